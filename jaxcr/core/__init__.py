@@ -1,0 +1,1 @@
+"""Pure JAX: families, data, model, likelihood, solver, schemes and quantities."""

@@ -1,0 +1,174 @@
+"""Life-test data as a pytree: every row is a window, a set of candidate causes, a weight and an entry."""
+
+import dataclasses
+import numbers
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+def cause_label(value: Any) -> str:
+    """A cause as written, except that 1, 1.0 and "1.0" are all "1"."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer():
+        return str(int(float(value)))
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", str(value).strip())
+
+
+class Kinds(NamedTuple):
+    """The kinds of row that may occur. Only their branches of the likelihood are compiled."""
+
+    masked: bool = False  # a failure time with several candidates
+    sets: bool = False  # several candidates, but not all
+    bounded: bool = False  # a window with a finite upper end
+    narrowed: bool = False  # a window whose candidates are not all the causes
+    entry: bool = False
+    edges: bool = True  # times of 0 or infinity, or arbitrary values in unused rows
+
+
+class Source(NamedTuple):
+    """Where the rows came from, for messages. It does not pass through JAX transformations."""
+
+    name: str = ""
+    unit: str = "row"
+    numbers: Any = None  # of each row; 0 for a row that a scheme added
+    notes: tuple[str, ...] = ()
+
+
+class Known(NamedTuple):
+    """`kinds`, with the very arrays that it was established for."""
+
+    kinds: Kinds
+    arrays: tuple[Any, ...] | None = None  # None vouches for whatever arrays it arrives with
+
+
+_ARRAYS = ("lower", "upper", "candidates", "weight", "entry", "covariates", "removed")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, eq=False, repr=False)
+class Data:
+    """Rows (lower, upper], each with candidate causes, a weight and an entry time.
+
+    `lower == upper` is a failure at that time, and `upper == inf` a right-censored unit.
+    `candidates` is rows by `causes`. `covariates` maps names to columns; a text column holds codes
+    into its `levels`, with -1 for a missing value. `dataclasses.replace` works on traced values.
+    """
+
+    lower: Any
+    upper: Any
+    candidates: Any
+    weight: Any
+    entry: Any
+    causes: tuple[str, ...]
+    covariates: Mapping[str, Any] = field(default_factory=dict)
+    levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    scheme: Any = None
+    # Survivors withdrawn at each row's `lower`. Refits use it to halve the rows of a progressive
+    # sample; `read` and `simulate` give those units rows of their own.
+    removed: Any = None
+    source: Source = field(default_factory=Source)
+    known: Known | None = None
+
+    def __post_init__(self) -> None:
+        arrays = (self.lower, self.upper, self.candidates, self.entry)
+        object.__setattr__(self, "causes", tuple(map(cause_label, self.causes)))
+        object.__setattr__(self, "known", Known(_kinds(arrays, self.known), arrays))
+
+    @property
+    def kinds(self) -> Kinds:
+        assert self.known is not None
+        return self.known.kinds
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _ARRAYS]
+        return children, (self.causes, tuple(self.levels.items()), self.scheme, self.kinds)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Sequence[Any]) -> "Data":
+        data = object.__new__(cls)
+        causes, levels, scheme, kinds = static
+        state = vars(data)
+        state.update(zip(_ARRAYS, children, strict=True))
+        state.update(causes=causes, levels=dict(levels), scheme=scheme, source=Source())
+        state.update(known=Known(kinds, (data.lower, data.upper, data.candidates, data.entry)))
+        return data
+
+    def __repr__(self) -> str:
+        return f"Data(rows={np.shape(self.lower)}, causes={self.causes}, covariates={tuple(self.covariates)})"
+
+
+def _kinds(arrays: tuple[Any, ...], known: Known | None) -> Kinds:
+    """Find the kinds of row. Traced arrays that are new could hold any kind."""
+    if known is not None and known.arrays is None:
+        return known.kinds
+    before = known.arrays if known is not None and known.arrays is not None else (None,) * 4
+    same = [new is old for new, old in zip(arrays, before, strict=True)]
+    traced = [isinstance(array, jax.core.Tracer) for array in arrays]
+    if known is not None and all(same):
+        return known.kinds
+    if known is not None and same[3]:
+        entry = known.kinds.entry
+    else:
+        entry = traced[3] or bool(np.any(np.asarray(arrays[3]) > 0))
+    if known is not None and all(same[:3]):
+        return known.kinds._replace(entry=entry)
+    causes = np.shape(arrays[2])[-1]
+    if any(traced[:3]):
+        return Kinds(causes > 1, causes > 2, True, causes > 1, entry)
+    lower, upper = np.asarray(arrays[0]), np.asarray(arrays[1])
+    size, window = candidate_counts(arrays[2]), lower < upper
+    return Kinds(
+        masked=bool(np.any((lower == upper) & (upper < np.inf) & (size > 1))),
+        sets=bool(np.any((size > 1) & (size < causes))),
+        bounded=bool(np.any(window & (upper < np.inf))),
+        narrowed=bool(np.any(window & (size < causes))),
+        entry=entry,
+    )
+
+
+def candidate_counts(candidates: Any) -> np.ndarray:
+    """How many candidates each row has. Adding columns is far quicker than summing short rows."""
+    columns = np.moveaxis(np.asarray(candidates, bool), -1, 0)
+    return sum(columns, np.zeros(columns.shape[1:], np.int16))
+
+
+def with_kinds(data: Data, kinds: Kinds, **changes: Any) -> Data:
+    """`dataclasses.replace`, for a caller that knows which kinds of row the result can hold."""
+    return dataclasses.replace(data, known=Known(kinds), **changes)
+
+
+def spell_out(data: Data, xp: Any) -> Data:
+    """Give the withdrawn survivors rows of their own, after the others."""
+    if data.removed is None:
+        return data
+    survivors = with_kinds(
+        data,
+        data.kinds,
+        upper=xp.full_like(data.upper, np.inf),
+        candidates=xp.ones_like(data.candidates),
+        weight=data.removed,
+        removed=None,
+    )
+    rest = dataclasses.replace(data, removed=None)
+    return jax.tree.map(lambda first, second: xp.concatenate([first, second]), rest, survivors)
+
+
+def take(data: Data, rows: Any) -> Data:
+    """Some rows of concrete data, with their line numbers and the kinds that are left."""
+    part = jax.tree.map(lambda array: np.asarray(array)[rows], data)
+    lines = data.source.numbers
+    if lines is None or len(lines) != len(data.lower):
+        lines = np.arange(1, len(data.lower) + 1)
+    return dataclasses.replace(part, source=data.source._replace(numbers=lines[rows]), known=None)
+
+
+def place(data: Data, row: int) -> str:
+    """Where a row is, as its owner would look for it."""
+    lines = data.source.numbers
+    if lines is None or len(lines) != len(data.lower):
+        return f"row {row + 1}"
+    return f"{data.source.unit} {lines[row]}" if lines[row] else "the survivors that the scheme adds"

@@ -1,0 +1,169 @@
+"""The joint law of failure time and cause that a model gives, at given parameters and covariates."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcr.core.family import Family, Params
+from jaxcr.core.model import Model
+from jaxcr.core.numerics import Time, log_sum, total
+from jaxcr.core.roots import find_root
+
+
+class Law(NamedTuple):
+    """One cause: H(t) = exp(boost) H0(t exp(-shift); params). None stands for zero."""
+
+    params: Params
+    shift: Any = None
+    boost: Any = None
+
+    def clock(self, time: Time) -> Time:
+        return time if self.shift is None else Time(time.value * jnp.exp(-self.shift), time.log - self.shift)
+
+
+def plus(*terms: Any) -> Any:
+    """A sum in which None is zero."""
+    present = [term for term in terms if term is not None]
+    return total(present) if present else None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Lifetimes:
+    """What a scheme draws from. Leaves are scalars, or have one value for each unit."""
+
+    laws: tuple[Law, ...]
+    families: tuple[Family, ...] = field(metadata={"static": True})
+    causes: tuple[str, ...] = field(metadata={"static": True})
+    proportional: bool = field(metadata={"static": True})
+
+    @property
+    def dtype(self) -> Any:
+        return jax.tree.leaves(self.laws)[0].dtype
+
+    @property
+    def alike(self) -> bool:
+        """Whether every unit has the same law."""
+        return all(leaf.ndim == 0 for leaf in jax.tree.leaves(self.laws))
+
+    def alone(self, cause: int) -> "Lifetimes":
+        pick = slice(cause, cause + 1)
+        return Lifetimes(self.laws[pick], self.families[pick], self.causes[pick], self.proportional)
+
+    def cumulatives(self, time: Time) -> list[Array]:
+        """H_k(t) for each cause."""
+        values = []
+        for family, law in zip(self.families, self.laws, strict=True):
+            value = family.cumulative(law.clock(time), law.params)
+            values.append(value if law.boost is None else value * jnp.exp(law.boost))
+        return values
+
+    def cumulative(self, time: Time) -> Array:
+        """-log S(t)"""
+        return total(self.cumulatives(time))
+
+    def log_hazards(self, time: Time) -> list[Array]:
+        """log h_k(t) for each cause."""
+        return [
+            plus(
+                family.log_hazard(law.clock(time), law.params),
+                law.boost,
+                None if law.shift is None else -law.shift,
+            )
+            for family, law in zip(self.families, self.laws, strict=True)
+        ]
+
+    def log_rates(self) -> list[Array]:
+        """For proportional hazards, the log of each cause's multiple of the common curve."""
+        family = self.families[0]
+        name = family.proportional or ""
+        return [plus(family.power(law.params) * jnp.log(law.params[name]), law.boost) for law in self.laws]
+
+    def log_time_at(self, log_level: Array) -> Array:
+        """The log time at which log(-log S) reaches a level; inf if it never does."""
+        family, law = self.families[0], self.laws[0]
+        if family.inverse is not None and len(self.laws) == 1:
+            return plus(family.inverse(log_level - plus(0.0, law.boost), law.params), law.shift)
+        if family.inverse is not None and self.proportional:
+            curve = {**law.params, family.proportional or "": jnp.ones((), self.dtype)}
+            return plus(family.inverse(log_level - log_sum(self.log_rates()), curve), law.shift)
+        shape = jnp.broadcast_shapes(log_level.shape, *(leaf.shape for leaf in jax.tree.leaves(self.laws)))
+        guess = jnp.broadcast_to(lax.stop_gradient(self)._guess(lax.stop_gradient(log_level)), shape)
+        return find_root(lambda s: self._log_cumulative(s) - log_level, guess)
+
+    def _log_cumulative(self, log_time: Array) -> Array:
+        return jnp.log(self.cumulative(Time.from_log(log_time)))
+
+    def _guess(self, log_level: Array) -> Array:
+        """Where to start the search: for many alike units, on the tangent at their middle level."""
+        zero = jnp.zeros((), self.dtype)
+        if not self.alike or log_level.ndim == 0:
+            return plus(zero, self.laws[0].shift)
+        middle = self.log_time_at(zero - 1)
+        slope = jax.jvp(self._log_cumulative, (middle,), (zero + 1,))[1]
+        guess = middle + (log_level + 1) / slope
+        return jnp.where(jnp.isfinite(guess), guess, zero)
+
+    def time_at(self, level: Array) -> Array:
+        """The time at which -log S reaches a level. A unit exponential level gives a lifetime."""
+        return jnp.exp(self.log_time_at(jnp.log(level)))
+
+    def level_at(self, time: Any) -> Array:
+        """-log S at a time, which may be 0 or infinite."""
+        time = jnp.asarray(time, self.dtype)
+        inside = Time.of(jnp.where((time > 0) & (time < jnp.inf), time, 1.0))
+        level = self.cumulative(inside.where(time < jnp.inf, Time.end(time)))
+        return jnp.where(time > 0, jnp.where(jnp.isnan(level) & (time == jnp.inf), jnp.inf, level), 0.0)
+
+    def draw_causes(self, key: Array, time: Array) -> Array:
+        """Causes of failures at these times, as rows of true and false."""
+        if len(self.laws) == 1:
+            return jnp.ones((*time.shape, 1), bool)
+        logs = self.log_rates() if self.proportional else self.log_hazards(Time.of(time))
+        peak = jnp.stack(jnp.broadcast_arrays(*logs)).max(axis=0)
+        sums = [jnp.exp(logs[0] - peak)]
+        for log in logs[1:]:
+            sums.append(sums[-1] + jnp.exp(log - peak))
+        mark = jax.random.uniform(key, time.shape, self.dtype) * sums[-1]
+        index = total((mark >= edge).astype(jnp.int32) for edge in sums[:-1])
+        return index[:, None] == jnp.arange(len(logs), dtype=jnp.int32)[None, :]
+
+    def units(self, index: Array) -> "Lifetimes":
+        """The laws of some of the units."""
+        return dataclasses.replace(self, laws=jax.tree.map(lambda x: x[index] if x.ndim else x, self.laws))
+
+
+def lifetimes(
+    model: Model,
+    params: Params,
+    columns: Sequence[Mapping[str, Array]],
+    offsets: Sequence[Law] | None = None,
+) -> Lifetimes:
+    """The laws at `params`, which include the fixed ones. `columns` and `offsets` go by cause."""
+    laws = []
+    for index, part in enumerate(model.parts):
+        effect = plus(*(params[slot] * columns[index][name] for name, slot in part.coefficients.items()))
+        shift, boost = (effect, None) if model.effect == "time" else (None, effect)
+        if offsets is not None:
+            shift, boost = plus(offsets[index].shift, shift), plus(offsets[index].boost, boost)
+        laws.append(Law({name: params[slot] for name, slot in part.slots.items()}, shift, boost))
+    return Lifetimes(tuple(laws), model.families, model.causes, model.proportional)
+
+
+def complete(model: Model, params: Params, dtype: Any) -> dict[str, Array]:
+    """The free parameters, checked by name, together with the fixed ones."""
+    missing = [name for name in model.names if name not in params]
+    unknown = [name for name in params if name not in model.links]
+    if missing or unknown:
+        wrong = f"{missing[0]!r} is missing" if missing else f"{unknown[0]!r} is not one of them"
+        raise ValueError(f"the model's parameters are {', '.join(model.names)}, but {wrong}")
+    for name, value in model.fixed.items():
+        given = params.get(name, value)
+        if isinstance(given, jax.core.Tracer) or given != value:
+            raise ValueError(f"the model fixes {name} at {value}: leave it out of the parameters")
+    return {name: jnp.asarray(value, dtype) for name, value in {**params, **model.fixed}.items()}

@@ -1,0 +1,58 @@
+"""Ranges of parameters and quantities, each with an increasing map onto the real line."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Link:
+    """The open range (low, high). Each method takes `xp=np` to run on the host."""
+
+    name: str
+    low: float
+    high: float
+
+    def free(self, value: Any, xp: Any = jnp) -> Any:
+        """From the natural scale to the link scale."""
+        if self.name == "positive":
+            return xp.log(value)
+        if self.name == "unit":
+            return xp.log(value) - xp.log1p(-value)
+        if self.name == "loglog":
+            return -xp.log(-xp.log(value))
+        return value
+
+    def natural(self, free: Any, xp: Any = jnp) -> Any:
+        """From the link scale to the natural scale."""
+        if self.name == "positive":
+            return xp.exp(free)
+        if self.name == "unit":
+            return xp.exp(-xp.logaddexp(0.0, -free))
+        if self.name == "loglog":
+            return xp.exp(-xp.exp(-free))
+        return free
+
+    def slope(self, free: Any, xp: Any = jnp) -> Any:
+        """The derivative of `natural`."""
+        if self.name == "positive":
+            return xp.exp(free)
+        if self.name == "unit":
+            return self.natural(free, xp) * self.natural(-free, xp)
+        if self.name == "loglog":
+            return xp.exp(-free - xp.exp(-free))
+        return xp.ones_like(free)
+
+    def holds(self, value: Any) -> bool:
+        return bool(np.all((self.low < np.asarray(value)) & (np.asarray(value) < self.high)))
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+positive = Link("positive", 0.0, np.inf)
+real = Link("real", -np.inf, np.inf)
+unit = Link("unit", 0.0, 1.0)
+loglog = Link("loglog", 0.0, 1.0)  # for survival: minus the log of the cumulative hazard

@@ -1,0 +1,97 @@
+"""The maximum-likelihood estimate as a pure, differentiable function of the data."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcr.core import objective
+from jaxcr.core.chart import Chart, coordinates, natural, reported
+from jaxcr.core.data import Data
+from jaxcr.core.errors import Status
+from jaxcr.core.family import Params
+from jaxcr.core.lifetimes import complete
+from jaxcr.core.model import Model
+from jaxcr.core.newton import derivatives, invert
+from jaxcr.core.numerics import float_type
+from jaxcr.core.rows import Rows, prepare
+from jaxcr.core.solver import Plan, Solution, frozen_coordinates, solve, start_count
+from jaxcr.core.start import starts
+
+
+class Estimate(NamedTuple):
+    """What `mle` found. `covariance` is in the order of `model.names`, and `status` is a `Status`.
+
+    A cause without failures has its limit, a rate of 0 or an infinite scale. After any other failure
+    to converge, the parameters and their covariance are NaN.
+    """
+
+    params: dict[str, Array]
+    covariance: Array
+    loglik: Array
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED.value
+
+
+def search(model: Model, rows: Rows, start: Params | None, count: int, plan: Plan) -> tuple[Chart, Solution]:
+    """Solve from `count` starts taken from the data, or from the one that the caller gave."""
+    chart, points = starts(model, rows, 1 if start else count)
+    if start:
+        guessed = natural(model, reported(model, chart, points[0]))
+        given = {name: value for name, value in start.items() if name not in model.fixed}
+        points = coordinates(model, chart, complete(model, guessed | given, points.dtype))[None, :]
+    return chart, solve(model, rows, chart, points, plan)
+
+
+def link_estimates(model: Model, chart: Chart, solution: Solution) -> tuple[Array, Array]:
+    """The reported parameters on the link scale, and their covariance."""
+    usable = solution.status <= Status.NO_FAILURES.value
+    free = jnp.where(usable, reported(model, chart, solution.x, solution.alive), jnp.nan)
+    jacobian = jax.jacfwd(lambda x: reported(model, chart, x))(solution.x)
+    covariance = jacobian @ solution.covariance @ jacobian.T
+    known = jnp.isfinite(free)
+    return free, jnp.where(known[:, None] & known[None, :], covariance, jnp.nan)
+
+
+def mle(model: Model, data: Data, start: Params | None = None) -> Estimate:
+    """Maximise `loglik`, under the caller's `jit`, `vmap` and `grad` and in the caller's precision.
+
+    Nothing is raised for bad luck: read `status`. Derivatives in the data follow from the implicit
+    function theorem, so they cost one linear solve and do not depend on the solver's path.
+
+    >>> import jaxcr as cr
+    >>> data = cr.read({"time": [1.0, 3.0], "cause": ["a", 0]})
+    >>> round(float(cr.mle(cr.Model("exponential", ["a"]), data).params["a.rate"]), 4)
+    0.25
+    """
+    estimate = _mle(model, prepare(model, data, float_type(data.lower, data.weight)), start and dict(start))
+    return estimate._replace(params={name: estimate.params[name] for name in model.names})
+
+
+@jax.jit(static_argnums=0)
+def _mle(model: Model, rows: Rows, start: Params | None) -> Estimate:
+    still, start = lax.stop_gradient((rows, start))
+    chart, solution = search(model, still, start, start_count(model, rows.kinds), Plan(rescue=True))
+    frozen = frozen_coordinates(model, solution.alive).astype(solution.x.dtype)
+
+    def height(x: Array) -> Array:
+        terms = objective.terms(model, rows, chart, x, solution.alive)
+        return terms.sum() - 0.5 * jnp.sum(frozen * (x - solution.x) ** 2)
+
+    def linear_solve(linear: Callable[[Array], Array], value: Array) -> Array:
+        return -invert(-jax.jacfwd(linear)(jnp.zeros_like(solution.x)))[0] @ value
+
+    if not model.names:
+        return Estimate({}, solution.covariance, height(solution.x), solution.status)
+    x = lax.custom_root(jax.grad(height), solution.x, lambda _, found: found, linear_solve)
+    local = derivatives(height, x)
+    free, covariance = link_estimates(
+        model, chart, solution._replace(x=x, covariance=invert(local.information)[0])
+    )
+    slopes = jnp.stack([model.links[name].slope(free[i]) for i, name in enumerate(model.names)])
+    return Estimate(natural(model, free), covariance * jnp.outer(slopes, slopes), local.value, solution.status)

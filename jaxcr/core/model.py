@@ -1,0 +1,206 @@
+"""A model: a family for each cause, and which parameters are shared, fixed or driven by covariates."""
+
+import functools
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxcr.core.data import cause_label
+from jaxcr.core.families import find_family
+from jaxcr.core.family import Family
+from jaxcr.core.links import Link, real
+
+MAX_CAUSES = 100
+_PLAIN_TERM = r"\s*[^\W\d][\w.]*(\[T\.[^\]+]*\])?\s*"
+
+
+class Cause(NamedTuple):
+    """One cause of a model. Both maps lead to names in the flat parameter dict."""
+
+    label: str
+    family: Family
+    slots: dict[str, str]  # from the family's own parameter names
+    coefficients: dict[str, str]  # from covariate columns
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Model:
+    """A competing-risks model. It is static and hashable, so it can be a static argument of `jit`.
+
+    >>> Model("weibull", ["1", "2"], shared=["shape"]).names
+    ('shape', '1.scale', '2.scale')
+
+    family: a name, a `Family`, or a dict of them by cause.
+    shared: parameters, or covariate columns, with one value for all the causes that have them.
+    fixed: known values; {"c": 1} holds c for every cause and {"1.c": 1} for one.
+    formula: covariates, for all causes or as a dict by cause. The pure functions read a plain sum
+        of columns such as "age + sex[T.M]" themselves. `fit` expands any other formula, and its
+        result's `model` and `data` then serve the pure functions too.
+    effect: "time" for S(t|x) = S0(t exp(-x'b)), or "hazard" for h(t|x) = h0(t) exp(x'b).
+    """
+
+    families: tuple[Family, ...]
+    causes: tuple[str, ...]
+    shared: tuple[str, ...]
+    held: tuple[tuple[str, float], ...]
+    formulas: tuple[str | None, ...]
+    effect: str
+    columns: tuple[tuple[str, ...], ...] | None  # by cause; None until a formula is expanded
+
+    def __init__(
+        self,
+        family: str | Family | Mapping[Any, str | Family],
+        causes: Iterable[Any],
+        *,
+        shared: str | Sequence[str] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        formula: str | Mapping[Any, str | None] | None = None,
+        effect: str | None = "time",
+    ) -> None:
+        labels = tuple(map(cause_label, [causes] if isinstance(causes, str) else causes))
+        if not 0 < len(labels) <= MAX_CAUSES or len(set(labels)) < len(labels):
+            raise ValueError(f"a model needs 1 to {MAX_CAUSES} distinct causes, not {labels[:10]}")
+        if effect not in (None, "time", "hazard"):
+            raise ValueError(f"effect must be 'time' or 'hazard', not {effect!r}")
+        families = _by_cause(family, labels, "family")
+        if None in families:
+            raise ValueError(f"no family is given for cause {labels[families.index(None)]!r}")
+        formulas = _by_cause(formula, labels, "formula")
+        columns = tuple(map(_plain_columns, formulas))
+        vars(self).update(
+            families=tuple(map(find_family, families)),
+            causes=labels,
+            shared=tuple(sorted({shared} if isinstance(shared, str) else set(shared or ()))),
+            held=tuple(sorted((name, float(value)) for name, value in (fixed or {}).items())),
+            formulas=formulas,
+            effect=effect or "time",
+            columns=None if None in columns else columns,
+        )
+        if not any(formulas):
+            _ = self.names  # refuses a wrong name now rather than at first use
+
+    def replace(self, **changes: Any) -> "Model":
+        model = object.__new__(Model)
+        vars(model).update({name: getattr(self, name) for name in self.__dataclass_fields__}, **changes)
+        return model
+
+    @functools.cached_property
+    def parts(self) -> tuple[Cause, ...]:
+        if self.columns is None:
+            raise ValueError(
+                "this formula must be expanded on data first: call cr.fit, then use its model and data"
+            )
+        parts = tuple(
+            Cause(
+                label,
+                family,
+                {name: name if name in self.shared else f"{label}.{name}" for name in family.links},
+                {name: name if self._shares(name) else f"{label}:{name}" for name in columns},
+            )
+            for label, family, columns in zip(self.causes, self.families, self.columns, strict=True)
+        )
+        own = {name for part in parts for name in part.slots}
+        columns = {name for part in parts for name in part.coefficients}
+        for name in self.shared:
+            if (name in own) == any(name in (column, column.split("[")[0]) for column in columns):
+                raise ValueError(
+                    f"cannot share {name!r}: it must be either a parameter or a covariate, "
+                    f"and this model has {', '.join(sorted(own | columns))}"
+                )
+        return parts
+
+    def _shares(self, column: str) -> bool:
+        return column in self.shared or column.split("[")[0] in self.shared
+
+    @functools.cached_property
+    def links(self) -> dict[str, Link]:
+        """The range of every parameter, fixed ones included: shared, then by cause, then coefficients."""
+        links: dict[str, Link] = {}
+        for part in self.parts:
+            for name, slot in part.slots.items():
+                if links.setdefault(slot, part.family.links[name]) != part.family.links[name]:
+                    raise ValueError(f"cannot share {name!r}: its range differs between the families")
+        links = dict(sorted(links.items(), key=lambda item: item[0] not in self.shared))
+        return links | {slot: real for part in self.parts for slot in part.coefficients.values()}
+
+    @functools.cached_property
+    def fixed(self) -> dict[str, float]:
+        """The values held, under their full names."""
+        values: dict[str, float] = {}
+        for name, value in sorted(self.held, key=lambda item: item[0] in self.links):  # full names win
+            for slot in self.slots_named(name):
+                if not (math.isfinite(value) and self.links[slot].holds(value)):
+                    raise ValueError(f"cannot fix {name} at {value}: it must be {self.links[slot]}")
+                values[slot] = value
+        return values
+
+    def slots_named(self, name: str) -> list[str]:
+        """The full names that `name` stands for: itself, or that parameter of every cause."""
+        if name in self.links:
+            return [name]
+        slots = [slot for part in self.parts if (slot := (part.coefficients | part.slots).get(name))]
+        if not slots:
+            raise ValueError(f"no parameter {name!r}: this model has {', '.join(self.links)}")
+        return slots
+
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:
+        """The free parameters, in the order of every vector and matrix."""
+        return tuple(name for name in self.links if name not in self.fixed)
+
+    @functools.cached_property
+    def covariates(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for part in self.parts for name in part.coefficients))
+
+    def owns(self, slot: str) -> bool:
+        """Whether a parameter is free and belongs to one cause alone."""
+        users = sum(slot in (*part.slots.values(), *part.coefficients.values()) for part in self.parts)
+        return users == 1 and slot not in self.fixed
+
+    @functools.cached_property
+    def proportional(self) -> bool:
+        """Whether, on any row, the causes' hazards are multiples of one curve."""
+        first = self.families[0]
+        if first.proportional is None or any(family is not first for family in self.families):
+            return False
+        if self.covariates and self.effect == "time":
+            return False
+        curves = {
+            tuple(self.fixed.get(slot, slot) for name, slot in part.slots.items() if name != first.proportional)
+            for part in self.parts
+        }
+        return len(curves) == 1
+
+    @functools.cached_property
+    def rates(self) -> tuple[str, ...]:
+        """For a model H_k = rate_k G(t) with no covariates and free rates, their names; else none."""
+        if not self.proportional or self.covariates:
+            return ()
+        slots = tuple(part.slots[part.family.proportional or ""] for part in self.parts)
+        return slots if all(map(self.owns, slots)) else ()
+
+    def __repr__(self) -> str:
+        families = dict(zip(self.causes, (family.name for family in self.families), strict=True))
+        options = {"shared": list(self.shared), "fixed": dict(self.held)}
+        if any(self.formulas):
+            options |= {"formula": dict(zip(self.causes, self.formulas, strict=True)), "effect": self.effect}
+        stated = "".join(f", {name}={value!r}" for name, value in options.items() if value)
+        return f"Model({families}, {list(self.causes)}{stated})"
+
+
+def _by_cause(value: Any, causes: tuple[str, ...], what: str) -> tuple[Any, ...]:
+    if not isinstance(value, Mapping):
+        return (value,) * len(causes)
+    given = {cause_label(cause): each for cause, each in value.items()}
+    if strangers := [cause for cause in given if cause not in causes]:
+        raise ValueError(f"a {what} is given for {strangers[0]!r}, but the causes are {', '.join(causes)}")
+    return tuple(given.get(cause) for cause in causes)
+
+
+def _plain_columns(formula: str | None) -> tuple[str, ...] | None:
+    terms = [term for term in (formula or "").split("+") if term.strip() not in ("", "1")]
+    if all(re.fullmatch(_PLAIN_TERM, term) for term in terms):
+        return tuple(dict.fromkeys(term.strip() for term in terms))
+    return None

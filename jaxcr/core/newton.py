@@ -1,0 +1,188 @@
+"""Damped Newton ascent in fixed shapes, with a status for how it ended."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcr.core.errors import Status
+
+_FIRST_RADIUS, _MAX_RADIUS = 2.0, 10.0
+_FAR = 7.0  # a coordinate that has moved this far without settling is on its way out
+_UNROLLED = 6
+
+
+class Local(NamedTuple):
+    """A function near a point: its value, its gradient and minus its Hessian."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    information: Array
+
+
+class Summit(NamedTuple):
+    x: Array
+    value: Array
+    covariance: Array
+    status: Array
+    drift: Array  # where it was heading, if it did not converge
+
+
+class _State(NamedTuple):
+    best: Local
+    covariance: Array
+    step: Array
+    trial: Array
+    radius: Array
+    damping: Array
+    flat: Array  # steps in a row that promised nothing
+    pivot: Array
+    done: Array
+    count: Array
+
+
+def derivatives(function: Callable[[Any], Array], x: Array, pairwise: bool = False) -> Local:
+    """The local expansion of the sum of `function`.
+
+    `pairwise` takes forward derivatives one pair of coordinates at a time. That is slower to compile
+    but, for a few parameters under `vmap`, several times quicker to run. `function` then gets a list.
+    """
+    size = x.shape[0]
+    if not pairwise or not 0 < size <= _UNROLLED:
+
+        def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, gradient = jax.value_and_grad(lambda x: function(x).sum())(x)
+            return gradient, (value, gradient)
+
+        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
+        return Local(x, value, gradient, -hessian)
+
+    one = jnp.ones((), x.dtype)
+
+    def along(index: int, inner: Callable[[list[Array]], Any]) -> Callable[[list[Array]], Any]:
+        return lambda at: jax.jvp(lambda v: inner([*at[:index], v, *at[index + 1 :]]), (at[index],), (one,))
+
+    point, first, second = list(x), {}, {}
+    for i in range(size):
+        for j in range(i + 1):
+            (value, first[i]), (_, second[i, j]) = along(j, along(i, lambda at: function(at).sum()))(point)
+    rows = [jnp.stack([second[max(i, j), min(i, j)] for j in range(size)]) for i in range(size)]
+    return Local(x, value, jnp.stack([first[i] for i in range(size)]), -jnp.stack(rows))
+
+
+def invert(matrix: Array) -> tuple[Array, Array]:
+    """Invert a symmetric matrix by sweeping. Also give the least pivot, relative to its diagonal.
+
+    Pivots are made positive, so the result always points uphill. It is the true inverse, and may be
+    reported, only if the least pivot is positive.
+    """
+    size = matrix.shape[0]
+    tiny = 16 * jnp.finfo(matrix.dtype).eps
+    scale = jnp.maximum(jnp.abs(jnp.diagonal(matrix)), jnp.finfo(matrix.dtype).tiny ** 0.25)
+    if size == 1:
+        return 1 / scale[None, :], matrix[0, 0] / scale[0]
+    index = jnp.arange(size)
+
+    def sweep(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, least = state
+        row, here = table[k], index == k
+        pivot = jnp.maximum(jnp.abs(row[k]), tiny * scale[k])
+        edge = jnp.where(here, -1.0, row)
+        rest = jnp.where(here[:, None] | here[None, :], 0.0, table)
+        return rest - edge[:, None] * edge[None, :] / pivot, jnp.minimum(least, row[k] / scale[k])
+
+    table, least = lax.fori_loop(0, size, sweep, (matrix, jnp.ones((), matrix.dtype)))
+    return -table, least
+
+
+def ascend(
+    expand: Callable[[Array], Local],
+    start: Array,
+    size: Array,
+    steps: int | Array,
+    origin: Array | None = None,
+    height_only: float | None = None,
+) -> Summit:
+    """Maximise, from the expansions that `expand` gives. It may move the point it is asked about.
+
+    `size` is the number of failures, which sets the rounding error of the value. `origin` is where
+    the search began, if `start` is part of the way. With `height_only`, stop once less than that can be
+    gained, even if the supremum is not attained.
+    """
+    dtype, count = start.dtype, start.shape[0]
+    eps = float(jnp.finfo(dtype).eps)
+    settled = eps**0.75 * jnp.minimum(size, 1.0) + 1e3 * eps**2 * size
+    least_pivot = 50 * eps**0.85
+    eye = np.eye(count, dtype=dtype)
+
+    def advance(state: _State) -> _State:
+        new = expand(state.trial)
+        noise = 32 * eps * (jnp.abs(new.value) + size)
+        sound = (jnp.abs(new.value) < 1e25) & jnp.isfinite(new.gradient.sum() + new.information.sum())
+        better = sound & (new.value >= state.best.value - noise)
+        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, state.best)
+        length = jnp.abs(state.trial - state.best.x).max()
+        radius = jnp.where(better, jnp.clip(2 * length, state.radius, _MAX_RADIUS), length / 4)
+        eased = jnp.where(state.damping > 2e-3, state.damping / 20, 0.0)
+        damping = jnp.where(better, eased, jnp.maximum(4 * state.damping, 1e-3))
+        covariance, pivot = invert(best.information + damping * eye * jnp.abs(best.information))
+        step = jnp.sum(covariance * best.gradient[None, :], axis=1)
+        promise = jnp.sum(step * best.gradient)
+        level = (damping == 0) & (promise < (settled if height_only is None else height_only))
+        # On a plateau the promise vanishes but the step does not: that is a supremum, not a maximum.
+        small = jnp.all(jnp.abs(step) < 2 * eps ** (1 / 3) * (1 + jnp.abs(best.x)))
+        curved = jnp.all(jnp.diagonal(covariance) * jnp.minimum(size, 1.0) < eps**-0.5 * (1 + best.x**2))
+        done = level & (small & curved & (pivot > least_pivot) if height_only is None else better)
+        trial = best.x + step * jnp.minimum(1.0, radius / jnp.abs(step).max())
+        flat = jnp.where(level, state.flat + 1, jnp.where(better & (damping == 0), 0, state.flat))
+        return _State(best, covariance, step, trial, radius, damping, flat, pivot, done, state.count + 1)
+
+    def going(state: _State) -> Array:
+        return ~state.done & (state.flat < 4) & (state.radius > 100 * eps) & (state.count < steps)
+
+    zero, square, none = jnp.zeros((), dtype), jnp.zeros((count, count), dtype), jnp.int32(0)
+    nowhere = Local(start, zero - jnp.inf, 0 * start, square)
+    first = _State(nowhere, square, 0 * start, start, zero + _FIRST_RADIUS, zero, none, zero, none > 0, none)
+    end = lax.while_loop(going, advance, first)
+
+    moved = end.best.x - (start if origin is None else origin)
+    far, flat = jnp.abs(moved).max() > _FAR, end.flat > 0
+    singular = flat & (end.pivot <= least_pivot) & (jnp.abs(moved).max() < _FAR)
+    status = jnp.where(far | flat, Status.NO_MAXIMUM.value, Status.STEP_LIMIT.value)
+    status = jnp.where(singular, Status.SINGULAR.value, status)
+    status = jnp.where(end.best.value > -jnp.inf, status, Status.NON_FINITE.value)
+    loose = jnp.sqrt(jnp.abs(jnp.diagonal(end.covariance))) * jnp.where(moved < 0, -1.0, 1.0)
+    return Summit(
+        jnp.where(end.done & (height_only is None), end.best.x + end.step, end.best.x),
+        end.best.value,
+        end.covariance,
+        jnp.where(end.done, Status.CONVERGED.value, status).astype(jnp.int32),
+        jnp.where(end.done, 0.0, jnp.where(far, moved, loose)),
+    )
+
+
+def quasi_newton(function: Callable[[Array], Array], start: Array, wanted: Array, steps: int = 300) -> Array:
+    """Climb by L-BFGS where `wanted`. It only finds a better start: Newton alone says "converged"."""
+    import optax  # slow to import, and rarely needed
+
+    def loss(x: Array) -> Array:
+        value = -function(x).sum()
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+    solver = optax.lbfgs()
+    tolerance = float(jnp.finfo(start.dtype).eps) ** 0.75
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, state, _, count = carry
+        value, gradient = jax.value_and_grad(loss)(x)
+        update, new = solver.update(gradient, state, x, value=value, grad=gradient, value_fn=loss)
+        new = jax.tree.map(lambda after, before: jnp.asarray(after, before.dtype), new, state)
+        gain = value - optax.tree_utils.tree_get(new, "value")
+        return jnp.where(gain > 0, x + update, x), new, gain > tolerance * (1 + jnp.abs(value)), count + 1
+
+    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), solver.init(start))
+    return lax.while_loop(lambda c: c[2] & (c[3] < steps), advance, (start, state, wanted, jnp.int32(0)))[0]

@@ -1,0 +1,99 @@
+"""What every scheme is, and `simulate`."""
+
+import abc
+import numbers
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcr.core.data import Data, Kinds, Known, spell_out, with_kinds
+from jaxcr.core.family import Params
+from jaxcr.core.lifetimes import Lifetimes, complete, lifetimes
+from jaxcr.core.model import Model
+from jaxcr.core.numerics import float_type
+from jaxcr.core.rows import covariate_columns
+
+MAX_UNITS = 100_000_000
+
+
+class Scheme(abc.ABC):
+    """An experiment on `n` units. To write one, make a frozen dataclass with `n` and `run`."""
+
+    n: int
+    traced: ClassVar[tuple[str, ...]] = ()  # fields that `run` can take as arrays, to share compiled code
+
+    @abc.abstractmethod
+    def run(self, key: Array, life: Lifetimes) -> Data:
+        """Run the experiment once, in pure JAX and fixed shapes; usually it ends in `observe`."""
+
+    def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]] | None:
+        """When survivors leave, and how many, given the sorted failure times of the single units.
+
+        None if those times do not settle it. Raises `DataError` if they cannot have happened.
+        """
+        return None
+
+
+def observe(key: Array, life: Lifetimes, time: Array, failed: Any = True, survivors: Any = None) -> Data:
+    """Record a row for each time, and draw the causes of the failures.
+
+    Without `survivors`, each row is one unit, censored unless it `failed`. With them, each row holds
+    one unit if it `failed`, and that many more that were withdrawn at its time.
+    """
+    failed = jnp.broadcast_to(failed, time.shape) & (time < jnp.inf)
+    causes, one = life.draw_causes(key, time), jnp.ones_like(time)
+    known = Known(Kinds(edges=not all(family.proper for family in life.families)))
+    if survivors is None:
+        upper = jnp.where(failed, time, jnp.inf)
+        return Data(time, upper, causes | ~failed[:, None], one, 0 * one, life.causes, known=known)
+    weight, removed = jnp.where(failed, one, 0.0), one * survivors
+    return Data(time, time, causes, weight, 0 * one, life.causes, removed=removed, known=known)
+
+
+def exponentials(key: Array, count: int, life: Lifetimes) -> Array:
+    """Unit exponential draws, none of them zero."""
+    return -jnp.log(jax.random.uniform(key, (count,), life.dtype, minval=jnp.finfo(life.dtype).tiny))
+
+
+def simulate(
+    key: Array, model: Model, params: Params, scheme: Scheme, covariates: Mapping[str, Any] | None = None
+) -> Data:
+    """Run an experiment. The result has a fixed shape, and its unused rows have weight 0.
+
+    `covariates` gives each of the model's columns a value for each of the scheme's units. A unit that
+    never fails, and that the scheme never withdraws, is censored at an infinite time.
+
+    >>> import jax, jaxcr as cr
+    >>> model = cr.Model("exponential", ["a", "b"])
+    >>> data = cr.simulate(jax.random.key(0), model, {"a.rate": 1, "b.rate": 2}, cr.schemes.TypeII(9, 4))
+    >>> float(data.weight.sum())
+    9.0
+    """
+    dtype = float_type(params)
+    columns = covariate_columns(model, covariates or {}, {}, dtype)
+    columns = {name: jnp.broadcast_to(column, (scheme.n,)) for name, column in columns.items()}
+    life = lifetimes(model, complete(model, params, dtype), [columns] * len(model.causes))
+    data = spell_out(scheme.run(key, life), jnp)
+    return with_kinds(data, data.kinds._replace(edges=True), scheme=scheme, covariates=columns)
+
+
+def whole(name: str, value: Any, least: int, most: int = MAX_UNITS) -> int:
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (number and least <= value <= most and float(value).is_integer()):
+        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
+    return int(value)
+
+
+def positive_number(name: str, value: Any) -> float:
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < np.inf):
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}")
+    return float(value)
+
+
+def settle(scheme: Scheme, **fields: Any) -> None:
+    """Store checked values in a frozen scheme."""
+    vars(scheme).update(fields)

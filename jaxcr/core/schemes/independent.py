@@ -1,0 +1,124 @@
+"""Schemes in which each unit's fate does not depend on the others'."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcr.core.data import Data, with_kinds
+from jaxcr.core.errors import DataError
+from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.schemes.base import Scheme, exponentials, observe, positive_number, settle, whole
+
+
+def watch_until(key: Array, life: Lifetimes, ends: Array, entry: Array | None = None) -> Data:
+    """Follow each unit from its entry until it fails or its watch ends."""
+    lives_key, causes_key = jax.random.split(key)
+    levels = exponentials(lives_key, len(ends), life)
+    lives = life.time_at(levels if entry is None else levels + life.level_at(entry))
+    return observe(causes_key, life, jnp.minimum(lives, ends), lives <= ends)
+
+
+def check_limit(failures: np.ndarray, limit: float) -> None:
+    if len(failures) and failures[-1] > limit:
+        raise DataError(f"the scheme stops at time {limit:g}, but a unit fails at {failures[-1]:g}")
+
+
+@dataclass(frozen=True)
+class Complete(Scheme):
+    """Test `n` units until all have failed."""
+
+    n: int
+
+    def __post_init__(self) -> None:
+        settle(self, n=whole("n", self.n, 1))
+
+    def run(self, key: Array, life: Lifetimes) -> Data:
+        lives_key, causes_key = jax.random.split(key)
+        return observe(causes_key, life, life.time_at(exponentials(lives_key, self.n, life)))
+
+    def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]]:
+        return [(np.inf, 0)]
+
+
+@dataclass(frozen=True)
+class TypeI(Scheme):
+    """Test `n` units until time `limit`."""
+
+    n: int
+    limit: float
+
+    def __post_init__(self) -> None:
+        settle(self, n=whole("n", self.n, 1), limit=positive_number("limit", self.limit))
+
+    def run(self, key: Array, life: Lifetimes) -> Data:
+        return watch_until(key, life, jnp.full(self.n, self.limit, life.dtype))
+
+    def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]]:
+        check_limit(failures, self.limit)
+        return [(self.limit, self.n - len(failures))]
+
+
+@dataclass(frozen=True)
+class RandomCensoring(Scheme):
+    """Censor each of `n` units at its own time: exponential with this `rate`, or uniform `between` two."""
+
+    n: int
+    rate: float | None = None
+    between: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        settle(self, n=whole("n", self.n, 1))
+        if (self.rate is None) == (self.between is None):
+            raise ValueError("give either rate, for exponential censoring, or between=(low, high)")
+        if self.between is None:
+            settle(self, rate=positive_number("rate", self.rate))
+        elif np.shape(self.between) == (2,) and 0 <= self.between[0] < self.between[1] < np.inf:
+            settle(self, between=tuple(map(float, self.between)))
+        else:
+            raise ValueError(f"between must be two times with 0 <= low < high, not {self.between!r}")
+
+    def run(self, key: Array, life: Lifetimes) -> Data:
+        ends_key, key = jax.random.split(key)
+        draws = exponentials(ends_key, self.n, life)
+        if self.between is None:
+            return watch_until(key, life, draws / self.rate)
+        low, high = self.between
+        return watch_until(key, life, low + (high - low) * jnp.exp(-draws))
+
+
+@dataclass(frozen=True)
+class Inspection(Scheme):
+    """Look at `n` units at these `times` only: a failure is known to lie between two of them."""
+
+    n: int
+    times: Sequence[float]
+
+    def __post_init__(self) -> None:
+        times = tuple(positive_number("each inspection time", t) for t in np.atleast_1d(self.times).tolist())
+        if not times or np.any(np.diff(times) <= 0):
+            raise ValueError("give one or more inspection times, in increasing order")
+        settle(self, n=whole("n", self.n, 1), times=times)
+
+    def run(self, key: Array, life: Lifetimes) -> Data:
+        edges, last = jnp.asarray([0.0, *self.times, np.inf], life.dtype), len(self.times)
+        units = watch_until(key, life, jnp.full(self.n, self.times[-1], life.dtype))
+        window = jnp.sum(units.upper[:, None] > edges[None, 1:-1], axis=1)
+        candidates, weight, causes = units.candidates, units.weight, len(life.causes)
+        if life.alike:  # one row for each window and cause, and one for the survivors
+            cell = window * causes + jnp.argmax(candidates, axis=1)
+            weight = jnp.zeros(last * causes + 1, life.dtype).at[cell].add(1.0)
+            window = jnp.arange(len(weight)) // causes
+            candidates = jnp.asarray(np.vstack([*[np.eye(causes, dtype=bool)] * last, np.ones(causes, bool)]))
+        return with_kinds(
+            units,
+            units.kinds._replace(bounded=causes == 1, narrowed=causes > 1, edges=True),
+            lower=edges[window],
+            upper=edges[window + 1],
+            candidates=candidates,
+            weight=weight,
+            entry=0 * weight,
+        )

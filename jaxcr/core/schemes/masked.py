@@ -1,0 +1,84 @@
+"""Hide the causes of some failures, and reveal the eventual causes of some survivors."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcr.core.data import Data, spell_out, with_kinds
+from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.schemes.base import Scheme, exponentials, settle, whole
+
+
+@dataclass(frozen=True)
+class Masked(Scheme):
+    """Run `scheme`, then hide the causes of `count` random failures, or of each with chance `share`.
+
+    Each censored unit's eventual cause becomes known with chance `reveal`. Neither depends on the cause.
+    """
+
+    scheme: Scheme
+    count: int | None = None
+    share: float | None = None
+    reveal: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.scheme, Scheme) or isinstance(self.scheme, Masked):
+            raise ValueError("Masked wraps one other scheme, as in Masked(Complete(20), count=2)")
+        if (self.count is None) == (self.share is None) and not (self.count is None and self.reveal):
+            raise ValueError("give either count or share")
+        if not (0 <= (self.share or 0) <= 1 and 0 <= self.reveal <= 1):
+            raise ValueError("share and reveal are chances, from 0 to 1")
+        if self.count is not None:
+            settle(self, count=whole("count", self.count, 0, self.scheme.n))
+
+    @property
+    def n(self) -> int:  # type: ignore[override]
+        return self.scheme.n
+
+    def run(self, key: Array, life: Lifetimes) -> Data:
+        run_key, hide_key, reveal_key = jax.random.split(key, 3)
+        data = self.scheme.run(run_key, life)
+        if self.reveal or data.kinds.bounded or data.kinds.narrowed:
+            data = single_units(data, life, self.n)
+        failed = (data.upper < jnp.inf) & (data.weight > 0)
+        marks = jnp.where(failed, jax.random.uniform(hide_key, failed.shape, life.dtype), 2.0)
+        if self.count is None:
+            hidden = marks < (self.share or 0.0)
+        else:
+            chosen = lax.top_k(-marks, min(self.count, len(marks)))[1]
+            hidden = failed & jnp.zeros_like(failed).at[chosen].set(True)
+        data = widen(data, hidden[:, None])
+        return reveal_causes(reveal_key, data, life, self.reveal) if self.reveal else data
+
+    def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]] | None:
+        return self.scheme.withdrawals(failures)
+
+
+def single_units(data: Data, life: Lifetimes, count: int) -> Data:
+    """One row for each of the `count` units. Units that differ have that already."""
+    if not life.alike:
+        return data
+    data = spell_out(data, jnp)
+    index = jnp.repeat(jnp.arange(len(data.weight)), data.weight.astype(jnp.int32), total_repeat_length=count)
+    units = jax.tree.map(lambda array: array[index], data)
+    return with_kinds(units, data.kinds, weight=jnp.ones_like(units.weight))
+
+
+def widen(data: Data, extra: Array) -> Data:
+    """Add candidate causes."""
+    kinds, several = data.kinds, len(data.causes) > 1
+    kinds = kinds._replace(masked=several, bounded=kinds.bounded or kinds.narrowed)
+    return with_kinds(data, kinds, candidates=data.candidates | extra)
+
+
+def reveal_causes(key: Array, data: Data, life: Lifetimes, chance: float | Array) -> Data:
+    """Let some censored units run on unseen, and record only what they fail of."""
+    lives_key, causes_key, chosen_key = jax.random.split(key, 3)
+    lives = life.time_at(life.level_at(data.lower) + exponentials(lives_key, len(data.lower), life))
+    chosen = jax.random.uniform(chosen_key, lives.shape, life.dtype) < chance
+    chosen &= (data.upper == jnp.inf) & (lives < jnp.inf)
+    candidates = jnp.where(chosen[:, None], life.draw_causes(causes_key, lives), data.candidates)
+    return with_kinds(data, data.kinds._replace(narrowed=len(data.causes) > 1), candidates=candidates)

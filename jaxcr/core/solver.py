@@ -1,0 +1,173 @@
+"""Maximise the likelihood: split it by cause where it splits, then climb from each start."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcr.core import objective, tuned
+from jaxcr.core.chart import Chart, can_vanish
+from jaxcr.core.data import Kinds
+from jaxcr.core.errors import Status
+from jaxcr.core.model import Model
+from jaxcr.core.newton import Local, Summit, ascend, quasi_newton
+from jaxcr.core.rows import Rows
+
+MANY_STARTS = 12
+_MANY_PARAMETERS = 60
+
+
+class Plan(NamedTuple):
+    """How to solve. Every plan finds the same maximum; they trade compilation against running time."""
+
+    steps: int = 300
+    shortcuts: bool = True  # the tuned path, and one cause at a time
+    pairwise: bool = False  # see `newton.derivatives`
+    rescue: bool = False  # L-BFGS, then Newton again, if Newton fails
+
+
+class Solution(NamedTuple):
+    x: Array
+    covariance: Array  # of x; zero for the parameters of a cause that is not alive
+    loglik: Array
+    status: Array
+    alive: Array  # by cause: False if it is at its limit of no hazard
+    drift: Array
+
+
+def separable(model: Model, kinds: Kinds) -> bool:
+    """Whether the likelihood is a product of one factor for each cause."""
+    plain = not (kinds.masked or kinds.bounded or kinds.narrowed)
+    return plain and len(model.causes) > 1 and bool(model.names) and all(map(model.owns, model.names))
+
+
+def start_count(model: Model, kinds: Kinds) -> int:
+    """Several starts wherever there can be several maxima."""
+    if len(model.names) == len(model.rates):
+        return 1
+    mixed = (kinds.masked or kinds.bounded or kinds.sets) and len(model.causes) > 1 and not model.rates
+    return MANY_STARTS if mixed or not all(family.one_maximum for family in model.families) else 1
+
+
+def solve(model: Model, rows: Rows, chart: Chart, starts: Array, plan: Plan) -> Solution:
+    """The highest point reached from any of `starts`, which are rows of coordinates."""
+    if plan.shortcuts and separable(model, rows.kinds) and not tuned.applies(model, rows.kinds):
+        return _by_cause(model, rows, chart, starts, plan)
+    alive = living(model, rows)
+    frozen = frozen_coordinates(model, alive)
+    if not model.names:
+        value = objective.terms(model, rows, chart, starts[0]).sum()
+        status = jnp.where(value > -1e25, Status.CONVERGED.value, Status.NON_FINITE.value).astype(jnp.int32)
+        return Solution(starts[0], jnp.zeros((0, 0), value.dtype), value, status, alive, starts[0])
+    summit = _highest(functools.partial(_climb, model, rows, chart, alive, plan), starts)
+    lacking = (summit.status == Status.CONVERGED) & ~alive.all()
+    status = jnp.where(lacking | ~alive.any(), Status.NO_FAILURES.value, summit.status)
+    covariance = jnp.where(frozen[:, None] | frozen[None, :], 0.0, summit.covariance)
+    return Solution(summit.x, covariance, summit.value, status, alive, summit.drift)
+
+
+def living(model: Model, rows: Rows) -> Array:
+    """For each cause, False if the likelihood is plainly highest when it has no hazard at all."""
+    if model.rates:  # failures of unknown cause then say nothing about the shares
+        named = tuned.named_failures(rows)
+        return jnp.where(named.sum() > 0, named > 0, rows.failures.sum() > 0)
+    seen = jnp.stack([jnp.any(member & (rows.failures > 0)) for member in rows.among])
+    return seen | ~np.array([can_vanish(model, part) for part in model.parts])
+
+
+def frozen_coordinates(model: Model, alive: Array) -> Array:
+    """The coordinates that no living cause uses."""
+    uses = np.array(
+        [[name in (*p.slots.values(), *p.coefficients.values()) for p in model.parts] for name in model.names],
+        bool,
+    ).reshape(len(model.names), len(model.parts))
+    return ~jnp.any(uses & alive[None, :], axis=1)
+
+
+def _climb(model: Model, rows: Rows, chart: Chart, alive: Array, plan: Plan, start: Array) -> Summit:
+    frozen = jnp.diag(frozen_coordinates(model, alive).astype(start.dtype))
+    size = rows.failures.sum() + jnp.where(alive.any() & (rows.failures.sum() > 0), 0.0, 1.0)
+
+    def expand(x: Array) -> Local:
+        local = objective.expand(model, rows, chart, x, alive, plan.pairwise)
+        return local._replace(information=local.information + frozen)
+
+    def approach(x: Array, wanted: Array) -> Array:
+        return quasi_newton(lambda x: objective.terms(model, rows, chart, x, alive) / size, x, wanted)
+
+    x = start
+    if plan.shortcuts and tuned.applies(model, rows.kinds):
+        x = tuned.profiled(model, rows, chart, x, plan.steps)
+    elif len(model.names) > _MANY_PARAMETERS:
+        x = approach(x, jnp.bool_(True))
+    summit = ascend(expand, x, size, plan.steps, origin=start)
+    if not plan.rescue:
+        return summit
+    stalled = summit.status != Status.CONVERGED
+    x = approach(jnp.where(summit.status == Status.NO_MAXIMUM, start, summit.x), stalled)
+    return _higher(summit, ascend(expand, x, size, jnp.where(stalled, plan.steps, 0), origin=start))
+
+
+def _higher(first: Summit, second: Summit) -> Summit:
+    """A maximum beats a point that is merely as high, but not one that is higher."""
+    margin = float(jnp.finfo(first.x.dtype).eps) ** 0.6 * (100 + jnp.abs(second.value))
+
+    def height(summit: Summit) -> Array:
+        return summit.value + jnp.where(summit.status == Status.CONVERGED, 2 * margin, 0.0)
+
+    wins = (height(second) > height(first) + margin) | ((first.value == -jnp.inf) & (second.value > -jnp.inf))
+    return jax.tree.map(lambda a, b: jnp.where(wins, b, a), first, second)
+
+
+def _highest(climb: functools.partial[Summit], starts: Array) -> Summit:
+    if starts.shape[0] == 1:
+        return climb(starts[0])
+    x = starts[0]
+    lowest = jnp.full((), -jnp.inf, x.dtype)
+    none = Summit(x, lowest, jnp.zeros(x.shape * 2, x.dtype), jnp.int32(Status.NON_FINITE), jnp.zeros_like(x))
+    return lax.scan(lambda best, start: (_higher(best, climb(start)), None), none, starts)[0]
+
+
+def _by_cause(model: Model, rows: Rows, chart: Chart, starts: Array, plan: Plan) -> Solution:
+    """Fit each cause alone, with the others' failures as censored."""
+    pieces = [_alone(model, cause) for cause in range(len(model.causes))]
+
+    def one(piece: Model, member: Array, index: Array) -> Solution:
+        own = dataclasses.replace(rows, exact=jnp.where(member, rows.exact, 0.0), among=(member | True,))
+        return solve(piece, own, chart._replace(steps=chart.steps[index]), starts[:, index], plan)
+
+    if len({piece for piece, _ in pieces}) == 1:  # alike causes share one compiled loop
+        indices = np.stack([index for _, index in pieces])
+        stacked = lax.map(lambda args: one(pieces[0][0], *args), (jnp.stack(rows.among), indices))
+        parts = [Solution(*(leaf[cause] for leaf in stacked)) for cause in range(len(pieces))]
+    else:
+        parts = [one(piece, member, index) for (piece, index), member in zip(pieces, rows.among, strict=True)]
+    order = np.argsort(np.concatenate([index for _, index in pieces]))
+    return Solution(
+        jnp.concatenate([part.x for part in parts])[order],
+        jax.scipy.linalg.block_diag(*(part.covariance for part in parts))[order][:, order],
+        jnp.stack([part.loglik for part in parts]).sum(),
+        jnp.stack([part.status for part in parts]).max(),
+        jnp.concatenate([part.alive for part in parts]),
+        jnp.concatenate([part.drift for part in parts])[order],
+    )
+
+
+def _alone(model: Model, cause: int) -> tuple[Model, np.ndarray]:
+    """A cause as a model of its own, and where that model's parameters sit in the whole."""
+    part = model.parts[cause]
+    whole = {f"_.{name}": slot for name, slot in part.slots.items()}
+    whole |= {f"_:{name}": slot for name, slot in part.coefficients.items()}
+    piece = model.replace(
+        families=(part.family,),
+        causes=("_",),
+        shared=(),
+        held=tuple((name, model.fixed[slot]) for name, slot in whole.items() if slot in model.fixed),
+        formulas=(None,),
+        columns=(tuple(part.coefficients),),
+    )
+    return piece, np.array([model.names.index(whole[name]) for name in piece.names], int)

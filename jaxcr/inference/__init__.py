@@ -1,0 +1,1 @@
+"""Eager verbs: they compute in float64 and return Python, NumPy and pandas values."""
