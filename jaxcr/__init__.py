@@ -1,0 +1,81 @@
+"""Parametric competing-risks inference in JAX."""
+
+from jaxcr import datasets, plot, schemes
+from jaxcr.core.data import Data
+from jaxcr.core.errors import DataError, FitError, InferenceWarning, Status
+from jaxcr.core.family import Family, family
+from jaxcr.core.likelihood import information, loglik, score
+from jaxcr.core.links import positive, real, unit
+from jaxcr.core.mle import Estimate, mle
+from jaxcr.core.model import Model
+from jaxcr.core.quantities import cause_probability, hazard, incidence, mean_life, quantile, survival
+from jaxcr.core.schemes.base import simulate
+from jaxcr.inference.attribution import attribution
+from jaxcr.inference.bootstrap import Bootstrap, bootstrap
+from jaxcr.inference.compare import compare
+from jaxcr.inference.em import em
+from jaxcr.inference.exact import exact_law, unbiased_rates
+from jaxcr.inference.expected import expected_information
+from jaxcr.inference.family_check import check_family
+from jaxcr.inference.fit import Fit, fit
+from jaxcr.inference.goodness import goodness_of_fit
+from jaxcr.inference.interval import interval
+from jaxcr.inference.nonparametric import aalen_johansen
+from jaxcr.inference.posterior import Posterior, posterior
+from jaxcr.inference.studies.study import Study, study
+from jaxcr.io.read import read
+from jaxcr.io.store import load, save
+from jaxcr.report.page import write_report
+from jaxcr.report.tables import write_table
+
+__all__ = [
+    "Bootstrap",
+    "Data",
+    "DataError",
+    "Estimate",
+    "Family",
+    "Fit",
+    "FitError",
+    "InferenceWarning",
+    "Model",
+    "Posterior",
+    "Status",
+    "Study",
+    "aalen_johansen",
+    "attribution",
+    "bootstrap",
+    "cause_probability",
+    "check_family",
+    "compare",
+    "datasets",
+    "em",
+    "exact_law",
+    "expected_information",
+    "family",
+    "fit",
+    "goodness_of_fit",
+    "hazard",
+    "incidence",
+    "information",
+    "interval",
+    "load",
+    "loglik",
+    "mean_life",
+    "mle",
+    "plot",
+    "positive",
+    "posterior",
+    "quantile",
+    "read",
+    "real",
+    "save",
+    "schemes",
+    "score",
+    "simulate",
+    "study",
+    "survival",
+    "unbiased_rates",
+    "unit",
+    "write_report",
+    "write_table",
+]

@@ -1,6 +1,5 @@
 """The joint law of failure time and cause that a model gives, at given parameters and covariates."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -51,9 +50,12 @@ class Lifetimes:
         """Whether every unit has the same law."""
         return all(leaf.ndim == 0 for leaf in jax.tree.leaves(self.laws))
 
-    def alone(self, cause: int) -> "Lifetimes":
-        pick = slice(cause, cause + 1)
-        return Lifetimes(self.laws[pick], self.families[pick], self.causes[pick], self.proportional)
+    def only(self, causes: Sequence[int]) -> "Lifetimes":
+        """The law if just these causes were at work."""
+        parts: list[Any] = [
+            tuple(each[k] for k in causes) for each in (self.laws, self.families, self.causes)
+        ]
+        return Lifetimes(parts[0], parts[1], parts[2], self.proportional)
 
     def cumulatives(self, time: Time) -> list[Array]:
         """H_k(t) for each cause."""
@@ -132,10 +134,6 @@ class Lifetimes:
         mark = jax.random.uniform(key, time.shape, self.dtype) * sums[-1]
         index = total((mark >= edge).astype(jnp.int32) for edge in sums[:-1])
         return index[:, None] == jnp.arange(len(logs), dtype=jnp.int32)[None, :]
-
-    def units(self, index: Array) -> "Lifetimes":
-        """The laws of some of the units."""
-        return dataclasses.replace(self, laws=jax.tree.map(lambda x: x[index] if x.ndim else x, self.laws))
 
 
 def lifetimes(

@@ -35,7 +35,9 @@ def log_hazard_terms(life: Lifetimes, rows: Rows) -> Array:
     logs = life.log_hazards(rows.lower)
     if rows.kinds.masked:
         return rows.exact * log_sum(logs, rows.among)
-    return total(jnp.where(member, rows.exact, 0.0) * log for member, log in zip(rows.among, logs, strict=True))
+    return total(
+        jnp.where(member, rows.exact, 0.0) * log for member, log in zip(rows.among, logs, strict=True)
+    )
 
 
 def _narrowed_windows(life: Lifetimes, rows: Rows) -> Array:

@@ -94,4 +94,6 @@ def _mle(model: Model, rows: Rows, start: Params | None) -> Estimate:
         model, chart, solution._replace(x=x, covariance=invert(local.information)[0])
     )
     slopes = jnp.stack([model.links[name].slope(free[i]) for i, name in enumerate(model.names)])
-    return Estimate(natural(model, free), covariance * jnp.outer(slopes, slopes), local.value, solution.status)
+    return Estimate(
+        natural(model, free), covariance * jnp.outer(slopes, slopes), local.value, solution.status
+    )

@@ -168,7 +168,9 @@ class Model:
         if self.covariates and self.effect == "time":
             return False
         curves = {
-            tuple(self.fixed.get(slot, slot) for name, slot in part.slots.items() if name != first.proportional)
+            tuple(
+                self.fixed.get(slot, slot) for name, slot in part.slots.items() if name != first.proportional
+            )
             for part in self.parts
         }
         return len(curves) == 1

@@ -136,7 +136,9 @@ def limit(model: Model, rows: Rows, chart: Chart, target: Target, fit: Solution,
         )
 
     zero = jnp.zeros_like(estimate)
-    settled = ~((error > 0) & (wanted > 1e-4) & jnp.isfinite(estimate))  # so near, the profile is its parabola
+    settled = ~(
+        (error > 0) & (wanted > 1e-4) & jnp.isfinite(estimate)
+    )  # so near, the profile is its parabola
     heading = fit.covariance @ normal * unit / error**2
     first = _Search(wanted, zero, zero + jnp.inf, zero + 2, fit.x, heading, wanted, settled, jnp.int32(0))
     end = lax.while_loop(lambda state: ~state.done & (state.count < _TRIES), advance, first)

@@ -36,21 +36,25 @@ class Quantity:
 
     def cause_index(self, model: Model) -> int | None:
         if self.cause is not None and self.cause not in model.causes:
-            raise ValueError(f"{self.label}: no cause {self.cause!r}; the causes are {', '.join(model.causes)}")
+            raise ValueError(
+                f"{self.label}: no cause {self.cause!r}; the causes are {', '.join(model.causes)}"
+            )
         return None if self.cause is None else model.causes.index(self.cause)
 
     def __call__(self, model: Model, params: Params) -> Array:
         dtype = float_type(params)
         columns = covariate_columns(model, dict(self.at or ()), {}, dtype)
         life = lifetimes(model, complete(model, params, dtype), [columns] * len(model.causes))
-        return self.link.natural(self.measure(life, self.cause_index(model), jnp.asarray(self.argument, dtype)))
+        return self.link.natural(
+            self.measure(life, self.cause_index(model), jnp.asarray(self.argument, dtype))
+        )
 
     def __repr__(self) -> str:
         return self.label
 
 
 def _alone(life: Lifetimes, cause: int | None) -> Lifetimes:
-    return life if cause is None else life.alone(cause)
+    return life if cause is None else life.only([cause])
 
 
 def _incidence(life: Lifetimes, cause: int | None, t: Array) -> Array:
@@ -78,6 +82,10 @@ def _quantile(life: Lifetimes, cause: int | None, p: Array) -> Array:
     return _alone(life, cause).log_time_at(jnp.log(-jnp.log1p(-p)))
 
 
+def _quantile_without(life: Lifetimes, cause: int | None, p: Array) -> Array:
+    return _quantile(life.only([k for k in range(len(life.causes)) if k != cause]), None, p)
+
+
 def _mean_life(life: Lifetimes, cause: int | None, _: Array) -> Array:
     return log_mean_life(_alone(life, cause))
 
@@ -85,7 +93,9 @@ def _mean_life(life: Lifetimes, cause: int | None, _: Array) -> Array:
 def _make(name: str, measure: Measure, link: Link, shown: list[Any], cause: Any, value: float, at: At) -> Any:
     words = [f"{each:.12g}" if isinstance(each, float) else each for each in shown if each is not None]
     given = " | " + ", ".join(f"{key}={each}" for key, each in at.items()) if at else ""
-    return Quantity(f"{name}({', '.join(words)}{given})", measure, link, cause, value, tuple(at.items()) if at else None)
+    return Quantity(
+        f"{name}({', '.join(words)}{given})", measure, link, cause, value, tuple(at.items()) if at else None
+    )
 
 
 def _each(name: str, values: Any, valid: Callable[[float], bool], make: Callable[[float], Quantity]) -> Any:
@@ -153,4 +163,11 @@ def mean_life(cause: Any = None, *, at: At = None) -> Quantity:
 
 def cause_probability(cause: Any, *, at: At = None) -> Quantity:
     """The chance that a unit eventually fails from `cause`."""
-    return _make("cause_probability", _incidence, unit, [cause_label(cause)], cause_label(cause), math.inf, at)
+    return _make(
+        "cause_probability", _incidence, unit, [cause_label(cause)], cause_label(cause), math.inf, at
+    )
+
+
+def quantile_without(p: float, cause: str, *, at: At = None) -> Quantity:
+    """The quantile if `cause` were removed and the others stayed as they are."""
+    return _make("quantile", _quantile_without, positive, [p, f"without {cause}"], cause, p, at)

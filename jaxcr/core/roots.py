@@ -32,7 +32,14 @@ def find_root(gap: Callable[[Array], Array], guess: Array) -> Array:
             return jnp.where(done, x, x + move), low, high, jnp.abs(move), done | arrived | tight, count + 1
 
         edge = jnp.full_like(start, far)
-        state = (jnp.clip(start, -far, far), -edge, edge, 4 * edge, jnp.zeros(start.shape, bool), jnp.int32(0))
+        state = (
+            jnp.clip(start, -far, far),
+            -edge,
+            edge,
+            4 * edge,
+            jnp.zeros(start.shape, bool),
+            jnp.int32(0),
+        )
         x, *_, done, _ = lax.while_loop(lambda s: ~s[4].all() & (s[5] < _MAX_STEPS), step, state)
         return jnp.where(done, x, jnp.nan)
 

@@ -40,7 +40,9 @@ class Rows:
 
     def only(self, kept: Array) -> "Rows":
         """The same rows, with no weight on those not kept."""
-        weights = {name: getattr(self, name) for name in ("at_lower", "exact", "bounded", "narrowed", "at_entry")}
+        weights = {
+            name: getattr(self, name) for name in ("at_lower", "exact", "bounded", "narrowed", "at_entry")
+        }
         return replace(self, **jax.tree.map(lambda weight: jnp.where(kept, weight, 0.0), weights))
 
 

@@ -36,7 +36,7 @@ class Solution(NamedTuple):
     loglik: Array
     status: Array
     alive: Array  # by cause: False if it is at its limit of no hazard
-    drift: Array
+    drift: Array  # the way out, if no maximum was found or the likelihood rises above it that way
 
 
 def separable(model: Model, kinds: Kinds) -> bool:
@@ -54,7 +54,7 @@ def start_count(model: Model, kinds: Kinds) -> int:
 
 
 def solve(model: Model, rows: Rows, chart: Chart, starts: Array, plan: Plan) -> Solution:
-    """The highest point reached from any of `starts`, which are rows of coordinates."""
+    """The highest local maximum reached from any of `starts`, which are rows of coordinates."""
     if plan.shortcuts and separable(model, rows.kinds) and not tuned.applies(model, rows.kinds):
         return _by_cause(model, rows, chart, starts, plan)
     alive = living(model, rows)
@@ -82,7 +82,10 @@ def living(model: Model, rows: Rows) -> Array:
 def frozen_coordinates(model: Model, alive: Array) -> Array:
     """The coordinates that no living cause uses."""
     uses = np.array(
-        [[name in (*p.slots.values(), *p.coefficients.values()) for p in model.parts] for name in model.names],
+        [
+            [name in (*p.slots.values(), *p.coefficients.values()) for p in model.parts]
+            for name in model.names
+        ],
         bool,
     ).reshape(len(model.names), len(model.parts))
     return ~jnp.any(uses & alive[None, :], axis=1)
@@ -109,27 +112,37 @@ def _climb(model: Model, rows: Rows, chart: Chart, alive: Array, plan: Plan, sta
         return summit
     stalled = summit.status != Status.CONVERGED
     x = approach(jnp.where(summit.status == Status.NO_MAXIMUM, start, summit.x), stalled)
-    return _higher(summit, ascend(expand, x, size, jnp.where(stalled, plan.steps, 0), origin=start))
+    return _settle(ascend(expand, x, size, jnp.where(stalled, plan.steps, 0), origin=start), summit)
 
 
-def _higher(first: Summit, second: Summit) -> Summit:
-    """A maximum beats a point that is merely as high, but not one that is higher."""
-    margin = float(jnp.finfo(first.x.dtype).eps) ** 0.6 * (100 + jnp.abs(second.value))
+def _margin(summit: Summit) -> Array:
+    return float(jnp.finfo(summit.x.dtype).eps) ** 0.6 * (100 + jnp.abs(summit.value))
 
-    def height(summit: Summit) -> Array:
-        return summit.value + jnp.where(summit.status == Status.CONVERGED, 2 * margin, 0.0)
 
-    wins = (height(second) > height(first) + margin) | ((first.value == -jnp.inf) & (second.value > -jnp.inf))
-    return jax.tree.map(lambda a, b: jnp.where(wins, b, a), first, second)
+def _either(choice: Array, chosen: Summit, other: Summit) -> Summit:
+    return jax.tree.map(lambda a, b: jnp.where(choice, a, b), chosen, other)
+
+
+def _settle(maximum: Summit, escape: Summit) -> Summit:
+    """The maximum if there is one. If the search that escaped got higher, keep where it was heading."""
+    found = maximum.status == Status.CONVERGED
+    higher = (escape.status != Status.CONVERGED) & (escape.value > maximum.value + _margin(maximum))
+    return _either(found, maximum._replace(drift=jnp.where(higher, escape.drift, 0.0)), escape)
 
 
 def _highest(climb: functools.partial[Summit], starts: Array) -> Summit:
     if starts.shape[0] == 1:
         return climb(starts[0])
-    x = starts[0]
-    lowest = jnp.full((), -jnp.inf, x.dtype)
+
+    def keep_best(best: tuple[Summit, Summit], start: Array) -> tuple[tuple[Summit, Summit], None]:
+        (maximum, escape), new = best, climb(start)
+        converged = new.status == Status.CONVERGED
+        maximum = _either(converged & (new.value - _margin(new) > maximum.value), new, maximum)
+        return (maximum, _either(~converged & (new.value - _margin(new) > escape.value), new, escape)), None
+
+    x, lowest = starts[0], jnp.full((), -jnp.inf, starts.dtype)
     none = Summit(x, lowest, jnp.zeros(x.shape * 2, x.dtype), jnp.int32(Status.NON_FINITE), jnp.zeros_like(x))
-    return lax.scan(lambda best, start: (_higher(best, climb(start)), None), none, starts)[0]
+    return _settle(*lax.scan(keep_best, (none, none), starts)[0])
 
 
 def _by_cause(model: Model, rows: Rows, chart: Chart, starts: Array, plan: Plan) -> Solution:

@@ -42,11 +42,13 @@ def profiled(model: Model, rows: Rows, chart: Chart, start: Array, steps: int) -
         return [shared[others.index(i)] if i in others else start[rates[0]] for i in range(len(model.names))]
 
     def curve(shared: Any) -> Lifetimes:
-        return laws_at(model, chart, point(shared), {}).alone(0)
+        return laws_at(model, chart, point(shared), {}).only([0])
 
     def profile(shared: Any) -> Array:
         life = curve(shared)
-        return jnp.sum(rows.exact * life.log_hazards(rows.lower)[0]) - failures * jnp.log(exposure(life, rows))
+        return jnp.sum(rows.exact * life.log_hazards(rows.lower)[0]) - failures * jnp.log(
+            exposure(life, rows)
+        )
 
     shared = start[np.array(others, int)]
     if others:

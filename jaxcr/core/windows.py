@@ -79,7 +79,10 @@ def _beyond_reach(
     time = last.where(late, safe)
     logs = life.log_hazards(time)
     tail = log_sum(logs, among) - log_sum(logs) - (life.cumulative(time) - level)
-    return [jnp.where(early, share(life, first.where(early, safe)), LOG_ZERO), jnp.where(late, tail, LOG_ZERO)]
+    return [
+        jnp.where(early, share(life, first.where(early, safe)), LOG_ZERO),
+        jnp.where(late, tail, LOG_ZERO),
+    ]
 
 
 def _log_miss(life: Lifetimes, rule: quadrature.Panels) -> Array:

@@ -2,8 +2,8 @@
 
 import abc
 import numbers
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,20 @@ class Scheme(abc.ABC):
         None if those times do not settle it. Raises `DataError` if they cannot have happened.
         """
         return None
+
+    def inspections(self) -> tuple[float, ...]:
+        """The only times at which failures are seen, if the units are not watched all along."""
+        return ()
+
+    def plan(self) -> "Plan | None":
+        """The experiment as a progressive one, if it is; exact laws need that."""
+        return None
+
+
+class Plan(NamedTuple):
+    removals: Sequence[int]
+    limit: float | None = None
+    at_least: int = 0  # failures to wait for even after the limit
 
 
 def observe(key: Array, life: Lifetimes, time: Array, failed: Any = True, survivors: Any = None) -> Data:

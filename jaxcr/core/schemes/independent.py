@@ -11,7 +11,7 @@ from jax import Array
 from jaxcr.core.data import Data, with_kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.lifetimes import Lifetimes
-from jaxcr.core.schemes.base import Scheme, exponentials, observe, positive_number, settle, whole
+from jaxcr.core.schemes.base import Plan, Scheme, exponentials, observe, positive_number, settle, whole
 
 
 def watch_until(key: Array, life: Lifetimes, ends: Array, entry: Array | None = None) -> Data:
@@ -43,6 +43,9 @@ class Complete(Scheme):
     def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]]:
         return [(np.inf, 0)]
 
+    def plan(self) -> Plan:
+        return Plan((0,) * self.n)
+
 
 @dataclass(frozen=True)
 class TypeI(Scheme):
@@ -60,6 +63,9 @@ class TypeI(Scheme):
     def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]]:
         check_limit(failures, self.limit)
         return [(self.limit, self.n - len(failures))]
+
+    def plan(self) -> Plan:
+        return Plan((0,) * self.n, self.limit)
 
 
 @dataclass(frozen=True)
@@ -122,3 +128,9 @@ class Inspection(Scheme):
             weight=weight,
             entry=0 * weight,
         )
+
+    def inspections(self) -> tuple[float, ...]:
+        return tuple(self.times)
+
+    def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]]:
+        return [(self.times[-1], self.n - len(failures))]

@@ -17,7 +17,7 @@ from jaxcr.core.data import Data
 from jaxcr.core.errors import DataError
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.numerics import running_sum
-from jaxcr.core.schemes.base import Scheme, exponentials, observe, positive_number, settle, whole
+from jaxcr.core.schemes.base import Plan, Scheme, exponentials, observe, positive_number, settle, whole
 from jaxcr.core.schemes.independent import check_limit
 
 
@@ -103,6 +103,10 @@ class Progressive(Scheme):
         end = failures[-1] if len(failures) == planned else limit
         return [*made, (end, self.n - len(failures) - sum(count for _, count in made))]
 
+    def plan(self) -> Plan:
+        # Adaptive withdrawals look only at the past, so the time on test is that of the plain scheme.
+        return Plan(self.removals, None if self.adaptive else self.limit)
+
 
 def _stopped(key: Array, life: Lifetimes, time: Array, stop: Any, removals: Any, on_test: Array) -> Data:
     """Cut ordered failures off at `stop`. The first row past it holds the units still on test."""
@@ -130,6 +134,9 @@ class TypeII(Scheme):
 
     def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]]:
         return self.progressive().withdrawals(failures)
+
+    def plan(self) -> Plan:
+        return self.progressive().plan()
 
 
 @dataclass(frozen=True)
@@ -172,3 +179,10 @@ class Hybrid(Scheme):
         stop = max(failures[self.failures - 1], self.limit)
         check_limit(failures, stop)
         return [(stop, self.n - len(failures))]
+
+    def plan(self) -> Plan:
+        return (
+            self.progressive().plan()
+            if self.stop == "first"
+            else Plan((0,) * self.n, self.limit, self.failures)
+        )

@@ -1,0 +1,41 @@
+"""jaxcr compare"""
+
+from pathlib import Path
+from typing import Annotated
+
+from jaxcr.cli import console, notation, options
+from jaxcr.cli.options import Many, option
+from jaxcr.inference.compare import compare
+from jaxcr.report.tables import check_table_path, write_table
+
+
+@options.with_reading
+def command(
+    file: options.File,
+    *,
+    reading: dict[str, str],
+    family: Annotated[
+        Many, option("A family to try, or weibull:shape to share. Default: all.", "F", "Model")
+    ] = None,
+    formula: options.Formulas = None,
+    effect: options.Effect = None,
+    as_json: options.Json = False,
+    out: Annotated[Path | None, option("Write the ranking to a .csv, .md or .tex file.", "FILE")] = None,
+    cache: options.Cache = True,
+) -> None:
+    """Rank families by AIC and BIC, and test nested models."""
+    with console.running(cache):
+        console.check_outputs(file, out)
+        if out is not None:
+            check_table_path(out)
+        data = options.read_file(file, reading)
+        result = compare(
+            data, notation.names(family) or None, formula=options.formulas(formula), effect=effect
+        )
+        if as_json:
+            tables = {"models": result.table.reset_index(), "tests": result.tests}
+            console.print_json({name: table.to_dict("records") for name, table in tables.items()})
+        else:
+            print(result)
+        if out is not None:
+            write_table(result, out)

@@ -1,0 +1,24 @@
+"""The `jaxcr` command."""
+
+import io
+import sys
+
+import typer
+
+from jaxcr.cli import compare, fit, simulate, study
+
+app = typer.Typer(
+    help="Parametric competing-risks inference. Start with: jaxcr fit FILE",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for module in (fit, compare, simulate, study):
+    app.command(module.__name__.rpartition(".")[2])(module.command)
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label that the terminal cannot show is no reason to fail
+        sys.stdout.reconfigure(errors="backslashreplace")
+    app(prog_name="jaxcr")

@@ -1,0 +1,103 @@
+"""The short notations of the command line and of study files. They are parsed, never evaluated."""
+
+import dataclasses
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from jaxcr import schemes
+from jaxcr.core import quantities
+from jaxcr.core.errors import DataError
+from jaxcr.core.model import Model
+
+_KINDS: dict[str, Any] = {
+    "complete": schemes.Complete,
+    "type1": schemes.TypeI,
+    "type2": schemes.TypeII,
+    "hybrid": schemes.Hybrid,
+    "progressive": schemes.Progressive,
+    "random": schemes.RandomCensoring,
+    "inspection": schemes.Inspection,
+}
+_MASKING = {"masked": "count", "masked_share": "share", "reveal": "reveal"}
+_QUANTITIES = ("incidence", "survival", "hazard", "quantile", "mean_life", "cause_probability")
+
+
+def number(text: Any, what: str) -> float:
+    try:
+        return float(text)
+    except (TypeError, ValueError):
+        raise DataError(f"{what} must be a number, not {text!r}") from None
+
+
+def pairs(items: Iterable[str], flag: str) -> dict[str, str]:
+    """NAME=VALUE, given once for each or joined by commas."""
+    found = {}
+    for item in (each for text in items for each in re.split(r",(?=[^,]*=)", text)):
+        name, sign, value = item.rpartition("=")
+        if not (sign and name.strip()):
+            raise DataError(f"{flag} takes NAME=VALUE, not {item!r}")
+        found[name.strip()] = value.strip()
+    return found
+
+
+def numbers(items: Iterable[str], flag: str) -> dict[str, float]:
+    return {name: number(value, f"{flag} {name}") for name, value in pairs(items, flag).items()}
+
+
+def names(items: Iterable[str] | None) -> list[str]:
+    return [each.strip() for text in items or () for each in text.split(",") if each.strip()]
+
+
+def scheme(spec: str | Mapping[str, Any]) -> schemes.Scheme:
+    """From "hybrid:n=60,failures=50,limit=600", or from a table with a `kind`."""
+    if isinstance(spec, Mapping):
+        kind, options = str(spec.get("kind")), {name: value for name, value in spec.items() if name != "kind"}
+    else:
+        kind, _, rest = str(spec).partition(":")
+        options = {name: _value(value) for name, value in pairs([rest] if rest else [], "a scheme").items()}
+    known = {re.sub(r"[-_]", "", name): each for name, each in _KINDS.items()}
+    known |= {each.__name__.lower(): each for each in _KINDS.values()}
+    if (maker := known.get(re.sub(r"[-_ ]", "", kind.lower()))) is None:
+        raise DataError(f"no scheme {kind!r}: choose from {', '.join(_KINDS)}, as in type2:n=30,failures=10")
+    masking = {_MASKING[name]: options.pop(name) for name in list(options) if name in _MASKING}
+    try:
+        made = maker(**options)
+        return schemes.Masked(made, **masking) if masking else made
+    except TypeError:
+        fields = ", ".join(field.name for field in dataclasses.fields(maker))
+        raise DataError(f"scheme {kind} takes {fields}, but was given {options or 'nothing'}") from None
+    except ValueError as error:
+        raise DataError(f"scheme {kind}: {error}") from None
+
+
+def _value(text: str) -> Any:
+    """A word, a number, or a list such as "2,2,7" or "2x20 1x20", which is twenty 2s and twenty 1s."""
+    if text.isalpha():
+        return {"true": True, "false": False}.get(text.lower(), text)
+    values = []
+    for word in re.split(r"[\s,/]+", text.strip("[]() ")):
+        value, _, repeats = word.partition("x")
+        if repeats and not (repeats.isdecimal() and len(repeats) < 8):
+            raise DataError(f"in {word!r}, the number of repeats must be a whole number below ten million")
+        values += [number(value, "a scheme's value")] * int(repeats or 1)
+    return values[0] if len(values) == 1 else values
+
+
+def target(text: str, model: Model, at: Mapping[str, Any] | None = None) -> Any:
+    """A parameter's name, or a quantity such as "incidence(seal, 3000)"."""
+    call = re.fullmatch(r"\s*(\w+)\((.*)\)\s*", text)
+    if call is None or text in model.links:
+        return text
+    if call[1] not in _QUANTITIES:
+        raise DataError(f"no quantity {call[1]!r}: choose from {', '.join(_QUANTITIES)}")
+    arguments: list[Any] = [each.strip(" \"'") for each in call[2].split(",") if each.strip()]
+    position = {"incidence": 1, "survival": 0, "hazard": 0, "quantile": 0}.get(call[1], len(arguments))
+    if position < len(arguments):
+        arguments[position] = number(arguments[position], f"the time or share in {text}")
+    try:
+        return getattr(quantities, call[1])(*arguments, at=at)
+    except TypeError:
+        raise DataError(
+            f"cannot read {text!r}: write, say, incidence(CAUSE, T), survival(T) or quantile(P)"
+        ) from None

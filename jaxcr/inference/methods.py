@@ -1,0 +1,200 @@
+"""The interval methods. Each gives (lower, upper) on the natural scale, for a batch of samples."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcr.core.errors import DataError, Status
+from jaxcr.inference import bayes_intervals
+from jaxcr.inference.batches import Fits, Replicates
+from jaxcr.inference.exact import exact_limits
+from jaxcr.inference.targets import Bound
+
+Limits = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass
+class Evidence:
+    """What the methods draw on for one target. Estimates are on the link scale."""
+
+    fits: Fits
+    bound: Bound
+    level: float
+    replicates: Replicates | None = None
+    belief: bayes_intervals.Belief | None = None
+    drop_lacking: bool = False
+    value: np.ndarray = field(init=False)
+    error: np.ndarray = field(init=False)
+    unused: Any = 0  # by sample: replicates that the latest method had to leave out
+    short: Any = False  # by sample: it wanted a quantile beyond the most extreme replicate
+    _draws: Limits | None = None
+
+    def __post_init__(self) -> None:
+        self.value, self.error = self.fits.estimates(self.bound.target)
+
+    @property
+    def tails(self) -> np.ndarray:
+        return np.array([1 - self.level, 1 + self.level]) / 2
+
+    @property
+    def boot(self) -> Replicates:
+        assert self.replicates is not None
+        return self.replicates
+
+    @property
+    def draws(self) -> Limits:
+        if self._draws is None:
+            value, error = self.boot.estimates(self.bound.target)
+            self._draws = self.admit(value), error
+        return self._draws
+
+    def admit(self, values: np.ndarray) -> np.ndarray:
+        lacking = self.boot.solved.solution.status.reshape(values.shape) == Status.NO_FAILURES
+        return np.where(lacking & self.drop_lacking, np.nan, values)
+
+    def natural(self, free: np.ndarray) -> np.ndarray:
+        return self.bound.link.natural(free, np)
+
+    def natural_error(self, free: np.ndarray, error: np.ndarray) -> np.ndarray:
+        return self.bound.link.slope(free, np) * error
+
+    def quantiles(self, values: np.ndarray, chances: np.ndarray | None = None) -> Limits:
+        """The (count + 1) p-th order statistics of each row, interpolated, leaving out NaN."""
+        ordered, count = np.sort(values, axis=1), np.sum(~np.isnan(values), axis=1, keepdims=True)
+        self.unused = values.shape[1] - count[:, 0]
+        rank = (count + 1) * (self.tails[None, :] if chances is None else chances)
+        rank = np.where(np.abs(rank - np.round(rank)) < 1e-9, np.round(rank), rank)
+        reached = (rank >= 1) & (rank <= count)
+        rank = np.where(reached, rank, 1.0)
+        below, above = (np.take_along_axis(ordered, f(rank).astype(int) - 1, 1) for f in (np.floor, np.ceil))
+        mixed = np.where((below == above) | np.isinf(below), below, below + rank % 1 * (above - below))
+        low, high = np.where(reached, mixed, np.nan).T
+        return low, high
+
+
+def normal_reach(level: float) -> float:
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def _wald(e: Evidence) -> Limits:
+    reach = normal_reach(e.level) * e.error
+    return e.natural(e.value - reach), e.natural(e.value + reach)
+
+
+def _wald_natural(e: Evidence) -> Limits:
+    reach = normal_reach(e.level) * e.natural_error(e.value, e.error)
+    return e.natural(e.value) - reach, e.natural(e.value) + reach
+
+
+def _between_roots(e: Evidence, low: np.ndarray, high: np.ndarray) -> Limits:
+    lower, upper = e.natural(e.fits.limits(e.bound.target, np.stack([high, low], axis=1))).T
+    return lower, upper
+
+
+def _profile(e: Evidence) -> Limits:
+    reach = np.full(len(e.value), normal_reach(e.level))
+    return _between_roots(e, -reach, reach)
+
+
+def _calibrated(e: Evidence) -> Limits:
+    return _between_roots(e, *e.quantiles(e.boot.roots(e.bound.target)))
+
+
+def _percentile(e: Evidence) -> Limits:
+    return e.quantiles(e.natural(e.draws[0]))
+
+
+def _basic(e: Evidence) -> Limits:
+    low, high = _percentile(e)
+    return 2 * e.natural(e.value) - high, 2 * e.natural(e.value) - low
+
+
+def _pivot(
+    e: Evidence, value: np.ndarray, error: np.ndarray, draws: np.ndarray, errors: np.ndarray
+) -> Limits:
+    """The upper quantile of the pivot sets the lower limit; three of the papers have this mirrored."""
+    low, high = e.quantiles(np.where(errors > 0, (draws - value[:, None]) / errors, np.nan))
+    return value - error * high, value - error * low
+
+
+def _studentized(e: Evidence) -> Limits:
+    lower, upper = _pivot(e, e.value, e.error, *e.draws)
+    return e.natural(lower), e.natural(upper)
+
+
+def _studentized_natural(e: Evidence) -> Limits:
+    draws = (e.natural(e.draws[0]), e.natural_error(*e.draws))
+    return _pivot(e, e.natural(e.value), e.natural_error(e.value, e.error), *draws)
+
+
+def _bca(e: Evidence) -> Limits:
+    """Efron (1987), with the acceleration from the skewness of the replicates' scores."""
+    from scipy.special import ndtr, ndtri
+
+    draws, value = e.draws[0], e.value[:, None]
+    tied = np.isclose(draws, value, rtol=1e-10, atol=1e-10)
+    below = np.sum((draws < value) & ~tied, axis=1) + tied.sum(axis=1) / 2
+    bias = ndtri(below / np.sum(~np.isnan(draws), axis=1))[:, None]
+    scores = e.boot.scores(e.bound.target)
+    scores = scores - scores.mean(axis=1, keepdims=True)
+    acceleration = (np.mean(scores**3, axis=1) / np.mean(scores**2, axis=1) ** 1.5 / 6)[:, None]
+    shifted = bias + ndtri(e.tails)[None, :]
+    stretch = 1 - acceleration * shifted
+    chances = ndtr(np.where(stretch > 0, bias + shifted / stretch, np.sign(shifted) * np.inf))
+    least = 1 / (1 + np.sum(~np.isnan(draws), axis=1, keepdims=True))
+    e.short = np.any((chances < least) | (chances > 1 - least), axis=1)
+    return e.quantiles(e.natural(draws), np.clip(chances, least, 1 - least))
+
+
+def _exact(e: Evidence) -> Limits:
+    return exact_limits(e.fits, e.bound, e.level)
+
+
+def _credible(e: Evidence) -> Limits:
+    assert e.belief is not None
+    return bayes_intervals.equal_tails(e.belief, e.bound, e.level)
+
+
+def _hpd(e: Evidence) -> Limits:
+    assert e.belief is not None
+    return bayes_intervals.shortest(e.belief, e.bound, e.level)
+
+
+class Method(NamedTuple):
+    source: str  # the verb whose result it needs
+    limits: Callable[[Evidence], Limits]
+    parametric: bool = False  # whether its replicates must come from the fitted model
+
+
+# For each source, the first is the default.
+METHODS = {
+    "wald": Method("fit", _wald),
+    "wald-natural": Method("fit", _wald_natural),
+    "profile": Method("fit", _profile),
+    "exact": Method("fit", _exact),
+    "percentile": Method("bootstrap", _percentile),
+    "studentized": Method("bootstrap", _studentized),
+    "studentized-natural": Method("bootstrap", _studentized_natural),
+    "basic": Method("bootstrap", _basic),
+    "bca": Method("bootstrap", _bca),
+    "calibrated": Method("bootstrap", _calibrated, parametric=True),
+    "credible": Method("posterior", _credible),
+    "hpd": Method("posterior", _hpd),
+}
+
+
+def find_method(name: str) -> Method:
+    if name not in METHODS:
+        raise DataError(f"no interval method {name!r}: choose from {', '.join(METHODS)}")
+    return METHODS[name]
+
+
+def check_level(level: Any, replicates: int | None = None) -> None:
+    if not (isinstance(level, int | float) and 0 < level < 1):
+        raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+    if replicates is not None and (replicates + 1) * (1 - level) / 2 < 1 - 1e-9:
+        least = int(np.ceil(2 / (1 - level) - 1 - 1e-9))
+        raise DataError(f"a {100 * level:g}% interval needs at least {least} replicates, not {replicates}")

@@ -1,0 +1,1 @@
+"""Simulation studies: blocks of samples, their checkpoints, their workers and their table."""

@@ -1,0 +1,149 @@
+"""One block of a study: simulate samples, fit them, and build every interval."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcr.core.data import Data
+from jaxcr.core.errors import FitError, Status
+from jaxcr.core.lifetimes import complete, lifetimes
+from jaxcr.core.model import Model
+from jaxcr.core.rows import prepare
+from jaxcr.core.schemes.base import Scheme
+from jaxcr.core.solver import MANY_STARTS, Plan, start_count
+from jaxcr.core.tuned import named_failures
+from jaxcr.inference.batches import Fits, Replicates, data_cost
+from jaxcr.inference.bayes_intervals import Belief
+from jaxcr.inference.engine import eager, key_of, lanes_for, map_groups, stream
+from jaxcr.inference.fit import solve_data
+from jaxcr.inference.methods import METHODS, Evidence
+from jaxcr.inference.posterior import NOT_CONJUGATE, conjugate
+from jaxcr.inference.samplers import Rerun, rerun
+from jaxcr.inference.targets import Bound
+
+_MOST_REDRAWS = 1000
+_POSTERIOR_DRAWS = 4000
+
+
+class Block(NamedTuple):
+    """Natural-scale results, with the samples first. Limits are samples by targets by methods."""
+
+    redrawn: np.ndarray
+    estimate: np.ndarray  # samples by targets
+    error: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    unused: np.ndarray  # bootstrap replicates left out
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs. A sample's random numbers follow from the seed, its design and its index."""
+
+    model: Model
+    params: dict[str, np.ndarray]
+    schemes: tuple[Scheme, ...]
+    bounds: tuple[Bound, ...]
+    methods: tuple[str, ...]
+    replicates: int
+    bootstrap: int
+    level: float
+    seed: int
+    drop_lacking: bool
+
+    def needs(self, source: str) -> bool:
+        return any(METHODS[name].source == source for name in self.methods)
+
+    @property
+    def block_size(self) -> int:
+        """Samples that are held, with all their replicates, at one time."""
+        inner = max(self.bootstrap * self.needs("bootstrap"), 200 * self.needs("posterior"), 1)
+        size = next((size for size in (1000, 200, 40, 8) if size * inner <= 200_000), 1)
+        return max(min(size, 2_000_000 // max(scheme.n for scheme in self.schemes)), 1)
+
+    @property
+    def blocks(self) -> list[tuple[int, int]]:
+        """Each as its design and its first sample."""
+        return [
+            (d, first)
+            for d in range(len(self.schemes))
+            for first in range(0, self.replicates, self.block_size)
+        ]
+
+    def draw(self, design: int, indices: np.ndarray) -> tuple[Data, np.ndarray]:
+        """The samples, each redrawn until it has a failure known to be from every cause."""
+        sampler = rerun(self.schemes[design])
+        shared = (sampler, self.params, stream(self.seed, design))
+        data, redrawn = map_groups(
+            _draw, (self.model,), [(shared, indices)], lanes_for(self.schemes[design].n)
+        )
+        if redrawn.max() >= _MOST_REDRAWS:
+            raise FitError(
+                f"under {self.schemes[design]}, {_MOST_REDRAWS} samples in a row lacked a failure from some cause: "
+                "check the parameters against the time limit"
+            )
+        return data, redrawn
+
+    @eager
+    def run(self, design: int, first: int) -> Block:
+        indices = np.arange(first, min(first + self.block_size, self.replicates))
+        data, redrawn = self.draw(design, indices)
+        fits = self._fit(self.schemes[design], data)
+        streams = [stream(self.seed, design, int(index)) for index in indices]
+        samplers = [rerun(self.schemes[design])] * len(indices)
+        replicates = Replicates(fits, samplers, streams, self.bootstrap) if self.needs("bootstrap") else None
+        belief = None
+        if self.needs("posterior"):
+            if (laws := conjugate(fits, {})) is None:
+                raise FitError(f"a study can only use conjugate posteriors, and {NOT_CONJUGATE}")
+            belief = Belief(fits, laws, _POSTERIOR_DRAWS, streams)
+        estimate, error = np.empty((2, len(indices), len(self.bounds)))
+        lower, upper, unused = np.empty((3, len(indices), len(self.bounds), len(self.methods)))
+        for t, bound in enumerate(self.bounds):
+            evidence = Evidence(fits, bound, self.level, replicates, belief, self.drop_lacking)
+            estimate[:, t] = evidence.natural(evidence.value)
+            error[:, t] = evidence.natural_error(evidence.value, evidence.error)
+            for m, name in enumerate(self.methods):
+                evidence.unused = 0
+                lower[:, t, m], upper[:, t, m] = METHODS[name].limits(evidence)
+                unused[:, t, m] = evidence.unused
+        failed = fits.solved.solution.status != Status.CONVERGED
+        for array in (estimate, error, lower, upper):
+            array[failed] = np.nan
+        return Block(redrawn, estimate, error, lower, upper, unused)
+
+    def _fit(self, scheme: Scheme, data: Data) -> Fits:
+        """As `fit` would: from starts that do not know the truth, and again if the search stalls."""
+        count, lanes = start_count(self.model, data.kinds), lanes_for(data_cost(self.model, data))
+        found = map_groups(_solve, (self.model, count, Plan()), [(None, data)], lanes)
+        if (stalled := found[1].solution.status >= Status.STEP_LIMIT).any():
+            hard = jax.tree.map(lambda leaf: leaf[stalled], data)
+            again = map_groups(_solve, (self.model, MANY_STARTS, Plan(rescue=True)), [(None, hard)], 1)
+            for leaf, better in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
+                leaf[stalled] = better
+        return Fits(self.model, scheme, data, *found)
+
+
+def _draw(model: Model, shared: tuple[Rerun, Any, Any], index: Array) -> tuple[Data, Array]:
+    sampler, params, words = shared
+    life = lifetimes(model, complete(model, params, float), [{}] * len(model.causes))
+    attempt = jax.jit(lambda count: sampler.run(jax.random.fold_in(key_of(words, index), count), life))
+
+    def retry(state: tuple[Array, Data, Array]) -> tuple[Array, Data, Array]:
+        data = attempt(state[0] + 1)
+        return state[0] + 1, data, jnp.any(named_failures(prepare(model, data, float)) == 0)
+
+    none = jnp.int32(-1)
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, none))
+    count, data, _ = lax.while_loop(
+        lambda s: s[2] & (s[0] < _MOST_REDRAWS), retry, (none, empty, jnp.bool_(True))
+    )
+    return data, count
+
+
+def _solve(model: Model, count: int, plan: Plan, _: None, data: Data) -> tuple[Any, Any]:
+    return solve_data(model, count, plan, data, None)[:2]

@@ -1,0 +1,212 @@
+"""A simulation study: bias, coverage and length, each with its Monte Carlo error."""
+
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcr.core.chart import Chart, coordinates
+from jaxcr.core.errors import DataError
+from jaxcr.core.family import Params
+from jaxcr.core.lifetimes import complete
+from jaxcr.core.model import Model
+from jaxcr.core.schemes.base import Scheme
+from jaxcr.inference import summary
+from jaxcr.inference.batches import values_at
+from jaxcr.inference.engine import check_count, eager, report, reporting, warn
+from jaxcr.inference.expected import true_values
+from jaxcr.inference.formula import Encoding
+from jaxcr.inference.interval import check_lacking
+from jaxcr.inference.methods import check_level, find_method
+from jaxcr.inference.studies.block import Block, Job
+from jaxcr.inference.studies.checkpoint import Checkpoint
+from jaxcr.inference.studies.cluster import run_on
+from jaxcr.inference.targets import Targets, bind_targets
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+HEADLINE = ["design", "target", "method", "coverage", "coverage_se", "length", "unbounded", "bias", "mse"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """`table` has a row for each design, target and method; `docs/studies.md` explains its columns."""
+
+    table: "pd.DataFrame"
+    model: Model
+    level: float
+    replicates: int
+
+    def describe(self) -> summary.Summary:
+        counts = self.table.groupby("design", sort=False)[["redrawn", "failed"]].max().sum()
+        lines = [
+            *summary.model_lines(self.model),
+            ("Study", f"{self.replicates:,} samples a design, {100 * self.level:g}% intervals"),
+            (
+                "",
+                f"{counts['redrawn']:,} redrawn for lacking a cause, {counts['failed']:,} without an interval",
+            ),
+        ]
+        return summary.Summary(lines, HEADLINE, self.table[HEADLINE].to_numpy().tolist())
+
+    def __repr__(self) -> str:
+        return summary.as_text(self.describe())
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self.describe())
+
+
+@eager
+def study(
+    model: Model,
+    params: Params,
+    schemes: Scheme | Mapping[str, Scheme],
+    *,
+    replicates: int = 1000,
+    methods: str | Sequence[str] = ("wald",),
+    targets: Targets = None,
+    bootstrap: int = 999,
+    seed: int = 0,
+    level: float = 0.95,
+    lacking: str = "keep",
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Study:
+    """Simulate each design, fit every sample and judge the intervals against the truth.
+
+    A sample that lacks a cause is redrawn, and counted. `bootstrap` is the number of parametric
+    replicates nested in each sample, and `lacking` is as in `interval`.
+
+    executor: a `dask.distributed.Client`. The table is the same with or without one.
+    checkpoint: a folder for finished blocks. Run the same study again to resume it.
+
+    >>> import jaxcr as cr
+    >>> model = cr.Model("exponential", ["a"])
+    >>> result = cr.study(model, {"a.rate": 2.0}, cr.schemes.Complete(20), replicates=200)
+    >>> bool(0.88 < result.table["coverage"].iloc[0] < 0.99)
+    True
+    """
+    import pandas as pd
+
+    designs = dict(schemes) if isinstance(schemes, Mapping) else {type(schemes).__name__: schemes}
+    names = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+    if not designs or not names:
+        raise DataError("a study needs at least one scheme and one method")
+    for scheme in designs.values():
+        values = true_values(model, params, scheme)
+    nested = "bootstrap" in {find_method(name).source for name in names}
+    job = Job(
+        model=model,
+        params=values,
+        schemes=tuple(designs.values()),
+        bounds=tuple(bind_targets(model, Encoding(), targets)),
+        methods=names,
+        replicates=check_count("replicates", replicates, 2, 10_000_000),
+        bootstrap=check_count("bootstrap", bootstrap, 1, 1_000_000) if nested else 0,
+        level=level,
+        seed=check_count("seed", seed, 0, 2**128),
+        drop_lacking=check_lacking(lacking),
+    )
+    check_level(level, job.bootstrap if nested else None)
+    truths = _truths(job)
+    store = (
+        None if checkpoint is None else Checkpoint(checkpoint, _settings(job, designs), _probes(job, truths))
+    )
+    done = {block: found for block in job.blocks if store and (found := store.load(block))}
+    waiting = [block for block in job.blocks if block not in done]
+    report("Simulating", len(done), len(job.blocks))
+    for block, result in _run(job, waiting) if executor is None else run_on(executor, job, waiting):
+        done[block] = result
+        if store is not None:
+            store.store(block, result)
+        report("Simulating", len(done), len(job.blocks))
+    rows = []
+    for d, design in enumerate(designs):
+        whole = Block(
+            *map(np.concatenate, zip(*(done[block] for block in job.blocks if block[0] == d), strict=True))
+        )
+        rows += [{"design": design, **row} for row in _rows(job, whole, truths)]
+    table = pd.DataFrame(rows)
+    if table["failed"].any():
+        warn(
+            f"up to {table['failed'].max():,} of {replicates:,} samples gave no interval in some row, and are left "
+            "out of that row's figures: see the column 'failed'"
+        )
+    return Study(table, model, level, replicates)
+
+
+def _run(job: Job, blocks: Sequence[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], Block]]:
+    for block in blocks:
+        with reporting(None):
+            result = job.run(*block)
+        yield block, result
+
+
+def _truths(job: Job, nudge: float = 0.0) -> list[float]:
+    model = job.model
+    chart = Chart(np.zeros(()), {}, np.ones(len(model.names)))
+    x = np.asarray(coordinates(model, chart, complete(model, job.params, float)))
+    x = (x + nudge * np.arange(1, len(x) + 1))[None, None]
+    charts = Chart(np.zeros(1), {}, chart.steps[None])
+    return [float(b.link.natural(values_at(model, b.target, charts, x), np)[0, 0]) for b in job.bounds]
+
+
+def _settings(job: Job, designs: Mapping[str, Scheme]) -> dict[str, Any]:
+    return {
+        "model": repr(job.model),
+        "params": {name: float(value) for name, value in job.params.items()},
+        "schemes": [[str(name), repr(scheme)] for name, scheme in designs.items()],
+        "targets": [bound.label for bound in job.bounds],
+        **{name: getattr(job, name) for name in ("methods", "replicates", "bootstrap", "level", "seed")},
+        "lacking": job.drop_lacking,
+        "block size": job.block_size,
+    }
+
+
+def _probes(job: Job, truths: list[float]) -> list[float]:
+    """Names do not show that a user's function was edited; the numbers it gives do."""
+    probes = truths + _truths(job, 0.1)
+    for design in range(len(job.schemes)):
+        data, _ = job.draw(design, np.arange(min(job.block_size, job.replicates)))
+        times = np.where(data.lower < np.inf, data.lower, 0.0)
+        probes += [float(np.sum(data.weight * times)), float(np.sum(data.weight * data.candidates[..., 0]))]
+    return probes
+
+
+def _mean(name: str, values: np.ndarray) -> dict[str, float]:
+    if len(values) < 2:
+        return {name: float(values[0]) if len(values) else math.nan, f"{name}_se": math.nan}
+    return {name: float(values.mean()), f"{name}_se": float(values.std(ddof=1) / math.sqrt(len(values)))}
+
+
+def _rows(job: Job, results: Block, truths: list[float]) -> Iterator[dict[str, Any]]:
+    for t, (bound, truth) in enumerate(zip(job.bounds, truths, strict=True)):
+        fitted = ~np.isnan(results.estimate[:, t])
+        errors = results.estimate[fitted, t] - truth
+        spread = (errors - errors.sum() / len(errors)) ** 2 * len(errors) / np.float64(len(errors) - 1)
+        point = _mean("bias", errors) | _mean("variance", spread) | _mean("mse", errors**2)
+        point |= _mean("mae", np.abs(errors)) | _mean("wald_variance", results.error[fitted, t] ** 2)
+        for m, method in enumerate(job.methods):
+            lower, upper = results.lower[:, t, m], results.upper[:, t, m]
+            made = ~np.isnan(lower) & ~np.isnan(upper)
+            lower, upper = lower[made], upper[made]
+            finite = np.isfinite(lower) & np.isfinite(upper)
+            yield {
+                "target": bound.label,
+                "method": method,
+                "truth": truth,
+                **_mean("coverage", (lower <= truth) & (truth <= upper)),
+                **_mean("miss_low", truth < lower),
+                **_mean("miss_high", truth > upper),
+                **_mean("length", upper[finite] - lower[finite]),
+                "unbounded": float(np.sum(~finite) / np.float64(len(finite))),
+                **point,
+                "samples": int(made.sum()),
+                "failed": int(np.sum(~made)),
+                "redrawn": int(results.redrawn.sum()),
+                "unused_replicates": int(results.unused[made, t, m].sum()),
+            }

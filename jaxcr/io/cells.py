@@ -1,0 +1,161 @@
+"""Read a column's cells as numbers or as labels, however they were typed."""
+
+import re
+import unicodedata
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcr.core.data import cause_label
+from jaxcr.core.errors import DataError
+from jaxcr.io.table import Table, tidy
+
+BLANKS = {"", "na", "n/a", "nan", "<na>", "nat", "null", "#n/a", "-", "."}
+_INFINITIES = {"inf", "+inf", "infinity", "\u221e"}
+_GROUPED = {
+    point: re.compile(
+        rf"[-+]?(?=\{point}?\d)(\d*|[1-9]\d{{0,2}}(([\{comma} '\u2019])\d{{3}})(\3\d{{3}})*)(\{point}\d*)?([eE][-+]?\d+)?"
+    )
+    for point, comma in (".,", ",.")
+}
+
+
+class Labels(NamedTuple):
+    """A column as codes into its distinct labels, which differ by more than letter case. Blank is ""."""
+
+    codes: np.ndarray
+    labels: list[str]
+
+    @property
+    def keys(self) -> list[str]:
+        return [label.casefold() for label in self.labels]
+
+    def among(self, keys: Any) -> np.ndarray:
+        return np.array([key in keys for key in self.keys])[self.codes]
+
+
+def text(cell: Any) -> str:
+    if cell is None:
+        return ""
+    label = unicodedata.normalize("NFC", tidy(cause_label(cell)))
+    label = re.sub(
+        r"^(-?\d+),0{1,2}$", r"\1", re.sub(r"^'(?=[-+=@])", "", label)
+    )  # as spreadsheets write them
+    return "" if label.casefold() in BLANKS else label
+
+
+def distinct(column: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+    if column.dtype != object:
+        values, codes = np.unique(column, return_inverse=True)
+        return codes, values.tolist()
+    index: dict[Any, int] = {}
+    try:
+        return np.array([index.setdefault(cell, len(index)) for cell in column.tolist()]), list(index)
+    except TypeError:  # cells such as lists
+        return distinct(np.array([str(cell) for cell in column], object))
+
+
+def labels(column: np.ndarray) -> Labels:
+    """Spellings that differ only in case or spacing are one label, written in its commonest way."""
+    codes, cells = distinct(column)
+    texts, spellings = [text(cell) for cell in cells], Counter[str]()
+    for label, count in zip(texts, np.bincount(codes).tolist(), strict=True):
+        spellings[label] += count
+    chosen: dict[str, str] = {}
+    for label, _ in spellings.most_common():
+        chosen.setdefault(label.casefold(), label)
+    position = {key: i for i, key in enumerate(chosen)}
+    return Labels(np.array([position[label.casefold()] for label in texts])[codes], list(chosen.values()))
+
+
+class Numbers:
+    """Reads the numeric columns of one table, with one decimal mark for them all."""
+
+    def __init__(self, table: Table, names: list[str], decimal: str | None) -> None:
+        if decimal not in (None, ".", ","):
+            raise DataError(f"decimal must be '.' or ',', not {decimal!r}")
+        self.table = table
+        self.decimal = decimal or self._decimal_mark(names)
+
+    def _decimal_mark(self, names: list[str]) -> str:
+        """1,234 and 1.234 can each be read in two ways, so look for a cell that can be read in only one."""
+        votes, doubt = Counter[str](), None
+        for name in names:
+            column = self.table.columns[name]
+            if column.dtype != object or (
+                self.table.separator == "," and "," not in "".join(column.tolist())
+            ):
+                continue
+            cells = {tidy(cell) for cell in set(map(_if_text, column.tolist()))} - {""}
+            readings = {cell: [mark for mark in ".," if _GROUPED[mark].fullmatch(cell)] for cell in cells}
+            if sum(map(bool, readings.values())) <= len(cells - BLANKS) / 2:
+                continue
+            votes.update(marks[0] for marks in readings.values() if len(marks) == 1)
+            if unsure := sorted(
+                cell for cell, marks in readings.items() if len(marks) == 2 and set(cell) & {".", ","}
+            ):
+                if (mark := self._usual_mark(unsure[0], cells)) is None:
+                    doubt = doubt or (name, unsure[0])
+                else:
+                    votes[mark] += 0
+        if sum(votes.values()) or (len(votes) == 1 and doubt is None):
+            return votes.most_common(1)[0][0]
+        if doubt is None and not votes:
+            return "."
+        place = ""
+        if doubt is not None:
+            row = next(i for i, cell in enumerate(self.table.columns[doubt[0]]) if tidy(cell) == doubt[1])
+            place = f"{self.table.place(row)}: {doubt[1]!r} in column {doubt[0]!r} is ambiguous. "
+        raise DataError(
+            f"{place}A mark may be a decimal or a thousands separator here: name the decimal one with "
+            "decimal='.' or decimal=',' (--decimal)"
+        )
+
+    def _usual_mark(self, cell: str, cells: set[str]) -> str | None:
+        mark, separator = "," if "," in cell else ".", self.table.separator
+        whole = [len(each) for each in cells if each.isdigit()]
+        if any(length > 3 for length in whole):  # this column does not group its thousands
+            return mark
+        if separator == "," or (mark == "." and self.table.name == ""):
+            return "."
+        return mark if not whole and (separator == ";") == (mark == ",") else None
+
+    def parse(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The values, with NaN for blanks, and which cells are neither numbers nor blank."""
+        column = self.table.columns[name]
+        if column.dtype != object:
+            return column.astype(float), np.zeros(len(column), bool)
+        if self.decimal == "." and not any(isinstance(cell, str) and "_" in cell for cell in column.tolist()):
+            try:
+                return column.astype(float), np.zeros(len(column), bool)
+            except (ValueError, TypeError):
+                pass
+        codes, cells = distinct(column)
+        values = [self._value(cell) for cell in cells]
+        return np.array(values, float)[codes], np.array([value is None for value in values])[codes]
+
+    def _value(self, cell: Any) -> float | None:
+        if isinstance(cell, int | float | np.number | np.bool_):
+            return float(cell)
+        word = "" if cell is None else tidy(cell).replace("\u2212", "-").removeprefix("'")
+        if word.casefold() in BLANKS | _INFINITIES:
+            return np.inf if word.casefold() in _INFINITIES else np.nan
+        if not _GROUPED[self.decimal].fullmatch(word):
+            return None
+        return float(re.sub(rf"[^-+\deE\{self.decimal}]", "", word).replace(",", "."))
+
+    def column(self, name: str) -> np.ndarray:
+        values, wrong = self.parse(name)
+        if wrong.any():
+            row = wrong.argmax()
+            raise DataError(
+                f"{self.table.place(row)}: {tidy(self.table.columns[name][row])[:60]!r} in column {name!r} is not a "
+                f"number (the decimal mark is {self.decimal!r}). Correct or remove that {self.table.unit}; times "
+                "must be ages, not dates."
+            )
+        return values
+
+
+def _if_text(cell: Any) -> str:
+    return cell if isinstance(cell, str) else ""

@@ -1,0 +1,180 @@
+"""Save a fit as JSON, and load it. The file holds the data, the model and the answer, and no code."""
+
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcr import schemes
+from jaxcr.core.data import Data, Source
+from jaxcr.core.errors import DataError, FitError
+from jaxcr.core.families import find_family
+from jaxcr.core.family import Family
+from jaxcr.core.model import Model
+from jaxcr.core.schemes.base import Scheme
+from jaxcr.inference.files import write_atomically
+from jaxcr.inference.fit import Fit, fit
+
+FORMAT, VERSION = "jaxcr fit", 1
+_TIMES = ("lower", "upper", "weight", "entry")
+_SCHEMES = {
+    name: getattr(schemes, name)
+    for name in schemes.__all__
+    if dataclasses.is_dataclass(getattr(schemes, name))
+}
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write the fit as versioned JSON. The file appears whole or not at all."""
+    if not isinstance(fit, Fit):
+        raise DataError(
+            f"save takes a Fit and then a path, not {type(fit).__name__}; a bootstrap follows from its seed"
+        )
+    model, data = fit.model, fit.data
+    record = {
+        "format": FORMAT,
+        "version": VERSION,
+        "loglik": fit.loglik,
+        "params": dict(zip(fit.params, _numbers(list(fit.params.values())), strict=True)),
+        "se": dict(zip(fit.se, _numbers(list(fit.se.values())), strict=True)),
+        "model": {
+            "causes": model.causes,
+            "families": [{"name": each.name, "own": each.declaration is not None} for each in model.families],
+            "shared": model.shared,
+            "fixed": dict(model.held),
+            "formulas": model.formulas,
+            "effect": model.effect,
+        },
+        "scheme": _scheme_record(data.scheme),
+        "data": {
+            "causes": data.causes,
+            **{name: _numbers(getattr(data, name)) for name in _TIMES},
+            "candidates": data.candidates.astype(int).tolist(),
+            "covariates": {name: _numbers(column) for name, column in data.covariates.items()},
+            "levels": dict(data.levels),
+            "source": {**data.source._asdict(), "numbers": np.asarray(data.source.numbers).tolist()},
+        },
+    }
+    write_atomically(path, json.dumps(record, allow_nan=False).encode())
+
+
+def _numbers(values: Any) -> list[Any]:
+    """Strict JSON has no infinity or NaN, so those are written as text."""
+    return [value if math.isfinite(value) else str(value) for value in np.asarray(values).tolist()]
+
+
+def _scheme_record(scheme: Any) -> Any:
+    if not isinstance(scheme, Scheme):
+        return scheme
+    if type(scheme) not in _SCHEMES.values():
+        return {"kind": type(scheme).__name__, "own": True}
+    return {
+        "kind": type(scheme).__name__,
+        **{name: _scheme_record(value) for name, value in vars(scheme).items()},
+    }
+
+
+def load(
+    path: str | os.PathLike[str], *, families: Family | Sequence[Family] = (), scheme: Scheme | None = None
+) -> Fit:
+    """Read a saved fit. Pass your own `families` or `scheme` again if it used them.
+
+    The model is refitted and must reproduce the saved answer, so a changed file or family is noticed.
+    """
+    try:
+        record = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise DataError(f"cannot open {path}: {error.strerror}") from None
+    except (ValueError, RecursionError):
+        raise DataError(f"{path} is not a saved fit: it is not valid JSON") from None
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise DataError(f"{path} is not a saved fit")
+    if record.get("version") != VERSION:
+        raise DataError(
+            f"{path} has format version {record.get('version')!r}; this jaxcr reads {VERSION}: upgrade it"
+        )
+    try:
+        model = _model(record["model"], [families] if isinstance(families, Family) else families)
+        data = _data(record["data"], scheme or _scheme(record["scheme"]))
+        loglik, params = (
+            float(record["loglik"]),
+            {name: float(value) for name, value in record["params"].items()},
+        )
+    except DataError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
+        raise DataError(f"{path} is damaged: {type(error).__name__}: {error}") from None
+    for start in (None, params):  # the second is for a local maximum that its owner chose
+        try:
+            found = fit(data, model, start=start)
+        except FitError:
+            continue
+        if math.isclose(found.loglik, loglik, rel_tol=1e-9, abs_tol=1e-6) and _same(found, params):
+            return found
+    raise DataError(
+        f"{path} does not reproduce its own estimates: the file was edited, or a family has changed"
+    )
+
+
+def _same(found: Fit, params: dict[str, float]) -> bool:
+    return found.params.keys() == params.keys() and all(
+        value == params[name] or abs(value - params[name]) <= 1e-4 * found.se[name]
+        for name, value in found.params.items()
+    )
+
+
+def _model(record: dict[str, Any], own: Sequence[Family]) -> Model:
+    given, families = {family.name: family for family in own}, []
+    for each in record["families"]:
+        if each["own"] and each["name"] not in given:
+            raise DataError(
+                f"this fit uses your own family {each['name']!r}: call cr.load(path, families=[...]) with it"
+            )
+        families.append(given[each["name"]] if each["own"] else find_family(each["name"]))
+    causes = record["causes"]
+    return Model(
+        dict(zip(causes, families, strict=True)),
+        causes,
+        shared=record["shared"],
+        fixed=record["fixed"],
+        formula=dict(zip(causes, record["formulas"], strict=True)),
+        effect=record["effect"],
+    )
+
+
+def _scheme(record: Any) -> Any:
+    if not isinstance(record, dict):
+        return record
+    if record.get("own"):
+        raise DataError(
+            f"this fit uses your own scheme {record['kind']!r}: call cr.load(path, scheme=...) with it"
+        )
+    return _SCHEMES[record["kind"]](
+        **{name: _scheme(value) for name, value in record.items() if name != "kind"}
+    )
+
+
+def _data(record: dict[str, Any], scheme: Scheme | None) -> Data:
+    levels = {name: tuple(map(str, each)) for name, each in record["levels"].items()}
+    covariates = {
+        name: np.array(each, int if name in levels else float) for name, each in record["covariates"].items()
+    }
+    if any(covariates[name].max() >= len(each) for name, each in levels.items()):
+        raise ValueError("a covariate has a code with no level")
+    if scheme is not None and not isinstance(scheme, Scheme):
+        raise ValueError("the scheme is not one")
+    source = record["source"]
+    numbers = None if source["numbers"] is None else np.array(source["numbers"], int)
+    lower, upper, weight, entry = (np.array(record[name], float) for name in _TIMES)
+    return Data(
+        *(lower, upper, np.array(record["candidates"], bool), weight, entry, tuple(record["causes"])),
+        covariates=covariates,
+        levels=levels,
+        scheme=scheme,
+        source=Source(str(source["name"]), str(source["unit"]), numbers, tuple(map(str, source["notes"]))),
+    )

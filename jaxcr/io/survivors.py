@@ -1,0 +1,123 @@
+"""Hold a file to its scheme: add the survivors that it leaves out, and refuse what contradicts it."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxcr.core.data import Data, place, spell_out, take
+from jaxcr.core.errors import DataError
+from jaxcr.core.schemes.base import Scheme
+from jaxcr.core.schemes.masked import Masked
+from jaxcr.core.schemes.ordered import Progressive
+from jaxcr.inference.census import census
+
+
+def with_survivors(data: Data, scheme: Scheme | None) -> Data:
+    """`data.removed` becomes rows. With nothing else censored, it also implies a progressive scheme."""
+    notes = data.source.notes
+    if data.removed is not None:
+        if scheme is None and (scheme := _implied(data)) is not None:
+            notes += (
+                "the removals were taken as a progressive Type-II plan; give a scheme if it was another",
+            )
+        lines, listed = (
+            np.tile(data.source.numbers, 2),
+            np.append(np.ones(len(data.lower), bool), data.removed > 0),
+        )
+        data = take(
+            dataclasses.replace(spell_out(data, np), source=data.source._replace(numbers=lines)), listed
+        )
+    if scheme is not None:
+        if not isinstance(scheme, Scheme):
+            raise DataError(
+                f"scheme must come from cr.schemes, as in cr.schemes.TypeI(20, 500), not {scheme!r}"
+            )
+        try:
+            added = _missing(data, scheme)
+        except DataError as error:
+            raise DataError(
+                f"the data contradict the scheme: {error}. Correct the scheme or the data."
+            ) from None
+        if added:
+            data = _append(data, added)
+            notes += (f"the scheme adds {sum(added.values()):,.0f} survivors that are not listed",)
+    return dataclasses.replace(data, scheme=scheme, source=data.source._replace(notes=notes))
+
+
+def _implied(data: Data) -> Progressive | None:
+    used = data.weight > 0
+    plain = np.all((data.lower == data.upper) & (data.entry == 0) & (used | (data.removed == 0)))
+    if not plain or not 0 < data.weight.sum() <= 1e6 or data.removed.sum() > 1e7:
+        return None
+    order = np.flatnonzero(used)[np.argsort(data.lower[used], kind="stable")]
+    removals = np.zeros(int(data.weight.sum()), int)
+    removals[np.cumsum(data.weight[order]).astype(int) - 1] = data.removed[order]
+    return Progressive(removals.tolist())
+
+
+def _missing(data: Data, scheme: Scheme) -> dict[float, float]:
+    counts, used = census(data), data.weight > 0
+    if counts.units > scheme.n:
+        raise DataError(f"it has {scheme.n} units, but there are {counts.units:g}")
+    if isinstance(scheme, Masked) and scheme.count is not None and len(data.causes) > 1:
+        if counts.unknown != min(scheme.count, counts.failures):
+            raise DataError(f"it hides {scheme.count} causes, but {counts.unknown:g} are unknown")
+    failed = used & (data.upper < np.inf)
+    _check_rows(data, scheme, failed)
+    times = np.sort(np.repeat(data.upper[failed], data.weight[failed].astype(int)))
+    expected: dict[float, float] = {}
+    for time, count in scheme.withdrawals(times) or ():
+        expected[time] = expected.get(time, 0) + count
+    marks, listed = np.array(sorted(expected)), dict.fromkeys(expected, 0.0)
+    for row in np.flatnonzero(used & ~failed) if expected else ():
+        near = marks[np.isclose(marks, data.lower[row], rtol=1e-9, atol=0)]
+        if not len(near):
+            raise DataError(
+                f"{place(data, row)} is censored at {data.lower[row]:g}, when it withdraws no unit"
+            )
+        listed[near[0]] += data.weight[row]
+    for time, count in expected.items():
+        # Withdrawals along the way are listed in full or not at all, and so are the last survivors.
+        partly = listed[time] > 0 or (time < marks[-1] and sum(listed.values()) > listed[marks[-1]])
+        if partly and listed[time] != count:
+            raise DataError(
+                f"it withdraws {count:g} units at time {time:g}, but {listed[time]:g} are listed there"
+            )
+    added = {time: count for time, count in expected.items() if count > listed[time]}
+    if counts.units + sum(added.values()) != scheme.n:
+        raise DataError(f"it has {scheme.n} units, but there are {counts.units + sum(added.values()):g}")
+    return added
+
+
+def _check_rows(data: Data, scheme: Scheme, failed: np.ndarray) -> None:
+    if (late := (data.entry > 0) & (data.weight > 0)).any():
+        raise DataError(f"{place(data, int(late.argmax()))} enters late, but it starts every unit at 0")
+    edges = np.array([0.0, *scheme.inspections()])
+    wrong = data.lower != data.upper
+    if len(edges) > 1:
+        index = np.clip(np.searchsorted(edges, data.upper * (1 - 1e-9)), 1, len(edges) - 1)
+        wrong = ~np.isclose(edges[[index - 1, index]], [data.lower, data.upper], rtol=1e-9, atol=0).all(
+            axis=0
+        )
+    if (wrong & failed).any():
+        seen = (
+            "sees failures only between one inspection and the next" if len(edges) > 1 else "sees exact times"
+        )
+        raise DataError(f"it {seen}, unlike {place(data, int((wrong & failed).argmax()))}")
+
+
+def _append(data: Data, added: dict[float, float]) -> Data:
+    size = len(added)
+    survivors = dataclasses.replace(
+        data,
+        lower=np.array(list(added)),
+        upper=np.full(size, np.inf),
+        candidates=np.ones((size, len(data.causes)), bool),
+        weight=np.array(list(added.values()), float),
+        entry=np.zeros(size),
+        covariates={name: np.full(size, -1 if name in data.levels else np.nan) for name in data.covariates},
+    )
+    joined = map(np.concatenate, zip(jax.tree.leaves(data), jax.tree.leaves(survivors), strict=True))
+    source = data.source._replace(numbers=np.append(data.source.numbers, np.zeros(size, int)))
+    return dataclasses.replace(jax.tree.structure(data).unflatten(joined), source=source, known=None)

@@ -1,0 +1,52 @@
+"""One look for every plot: each series differs in dash and marker as well as in colour."""
+
+from typing import TYPE_CHECKING, Any
+
+from jaxcr.inference.summary import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9"]
+_DASHES = ["-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3))]
+_MARKERS = "os^DvPX*"
+
+
+def series(index: int) -> dict[str, Any]:
+    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def points(index: int) -> dict[str, Any]:
+    marker = _MARKERS[index % len(_MARKERS)]
+    return {
+        "color": series(index)["color"],
+        "linestyle": "",
+        "marker": marker,
+        "markersize": 5,
+        "fillstyle": "none",
+    }
+
+
+def plain(label: Any) -> str:
+    """Keep matplotlib from reading a user's label as mathematics, or hiding it from the legend."""
+    return printable(str(label)).replace("$", r"\$").replace("_", "\u200b_", str(label).startswith("_"))
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="0.92", linewidth=0.8)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def finish(ax: "Axes", across: str, up: str, title: str) -> "Axes":
+    ax.set(xlabel=plain(across), ylabel=plain(up))
+    ax.set_title(plain(title), fontsize="medium", loc="left")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize="small", handlelength=3)
+    return ax

@@ -1,0 +1,64 @@
+"""Write a table as CSV, Markdown or LaTeX. Labels stay plain text in each."""
+
+import os
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxcr.core.errors import DataError
+from jaxcr.inference.files import write_atomically
+from jaxcr.inference.summary import number, printable
+from jaxcr.io.write import csv_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LATEX = {"\\": "textbackslash", "~": "textasciitilde", "^": "textasciicircum"}
+_LATEX |= {"<": "textless", ">": "textgreater", "|": "textbar"}
+Rows = list[list[Any]]
+
+
+def _line(cell: Any) -> str:
+    return printable(" ".join(number(cell).split()))
+
+
+def _markdown(header: list[str], rows: Rows) -> str:
+    def line(cells: list[Any]) -> str:
+        special = r"[\\`*\[\]<>|&$~]|(?<![^\W_])_|_(?![^\W_])"
+        return "| " + " | ".join(re.sub(special, r"\\\g<0>", _line(cell)) for cell in cells) + " |\n"
+
+    rule = "|" + "".join("---|" if isinstance(cell, str) else "--:|" for cell in (rows or [header])[0]) + "\n"
+    return line(header) + rule + "".join(map(line, rows))
+
+
+def _latex(header: list[str], rows: Rows) -> str:
+    def escape(match: re.Match[str]) -> str:
+        if match[0] in _LATEX:
+            return f"\\{_LATEX[match[0]]}{{}}"
+        return f"{{{match[0]}}}" if match[0] in "[]*" else f"\\{match[0]}"
+
+    def line(cells: list[Any]) -> str:
+        return " & ".join(re.sub(r"[\\~^<>|&%$#_{}\[\]*]", escape, _line(cell)) for cell in cells) + " \\\\\n"
+
+    columns = "".join("l" if isinstance(cell, str) else "r" for cell in (rows or [header])[0])
+    body = f"\\hline\n{line(header)}\\hline\n{''.join(map(line, rows))}\\hline\n"
+    return f"\\begin{{tabular}}{{{columns}}}\n{body}\\end{{tabular}}\n"
+
+
+_WRITERS: dict[str, Any] = {".csv": csv_text, ".md": _markdown, ".tex": _latex}
+
+
+def check_table_path(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() not in _WRITERS:
+        raise DataError(f"{path}: a table's name must end in {', '.join(_WRITERS)}")
+
+
+def write_table(table: "pd.DataFrame | Any", path: str | os.PathLike[str]) -> None:
+    """Write any of our tables, or a study's or a comparison's, to a .csv, .md or .tex file."""
+    check_table_path(path)
+    frame = table if hasattr(table, "columns") else table.table
+    frame = frame.reset_index() if any(frame.index.names) else frame
+    text = _WRITERS[Path(path).suffix.lower()](
+        list(map(str, frame.columns)), frame.astype(object).to_numpy().tolist()
+    )
+    write_atomically(path, text.encode())
