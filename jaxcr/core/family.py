@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcr.core import quadrature
+from jaxcr.core import fast, quadrature
 from jaxcr.core.links import Link, positive, real
 from jaxcr.core.numerics import Time, float_type, reach, safe_log
 
@@ -124,11 +124,11 @@ def family(
             raise ValueError(f"{name} must take the time and then {', '.join(links)}: {error}") from None
 
         def stated(time: Time, params: Params) -> Array:
-            return function(time.value, **params) + jnp.zeros_like(time.value)
+            return _applied(function, time, params)
 
         def log_rate(time: Time, params: Params) -> Array:
             if log_hazard is not None:
-                return log_hazard(time.value, **params) + jnp.zeros_like(time.value)
+                return _applied(log_hazard, time, params)
             if given == "hazard":
                 return safe_log(stated(time, params))
             return safe_log(
@@ -152,6 +152,13 @@ def family(
         )
 
     return declare
+
+
+def _applied(function: Callable[..., Any], time: Time, params: Params) -> Array:
+    def call(t: Array, params: Params) -> Array:
+        return function(t, **params) + jnp.zeros_like(t)
+
+    return fast.with_plain_powers(call)(time.value, dict(params))
 
 
 def _check_options(

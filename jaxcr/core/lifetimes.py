@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcr.core import fast
 from jaxcr.core.family import Family, Params
 from jaxcr.core.model import Model
 from jaxcr.core.numerics import Time, log_sum, total
@@ -99,7 +100,7 @@ class Lifetimes:
         return find_root(lambda s: self._log_cumulative(s) - log_level, guess)
 
     def _log_cumulative(self, log_time: Array) -> Array:
-        return jnp.log(self.cumulative(Time.from_log(log_time)))
+        return fast.log(self.cumulative(Time.from_log(log_time)))
 
     def _guess(self, log_level: Array) -> Array:
         """Where to start the search: for many alike units, on the tangent at their middle level."""
@@ -113,7 +114,7 @@ class Lifetimes:
 
     def time_at(self, level: Array) -> Array:
         """The time at which -log S reaches a level. A unit exponential level gives a lifetime."""
-        return jnp.exp(self.log_time_at(jnp.log(level)))
+        return jnp.exp(self.log_time_at(fast.log(level)))
 
     def level_at(self, time: Any) -> Array:
         """-log S at a time, which may be 0 or infinite."""

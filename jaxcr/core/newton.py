@@ -106,16 +106,19 @@ def ascend(
     steps: int | Array,
     origin: Array | None = None,
     height_only: float | None = None,
+    rough: bool = False,
 ) -> Summit:
     """Maximise, from the expansions that `expand` gives. It may move the point it is asked about.
 
     `size` is the number of failures, which sets the rounding error of the value. `origin` is where
     the search began, if `start` is part of the way. With `height_only`, stop once less than that can be
-    gained, even if the supremum is not attained.
+    gained, even if the supremum is not attained. `rough` stops one step sooner, for a caller that
+    will take the last one itself.
     """
     dtype, count = start.dtype, start.shape[0]
     eps = float(jnp.finfo(dtype).eps)
     settled = eps**0.75 * jnp.minimum(size, 1.0) + 1e3 * eps**2 * size
+    settled, short = (eps**0.4, eps**0.15) if rough else (settled, 2 * eps ** (1 / 3))
     least_pivot = 50 * eps**0.85
     eye = np.eye(count, dtype=dtype)
 
@@ -134,7 +137,7 @@ def ascend(
         promise = jnp.sum(step * best.gradient)
         level = (damping == 0) & (promise < (settled if height_only is None else height_only))
         # On a plateau the promise vanishes but the step does not: that is a supremum, not a maximum.
-        small = jnp.all(jnp.abs(step) < 2 * eps ** (1 / 3) * (1 + jnp.abs(best.x)))
+        small = jnp.all(jnp.abs(step) < short * (1 + jnp.abs(best.x)))
         curved = jnp.all(jnp.diagonal(covariance) * jnp.minimum(size, 1.0) < eps**-0.5 * (1 + best.x**2))
         done = level & (small & curved & (pivot > least_pivot) if height_only is None else better)
         trial = best.x + step * jnp.minimum(1.0, radius / jnp.abs(step).max())

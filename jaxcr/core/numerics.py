@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcr.core import fast
+
 # Stands for log 0. Unlike -inf it can be multiplied by a zero weight, and differentiated.
 LOG_ZERO = -1e30
 
@@ -61,7 +63,7 @@ def log_sum(logs: Sequence[Array], among: Sequence[Array] | None = None) -> Arra
 def safe_log(value: Array) -> Array:
     """The logarithm, with `LOG_ZERO` and a zero derivative where there is none. NaN stays NaN."""
     none = value <= 0
-    return jnp.where(none, LOG_ZERO, jnp.log(jnp.where(none, 1.0, value)))
+    return jnp.where(none, LOG_ZERO, fast.log(jnp.where(none, 1.0, value)))
 
 
 def softplus(x: Array) -> Array:
@@ -80,10 +82,3 @@ def gauss_legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
 def float_type(*trees: Any) -> Any:
     """The caller's precision: the widest float among the leaves, as JAX is now configured."""
     return jnp.result_type(float, *jax.tree.leaves(trees))
-
-
-def running_sum(values: Array) -> Array:
-    """`cumsum`. For short vectors under `vmap`, a matrix product is several times quicker on a CPU."""
-    if len(values) > 128:
-        return jnp.cumsum(values)
-    return jnp.matmul(values, np.triu(np.ones((len(values),) * 2, values.dtype)), precision="highest")

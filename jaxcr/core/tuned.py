@@ -52,7 +52,9 @@ def profiled(model: Model, rows: Rows, chart: Chart, start: Array, steps: int) -
 
     shared = start[np.array(others, int)]
     if others:
-        shared = ascend(lambda x: derivatives(profile, x, pairwise=True), shared, failures, steps).x
+        shared = ascend(
+            lambda x: derivatives(profile, x, pairwise=True), shared, failures, steps, rough=True
+        ).x
     life, named = curve(shared), named_failures(rows)
     log_multiples = jnp.log(failures / exposure(life, rows) * named / named.sum())
     moves = log_multiples / life.families[0].power(life.laws[0].params)

@@ -7,12 +7,15 @@ import inspect
 import numbers
 import os
 import warnings
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -22,17 +25,22 @@ P, T = ParamSpec("P"), TypeVar("T")
 Progress = Callable[[str, int, int], None]
 
 MAX_REPLICATES = 100_000_000
-_BATCHES_A_CALL = 5
+_BATCHES_A_CALL = 20
+_warm: weakref.WeakSet[Any] = weakref.WeakSet()
 _progress: contextvars.ContextVar[Progress | None] = contextvars.ContextVar("progress", default=None)
 _threads: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
 
-# Measured on CPUs: the first halves compilation, and the rest speed up short reductions.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_prefer_vector_width": 512,
+# XLA options for CPUs, by kind of work. The older emitters compile in half the time.
+_ALWAYS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[str, dict[str, Any]] = {
+    "once": _ALWAYS | {"xla_backend_optimization_level": 0},  # small, and run about once
+    "long": _ALWAYS | _WIDE,
+    # Many short rows: our own threads fill the cores, and a tree of partial sums only adds passes.
+    "batch": _ALWAYS
+    | _WIDE
+    | {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"},
 }
-_QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
 def eager(function: Callable[P, T]) -> Callable[P, T]:
@@ -97,12 +105,11 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _options(quick: bool) -> dict[str, Any] | None:
+def _options(work: str) -> dict[str, Any] | None:
     """The tuning options that this XLA knows. They change speed only."""
     if jax.default_backend() != "cpu":
         return None
-    wanted = _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})
-    return {name: value for name, value in wanted.items() if _accepts(name, value)}
+    return {name: value for name, value in _CPU_OPTIONS[work].items() if _accepts(name, value)}
 
 
 @functools.cache
@@ -115,11 +122,11 @@ def _accepts(name: str, value: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def compiled(function: Callable[..., Any], *static: Any, quick: bool = False) -> Callable[..., Any]:
-    """`function` with its leading arguments fixed. `quick` compiles faster and runs slower."""
+def compiled(function: Callable[..., Any], *static: Any, work: str = "long") -> Callable[..., Any]:
+    """`function` with its leading arguments fixed."""
     bound = functools.partial(function, *static)
     bound.__name__ = function.__name__  # type: ignore[attr-defined]
-    return jax.jit(bound, compiler_options=_options(quick))
+    return jax.jit(bound, compiler_options=_options(work))
 
 
 def to_host(tree: T) -> T:
@@ -142,10 +149,22 @@ def lanes_for(cost: int) -> int:
 
 
 def _batches(
-    function: Callable[..., Any], static: tuple[Any, ...], lanes: int, shared: Any, items: Any
+    function: Callable[..., Any], static: tuple[Any, ...], shared: Any, items: Any, used: Any
 ) -> Any:
-    return lax.map(
-        lambda item: function(*static, shared, item), items, batch_size=lanes if lanes > 1 else None
+    """Run the first `used` batches of items. That number is traced, so any count shares the code."""
+    one = functools.partial(function, *static, shared)
+    capacity, lanes = jax.tree.leaves(items)[0].shape[:2]
+    if capacity * lanes == 1:
+        return pick(one(pick(items, (0, 0))), (None, None))
+    # A lone lane is not vectorised, so that its branches stay branches.
+    batch = jax.jit(jax.vmap(one) if lanes > 1 else lambda item: pick(one(pick(item, 0)), None))
+    shapes = jax.eval_shape(batch, pick(items, 0))
+
+    def run(index: Any, results: Any) -> Any:
+        return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, batch(pick(items, index)))
+
+    return lax.fori_loop(
+        0, used, run, jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes)
     )
 
 
@@ -158,47 +177,48 @@ def map_groups(
 ) -> T:
     """function(*static, shared, item) for each item of each (shared, items) group, in one long array.
 
-    The batches depend on the problem alone, so the number of threads or devices changes no result.
+    An item's lane depends on its index alone, so the number of threads or devices changes no result.
     """
     counts = [len(jax.tree.leaves(items)[0]) for _, items in groups]
-    size = lanes * min(-(-max(counts) // lanes), _BATCHES_A_CALL if lanes > 1 else 1)
-    call, devices = compiled(_batches, function, static, lanes), jax.local_devices()
-    ends = np.cumsum([0, *counts])
+    ends, devices = np.cumsum([0, *counts]).tolist(), jax.local_devices()
+    threads = _threads.get() or 2 * max(_cores(), len(devices))  # half of them are busy in Python
+    capacity = _BATCHES_A_CALL if lanes > 1 and jax.default_backend() == "cpu" else 1
+    size = lanes * min(-(-ends[-1] // (2 * threads * lanes)), capacity)
     jobs = [(group, first) for group, count in enumerate(counts) for first in range(0, count, size)]
+    call = compiled(_batches, function, static, work="batch" if lanes > 1 else "long")
 
     @eager
     def run(job: int) -> T:
         group, first = jobs[job]
         shared, items = groups[group]
         count = min(size, counts[group] - first)
-        index = (
-            slice(first, first + size) if count == size else first + np.minimum(np.arange(size), count - 1)
-        )
-        arguments = (shared, pick(items, index))
+        index = first + np.minimum(np.arange(capacity * lanes), count - 1).reshape(capacity, lanes)
+        arguments = (shared, pick(items, index), -(-count // lanes))
         if len(devices) > 1:
             arguments = jax.device_put(arguments, devices[job % len(devices)])
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], call(*arguments))
+        return jax.tree.map(
+            lambda x: np.asarray(x).reshape(index.size, *x.shape[2:])[:count], call(*arguments)
+        )
 
-    report(what, 0, int(ends[-1]))
-    first_part = run(0)  # compiles once, before the threads start
-    result = jax.tree.map(lambda leaf: np.empty((ends[-1], *leaf.shape[1:]), leaf.dtype), first_part)
-
-    def store(job: int, part: T | None = None) -> int:
-        start = ends[jobs[job][0]] + jobs[job][1]
-        leaves = jax.tree.leaves(run(job) if part is None else part)
-        for whole, leaf in zip(jax.tree.leaves(result), leaves, strict=True):
-            whole[start : start + len(leaf)] = leaf
-        return int(start) + len(leaves[0])
-
-    report(what, store(0, first_part), int(ends[-1]))
-    if len(jobs) > 1:
-        pool = ThreadPoolExecutor(_threads.get() or max(_cores(), len(devices)))
-        try:
-            for done in pool.map(store, range(1, len(jobs))):
-                report(what, done, int(ends[-1]))
-        finally:
-            pool.shutdown(cancel_futures=True)
-    return result
+    report(what, 0, ends[-1])
+    pool, result = ThreadPoolExecutor(threads), None
+    try:
+        # Code that may not be compiled yet runs once before the threads start.
+        ahead = [run(0)] if len(jobs) == 1 or call not in _warm else []
+        _warm.add(call)
+        for (group, first), part in zip(
+            jobs, chain(ahead, pool.map(run, range(len(ahead), len(jobs)))), strict=True
+        ):
+            result = result or jax.tree.map(
+                lambda leaf: np.empty((ends[-1], *leaf.shape[1:]), leaf.dtype), [part]
+            )
+            for whole, leaf in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
+                whole[ends[group] + first :][: len(leaf)] = leaf
+            report(what, min(ends[group] + first + size, ends[group + 1]), ends[-1])
+    finally:
+        pool.shutdown(cancel_futures=True)
+    assert result is not None
+    return result[0]
 
 
 def map_items(function: Callable[..., T], static: tuple[Any, ...], shared: Any, items: Any, cost: int) -> T:

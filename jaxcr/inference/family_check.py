@@ -35,7 +35,7 @@ def check_family(
     for trial in trials:
         values = {name: np.float64(trial[name]) for name in family.links}
         try:
-            found = jax.tree.map(np.asarray, compiled(_measure, family, quick=True)(values, grid))
+            found = jax.tree.map(np.asarray, compiled(_measure, family, work="once")(values, grid))
         except (TypeError, jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             return [
                 f"JAX cannot trace it; use jax.numpy, and jnp.where for branches: {str(error).splitlines()[0]}"

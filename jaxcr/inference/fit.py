@@ -90,7 +90,9 @@ def fit(
     small = len(rows.lower) * objective.row_cost(model, rows.kinds) <= 1024
 
     def attempt(count: int, plan: Plan) -> tuple[Chart, Solved, np.ndarray]:
-        return to_host(compiled(solve_data, model, count, plan, quick=small)(rows, start))
+        return to_host(
+            compiled(solve_data, model, count, plan, work="once" if small else "long")(rows, start)
+        )
 
     found = attempt(start_count(model, rows.kinds), Plan(pairwise=not small))
     if found[1].solution.status > Status.NO_FAILURES:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcr.core import fast
 from jaxcr.core.data import Data, Kinds, Known, spell_out, with_kinds
 from jaxcr.core.family import Params
 from jaxcr.core.lifetimes import Lifetimes, complete, lifetimes
@@ -70,7 +71,7 @@ def observe(key: Array, life: Lifetimes, time: Array, failed: Any = True, surviv
 
 def exponentials(key: Array, count: int, life: Lifetimes) -> Array:
     """Unit exponential draws, none of them zero."""
-    return -jnp.log(jax.random.uniform(key, (count,), life.dtype, minval=jnp.finfo(life.dtype).tiny))
+    return -fast.log(jax.random.uniform(key, (count,), life.dtype, minval=jnp.finfo(life.dtype).tiny))
 
 
 def simulate(

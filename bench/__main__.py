@@ -1,0 +1,48 @@
+"""Time jaxcr beside its peers, on whatever device JAX finds: a GPU if the extra `cuda` is installed."""
+
+import argparse
+import os
+import platform
+
+import jax
+
+from bench.speed import BENCHMARKS, Row
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return ""
+    unit, size = next(
+        each
+        for each in (("h", 3600), ("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9))
+        if seconds >= each[1]
+    )
+    return f"{seconds / size:.3g} {unit}"
+
+
+def line(row: Row) -> str:
+    cells = [row.work, row.peer, duration(row.ours), "not installed", "", ""]
+    if row.theirs is not None:
+        ratio = row.theirs / row.ours
+        goal = "" if row.goal is None else f"{row.goal:,.4g} ({'met' if ratio >= row.goal else 'missed'})"
+        cells[3:] = [duration(row.theirs), f"{ratio:,.{0 if ratio > 20 else 2}f}", goal]
+    return "| " + " | ".join([*cells, duration(row.compilation and max(row.compilation, 1e-3))]) + " |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(BENCHMARKS)}; by default all")
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if strangers := set(names) - set(BENCHMARKS):
+        parser.error(f"no benchmark {strangers.pop()!r}")
+    print(
+        f"jax {jax.__version__} on {jax.devices()}, {os.cpu_count()} cores, Python {platform.python_version()}\n"
+    )
+    print("| Work | Peer | jaxcr | Peer's time | Ratio | Goal | Compilation |\n|---|---|--:|--:|--:|--:|--:|")
+    for name in names:
+        for row in BENCHMARKS[name]():
+            print(line(row), flush=True)
+
+
+if __name__ == "__main__":
+    main()

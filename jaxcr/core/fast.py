@@ -1,0 +1,74 @@
+"""Stand-ins for operations that XLA runs slowly on a CPU. Each gives the usual result, to rounding."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """`jnp.log`, which in float64 calls the C library one element at a time."""
+    if x.dtype != np.float64 or x.ndim == 0:
+        return jnp.log(x)
+    # x = m 2^e with m within a factor sqrt(2) of 1, and log m = 2 atanh((m - 1) / (m + 1)).
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    square, series = ratio * ratio, jnp.zeros_like(x)
+    for odd in range(21, 0, -2):
+        series = 2 / odd + square * series
+    value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * series
+    return jnp.where(
+        (x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    )
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def running_sum(values: Array) -> Array:
+    """`cumsum`. For short vectors under `vmap`, a matrix product is several times quicker."""
+    if len(values) > 256:
+        return jnp.cumsum(values)
+    return jnp.matmul(values, np.triu(np.ones((len(values),) * 2, values.dtype)), precision="highest")
+
+
+def with_plain_powers(function: Callable[..., Array]) -> Callable[..., Array]:
+    """`function`, with each x**y whose exponent is not a constant computed as exp(y log x).
+
+    Every derivative of a power is another power, which costs twenty exponentials; every derivative
+    of an exponential reuses it.
+    """
+
+    def rewritten(*args: Any) -> Array:
+        traced = jax.make_jaxpr(function)(*args)
+        program = traced.jaxpr.replace(eqns=[_plain_power(step) for step in traced.jaxpr.eqns])
+        return jaxpr_as_fun(ClosedJaxpr(program, traced.consts))(*jax.tree.leaves(args))[0]
+
+    return rewritten
+
+
+def _plain_power(step: Any) -> Any:
+    if step.primitive is not lax.pow_p or isinstance(step.invars[1], Literal):
+        return step
+    if not all(jnp.issubdtype(each.aval.dtype, jnp.floating) for each in step.invars):
+        return step
+    shapes = [
+        jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in step.invars
+    ]
+    [call] = jax.make_jaxpr(lambda x, y: _power(x, y))(*shapes).jaxpr.eqns
+    return call.replace(invars=step.invars, outvars=step.outvars)
+
+
+@jax.jit
+def _power(x: Array, y: Array) -> Array:
+    zero = x == 0
+    at_zero = lax.stop_gradient(jnp.where(y > 0, 0.0, jnp.where(y == 0, 1.0, jnp.inf)))
+    return jnp.where(zero, at_zero, jnp.exp(y * log(jnp.where(zero, 1.0, x))))
