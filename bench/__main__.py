@@ -13,9 +13,7 @@ def duration(seconds: float | None) -> str:
     if seconds is None:
         return ""
     unit, size = next(
-        each
-        for each in (("h", 3600), ("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9))
-        if seconds >= each[1]
+        each for each in (("h", 3600), ("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9)) if seconds >= each[1]
     )
     return f"{seconds / size:.3g} {unit}"
 
@@ -35,9 +33,7 @@ def main() -> None:
     names = parser.parse_args().names or list(BENCHMARKS)
     if strangers := set(names) - set(BENCHMARKS):
         parser.error(f"no benchmark {strangers.pop()!r}")
-    print(
-        f"jax {jax.__version__} on {jax.devices()}, {os.cpu_count()} cores, Python {platform.python_version()}\n"
-    )
+    print(f"jax {jax.__version__} on {jax.devices()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| Work | Peer | jaxcr | Peer's time | Ratio | Goal | Compilation |\n|---|---|--:|--:|--:|--:|--:|")
     for name in names:
         for row in BENCHMARKS[name]():

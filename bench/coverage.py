@@ -33,8 +33,7 @@ def studies() -> Iterator[tuple[cr.Model, dict[str, float], dict[str, Any], Any,
         rows = gupta[gupta.theta2 == second].itertuples()
         designs = {f"KG R={r.R} T={r.T} mean2={second}": cr.schemes.Hybrid(25, r.R, r.T) for r in rows}
         masked = {
-            f"KB n={n} mean2={second}": cr.schemes.Masked(cr.schemes.Complete(n), count=n // 10)
-            for n in (10, 20)
+            f"KB n={n} mean2={second}": cr.schemes.Masked(cr.schemes.Complete(n), count=n // 10) for n in (10, 20)
         }
         yield (
             kundu_basu.EXPONENTIAL,
@@ -52,9 +51,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.coverage", description=__doc__)
     parser.add_argument("--samples", type=int, default=4000)
     parser.add_argument("--bootstrap", type=int, default=399)
-    parser.add_argument(
-        "--out", type=Path, default=Path("out/coverage"), help="for checkpoints and the full table"
-    )
+    parser.add_argument("--out", type=Path, default=Path("out/coverage"), help="for checkpoints and the full table")
     options = parser.parse_args()
     sizes, tables = {"replicates": options.samples, "bootstrap": options.bootstrap}, []
     for index, (model, truth, designs, targets, methods) in enumerate(studies()):

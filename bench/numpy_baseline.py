@@ -39,7 +39,5 @@ def bootstrap(shape: float, scales: np.ndarray, removals: np.ndarray, replicates
     for done in range(0, replicates, CHUNK):
         size = min(CHUNK, replicates - done)
         log_times = np.log(random.standard_exponential((size, len(weight))) @ gaps) / shape
-        results.append(
-            fit(log_times, random.binomial(len(weight), rates[0] / rates.sum(), size), weight, shape)
-        )
+        results.append(fit(log_times, random.binomial(len(weight), rates[0] / rates.sum(), size), weight, shape))
     return np.concatenate(results)

@@ -28,9 +28,7 @@ def best_time(work: Callable[[], Any], rounds: int = 5) -> float:
 
 def agree(peer: str, theirs: np.ndarray, fits: Sequence[cr.Fit]) -> None:
     """A ratio of times means nothing unless both sides found the same estimates."""
-    ours, errors = (
-        np.array([list(getattr(fit, name).values()) for fit in fits]) for name in ("params", "se")
-    )
+    ours, errors = (np.array([list(getattr(fit, name).values()) for fit in fits]) for name in ("params", "se"))
     if not (gap := np.max(np.abs(theirs - ours) / errors)) < 0.01:
         raise SystemExit(f"{peer} and jaxcr differ by {gap:.3g} standard errors")
 
@@ -58,9 +56,7 @@ def survreg(samples: Sequence[cr.Data], mode: str, rounds: int = 3) -> Timed | N
             str(rounds),
             str(table.shape[1]),
         ]
-        seconds, *rows = subprocess.run(
-            command, check=True, capture_output=True, text=True
-        ).stdout.splitlines()
+        seconds, *rows = subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()
     return float(seconds), np.array([row.split() for row in rows], float)
 
 
@@ -68,9 +64,7 @@ def _by_cause(samples: Sequence[cr.Data], fit_one: Callable[..., list[float]]) -
     tables, found = [_columns(data) for data in samples], []
 
     def work() -> None:
-        found[:] = [
-            [v for k in (1, 2) for v in fit_one(t[:, 0], t[:, 1] == k, t[:, 2].astype(int))] for t in tables
-        ]
+        found[:] = [[v for k in (1, 2) for v in fit_one(t[:, 0], t[:, 1] == k, t[:, 2].astype(int))] for t in tables]
 
     return best_time(work, 3) / len(samples), np.array(found)
 
@@ -80,9 +74,7 @@ def surpyval(samples: Sequence[cr.Data]) -> Timed | None:
         return None
     from surpyval import Weibull
 
-    return _by_cause(
-        samples, lambda t, failed, n: list(Weibull.fit(t, c=1 - failed.astype(int), n=n).params[::-1])
-    )
+    return _by_cause(samples, lambda t, failed, n: list(Weibull.fit(t, c=1 - failed.astype(int), n=n).params[::-1]))
 
 
 def lifelines(samples: Sequence[cr.Data]) -> Timed | None:
@@ -90,6 +82,4 @@ def lifelines(samples: Sequence[cr.Data]) -> Timed | None:
         return None
     from lifelines import WeibullFitter
 
-    return _by_cause(
-        samples, lambda t, failed, n: list(WeibullFitter().fit(t, failed, weights=n).params_[::-1])
-    )
+    return _by_cause(samples, lambda t, failed, n: list(WeibullFitter().fit(t, failed, weights=n).params_[::-1]))

@@ -41,9 +41,7 @@ def users_weibull(t: Any, shape: Any, scale: Any) -> Any:
 def samples(count: int, scheme: cr.schemes.Scheme = SCHEME) -> list[cr.Data]:
     with jax.enable_x64(True):
         simulate = jax.jit(cr.simulate, static_argnums=(1, 3))
-        drawn = [
-            jax.device_get(simulate(jax.random.key(seed), MODEL, TRUTH, scheme)) for seed in range(2 * count)
-        ]
+        drawn = [jax.device_get(simulate(jax.random.key(seed), MODEL, TRUTH, scheme)) for seed in range(2 * count)]
     return [data for data in drawn if data.candidates[np.isfinite(data.upper)].sum(axis=0).min() > 1][:count]
 
 
@@ -81,9 +79,7 @@ def bootstraps() -> Iterator[Row]:
 
 def _against_numpy(fits: list[cr.Fit], replicates: int) -> Row:
     removals = np.array(SCHEME.removals)
-    logs, firsts = zip(
-        *((np.log(fit.data.lower[:40]), fit.data.candidates[:40, 0].sum()) for fit in fits), strict=True
-    )
+    logs, firsts = zip(*((np.log(fit.data.lower[:40]), fit.data.candidates[:40, 0].sum()) for fit in fits), strict=True)
     found = numpy_baseline.fit(np.array(logs), np.array(firsts), removals + 1.0, 2.0)
     peers.agree("NumPy", found[:, :3], fits)
     np.testing.assert_allclose(found[:, 3:], [list(fit.se.values()) for fit in fits], rtol=1e-4)
@@ -122,9 +118,7 @@ def tables() -> Iterator[Row]:
     designs, loops = rettiganti.designs(), []
     for scheme in designs.values():
         data = samples(25, scheme)
-        loops.append(
-            checked("survreg", peers.survreg(data, "shared"), [cr.fit(each, MODEL) for each in data])
-        )
+        loops.append(checked("survreg", peers.survreg(data, "shared"), [cr.fit(each, MODEL) for each in data]))
     jax.clear_caches()
     methods = ["wald-natural", "percentile", "studentized-natural"]
     ours = best_time(lambda: cr.study(MODEL, TRUTH, designs, methods=methods, lacking="drop"), 1)
@@ -156,9 +150,7 @@ def command_line() -> Iterator[Row]:
         # As after an ordinary install, Python may keep its bytecode.
         environment = {**os.environ, "JAXCR_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""}
         return best_time(
-            lambda: subprocess.run(
-                [sys.executable, *arguments], check=True, capture_output=True, env=environment
-            ),
+            lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=environment),
             1,
         )
 

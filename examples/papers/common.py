@@ -26,9 +26,7 @@ def limits(table: pd.DataFrame) -> np.ndarray:
     return table[["lower", "upper"]].to_numpy()
 
 
-def cell(
-    group: str, where: str, printed: float, row: Any, column: str, factor: float = 1.0
-) -> dict[str, Any]:
+def cell(group: str, where: str, printed: float, row: Any, column: str, factor: float = 1.0) -> dict[str, Any]:
     """One simulated figure. z allows for the Monte Carlo error of both sides."""
     error = factor * row[f"{column}_se"] * np.sqrt(1 + row["samples"] / THEIR_SAMPLES)
     computed = factor * row[column]

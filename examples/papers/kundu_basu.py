@@ -55,9 +55,7 @@ def exact_tables() -> list[tuple[str, float, float, int]]:
     ]
 
 
-def simulations(
-    sizes: list[int], seconds: list[float], samples: int, methods: list[str]
-) -> list[dict[str, Any]]:
+def simulations(sizes: list[int], seconds: list[float], samples: int, methods: list[str]) -> list[dict[str, Any]]:
     points, intervals = (published(f"kundu_basu_2000_tables{each}") for each in ("5_7", "6_8"))
     cells = []
     for row in points[points.n.isin(sizes) & points.theta2.isin(seconds)].itertuples():
@@ -79,9 +77,7 @@ def simulations(
             cells += [cell(f"{group}, coverage", where, each.coverage, found, "coverage")]
             if each.method == "asymp":
                 printed = {"bias": row.mean - 1, "variance": row.variance, "mae": row.mean_abs_error}
-                cells += [
-                    cell("Tables 5 and 7", where, value, found, column) for column, value in printed.items()
-                ]
+                cells += [cell("Tables 5 and 7", where, value, found, column) for column, value in printed.items()]
     return cells
 
 

@@ -78,15 +78,11 @@ def coverages(fit: cr.Fit, samples: int) -> tuple[float, float]:
     simulate = jax.jit(cr.simulate, static_argnums=(1, 3))
     ends = np.array(
         [
-            conditional_limits(
-                jax.device_get(simulate(jax.random.key(i), MODEL, fit.params, scheme)), 499, i
-            )[0]
+            conditional_limits(jax.device_get(simulate(jax.random.key(i), MODEL, fit.params, scheme)), 499, i)[0]
             for i in range(samples)
         ]
     )
-    rerun = cr.study(
-        MODEL, fit.params, scheme, replicates=samples, methods="percentile", targets=MEANS, bootstrap=499
-    )
+    rerun = cr.study(MODEL, fit.params, scheme, replicates=samples, methods="percentile", targets=MEANS, bootstrap=499)
     return float(np.mean((ends[:, 0] <= truth) & (truth <= ends[:, 1]))), rerun.table["coverage"].iloc[0]
 
 
@@ -99,14 +95,11 @@ def simulations(chosen: str, samples: int, methods: list[str]) -> list[dict[str,
         if method in methods:
             truth, size = {"1.rate": 1.0, "2.rate": 1 / second}, 1000 if "boot" in method else samples
             options = {"replicates": size, "methods": METHODS[method], "targets": MEANS, "lacking": "drop"}
-            found = cr.study(MODEL, truth, cr.schemes.Hybrid(n, failures, limit), **options).table.set_index(
-                "target"
-            )
+            found = cr.study(MODEL, truth, cr.schemes.Hybrid(n, failures, limit), **options).table.set_index("target")
             for row in rows.itertuples():
                 where, ours = f"Table {table} n={n} {row.parameter}", found.loc[row.parameter]
                 cells += [
-                    cell(f"{method} {key}", where, getattr(row, key), ours, key)
-                    for key in ("length", "coverage")
+                    cell(f"{method} {key}", where, getattr(row, key), ours, key) for key in ("length", "coverage")
                 ]
     return cells
 

@@ -17,9 +17,7 @@ def name(row: Any) -> str:
 
 
 def designs() -> dict[str, cr.schemes.Scheme]:
-    return {
-        name(row): cr.schemes.Progressive([*map(int, row.removals.split())]) for row in INTERVALS.itertuples()
-    }
+    return {name(row): cr.schemes.Progressive([*map(int, row.removals.split())]) for row in INTERVALS.itertuples()}
 
 
 def mice() -> None:
@@ -32,9 +30,7 @@ def mice() -> None:
         show(f"Table 5.5, {row.method}, {row.parameter}", [row.lower, row.upper], limits(found))
     every = cr.datasets.hoel_99()
     sarcoma = every.candidates[:, every.causes.index("reticulum_cell_sarcoma")]
-    test = cr.compare(
-        cr.read({"time": every.lower, "cause": 2 - sarcoma}), ["weibull", "weibull:shape"]
-    ).tests
+    test = cr.compare(cr.read({"time": every.lower, "cause": 2 - sarcoma}), ["weibull", "weibull:shape"]).tests
     show("All 99 mice: ratio against a common shape", None, test["statistic"])
 
 
@@ -48,15 +44,9 @@ def simulations(chosen: dict[str, cr.schemes.Scheme], samples: int) -> list[dict
     for row in (row for row in INTERVALS.itertuples() if name(row) in chosen):
         key, where = (name(row), row.parameter), f"{name(row)} {row.method} {row.parameter}"
         found = plain.loc[key] if row.method == "asymp" else nested.loc[(*key, METHODS[row.method])]
-        group = (
-            "Tables 4.1-4.10 without bootstrap" if row.method == "asymp" else f"Table {row.table}, bootstrap"
-        )
-        cells += [
-            cell(group, where, getattr(row, column), found, column) for column in ("length", "coverage")
-        ]
-    for row in (
-        row for row in published("rettiganti_2005_tables4.6-4.10").itertuples() if name(row) in chosen
-    ):
+        group = "Tables 4.1-4.10 without bootstrap" if row.method == "asymp" else f"Table {row.table}, bootstrap"
+        cells += [cell(group, where, getattr(row, column), found, column) for column in ("length", "coverage")]
+    for row in (row for row in published("rettiganti_2005_tables4.6-4.10").itertuples() if name(row) in chosen):
         found, group = plain.loc[name(row), row.parameter], "Tables 4.1-4.10 without bootstrap"
         printed = {
             "bias": row.bias,
@@ -65,8 +55,7 @@ def simulations(chosen: dict[str, cr.schemes.Scheme], samples: int) -> list[dict
             "wald_variance": row.asymptotic_variance,
         }
         cells += [
-            cell(group, f"{name(row)} {row.parameter}", value, found, column)
-            for column, value in printed.items()
+            cell(group, f"{name(row)} {row.parameter}", value, found, column) for column, value in printed.items()
         ]
         if row.parameter == "alpha":
             share = plain.loc[name(row), "pi1"]
@@ -76,8 +65,4 @@ def simulations(chosen: dict[str, cr.schemes.Scheme], samples: int) -> list[dict
 
 if __name__ == "__main__":
     mice()
-    tally(
-        simulations(
-            {key: scheme for key, scheme in designs().items() if not QUICK or key == "n=50 m=20 C1"}, 20_000
-        )
-    )
+    tally(simulations({key: scheme for key, scheme in designs().items() if not QUICK or key == "n=50 m=20 C1"}, 20_000))

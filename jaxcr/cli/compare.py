@@ -14,9 +14,7 @@ def command(
     file: options.File,
     *,
     reading: dict[str, str],
-    family: Annotated[
-        Many, option("A family to try, or weibull:shape to share. Default: all.", "F", "Model")
-    ] = None,
+    family: Annotated[Many, option("A family to try, or weibull:shape to share. Default: all.", "F", "Model")] = None,
     formula: options.Formulas = None,
     effect: options.Effect = None,
     as_json: options.Json = False,
@@ -29,9 +27,7 @@ def command(
         if out is not None:
             check_table_path(out)
         data = options.read_file(file, reading)
-        result = compare(
-            data, notation.names(family) or None, formula=options.formulas(formula), effect=effect
-        )
+        result = compare(data, notation.names(family) or None, formula=options.formulas(formula), effect=effect)
         if as_json:
             tables = {"models": result.table.reset_index(), "tests": result.tests}
             console.print_json({name: table.to_dict("records") for name, table in tables.items()})

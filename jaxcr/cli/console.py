@@ -76,9 +76,7 @@ def running(cache: bool) -> Iterator[list[str]]:
     except BrokenPipeError:
         raise
     except (FitError, ValueError, OSError) as error:
-        plain = (
-            f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
-        )
+        plain = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
         say(f"error: {plain}")
         raise typer.Exit(1 if isinstance(error, FitError) else 2) from None
 

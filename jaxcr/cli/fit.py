@@ -38,26 +38,16 @@ def command(
     start: Annotated[Many, option("Start the search here.", "P=V", "Model")] = None,
     interval: Annotated[Many, option(f"{', '.join(METHODS)}. May be repeated.", "M", "Intervals")] = None,
     level: Annotated[float, option("Confidence level.", "L", "Intervals")] = 0.95,
-    bootstrap: Annotated[
-        int | None, option("Replicates; 1999 if an interval needs them.", "N", "Intervals")
-    ] = None,
+    bootstrap: Annotated[int | None, option("Replicates; 1999 if an interval needs them.", "N", "Intervals")] = None,
     kind: Annotated[str | None, option("Of bootstrap: parametric or cases.", "WORD", "Intervals")] = None,
-    stratify: Annotated[
-        bool, option("Resample unknown causes apart.", None, "Intervals", "--stratify")
-    ] = False,
-    at: Annotated[
-        Many, option("Predict at time T, or at COVARIATE=VALUE. May be repeated.", "T", "Intervals")
-    ] = None,
-    target: Annotated[
-        Many, option("Also estimate, say, 'quantile(0.1)' or 'mean_life()'.", "Q", "Intervals")
-    ] = None,
+    stratify: Annotated[bool, option("Resample unknown causes apart.", None, "Intervals", "--stratify")] = False,
+    at: Annotated[Many, option("Predict at time T, or at COVARIATE=VALUE. May be repeated.", "T", "Intervals")] = None,
+    target: Annotated[Many, option("Also estimate, say, 'quantile(0.1)' or 'mean_life()'.", "Q", "Intervals")] = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     plot: Annotated[Path | None, option("Draw the cumulative incidences (png, svg, pdf).", "FILE")] = None,
     report: Annotated[Path | None, option("Write a self-contained HTML report.", "FILE")] = None,
-    save: Annotated[
-        Path | None, option("Save the fit as JSON; give it as FILE to use it again.", "FILE")
-    ] = None,
+    save: Annotated[Path | None, option("Save the fit as JSON; give it as FILE to use it again.", "FILE")] = None,
     cache: options.Cache = True,
 ) -> None:
     """Fit a model to a file of failure times."""
@@ -92,9 +82,7 @@ def command(
             sources["bootstrap"] = resample(fitted, replicates, seed=seed, kind=kind, stratify=stratify)
         if "posterior" in verbs:
             sources["posterior"] = posterior(fitted, seed=seed)
-        estimates = {
-            m: intervals(sources[METHODS[m].source], targets, method=m, level=level) for m in methods
-        }
+        estimates = {m: intervals(sources[METHODS[m].source], targets, method=m, level=level) for m in methods}
         if as_json:
             console.print_json(_record(fitted, sources.get("bootstrap"), estimates, level, notes))
         else:
@@ -129,9 +117,7 @@ def _summary(fitted: Fit, sources: Mapping[str, Any], estimates: Estimates, leve
         for method, row in zip(estimates, group, strict=True)
     ]
     notes = [] if "calibrated" in estimates else summary.few_failures(fitted)
-    return summary.Summary(
-        lines, ["", *["method"] * several, "estimate", "se", "lower", "upper"], rows, notes
-    )
+    return summary.Summary(lines, ["", *["method"] * several, "estimate", "se", "lower", "upper"], rows, notes)
 
 
 def _record(fitted: Fit, boot: Bootstrap | None, estimates: Estimates, level: float, notes: list[str]) -> Any:
@@ -142,9 +128,7 @@ def _record(fitted: Fit, boot: Bootstrap | None, estimates: Estimates, level: fl
         **{name: getattr(fitted, name) for name in ("path", "loglik", "aic", "bic", "params", "se")},
         "level": level,
         "estimates": {row.target: row.estimate for row in next(iter(estimates.values()))},
-        "intervals": {
-            m: {row.target: [row.lower, row.upper] for row in rows} for m, rows in estimates.items()
-        },
+        "intervals": {m: {row.target: [row.lower, row.upper] for row in rows} for m, rows in estimates.items()},
         "bootstrap": boot
         and {"kind": boot.kind, "replicates": len(boot.status), "seed": boot.seed, "outcomes": boot.counts},
         "warnings": notes,

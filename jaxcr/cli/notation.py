@@ -98,6 +98,4 @@ def target(text: str, model: Model, at: Mapping[str, Any] | None = None) -> Any:
     try:
         return getattr(quantities, call[1])(*arguments, at=at)
     except TypeError:
-        raise DataError(
-            f"cannot read {text!r}: write, say, incidence(CAUSE, T), survival(T) or quantile(P)"
-        ) from None
+        raise DataError(f"cannot read {text!r}: write, say, incidence(CAUSE, T), survival(T) or quantile(P)") from None

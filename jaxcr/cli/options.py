@@ -21,17 +21,11 @@ def option(help: str, metavar: str | None = None, panel: str | None = None, name
 
 Many = list[str] | None
 File = Annotated[Path, typer.Argument(help="CSV, TSV, spaced text or a workbook.", metavar="FILE")]
-Families = Annotated[
-    Many, option(f"{', '.join(BUILT_IN)}; or CAUSE=FAMILY for each. Default: weibull.", "F", "Model")
-]
+Families = Annotated[Many, option(f"{', '.join(BUILT_IN)}; or CAUSE=FAMILY for each. Default: weibull.", "F", "Model")]
 Shared = Annotated[Many, option("A parameter with one value for all causes.", "P", "Model")]
 Fixed = Annotated[Many, option("Hold a parameter at a value.", "P=V", "Model")]
-Formulas = Annotated[
-    Many, option("Covariates, as 'age + sex', or as 'CAUSE ~ age' for each cause.", "TEXT", "Model")
-]
-Effect = Annotated[
-    str | None, option("What covariates act on: time (the default) or hazard.", "WORD", "Model")
-]
+Formulas = Annotated[Many, option("Covariates, as 'age + sex', or as 'CAUSE ~ age' for each cause.", "TEXT", "Model")]
+Effect = Annotated[str | None, option("What covariates act on: time (the default) or hazard.", "WORD", "Model")]
 Seed = Annotated[int, option("Seed of the random numbers.", "S")]
 Json = Annotated[bool, option("Print strict JSON and nothing else.", name="--json")]
 Cache = Annotated[bool, option("Keep compiled code in the user's cache folder.")]
@@ -66,9 +60,7 @@ def with_reading(command: Callable[..., None]) -> Callable[..., None]:
         command(reading={name: value for name in _READING if (value := given.pop(name)) is not None}, **given)
 
     own = [each for each in inspect.signature(command).parameters.values() if each.name != "reading"]
-    flags = {
-        name: Annotated[str | None, option(*words, "Reading the file")] for name, words in _READING.items()
-    }
+    flags = {name: Annotated[str | None, option(*words, "Reading the file")] for name, words in _READING.items()}
     kind = inspect.Parameter.KEYWORD_ONLY
     own += [inspect.Parameter(name, kind, default=None, annotation=flag) for name, flag in flags.items()]
     wrapped.__signature__ = inspect.Signature(own)  # type: ignore[attr-defined]

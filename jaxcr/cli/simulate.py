@@ -43,9 +43,7 @@ def model_for(params: Params, family: Any, causes: Any = None, **more: Any) -> M
     """Names say the rest: "seal.scale" names a cause, and a bare "shape" is shared."""
     named = [match[1] for name in params if (match := re.fullmatch(r"(.+)\.\w+", name))]
     shared = {*(more.pop("shared", None) or ()), *(name for name in params if "." not in name)}
-    causes = (
-        causes or list(dict.fromkeys([*named, *(family if isinstance(family, dict) else ())])) or ["failure"]
-    )
+    causes = causes or list(dict.fromkeys([*named, *(family if isinstance(family, dict) else ())])) or ["failure"]
     try:
         return Model(family, causes, shared=list(shared), **more)
     except ValueError as error:

@@ -21,16 +21,10 @@ _PASSED |= {"level": float, "lacking": str}
 
 
 def command(
-    file: Annotated[
-        Path, typer.Argument(help="The study, as TOML; see docs/studies.md.", metavar="FILE.toml")
-    ],
+    file: Annotated[Path, typer.Argument(help="The study, as TOML; see docs/studies.md.", metavar="FILE.toml")],
     *,
-    out: Annotated[
-        list[Path] | None, option("Write the table as .csv, .md or .tex. May be repeated.", "FILE")
-    ] = None,
-    checkpoint: Annotated[
-        Path | None, option("Keep finished blocks here, and resume from them.", "FOLDER")
-    ] = None,
+    out: Annotated[list[Path] | None, option("Write the table as .csv, .md or .tex. May be repeated.", "FILE")] = None,
+    checkpoint: Annotated[Path | None, option("Keep finished blocks here, and resume from them.", "FOLDER")] = None,
     scheduler: Annotated[str | None, option("Run on the Dask cluster at this address.", "ADDRESS")] = None,
     as_json: options.Json = False,
     cache: options.Cache = True,
@@ -50,9 +44,7 @@ def command(
         targets = [notation.target(str(text), model) for text in plan.get("targets", ())] or None
         passed = {name: plan[name] for name in _PASSED if name in plan}
         with _client(scheduler) as client:
-            result = study(
-                model, params, designs, targets=targets, executor=client, checkpoint=checkpoint, **passed
-            )
+            result = study(model, params, designs, targets=targets, executor=client, checkpoint=checkpoint, **passed)
         for path in out or ():
             write_table(result, path)
         if as_json:

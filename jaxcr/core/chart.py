@@ -59,9 +59,7 @@ def _origin(model: Model, part: Cause, chart: Chart, values: Params) -> Law:
     return Law({}, plus(unit, moved), None) if model.effect == "time" else Law({}, unit, moved)
 
 
-def laws_at(
-    model: Model, chart: Chart, x: Array, columns: Mapping[str, Array], alive: Array | None = None
-) -> Lifetimes:
+def laws_at(model: Model, chart: Chart, x: Any, columns: Mapping[str, Any], alive: Array | None = None) -> Lifetimes:
     """The laws at a point. A cause that is not `alive` has no hazard."""
     values = _split(model, chart, x)[1]
     offsets = [

@@ -110,10 +110,7 @@ def _kinds(arrays: tuple[Any, ...], known: Known | None) -> Kinds:
     traced = [isinstance(array, jax.core.Tracer) for array in arrays]
     if known is not None and all(same):
         return known.kinds
-    if known is not None and same[3]:
-        entry = known.kinds.entry
-    else:
-        entry = traced[3] or bool(np.any(np.asarray(arrays[3]) > 0))
+    entry = known.kinds.entry if known and same[3] else traced[3] or bool(np.any(np.asarray(arrays[3]) > 0))
     if known is not None and all(same[:3]):
         return known.kinds._replace(entry=entry)
     causes = np.shape(arrays[2])[-1]
@@ -166,7 +163,7 @@ def take(data: Data, rows: Any) -> Data:
     return dataclasses.replace(part, source=data.source._replace(numbers=lines[rows]), known=None)
 
 
-def place(data: Data, row: int) -> str:
+def place(data: Data, row: Any) -> str:
     """Where a row is, as its owner would look for it."""
     lines = data.source.numbers
     if lines is None or len(lines) != len(data.lower):

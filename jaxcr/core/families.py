@@ -191,8 +191,7 @@ gompertz = Family(
 )
 
 BUILT_IN = {
-    each.name: each
-    for each in (exponential, weibull, weibull_rate, burr12, lognormal, loglogistic, gamma, gompertz)
+    each.name: each for each in (exponential, weibull, weibull_rate, burr12, lognormal, loglogistic, gamma, gompertz)
 }
 
 

@@ -112,7 +112,7 @@ def family(
     units: the power of time that parameters carry, such as {"scale": 1} or {"rate": -1}, when a
         change of unit alters nothing else. The solver can then centre times and covariates.
     """
-    options = {"given": given, "log_hazard": log_hazard, "inverse": inverse, "start": start}
+    options: dict[str, Any] = {"given": given, "log_hazard": log_hazard, "inverse": inverse, "start": start}
     options |= {"proportional": proportional, "units": units, **links}
     _check_options(given, proportional, units or {}, links)
 
@@ -161,9 +161,7 @@ def _applied(function: Callable[..., Any], time: Time, params: Params) -> Array:
     return fast.with_plain_powers(call)(time.value, dict(params))
 
 
-def _check_options(
-    given: str, proportional: str | None, units: Mapping[str, float], links: Mapping[str, Link]
-) -> None:
+def _check_options(given: str, proportional: str | None, units: Mapping[str, float], links: Mapping[str, Link]) -> None:
     if given not in ("cumulative_hazard", "hazard"):
         raise ValueError(f"given must be 'cumulative_hazard' or 'hazard', not {given!r}")
     if not links or not all(isinstance(link, Link) for link in links.values()):

@@ -25,9 +25,7 @@ def log(x: Array) -> Array:
     for odd in range(21, 0, -2):
         series = 2 / odd + square * series
     value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * series
-    return jnp.where(
-        (x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    )
+    return jnp.where((x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan)))
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
@@ -60,9 +58,7 @@ def _plain_power(step: Any) -> Any:
         return step
     if not all(jnp.issubdtype(each.aval.dtype, jnp.floating) for each in step.invars):
         return step
-    shapes = [
-        jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in step.invars
-    ]
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in step.invars]
     [call] = jax.make_jaxpr(lambda x, y: _power(x, y))(*shapes).jaxpr.eqns
     return call.replace(invars=step.invars, outvars=step.outvars)
 

@@ -53,9 +53,7 @@ class Lifetimes:
 
     def only(self, causes: Sequence[int]) -> "Lifetimes":
         """The law if just these causes were at work."""
-        parts: list[Any] = [
-            tuple(each[k] for k in causes) for each in (self.laws, self.families, self.causes)
-        ]
+        parts: list[Any] = [tuple(each[k] for k in causes) for each in (self.laws, self.families, self.causes)]
         return Lifetimes(parts[0], parts[1], parts[2], self.proportional)
 
     def cumulatives(self, time: Time) -> list[Array]:

@@ -1,7 +1,5 @@
 """The one log-likelihood. Score and information come from it by autodiff."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,7 +17,7 @@ def row_terms(life: Lifetimes, rows: Rows) -> Array:
     """Each row's weighted term. A window's integral is written as S(lower) times a conditional one."""
     level = life.cumulative(rows.lower)
     terms = log_hazard_terms(life, rows) - rows.at_lower * level
-    if rows.entry is not None:
+    if rows.entry is not None and rows.at_entry is not None:
         terms += rows.at_entry * life.cumulative(rows.entry)
     if rows.bounded is not None:
         assert rows.upper is not None and rows.started is not None
@@ -35,9 +33,7 @@ def log_hazard_terms(life: Lifetimes, rows: Rows) -> Array:
     logs = life.log_hazards(rows.lower)
     if rows.kinds.masked:
         return rows.exact * log_sum(logs, rows.among)
-    return total(
-        jnp.where(member, rows.exact, 0.0) * log for member, log in zip(rows.among, logs, strict=True)
-    )
+    return rows.exact * total(jnp.where(member, log, 0.0) for member, log in zip(rows.among, logs, strict=True))
 
 
 def _narrowed_windows(life: Lifetimes, rows: Rows) -> Array:
@@ -70,21 +66,25 @@ def loglik(model: Model, params: Params, data: Data) -> Array:
     >>> float(cr.loglik(cr.Model("exponential", ["a"]), {"a.rate": 1.0}, data))
     -4.0
     """
-    dtype = float_type(params, data.lower, data.weight)
-    rows = prepare(model, data, dtype)
-    life = lifetimes(model, complete(model, params, dtype), [rows.columns] * len(model.causes))
-    value = row_terms(life, rows).sum()
-    return jnp.where(value < 1e-5 * LOG_ZERO, -jnp.inf, value)
+    return _loglik(model, _free(model, params, data), data)
 
 
-def _free(model: Model, params: Params, data: Data) -> dict[str, Any]:
+def _free(model: Model, params: Params, data: Data) -> dict[str, Array]:
     values = complete(model, params, float_type(params, data.lower, data.weight))
     return {name: values[name] for name in model.names}
 
 
+@jax.jit(static_argnums=0)
+def _loglik(model: Model, free: Params, data: Data) -> Array:
+    dtype = float_type(free, data.lower, data.weight)
+    rows = prepare(model, data, dtype)
+    value = row_terms(lifetimes(model, complete(model, free, dtype), [rows.columns] * len(model.causes)), rows).sum()
+    return jnp.where(value < 1e-5 * LOG_ZERO, -jnp.inf, value)
+
+
 def score(model: Model, params: Params, data: Data) -> dict[str, Array]:
     """The gradient of `loglik` in the free parameters, as a dict like `params`."""
-    gradient = jax.grad(lambda free: loglik(model, free, data))(_free(model, params, data))
+    gradient = jax.grad(_loglik, argnums=1)(model, _free(model, params, data), data)
     return {name: gradient[name] for name in model.names}
 
 
@@ -93,6 +93,9 @@ def information(model: Model, params: Params, data: Data) -> Array:
     free = _free(model, params, data)
     if any(value.ndim for value in free.values()):
         raise ValueError("information needs one value for each parameter; use jax.hessian on loglik")
-    return -jax.hessian(lambda vector: loglik(model, dict(zip(model.names, vector, strict=True)), data))(
-        jnp.stack(list(free.values()))
-    )
+    return _information(model, jnp.stack(list(free.values())), data)
+
+
+@jax.jit(static_argnums=0)
+def _information(model: Model, vector: Array, data: Data) -> Array:
+    return -jax.hessian(lambda v: _loglik(model, dict(zip(model.names, v, strict=True)), data))(vector)

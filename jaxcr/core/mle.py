@@ -69,12 +69,13 @@ def mle(model: Model, data: Data, start: Params | None = None) -> Estimate:
     >>> round(float(cr.mle(cr.Model("exponential", ["a"]), data).params["a.rate"]), 4)
     0.25
     """
-    estimate = _mle(model, prepare(model, data, float_type(data.lower, data.weight)), start and dict(start))
+    estimate = _mle(model, data, start and {name: value for name, value in start.items() if name not in model.fixed})
     return estimate._replace(params={name: estimate.params[name] for name in model.names})
 
 
 @jax.jit(static_argnums=0)
-def _mle(model: Model, rows: Rows, start: Params | None) -> Estimate:
+def _mle(model: Model, data: Data, start: Params | None) -> Estimate:
+    rows = prepare(model, data, float_type(data.lower, data.weight))
     still, start = lax.stop_gradient((rows, start))
     chart, solution = search(model, still, start, start_count(model, rows.kinds), Plan(rescue=True))
     frozen = frozen_coordinates(model, solution.alive).astype(solution.x.dtype)
@@ -90,10 +91,6 @@ def _mle(model: Model, rows: Rows, start: Params | None) -> Estimate:
         return Estimate({}, solution.covariance, height(solution.x), solution.status)
     x = lax.custom_root(jax.grad(height), solution.x, lambda _, found: found, linear_solve)
     local = derivatives(height, x)
-    free, covariance = link_estimates(
-        model, chart, solution._replace(x=x, covariance=invert(local.information)[0])
-    )
+    free, covariance = link_estimates(model, chart, solution._replace(x=x, covariance=invert(local.information)[0]))
     slopes = jnp.stack([model.links[name].slope(free[i]) for i, name in enumerate(model.names)])
-    return Estimate(
-        natural(model, free), covariance * jnp.outer(slopes, slopes), local.value, solution.status
-    )
+    return Estimate(natural(model, free), covariance * jnp.outer(slopes, slopes), local.value, solution.status)

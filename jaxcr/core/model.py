@@ -89,9 +89,7 @@ class Model:
     @functools.cached_property
     def parts(self) -> tuple[Cause, ...]:
         if self.columns is None:
-            raise ValueError(
-                "this formula must be expanded on data first: call cr.fit, then use its model and data"
-            )
+            raise ValueError("this formula must be expanded on data first: call cr.fit, then use its model and data")
         parts = tuple(
             Cause(
                 label,
@@ -168,9 +166,7 @@ class Model:
         if self.covariates and self.effect == "time":
             return False
         curves = {
-            tuple(
-                self.fixed.get(slot, slot) for name, slot in part.slots.items() if name != first.proportional
-            )
+            tuple(self.fixed.get(slot, slot) for name, slot in part.slots.items() if name != first.proportional)
             for part in self.parts
         }
         return len(curves) == 1

@@ -42,7 +42,7 @@ class _State(NamedTuple):
     flat: Array  # steps in a row that promised nothing
     pivot: Array
     done: Array
-    count: Array
+    taken: Array
 
 
 def derivatives(function: Callable[[Any], Array], x: Array, pairwise: bool = False) -> Local:
@@ -139,13 +139,15 @@ def ascend(
         # On a plateau the promise vanishes but the step does not: that is a supremum, not a maximum.
         small = jnp.all(jnp.abs(step) < short * (1 + jnp.abs(best.x)))
         curved = jnp.all(jnp.diagonal(covariance) * jnp.minimum(size, 1.0) < eps**-0.5 * (1 + best.x**2))
-        done = level & (small & curved & (pivot > least_pivot) if height_only is None else better)
+        # Just off a curved ridge the least pivot is positive, but it shrinks with the gradient.
+        steady = (pivot**2 * jnp.minimum(size, 1.0) > 1e3 * promise) | (jnp.abs(pivot - state.pivot) < 0.01 * pivot)
+        done = level & (small & curved & steady & (pivot > least_pivot) if height_only is None else better)
         trial = best.x + step * jnp.minimum(1.0, radius / jnp.abs(step).max())
         flat = jnp.where(level, state.flat + 1, jnp.where(better & (damping == 0), 0, state.flat))
-        return _State(best, covariance, step, trial, radius, damping, flat, pivot, done, state.count + 1)
+        return _State(best, covariance, step, trial, radius, damping, flat, pivot, done, state.taken + 1)
 
     def going(state: _State) -> Array:
-        return ~state.done & (state.flat < 4) & (state.radius > 100 * eps) & (state.count < steps)
+        return ~state.done & (state.flat < 4) & (state.radius > 100 * eps) & (state.taken < steps)
 
     zero, square, none = jnp.zeros((), dtype), jnp.zeros((count, count), dtype), jnp.int32(0)
     nowhere = Local(start, zero - jnp.inf, 0 * start, square)

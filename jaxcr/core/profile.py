@@ -90,7 +90,7 @@ class _Search(NamedTuple):
     heading: Array  # its rate of change
     found: Array
     done: Array
-    count: Array
+    taken: Array
 
 
 def limit(model: Model, rows: Rows, chart: Chart, target: Target, fit: Solution, root: Array) -> Array:
@@ -132,14 +132,12 @@ def limit(model: Model, rows: Rows, chart: Chart, target: Target, fit: Solution,
             jnp.where(within, (summit.x - state.x) / gone, jnp.where(lost, state.heading / 2, state.heading)),
             found,
             ~jnp.isnan(found) | (stride < 1e-9),
-            state.count + 1,
+            state.taken + 1,
         )
 
     zero = jnp.zeros_like(estimate)
-    settled = ~(
-        (error > 0) & (wanted > 1e-4) & jnp.isfinite(estimate)
-    )  # so near, the profile is its parabola
+    settled = ~((error > 0) & (wanted > 1e-4) & jnp.isfinite(estimate))  # so near, the profile is its parabola
     heading = fit.covariance @ normal * unit / error**2
     first = _Search(wanted, zero, zero + jnp.inf, zero + 2, fit.x, heading, wanted, settled, jnp.int32(0))
-    end = lax.while_loop(lambda state: ~state.done & (state.count < _TRIES), advance, first)
+    end = lax.while_loop(lambda state: ~state.done & (state.taken < _TRIES), advance, first)
     return estimate + end.found * unit

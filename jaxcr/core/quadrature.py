@@ -114,7 +114,5 @@ def _refine(
     table = np.zeros((4, panels))
     table[2:] = -np.inf
     table[1, 0], table[3, 0] = 1.0, np.inf
-    _, (left, right, mass, error) = lax.while_loop(
-        unfinished, halve, (jnp.int32(1), jnp.asarray(table, dtype))
-    )
+    _, (left, right, mass, error) = lax.while_loop(unfinished, halve, (jnp.int32(1), jnp.asarray(table, dtype)))
     return left, right, error.max() <= mass.max() + math.log(_REFUSED_ERROR)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -36,18 +37,15 @@ class Quantity:
 
     def cause_index(self, model: Model) -> int | None:
         if self.cause is not None and self.cause not in model.causes:
-            raise ValueError(
-                f"{self.label}: no cause {self.cause!r}; the causes are {', '.join(model.causes)}"
-            )
+            raise ValueError(f"{self.label}: no cause {self.cause!r}; the causes are {', '.join(model.causes)}")
         return None if self.cause is None else model.causes.index(self.cause)
 
     def __call__(self, model: Model, params: Params) -> Array:
         dtype = float_type(params)
         columns = covariate_columns(model, dict(self.at or ()), {}, dtype)
         life = lifetimes(model, complete(model, params, dtype), [columns] * len(model.causes))
-        return self.link.natural(
-            self.measure(life, self.cause_index(model), jnp.asarray(self.argument, dtype))
-        )
+        measure = jax.jit(self.measure, static_argnums=1)
+        return self.link.natural(measure(life, self.cause_index(model), jnp.asarray(self.argument, dtype)))
 
     def __repr__(self) -> str:
         return self.label
@@ -163,9 +161,7 @@ def mean_life(cause: Any = None, *, at: At = None) -> Quantity:
 
 def cause_probability(cause: Any, *, at: At = None) -> Quantity:
     """The chance that a unit eventually fails from `cause`."""
-    return _make(
-        "cause_probability", _incidence, unit, [cause_label(cause)], cause_label(cause), math.inf, at
-    )
+    return _make("cause_probability", _incidence, unit, [cause_label(cause)], cause_label(cause), math.inf, at)
 
 
 def quantile_without(p: float, cause: str, *, at: At = None) -> Quantity:

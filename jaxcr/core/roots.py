@@ -32,7 +32,7 @@ def find_root(gap: Callable[[Array], Array], guess: Array) -> Array:
             return jnp.where(done, x, x + move), low, high, jnp.abs(move), done | arrived | tight, count + 1
 
         edge = jnp.full_like(start, far)
-        state = (
+        state: tuple[Array, ...] = (
             jnp.clip(start, -far, far),
             -edge,
             edge,

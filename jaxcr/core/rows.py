@@ -40,9 +40,7 @@ class Rows:
 
     def only(self, kept: Array) -> "Rows":
         """The same rows, with no weight on those not kept."""
-        weights = {
-            name: getattr(self, name) for name in ("at_lower", "exact", "bounded", "narrowed", "at_entry")
-        }
+        weights = {name: getattr(self, name) for name in ("at_lower", "exact", "bounded", "narrowed", "at_entry")}
         return replace(self, **jax.tree.map(lambda weight: jnp.where(kept, weight, 0.0), weights))
 
 
@@ -68,7 +66,7 @@ def prepare(model: Model, data: Data, dtype: Any) -> Rows:
         impossible = ~((lower >= 0) & (upper >= lower) & (entry <= lower) & candidates.any(axis=1))
         if not all(family.finite_at_zero for family in model.families):
             impossible |= (upper == 0) & (exact != 0)
-        at_risk = jnp.where(impossible & (at_risk != 0), jnp.nan, at_risk)
+        exact = jnp.where(impossible & (at_risk != 0), jnp.nan, exact)
     windows = kinds.bounded or kinds.narrowed
     window, every = jnp.where(lower < upper, weight, 0.0), candidates.all(axis=1)
     lower_time = _time(lower, safe) if kinds.edges else Time.of(lower)
@@ -76,7 +74,7 @@ def prepare(model: Model, data: Data, dtype: Any) -> Rows:
         lower_time = Time(jnp.where(upper == 0, 0.0, lower_time.value), lower_time.log)
     return Rows(
         lower=lower_time,
-        at_lower=at_risk * started.astype(dtype) if kinds.edges else at_risk,
+        at_lower=jnp.where(started, at_risk, 0.0),
         exact=exact,
         among=among,
         columns=columns,
@@ -99,9 +97,7 @@ def _safe_time(lower: Array, upper: Array, weight: Array) -> tuple[Array, Array]
 
 
 def _time(value: Array, safe: Array) -> Time:
-    return Time.of(jnp.where((value > 0) & (value < jnp.inf), value, safe)).where(
-        value != jnp.inf, Time.end(value)
-    )
+    return Time.of(jnp.where((value > 0) & (value < jnp.inf), value, safe)).where(value != jnp.inf, Time.end(value))
 
 
 def covariate_columns(

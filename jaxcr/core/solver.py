@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,12 +31,14 @@ class Plan(NamedTuple):
 
 
 class Solution(NamedTuple):
-    x: Array
-    covariance: Array  # of x; zero for the parameters of a cause that is not alive
-    loglik: Array
-    status: Array
-    alive: Array  # by cause: False if it is at its limit of no hazard
-    drift: Array  # the way out, if no maximum was found or the likelihood rises above it that way
+    """JAX arrays in the core, and NumPy ones once an eager verb has fetched them."""
+
+    x: Any
+    covariance: Any  # of x; zero for the parameters of a cause that is not alive
+    loglik: Any
+    status: Any
+    alive: Any  # by cause: False if it is at its limit of no hazard
+    drift: Any  # the way out, if no maximum was found or the likelihood rises above it that way
 
 
 def separable(model: Model, kinds: Kinds) -> bool:
@@ -82,10 +84,7 @@ def living(model: Model, rows: Rows) -> Array:
 def frozen_coordinates(model: Model, alive: Array) -> Array:
     """The coordinates that no living cause uses."""
     uses = np.array(
-        [
-            [name in (*p.slots.values(), *p.coefficients.values()) for p in model.parts]
-            for name in model.names
-        ],
+        [[name in (*p.slots.values(), *p.coefficients.values()) for p in model.parts] for name in model.names],
         bool,
     ).reshape(len(model.names), len(model.parts))
     return ~jnp.any(uses & alive[None, :], axis=1)
@@ -149,7 +148,7 @@ def _by_cause(model: Model, rows: Rows, chart: Chart, starts: Array, plan: Plan)
     """Fit each cause alone, with the others' failures as censored."""
     pieces = [_alone(model, cause) for cause in range(len(model.causes))]
 
-    def one(piece: Model, member: Array, index: Array) -> Solution:
+    def one(piece: Model, member: Array, index: Any) -> Solution:
         own = dataclasses.replace(rows, exact=jnp.where(member, rows.exact, 0.0), among=(member | True,))
         return solve(piece, own, chart._replace(steps=chart.steps[index]), starts[:, index], plan)
 

@@ -40,9 +40,7 @@ def starts(model: Model, rows: Rows, count: int) -> tuple[Chart, Array]:
             time = 0 * centre if anchored(model, part) else centre
             level = jnp.log(failures[k]) - exposures[k] + lift[k]
             if held and not centred(model, part):
-                time, level = (
-                    (time - total(held), level) if model.effect == "time" else (time, level - total(held))
-                )
+                time, level = (time - total(held), level) if model.effect == "time" else (time, level - total(held))
             anchors.append((time, level))
             for name, value in (part.family.start or _search(part.family))(time, level, slopes[k]).items():
                 guesses.setdefault(part.slots[name], []).append(value)
@@ -63,9 +61,7 @@ def starts(model: Model, rows: Rows, count: int) -> tuple[Chart, Array]:
     if not model.names:
         return Chart(centre, centres, jnp.zeros(0, dtype)), jnp.zeros((count, 0), dtype)
     columns = [points.get(name, jnp.zeros(count, dtype)) / steps[name] for name in model.names]
-    return Chart(centre, centres, jnp.stack([steps[name] for name in model.names])), jnp.stack(
-        columns, axis=1
-    )
+    return Chart(centre, centres, jnp.stack([steps[name] for name in model.names])), jnp.stack(columns, axis=1)
 
 
 def _mean(values: Array, weight: Array) -> Array:
@@ -97,9 +93,7 @@ def _log_exposures(rows: Rows, log_time: Array, centre: Array, slopes: Array) ->
     return slopes * peak + jnp.log(terms.sum(axis=1))
 
 
-def _match_levels(
-    model: Model, free: dict[str, Array], anchors: list[tuple[Array, Array]]
-) -> dict[str, Array]:
+def _match_levels(model: Model, free: dict[str, Array], anchors: list[tuple[Array, Array]]) -> dict[str, Array]:
     """Sharing and fixing move a curve off its level; a rate of its own brings it back."""
     if not (model.shared or model.fixed):
         return free
@@ -127,9 +121,7 @@ def _search(family: Family) -> Callable[[Array, Array, Array], Params]:
         grids = {positive: jnp.stack(logs), real: jnp.stack(reals)}
         options = [grids.get(link, jnp.stack([0 * one, -2 * one, 2 * one])) for link in family.links.values()]
         index = _grid_index([len(each) for each in options])
-        guesses = {
-            name: each[index[:, i]] for i, (name, each) in enumerate(zip(family.links, options, strict=True))
-        }
+        guesses = {name: each[index[:, i]] for i, (name, each) in enumerate(zip(family.links, options, strict=True))}
         offsets = jnp.asarray([-2.0, 0.0, 1.0, 3.0], time.dtype)
 
         def distance(guess: Params) -> Array:

@@ -25,7 +25,7 @@ class Target:
     columns: Mapping[str, Any] = field(default_factory=dict)
     measure: Measure | None = field(default=None, metadata={"static": True})
     cause: int | None = field(default=None, metadata={"static": True})
-    function: Callable[[dict[str, Array]], Any] | None = field(default=None, metadata={"static": True})
+    function: Callable[[dict[str, Any]], Any] | None = field(default=None, metadata={"static": True})
 
     def value(self, model: Model, chart: Chart, x: Any, alive: Array | None = None) -> Array:
         if self.measure is not None:
@@ -39,9 +39,7 @@ class Target:
             raise ValueError(f"a target must return one number, but this one returns shape {result.shape}")
         return result.reshape(())
 
-    def with_error(
-        self, model: Model, chart: Chart, x: Array, covariance: Array, alive: Array
-    ) -> tuple[Array, Array]:
+    def with_error(self, model: Model, chart: Chart, x: Array, covariance: Array, alive: Array) -> tuple[Array, Array]:
         """The value and its delta-method standard error."""
 
         def twice(x: Array) -> tuple[Array, Array]:

@@ -21,7 +21,9 @@ def applies(model: Model, kinds: Kinds) -> bool:
 def exposure(curve: Lifetimes, rows: Rows) -> Array:
     """The total time on test, measured by the curve's cumulative hazard."""
     value = jnp.sum(rows.at_lower * curve.cumulative(rows.lower))
-    return value if rows.entry is None else value - jnp.sum(rows.at_entry * curve.cumulative(rows.entry))
+    if rows.entry is None or rows.at_entry is None:
+        return value
+    return value - jnp.sum(rows.at_entry * curve.cumulative(rows.entry))
 
 
 def named_failures(rows: Rows) -> Array:
@@ -46,15 +48,11 @@ def profiled(model: Model, rows: Rows, chart: Chart, start: Array, steps: int) -
 
     def profile(shared: Any) -> Array:
         life = curve(shared)
-        return jnp.sum(rows.exact * life.log_hazards(rows.lower)[0]) - failures * jnp.log(
-            exposure(life, rows)
-        )
+        return jnp.sum(rows.exact * life.log_hazards(rows.lower)[0]) - failures * jnp.log(exposure(life, rows))
 
     shared = start[np.array(others, int)]
     if others:
-        shared = ascend(
-            lambda x: derivatives(profile, x, pairwise=True), shared, failures, steps, rough=True
-        ).x
+        shared = ascend(lambda x: derivatives(profile, x, pairwise=True), shared, failures, steps, rough=True).x
     life, named = curve(shared), named_failures(rows)
     log_multiples = jnp.log(failures / exposure(life, rows) * named / named.sum())
     moves = log_multiples / life.families[0].power(life.laws[0].params)

@@ -24,9 +24,7 @@ def log_failing(life: Lifetimes, level: Array, upper: Time, safe: Time) -> Array
     return safe_log(jnp.where(early, -jnp.expm1(-gain), 1 - jnp.exp(-gain)))
 
 
-def log_failing_of(
-    life: Lifetimes, among: Sequence[Array], lower: Time, started: Array, upper: Time
-) -> Array:
+def log_failing_of(life: Lifetimes, among: Sequence[Array], lower: Time, started: Array, upper: Time) -> Array:
     """log P(failure from a cause `among` those marked, by `upper` | alive at `lower`), for each row.
 
     Where `started` is false the window opens at 0, and `lower` is just a time that evaluates.

@@ -54,9 +54,7 @@ def _with_error(model: Model, target: Target, item: tuple[Any, ...]) -> tuple[Ar
     return target.with_error(model, *item)
 
 
-def values_at(
-    model: Model, target: Target, chart: Chart, x: np.ndarray, alive: np.ndarray | None = None
-) -> Any:
+def values_at(model: Model, target: Target, chart: Chart, x: np.ndarray, alive: np.ndarray | None = None) -> Any:
     """A target on the link scale at points (samples, points, coordinates), with a chart a sample."""
     samples, points = x.shape[:2]
     alive = np.ones((samples, points, len(model.causes)), bool) if alive is None else alive
@@ -193,9 +191,7 @@ class Replicates:
 
 @functools.lru_cache(maxsize=256)
 def _replicate_cost(model: Model, structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
-    return data_cost(
-        model, jax.eval_shape(lambda shared: _draw(model, shared, 0), structure.unflatten(leaves))
-    )
+    return data_cost(model, jax.eval_shape(lambda shared: _draw(model, shared, 0), structure.unflatten(leaves)))
 
 
 def _draw(model: Model, shared: tuple[Any, ...], index: Any) -> Data:
@@ -218,7 +214,8 @@ def _refit(model: Model, plan: Plan, shared: tuple[Any, ...], index: Array) -> S
 
 def _constrained(model: Model, shared: tuple[Any, ...], index: Array) -> Array:
     rows, chart, x = redraw(model, shared, index)
-    summit = profile.constrained(model, rows, chart, *shared[4:], x, tolerance=1e-7, pairwise=True)
+    target, value = shared[4:]
+    summit = profile.constrained(model, rows, chart, target, value, x, tolerance=1e-7, pairwise=True)
     return jnp.where(summit.status == Status.CONVERGED, summit.value, jnp.nan)
 
 

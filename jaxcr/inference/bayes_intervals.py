@@ -29,9 +29,7 @@ class Conjugate(NamedTuple):
         """The shape and rate of the members' summed rate, as a multiple of its estimate, if it is gamma."""
         if members.sum() == 1 and not self.extra.any():
             return self.shapes @ members, self.exposures @ members
-        shares = np.exp(
-            self.stats.log_rates - np.logaddexp.reduce(self.stats.log_rates, axis=1, keepdims=True)
-        )
+        shares = np.exp(self.stats.log_rates - np.logaddexp.reduce(self.stats.log_rates, axis=1, keepdims=True))
         exposures = self.exposures / shares
         if members.all() and np.allclose(exposures, exposures[:, :1], rtol=1e-9, atol=0):
             return self.shapes.sum(axis=1) + self.extra, exposures[:, 0]

@@ -36,9 +36,7 @@ class Bootstrap:
     @property
     def counts(self) -> dict[str, int]:
         """How many replicates ended in each way."""
-        return {
-            Status(code).message: int(count) for code, count in enumerate(np.bincount(self.status)) if count
-        }
+        return {Status(code).message: int(count) for code, count in enumerate(np.bincount(self.status)) if count}
 
     @functools.cached_property
     def parametric(self) -> Replicates:
@@ -97,9 +95,7 @@ def bootstrap(
     estimates, errors = natural(fit.model, solved.free, np), natural_errors(fit.model, solved)
     result = Bootstrap(fit, kind, seed, estimates, errors, status, drawn)
     if failed := int(np.sum(status > Status.NO_FAILURES)):
-        warn(
-            f"{failed:,} of {replicates:,} bootstrap replicates have no estimate, and are NaN: {result.counts}"
-        )
+        warn(f"{failed:,} of {replicates:,} bootstrap replicates have no estimate, and are NaN: {result.counts}")
     return result
 
 
@@ -121,10 +117,6 @@ def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> 
     elif scheme is not None and not np.isclose(scheme.n, rows.weight.sum(), rtol=1e-12, atol=0):
         raise DataError(f"the scheme has {scheme.n} units, but the data have {rows.weight.sum():g}")
     else:
-        masking = samplers.observed_masking(
-            rows, cause_shares(fit.model, rows, fit.chart, fit.solved.solution.x)
-        )
-        sampler = (
-            samplers.field_sampler(rows, masking) if scheme is None else samplers.rerun(scheme, rows, masking)
-        )
+        masking = samplers.observed_masking(rows, cause_shares(fit.model, rows, fit.chart, fit.solved.solution.x))
+        sampler = samplers.field_sampler(rows, masking) if scheme is None else samplers.rerun(scheme, rows, masking)
     return Replicates(Fits.of(fit), [sampler], [stream(seed)], count)

@@ -33,9 +33,7 @@ def census(data: Data) -> Census:
     removed = 0.0 if data.removed is None else float(np.sum(data.removed))
     return Census(
         units=float(weight.sum()) + removed,
-        known={
-            cause: float(single @ np.asarray(data.candidates)[:, k]) for k, cause in enumerate(data.causes)
-        },
+        known={cause: float(single @ np.asarray(data.candidates)[:, k]) for k, cause in enumerate(data.causes)},
         unknown=float(failed @ ((size == causes) & (size > 1))),
         narrowed=float(failed @ ((size < causes) & (size > 1))),
         censored=float(censored.sum()) + removed,

@@ -81,12 +81,9 @@ def compare(
     report("Fitting", len(chosen), len(chosen))
     if not fits:
         raise FitError(
-            "no model could be fitted. "
-            + " ".join(f"{label}: {row[-1]}" for label, row in list(rows.items())[:1])
+            "no model could be fitted. " + " ".join(f"{label}: {row[-1]}" for label, row in list(rows.items())[:1])
         )
-    table = pd.DataFrame.from_dict(
-        rows, orient="index", columns=["parameters", "loglik", "aic", "bic", "problem"]
-    )
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["parameters", "loglik", "aic", "bic", "problem"])
     table = table.sort_values("aic", kind="stable").rename_axis("model")
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
     tests = []
@@ -127,9 +124,7 @@ def _nested(small: Model, large: Model) -> bool:
     for outer in large.parts:
         inner = small.parts[small.causes.index(outer.label)]
         settings = _settings(small, inner, outer)
-        if settings is None or any(
-            required.setdefault(slot, value) != value for slot, value in settings.items()
-        ):
+        if settings is None or any(required.setdefault(slot, value) != value for slot, value in settings.items()):
             return False
     return True
 
@@ -139,7 +134,7 @@ def _settings(small: Model, inner: Cause, outer: Cause) -> dict[str, Any] | None
     if not set(inner.coefficients) <= set(outer.coefficients):
         return None
     own = {name: small.fixed.get(slot, slot) for name, slot in (inner.slots | inner.coefficients).items()}
-    settings = {slot: own.get(name, 0.0) for name, slot in outer.coefficients.items()}
+    settings: dict[str, Any] = {slot: own.get(name, 0.0) for name, slot in outer.coefficients.items()}
     if inner.family is outer.family:
         return settings | {slot: own[name] for name, slot in outer.slots.items()}
     for contained, values in outer.family.contains.items():

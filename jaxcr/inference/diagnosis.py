@@ -31,9 +31,7 @@ def check_failures(model: Model, data: Data, counts: Census) -> None:
 def explain(model: Model, counts: Census, solution: Solution) -> FitError:
     status = Status(int(solution.status))
     if not solution.alive.all():
-        lacking = ", ".join(
-            cause for cause, alive in zip(model.causes, solution.alive, strict=True) if not alive
-        )
+        lacking = ", ".join(cause for cause, alive in zip(model.causes, solution.alive, strict=True) if not alive)
         return FitError(
             f"cause {lacking} has no failures that are known to be its own, so its hazard is estimated at 0 and "
             "its parameters have no finite estimate. Remove the cause from the data, merge it with another, "
@@ -94,9 +92,7 @@ def _advice(model: Model, counts: Census, part: Cause, ways: Ways) -> str:
             f"Some covariate values have no failure from cause {part.label}: merge those levels, or give the "
             "cause a shorter formula."
         )
-    shapes = [
-        name for name in part.slots if name not in part.family.units and name != part.family.proportional
-    ]
+    shapes = [name for name in part.slots if name not in part.family.units and name != part.family.proportional]
     share = f"sharing {shapes[0]} between the causes, " if shapes and len(model.causes) > 1 else ""
     share = "" if shapes and shapes[0] in model.shared else share
     return (

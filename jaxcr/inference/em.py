@@ -48,29 +48,21 @@ def em(data: Data, model: ModelSpec = "weibull", *, steps: int = 2000, **options
         weight = np.concatenate([rows.weight[plain], rows.weight[owner] * shares[owner, cause]])
         completed = fit(dataclasses.replace(split, weight=weight), model)
         shares = cause_shares(model, rows, completed.chart, completed.solved.solution.x)
-        if before is not None and np.all(
-            np.abs(completed.solved.free - before) < 1e-9 * completed.solved.error
-        ):
+        if before is not None and np.all(np.abs(completed.solved.free - before) < 1e-9 * completed.solved.error):
             matrix = information(model, completed.params, completed.data) - _missing(
                 model, completed.params, completed.data, source, rows.weight
             )
-            return EM(
-                completed.params, np.asarray(matrix), float(loglik(model, completed.params, data)), step
-            )
+            return EM(completed.params, np.asarray(matrix), float(loglik(model, completed.params, data)), step)
         before = completed.solved.free
     raise FitError(f"EM has not settled after {steps} steps: allow more, or use cr.fit")
 
 
-def _missing(
-    model: Model, params: dict[str, float], completed: Data, source: np.ndarray, weight: np.ndarray
-) -> Any:
+def _missing(model: Model, params: dict[str, float], completed: Data, source: np.ndarray, weight: np.ndarray) -> Any:
     """The information that masking loses: the variance of each row's score over its candidates."""
 
     def by_row(vector: Any) -> Any:
         named = dict(zip(model.names, vector, strict=True))
-        return jax.grad(lambda w: loglik(model, named, dataclasses.replace(completed, weight=w)))(
-            completed.weight
-        )
+        return jax.grad(lambda w: loglik(model, named, dataclasses.replace(completed, weight=w)))(completed.weight)
 
     scores = np.asarray(jax.jit(jax.jacfwd(by_row))(jnp.array(list(params.values()))))
     means = np.zeros((len(weight), len(params)))

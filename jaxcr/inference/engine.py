@@ -21,7 +21,8 @@ from jax import lax
 
 from jaxcr.core.errors import DataError, InferenceWarning
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 Progress = Callable[[str, int, int], None]
 
 MAX_REPLICATES = 100_000_000
@@ -37,9 +38,7 @@ _CPU_OPTIONS: dict[str, dict[str, Any]] = {
     "once": _ALWAYS | {"xla_backend_optimization_level": 0},  # small, and run about once
     "long": _ALWAYS | _WIDE,
     # Many short rows: our own threads fill the cores, and a tree of partial sums only adds passes.
-    "batch": _ALWAYS
-    | _WIDE
-    | {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"},
+    "batch": _ALWAYS | _WIDE | {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"},
 }
 
 
@@ -129,11 +128,11 @@ def compiled(function: Callable[..., Any], *static: Any, work: str = "long") -> 
     return jax.jit(bound, compiler_options=_options(work))
 
 
-def to_host(tree: T) -> T:
+def to_host(tree: Any) -> Any:
     return jax.tree.map(np.asarray, tree)
 
 
-def pick(tree: T, index: Any) -> T:
+def pick(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
@@ -148,9 +147,7 @@ def lanes_for(cost: int) -> int:
     return next((lanes for lanes in (200, 40, 8) if lanes * cost <= 2**15), 1)
 
 
-def _batches(
-    function: Callable[..., Any], static: tuple[Any, ...], shared: Any, items: Any, used: Any
-) -> Any:
+def _batches(function: Callable[..., Any], static: tuple[Any, ...], shared: Any, items: Any, used: Any) -> Any:
     """Run the first `used` batches of items. That number is traced, so any count shares the code."""
     one = functools.partial(function, *static, shared)
     capacity, lanes = jax.tree.leaves(items)[0].shape[:2]
@@ -163,18 +160,16 @@ def _batches(
     def run(index: Any, results: Any) -> Any:
         return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, batch(pick(items, index)))
 
-    return lax.fori_loop(
-        0, used, run, jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes)
-    )
+    return lax.fori_loop(0, used, run, jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes))
 
 
 def map_groups(
-    function: Callable[..., T],
+    function: Callable[..., Any],
     static: tuple[Any, ...],
     groups: Sequence[tuple[Any, Any]],
     lanes: int,
     what: str | None = None,
-) -> T:
+) -> Any:
     """function(*static, shared, item) for each item of each (shared, items) group, in one long array.
 
     An item's lane depends on its index alone, so the number of threads or devices changes no result.
@@ -188,7 +183,7 @@ def map_groups(
     call = compiled(_batches, function, static, work="batch" if lanes > 1 else "long")
 
     @eager
-    def run(job: int) -> T:
+    def run(job: int) -> Any:
         group, first = jobs[job]
         shared, items = groups[group]
         count = min(size, counts[group] - first)
@@ -196,9 +191,7 @@ def map_groups(
         arguments = (shared, pick(items, index), -(-count // lanes))
         if len(devices) > 1:
             arguments = jax.device_put(arguments, devices[job % len(devices)])
-        return jax.tree.map(
-            lambda x: np.asarray(x).reshape(index.size, *x.shape[2:])[:count], call(*arguments)
-        )
+        return jax.tree.map(lambda x: np.asarray(x).reshape(index.size, *x.shape[2:])[:count], call(*arguments))
 
     report(what, 0, ends[-1])
     pool, result = ThreadPoolExecutor(threads), None
@@ -206,12 +199,8 @@ def map_groups(
         # Code that may not be compiled yet runs once before the threads start.
         ahead = [run(0)] if len(jobs) == 1 or call not in _warm else []
         _warm.add(call)
-        for (group, first), part in zip(
-            jobs, chain(ahead, pool.map(run, range(len(ahead), len(jobs)))), strict=True
-        ):
-            result = result or jax.tree.map(
-                lambda leaf: np.empty((ends[-1], *leaf.shape[1:]), leaf.dtype), [part]
-            )
+        for (group, first), part in zip(jobs, chain(ahead, pool.map(run, range(len(ahead), len(jobs)))), strict=True):
+            result = result or jax.tree.map(lambda leaf: np.empty((ends[-1], *leaf.shape[1:]), leaf.dtype), [part])
             for whole, leaf in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
                 whole[ends[group] + first :][: len(leaf)] = leaf
             report(what, min(ends[group] + first + size, ends[group + 1]), ends[-1])
@@ -221,7 +210,7 @@ def map_groups(
     return result[0]
 
 
-def map_items(function: Callable[..., T], static: tuple[Any, ...], shared: Any, items: Any, cost: int) -> T:
+def map_items(function: Callable[..., Any], static: tuple[Any, ...], shared: Any, items: Any, cost: int) -> Any:
     """`map_groups` for one group, whose items each take `cost` array elements."""
     single = len(jax.tree.leaves(items)[0]) == 1
     return map_groups(function, static, [(shared, items)], 1 if single else lanes_for(cost))

@@ -80,9 +80,7 @@ def _mixture(joint: Joint, share: float, hidden: int) -> tuple[np.ndarray, np.nd
     known = joint.counts[:, None] - hidden
     own = np.arange(1, known.max() + 1)
     rest = np.maximum(known - own, 0)
-    logs = (
-        gammaln(known + 1) - gammaln(own + 1) - gammaln(rest + 1) + xlogy(own, share) + xlog1py(rest, -share)
-    )
+    logs = gammaln(known + 1) - gammaln(own + 1) - gammaln(rest + 1) + xlogy(own, share) + xlog1py(rest, -share)
     chances = np.where(own <= known, np.exp(logs), 0.0)
     return own * joint.counts[-1] / known[-1], chances / (joint.moment(0) @ chances.sum(axis=1))
 
@@ -127,9 +125,7 @@ class ExactLaw:
         return 0.0 if x == math.inf else float(np.sum(chances * self._joint.density(w) * w / x))
 
     def __repr__(self) -> str:
-        return (
-            f"ExactLaw({self.of}: truth={self.truth:.6g}, mean={self.mean:.6g}, variance={self.variance:.6g})"
-        )
+        return f"ExactLaw({self.of}: truth={self.truth:.6g}, mean={self.mean:.6g}, variance={self.variance:.6g})"
 
 
 @eager
@@ -148,12 +144,10 @@ def exact_law(model: Model, params: Params, scheme: Scheme, cause: Any, *, of: s
     if of not in ("mean_life", "rate") or cause_label(cause) not in model.causes:
         raise DataError(f"give of='mean_life' or 'rate', and a cause among {', '.join(model.causes)}")
     hidden = scheme.count if isinstance(scheme, Masked) else 0
-    if hidden is None or getattr(scheme, "reveal", 0):
+    if hidden is None or (isinstance(scheme, Masked) and scheme.reveal):
         raise _refuse("masking must hide a fixed count of causes, and reveal none")
     design = _design(model, scheme, hidden > 0)
-    if hidden >= len(design.on_test) or not all(
-        model.links[name].holds(params.get(name, 1)) for name in model.names
-    ):
+    if hidden >= len(design.on_test) or not all(model.links[name].holds(params.get(name, 1)) for name in model.names):
         raise DataError("the rates must be positive, and at least one cause must be left unmasked")
     life = lifetimes(model, complete(model, params, float), [{}] * len(model.causes))
     if not life.families[0].proper and life.level_at(jnp.inf) < 30:
@@ -181,9 +175,7 @@ def exact_limits(fits: Fits, bound: Bound, level: float) -> tuple[np.ndarray, np
         factors[s] = _rate_factors(design, int(failures), hidden, float(share), limit_level, level)
     ends = rates.scaled(fits, bound, stats.power, np.where(members, factors[:, :, None], 0.0))
     ends = bound.link.natural(ends, np)
-    rising = (
-        np.diff(rates.scaled(fits.some(slice(1)), bound, stats.power, np.outer([0, 1], members)[None])) > 0
-    )
+    rising = np.diff(rates.scaled(fits.some(slice(1)), bound, stats.power, np.outer([0, 1], members)[None])) > 0
     return (ends[:, 0], ends[:, 1]) if rising else (ends[:, 1], ends[:, 0])
 
 
@@ -224,9 +216,7 @@ def unbiased_rates(fit: Fit) -> "pd.DataFrame":
 
     counts, scheme = census(fit.data), fit.data.scheme
     plan = scheme.plan() if scheme is not None else None
-    if (plan is None and (counts.censored or scheme is not None)) or (
-        plan is not None and plan[1] is not None
-    ):
+    if (plan is None and (counts.censored or scheme is not None)) or (plan is not None and plan[1] is not None):
         raise FitError(
             "these data are censored in a way that leaves the number of failures to chance, so the total time on "
             "test is not gamma and no such estimator is unbiased: Kundu's (2004) averages 1.93 times the truth "

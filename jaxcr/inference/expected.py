@@ -22,9 +22,7 @@ def true_values(model: Model, params: Params, scheme: Scheme) -> dict[str, np.nd
     if not isinstance(model, Model) or not isinstance(scheme, Scheme):
         raise DataError("give a cr.Model, such as cr.Model('weibull', [1, 2]), and a scheme from cr.schemes")
     if any(model.formulas):
-        raise DataError(
-            "a scheme has no covariates: use a model without a formula, or vmap cr.simulate yourself"
-        )
+        raise DataError("a scheme has no covariates: use a model without a formula, or vmap cr.simulate yourself")
     try:
         values = complete(model, params, float)
     except ValueError as error:
@@ -46,10 +44,7 @@ def expected_information(
     values, count = true_values(model, params, scheme), check_count("replicates", replicates)
     cost = data_cost(model, jax.eval_shape(lambda: simulate(jax.random.key(0), model, values, scheme)))
     blocks = (np.arange(first, min(first + _BLOCK, count)) for first in range(0, count, _BLOCK))
-    sums = [
-        map_items(_observed, (model, scheme), (values, stream(seed)), block, cost).sum(axis=0)
-        for block in blocks
-    ]
+    sums = [map_items(_observed, (model, scheme), (values, stream(seed)), block, cost).sum(axis=0) for block in blocks]
     return np.sum(sums, axis=0) / count
 
 

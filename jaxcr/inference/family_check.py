@@ -36,10 +36,8 @@ def check_family(
         values = {name: np.float64(trial[name]) for name in family.links}
         try:
             found = jax.tree.map(np.asarray, compiled(_measure, family, work="once")(values, grid))
-        except (TypeError, jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            return [
-                f"JAX cannot trace it; use jax.numpy, and jnp.where for branches: {str(error).splitlines()[0]}"
-            ]
+        except (TypeError, ValueError, jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            return [f"JAX cannot trace it; use jax.numpy, and jnp.where for branches: {str(error).splitlines()[0]}"]
         where = ", ".join(f"{name}={value:.4g}" for name, value in values.items())
         for problem, rows in _problems(found, grid):
             if rows.any():

@@ -85,14 +85,12 @@ def fit(
     rows = used_rows(model, data)
     counts = census(rows)
     diagnosis.check_failures(model, rows, counts)
-    start = _checked_start(model, start)
+    first = _checked_start(model, start)
     rows = padded(model, rows)
     small = len(rows.lower) * objective.row_cost(model, rows.kinds) <= 1024
 
     def attempt(count: int, plan: Plan) -> tuple[Chart, Solved, np.ndarray]:
-        return to_host(
-            compiled(solve_data, model, count, plan, work="once" if small else "long")(rows, start)
-        )
+        return to_host(compiled(solve_data, model, count, plan, work="once" if small else "long")(rows, first))
 
     found = attempt(start_count(model, rows.kinds), Plan(pairwise=not small))
     if found[1].solution.status > Status.NO_FAILURES:
@@ -112,7 +110,7 @@ def _check_own_families(model: Model, rows: Data, chart: Chart, solved: Solved) 
         return
     converged = solved.solution.status == Status.CONVERGED
     columns = {name: np.asarray(centre) for name, centre in chart.centres.items()}
-    laws = to_host(laws_at(model, chart, solved.solution.x, columns).laws)
+    laws = to_host(compiled(laws_at, model, work="once")(chart, solved.solution.x, columns).laws)
     times = np.concatenate([rows.lower, rows.upper])
     times = np.quantile(times[(times > 0) & (times < np.inf)], np.linspace(0, 1, 41))
     for part, law in zip(model.parts, laws, strict=True):
@@ -120,9 +118,7 @@ def _check_own_families(model: Model, rows: Data, chart: Chart, solved: Solved) 
             own = times * np.exp(0.0 if law.shift is None else -law.shift)
             problems = check_family(part.family, law.params, own) if converged else check_family(part.family)
             if problems:
-                raise FitError(
-                    f"family {part.family.name} is not sound for cause {part.label}: {'; '.join(problems)}"
-                )
+                raise FitError(f"family {part.family.name} is not sound for cause {part.label}: {'; '.join(problems)}")
 
 
 def bind(data: Data, model: ModelSpec, **options: Any) -> tuple[Model, Data, Encoding]:
@@ -180,7 +176,7 @@ def padded(model: Model, rows: Data) -> Data:
 
 
 def _checked_start(model: Model, start: Mapping[str, float] | None) -> dict[str, np.ndarray] | None:
-    values = {}
+    values: dict[str, np.ndarray] = {}
     for name, value in (start or {}).items():
         try:
             slots = model.slots_named(name)
@@ -210,9 +206,7 @@ def natural_errors(model: Model, solved: Solved) -> dict[str, Any]:
     }
 
 
-def assemble(
-    model: Model, data: Data, encoding: Encoding, chart: Chart, solved: Solved, covariance: np.ndarray
-) -> Fit:
+def assemble(model: Model, data: Data, encoding: Encoding, chart: Chart, solved: Solved, covariance: np.ndarray) -> Fit:
     params = {name: float(value) for name, value in natural(model, solved.free, np).items()}
     if lost := [name for name, value in params.items() if not model.links[name].holds(value)]:
         warn(

@@ -72,9 +72,7 @@ def encode(model: Model, data: Data) -> tuple[Model, Data, Encoding]:
 
     def gather(names: list[str], formula: str) -> None:
         for name in names:
-            values[name], found = _variable(
-                data, name, used, declared=f"C({name}" in formula.replace("`", "")
-            )
+            values[name], found = _variable(data, name, used, declared=f"C({name}" in formula.replace("`", ""))
             levels.update({name: found} if found else {})
 
     for formula in formulas:
@@ -178,9 +176,7 @@ def _materialise(
         raise DataError(f"cannot evaluate the formula: {error}") from None
     if matrix.shape[1] > MAX_COEFFICIENTS + 1:
         raise DataError(f"the formula has {matrix.shape[1] - 1} columns; the limit is {MAX_COEFFICIENTS}")
-    return {
-        name: np.array(matrix[name], float) for name in matrix.columns if name != "Intercept"
-    }, matrix.model_spec
+    return {name: np.array(matrix[name], float) for name in matrix.columns if name != "Intercept"}, matrix.model_spec
 
 
 def _check_rank(columns: Mapping[str, np.ndarray]) -> None:
@@ -195,7 +191,5 @@ def _check_rank(columns: Mapping[str, np.ndarray]) -> None:
     for last in range(1, len(names)):
         weights = np.linalg.solve(correlation[:last, :last], correlation[:last, last])
         if 1 - weights @ correlation[:last, last] < 1e-11:
-            others = ", ".join(
-                name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-6
-            )
+            others = ", ".join(name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-6)
             raise DataError(f"{names[last]} is collinear with {others}: leave one of them out of the formula")

@@ -48,9 +48,7 @@ def _checked_names(code: str) -> list[str]:
         f"cannot use {code!r} in a formula: only columns, numbers, arithmetic, comparisons and "
         f"{', '.join(_PLAIN)} are allowed. Compute anything else as a column first."
     )
-    if any(re.search(r"""["'#\\\n]""", name) for name in quoted) or (
-        quoted and re.search(r"""["'#]""", code)
-    ):
+    if any(re.search(r"""["'#\\\n]""", name) for name in quoted) or (quoted and re.search(r"""["'#]""", code)):
         raise refusal
 
     def names(node: ast.AST, argument: bool = False) -> list[str]:
@@ -74,11 +72,7 @@ def _checked_names(code: str) -> list[str]:
                 return names(operand)
             case ast.BinOp(left=left, op=operator, right=right) if not isinstance(operator, ast.LShift):
                 found = names(left) + names(right)
-                if (
-                    found
-                    or not isinstance(operator, ast.Pow)
-                    or re.fullmatch(r"[\d.]+ \*\* -?\d", ast.unparse(node))
-                ):
+                if found or not isinstance(operator, ast.Pow) or re.fullmatch(r"[\d.]+ \*\* -?\d", ast.unparse(node)):
                     return found  # a tower of constant powers would never finish
         raise refusal
 

@@ -44,9 +44,7 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
     simulated = drawn.map(_replicate, what="Checking the fit")
     usable = ~np.isnan(simulated).any(axis=1)
     if not usable.all():
-        warn(
-            f"{np.sum(~usable):,} of {replicates:,} replicates have no maximum, and are left out of the p-values"
-        )
+        warn(f"{np.sum(~usable):,} of {replicates:,} replicates have no maximum, and are left out of the p-values")
     p_values = (1 + np.sum(simulated[usable] >= observed, axis=0)) / (1 + usable.sum())
     labels = ["all causes", *fit.model.causes][: len(observed)]
     return pd.DataFrame({"distance": observed, "p_value": p_values}, index=pd.Index(labels, name="cause"))
@@ -71,14 +69,9 @@ def _distances(model: Model, rows: Rows, chart: Chart, solution: Solution) -> Ar
     curves = [(total(exits), total(entries), rows.exact)]
     if len(model.causes) > 1:
         either = log_sum(logs, rows.among)
-        shares = [
-            jnp.where(member, jnp.exp(log - either), 0.0)
-            for member, log in zip(rows.among, logs, strict=True)
-        ]
+        shares = [jnp.where(member, jnp.exp(log - either), 0.0) for member, log in zip(rows.among, logs, strict=True)]
         curves += [(a, b, rows.exact * share) for a, b, share in zip(exits, entries, shares, strict=True)]
-    return jnp.stack(
-        [_distance(*curve, jnp.maximum(rows.at_lower, rows.exact), rows.kinds.entry) for curve in curves]
-    )
+    return jnp.stack([_distance(*curve, jnp.maximum(rows.at_lower, rows.exact), rows.kinds.entry) for curve in curves])
 
 
 def _distance(exits: Array, entries: Array, failures: Array, weight: Array, late: bool) -> Array:
@@ -92,6 +85,4 @@ def _distance(exits: Array, entries: Array, failures: Array, weight: Array, late
         at_risk -= weight.sum() - entered[jnp.searchsorted(entries[arrival], jnp.maximum(levels, 1e-300))]
     after = jnp.cumprod(1 - jnp.where(failed > 0, failed / jnp.maximum(at_risk, failed), 0.0))
     before, fitted = jnp.concatenate([jnp.ones(1), after[:-1]]), jnp.exp(-levels)
-    return jnp.max(
-        jnp.where(present > 0, jnp.maximum(jnp.abs(after - fitted), jnp.abs(before - fitted)), 0.0)
-    )
+    return jnp.max(jnp.where(present > 0, jnp.maximum(jnp.abs(after - fitted), jnp.abs(before - fitted)), 0.0))

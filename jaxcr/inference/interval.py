@@ -82,7 +82,7 @@ def intervals(
         replicates = source.parametric if chosen.parametric else source.replicates
     if isinstance(source, Posterior) and chosen.source == verb:
         belief = source.belief
-    check_level(level, replicates and replicates.count)
+    check_level(level, None if replicates is None else replicates.count)
     fits, rows = Fits.of(fit), []
     for bound in bind_targets(fit.model, fit.encoding, targets):
         evidence = Evidence(fits, bound, level, replicates, belief, check_lacking(lacking))
@@ -113,13 +113,7 @@ def _report(method: str, evidence: Evidence, row: Interval) -> None:
             "were left out, because they lack a cause or have no maximum"
         )
     if np.any(evidence.short):
-        warn(
-            f"{method} interval for {row.target}: a limit is the most extreme replicate; use more replicates"
-        )
+        warn(f"{method} interval for {row.target}: a limit is the most extreme replicate; use more replicates")
     if np.isnan([row.lower, row.upper]).any():
-        why = (
-            "the estimate is at the end of its range"
-            if np.isinf(evidence.value[0])
-            else "it could not be found"
-        )
+        why = "the estimate is at the end of its range" if np.isinf(evidence.value[0]) else "it could not be found"
         warn(f"{method} interval for {row.target}: a limit is NaN, because {why}; try another method")

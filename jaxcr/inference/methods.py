@@ -112,9 +112,7 @@ def _basic(e: Evidence) -> Limits:
     return 2 * e.natural(e.value) - high, 2 * e.natural(e.value) - low
 
 
-def _pivot(
-    e: Evidence, value: np.ndarray, error: np.ndarray, draws: np.ndarray, errors: np.ndarray
-) -> Limits:
+def _pivot(e: Evidence, value: np.ndarray, error: np.ndarray, draws: np.ndarray, errors: np.ndarray) -> Limits:
     """The upper quantile of the pivot sets the lower limit; three of the papers have this mirrored."""
     low, high = e.quantiles(np.where(errors > 0, (draws - value[:, None]) / errors, np.nan))
     return value - error * high, value - error * low

@@ -103,12 +103,8 @@ def aalen_johansen(
     if not np.all(at >= 0):
         raise DataError("times must be 0 or more")
     index = np.searchsorted(counted.times, at, "right")
-    value, variance = (
-        np.vstack([np.zeros(len(labels)), each])[index].T.ravel() for each in counted.incidence()
-    )
+    value, variance = (np.vstack([np.zeros(len(labels)), each])[index].T.ravel() for each in counted.incidence())
     error = np.sqrt(variance)
-    power = np.where(
-        error > 0, np.exp(NormalDist().inv_cdf((1 + level) / 2) * error / (value * -np.log(value))), 1
-    )
+    power = np.where(error > 0, np.exp(NormalDist().inv_cdf((1 + level) / 2) * error / (value * -np.log(value))), 1)
     columns = {"estimate": value, "se": error, "lower": value**power, "upper": value ** (1 / power)}
     return pd.DataFrame({"cause": np.repeat(labels, len(at)), "time": np.tile(at, len(labels)), **columns})

@@ -36,9 +36,7 @@ def sample(
         def log_density(position: Array) -> Array:
             x = solution.x + root @ position
             volume = jnp.linalg.slogdet(jax.jacfwd(lambda x: reported(model, chart, x))(x))[1]
-            return (
-                objective.terms(model, rows, chart, x).sum() + log_prior(reported(model, chart, x)) + volume
-            )
+            return objective.terms(model, rows, chart, x).sum() + log_prior(reported(model, chart, x)) + volume
 
         start_key, warm_key, run_key = jax.random.split(key_of(words, index), 3)
         start = jax.random.uniform(start_key, solution.x.shape, minval=-1.5, maxval=1.5)
@@ -56,9 +54,7 @@ def sample(
         return jax.lax.scan(step, state, jax.random.split(run_key, draws))[1]
 
     run = jax.jit(chain)
-    positions, divergent = (
-        np.stack(each) for each in zip(*(run(data, i) for i in range(chains)), strict=True)
-    )
+    positions, divergent = (np.stack(each) for each in zip(*(run(data, i) for i in range(chains)), strict=True))
     if np.isnan(positions).any():
         raise FitError("the prior is zero or not finite at the maximum-likelihood estimate: check its range")
     return solution.x + positions @ root.T, int(divergent.sum())

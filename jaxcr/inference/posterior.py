@@ -36,9 +36,7 @@ class Posterior:
     def describe(self) -> summary.Summary:
         how = "conjugate" if self.method == "conjugate" else f"NUTS, {self.divergences} divergences"
         header = ["", "mean", "sd", *["R-hat"] * bool(self.rhat)]
-        rows = [
-            [name, self.mean[name], draws.std(), self.rhat.get(name)] for name, draws in self.draws.items()
-        ]
+        rows = [[name, self.mean[name], draws.std(), self.rhat.get(name)] for name, draws in self.draws.items()]
         lines = [("Posterior", f"{how}, {self.belief.count:,} draws")]
         return summary.Summary(lines, header, [row[: len(header)] for row in rows])
 
@@ -85,9 +83,7 @@ def posterior(
     divergences = 0
     if laws is None:
         chains = check_count("chains", chains, 2, count // 20)
-        chain, divergences = nuts.sample(
-            fits, _log_prior(model, priors), stream(seed), chains, count // chains
-        )
+        chain, divergences = nuts.sample(fits, _log_prior(model, priors), stream(seed), chains, count // chains)
         belief = Belief(fits, None, chain[..., 0].size, [], chain.reshape(-1, len(model.names)))
         rhat = dict(zip(model.names, nuts.split_rhat(chain).tolist(), strict=True))
         _warn_of(rhat, divergences)
@@ -124,15 +120,13 @@ def conjugate(fits: Fits, priors: Mapping[str, Any]) -> Conjugate | None:
 
 
 def _by_slot(model: Model, prior: Mapping[str, Any]) -> dict[str, Any]:
-    priors = {}
+    priors: dict[str, Any] = {}
     for name, each in sorted(prior.items(), key=lambda item: item[0] in model.links):  # full names win
         try:
             slots = [slot for slot in model.slots_named(name) if slot in model.names]
         except ValueError as error:
             raise DataError(f"prior: {error}") from None
-        pair = np.shape(each) == (2,) and all(
-            isinstance(x, numbers.Real) and 0 <= float(x) < np.inf for x in each
-        )
+        pair = np.shape(each) == (2,) and all(isinstance(x, numbers.Real) and 0 <= float(x) < np.inf for x in each)
         if not slots or not (callable(each) or (pair and model.links[slots[0]] == positive)):
             raise DataError(
                 f"the prior of {name} must be a log density of a free parameter or, for a positive one, a "
@@ -151,9 +145,7 @@ def _log_prior(model: Model, priors: Any) -> Callable[[Any], Any]:
         for i, name in enumerate(model.names):
             each = priors if callable(priors) else priors.get(name)
             if callable(each):
-                total += jnp.log(model.links[name].slope(free[i])) + (
-                    0.0 if each is priors else each(values[name])
-                )
+                total += jnp.log(model.links[name].slope(free[i])) + (0.0 if each is priors else each(values[name]))
             elif each is not None:
                 total += each[0] * free[i] - each[1] * values[name]
         return total

@@ -47,7 +47,7 @@ def statistics(fits: Fits, limit: float | None = None) -> Statistics:
 
 
 def _curve(model: Model, limit: Array, item: tuple[Any, ...]) -> tuple[Array, Array, Array]:
-    life = laws_at(model, *item, {})
+    life = laws_at(model, item[0], item[1], {})
     power = jnp.asarray(life.families[0].power(life.laws[0].params), life.dtype)
     return power, life.level_at(limit), life.level_at(jnp.inf)
 
@@ -70,9 +70,7 @@ def driving_causes(fits: Fits, bound: Bound, stats: Statistics) -> np.ndarray | 
     for members in [*np.eye(causes, dtype=bool), np.ones(causes, bool)]:
         # Disturb the rates in a way that keeps the members' sum, and see whether the target notices.
         kept = np.log((shares * np.exp(others)) @ members / (shares @ members))[:, None]
-        factors = np.stack([ladder * members, ladder * members + others - kept * members]).reshape(
-            1, -1, causes
-        )
+        factors = np.stack([ladder * members, ladder * members + others - kept * members]).reshape(1, -1, causes)
         plain, disturbed = scaled(first, bound, stats.power, factors).reshape(2, -1)
         change = np.diff(plain)
         if np.allclose(plain, disturbed, rtol=0, atol=1e-7 * np.ptp(plain)) and (

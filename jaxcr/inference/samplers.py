@@ -42,9 +42,7 @@ class Masking(NamedTuple):
         if self.reveal is not None or data.kinds.narrowed:
             data = single_units(data, life, units)
         if len(self.chances):
-            edges = jnp.cumsum(self.sets * self.chances[:, None], axis=0).T[
-                jnp.argmax(data.candidates, axis=1)
-            ]
+            edges = jnp.cumsum(self.sets * self.chances[:, None], axis=0).T[jnp.argmax(data.candidates, axis=1)]
             mark = jax.random.uniform(hide_key, data.lower.shape, edges.dtype)
             sets = jnp.concatenate([self.sets, jnp.zeros_like(self.sets[:1])])
             data = widen(data, sets[jnp.sum(mark[:, None] >= edges, axis=1)])
@@ -86,9 +84,7 @@ class Rerun:
         else:
             key, masking_key = jax.random.split(key)
             data = self.masking.apply(masking_key, scheme.run(key, life), life, self.units)
-        return with_kinds(
-            data, data.kinds._replace(sets=data.kinds.sets or self.sets), covariates=self.columns
-        )
+        return with_kinds(data, data.kinds._replace(sets=data.kinds.sets or self.sets), covariates=self.columns)
 
     def draw(self, key: Array, model: Model, chart: Chart, x: Array) -> Data:
         return self.run(key, laws_at(model, chart, x, self.columns))
@@ -96,9 +92,7 @@ class Rerun:
 
 def rerun(scheme: Scheme, rows: Data | None = None, masking: Masking | None = None) -> Rerun:
     """With `rows`, the units keep their covariates; and their masking, unless the scheme has its own."""
-    numbers = {
-        name: np.asarray(getattr(scheme, name)) for name in scheme.traced if getattr(scheme, name) is not None
-    }
+    numbers = {name: np.asarray(getattr(scheme, name)) for name in scheme.traced if getattr(scheme, name) is not None}
     outline = copy.copy(scheme)
     vars(outline).update(dict.fromkeys(numbers))
     masking = None if isinstance(scheme, Masked) else masking
@@ -198,6 +192,4 @@ def cases_sampler(rows: Data, stratify: bool) -> Cases:
     order = np.argsort(hidden, kind="stable")
     owners, known = np.repeat(order, counts[order]).astype(np.int32), counts[~hidden].sum()
     firsts = np.where(hidden[owners], known, 0).astype(np.int32)
-    return Cases(
-        rows, owners, firsts, np.where(hidden[owners], len(owners) - known, known).astype(float), None
-    )
+    return Cases(rows, owners, firsts, np.where(hidden[owners], len(owners) - known, known).astype(float), None)

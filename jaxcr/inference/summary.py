@@ -37,9 +37,7 @@ def number(value: Any) -> str:
 
 def printable(text: str) -> str:
     """Labels come from files: keep their control characters away from terminals."""
-    return re.sub(
-        r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda m: ascii(m[0])[1:-1], text
-    )
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda m: ascii(m[0])[1:-1], text)
 
 
 def as_text(summary: Summary) -> str:
@@ -49,7 +47,9 @@ def as_text(summary: Summary) -> str:
         cells = [list(summary.header), *([number(cell) for cell in row] for row in summary.rows)]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         align = [str.ljust if isinstance(cell, str) else str.rjust for cell in summary.rows[0]]
-        lines = ("  ".join(f(*pair) for f, *pair in zip(align, row, widths, strict=True)) for row in cells)
+        lines = (
+            "  ".join(pad(cell, width) for pad, cell, width in zip(align, row, widths, strict=True)) for row in cells
+        )
         blocks.append("\n".join(map(str.rstrip, lines)))
     return printable("\n\n".join(filter(None, [*blocks, "\n".join(summary.notes)])))
 
@@ -98,17 +98,11 @@ def model_lines(model: Model) -> list[tuple[str, str]]:
         whose = "for each cause" if len(causes) == len(model.causes) else f"for cause {', '.join(causes)}"
         lines.append(f"{family.name}: {family.formula}" + f" {whose}" * (len(model.causes) > 1))
     lines[-1] += f"; shared: {', '.join(model.shared)}" * bool(model.shared)
-    lines[-1] += f"; fixed: {', '.join(f'{name} = {value:g}' for name, value in model.held)}" * bool(
-        model.held
-    )
+    lines[-1] += f"; fixed: {', '.join(f'{name} = {value:g}' for name, value in model.held)}" * bool(model.held)
     if model.covariates:
         acting = "S(t|x) = S0(t exp(-x'b))" if model.effect == "time" else "h(t|x) = h0(t) exp(x'b)"
-        formulas = [
-            f"{cause}: {each or 'none'}" for cause, each in zip(model.causes, model.formulas, strict=True)
-        ]
-        lines.append(
-            f"{acting}, x from {model.formulas[0] if len(set(model.formulas)) == 1 else '; '.join(formulas)}"
-        )
+        formulas = [f"{cause}: {each or 'none'}" for cause, each in zip(model.causes, model.formulas, strict=True)]
+        lines.append(f"{acting}, x from {model.formulas[0] if len(set(model.formulas)) == 1 else '; '.join(formulas)}")
     return [("" if i else "Model", line) for i, line in enumerate(lines)]
 
 

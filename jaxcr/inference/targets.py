@@ -51,9 +51,7 @@ def _bind(model: Model, encoding: Encoding, target: One) -> Bound:
             raise DataError(str(error)) from None
         columns = encoding.columns(dict(target.at or ()))
         columns = {name: columns[name] for name in model.covariates}
-        return Bound(
-            target.label, target.link, Target(np.float64(target.argument), columns, target.measure, cause)
-        )
+        return Bound(target.label, target.link, Target(np.float64(target.argument), columns, target.measure, cause))
     if callable(target):
         return Bound(getattr(target, "__name__", "function").strip("<>"), real, Target(function=target))
     if target not in model.names:

@@ -15,7 +15,8 @@ BLANKS = {"", "na", "n/a", "nan", "<na>", "nat", "null", "#n/a", "-", "."}
 _INFINITIES = {"inf", "+inf", "infinity", "\u221e"}
 _GROUPED = {
     point: re.compile(
-        rf"[-+]?(?=\{point}?\d)(\d*|[1-9]\d{{0,2}}(([\{comma} '\u2019])\d{{3}})(\3\d{{3}})*)(\{point}\d*)?([eE][-+]?\d+)?"
+        rf"[-+]?(?=\{point}?\d)(\d*|[1-9]\d{{0,2}}([\{comma} '\u2019])\d{{3}}(\2\d{{3}})*)"
+        rf"(\{point}\d*)?([eE][-+]?\d+)?"
     )
     for point, comma in (".,", ",.")
 }
@@ -39,9 +40,8 @@ def text(cell: Any) -> str:
     if cell is None:
         return ""
     label = unicodedata.normalize("NFC", tidy(cause_label(cell)))
-    label = re.sub(
-        r"^(-?\d+),0{1,2}$", r"\1", re.sub(r"^'(?=[-+=@])", "", label)
-    )  # as spreadsheets write them
+    label = re.sub(r"^(-?\d+),0{1,2}$", r"\1", re.sub(r"^'(?=[-+=@])", "", label))  # as spreadsheets write them
+    label = re.sub(r"^([^.]*[^\W\d])\.$", r"\1", label)  # a full stop after a word
     return "" if label.casefold() in BLANKS else label
 
 
@@ -83,18 +83,14 @@ class Numbers:
         votes, doubt = Counter[str](), None
         for name in names:
             column = self.table.columns[name]
-            if column.dtype != object or (
-                self.table.separator == "," and "," not in "".join(column.tolist())
-            ):
+            if column.dtype != object or (self.table.separator == "," and "," not in "".join(column.tolist())):
                 continue
             cells = {tidy(cell) for cell in set(map(_if_text, column.tolist()))} - {""}
             readings = {cell: [mark for mark in ".," if _GROUPED[mark].fullmatch(cell)] for cell in cells}
             if sum(map(bool, readings.values())) <= len(cells - BLANKS) / 2:
                 continue
             votes.update(marks[0] for marks in readings.values() if len(marks) == 1)
-            if unsure := sorted(
-                cell for cell, marks in readings.items() if len(marks) == 2 and set(cell) & {".", ","}
-            ):
+            if unsure := sorted(cell for cell, marks in readings.items() if len(marks) == 2 and set(cell) & {".", ","}):
                 if (mark := self._usual_mark(unsure[0], cells)) is None:
                     doubt = doubt or (name, unsure[0])
                 else:
@@ -117,7 +113,7 @@ class Numbers:
         whole = [len(each) for each in cells if each.isdigit()]
         if any(length > 3 for length in whole):  # this column does not group its thousands
             return mark
-        if separator == "," or (mark == "." and self.table.name == ""):
+        if separator == "," or (mark == "." and separator is None):
             return "."
         return mark if not whole and (separator == ";") == (mark == ",") else None
 

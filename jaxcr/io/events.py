@@ -63,11 +63,11 @@ def sort_out(
         keys = set(column.keys) - (censored or set())
         flagged = roles.key(name) in roles.CENSOR_FLAGS
         if (roles.key(name) == "c" and not keys <= _STATUS_WORDS | {"-1", "2"}) or (
-            flagged
-            and len(found["cause"]) == 1
-            and _repeats_cause(column, labels(table.columns[found["cause"][0]]))
+            flagged and len(found["cause"]) == 1 and _repeats_cause(column, labels(table.columns[found["cause"][0]]))
         ):
             found["status"].remove(name)
+        elif len(keys) == 1 < len(column.keys) and min(keys).isdecimal():
+            continue  # two codes, of which the user named the censored one
         elif not (flagged or has_cause or keys <= _STATUS_WORDS or keys & (_FAILED | _LEFT | _INTERVAL)):
             numeric = all(re.fullmatch(r"-?\d+", each) for each in keys)
             if censored is None and numeric and (keys <= {"1", "2"} or any("-" in each for each in keys)):
@@ -79,11 +79,23 @@ def sort_out(
             found["cause"].append(name)
 
 
+def worded_status(table: Table, names: Sequence[str]) -> list[str]:
+    """Columns that say Failed and Suspended, or the like, under a name that we do not know."""
+
+    def says(column: np.ndarray) -> bool:
+        if column.dtype != object or not {text(cell).casefold() for cell in column[:20]} <= _STATUS_WORDS:
+            return False
+        keys = set(labels(column).keys)
+        return keys <= _STATUS_WORDS and bool(keys & _CENSORED - {"s", "right"} or keys == {"f", "s"})
+
+    return [name for name in names if says(table.columns[name])]
+
+
 def _repeats_cause(flags: Labels, cause: Labels) -> bool:
     """Whether a yes-or-no column marks just the rows that the cause column calls censored, or just the rest."""
     censored, true = cause.among({"0", *_CENSORED}), flags.among(_TRUE)
     plain = set(flags.keys) <= _TRUE | _FALSE and censored.any()
-    return plain and bool(np.all(true == censored) or np.all(true != censored))
+    return bool(plain and (np.all(true == censored) or np.all(true != censored)))
 
 
 def read_status(table: Table, name: str, censored: set[str] | None) -> Status:
@@ -91,18 +103,12 @@ def read_status(table: Table, name: str, censored: set[str] | None) -> Status:
     keys, flagged = set(column.keys), roles.key(name) in roles.CENSOR_FLAGS
     if "" in keys and "" not in (censored or ()):
         raise DataError(f"{table.place(column.among({''}).argmax())}: column {name!r} is blank; fill it in")
-    boolean = keys <= _TRUE | _FALSE and (
-        keys != {"f"} or roles.key(name) not in ("status", "state", "f_or_s")
-    )
-    if censored is not None and (
-        censored & keys or (flagged and censored <= _TRUE | _FALSE) or censored == {"f"}
-    ):
+    boolean = keys <= _TRUE | _FALSE and (keys != {"f"} or roles.key(name) not in ("status", "state", "f_or_s"))
+    if censored is not None and (censored & keys or (flagged and censored <= _TRUE | _FALSE) or censored == {"f"}):
         for truth in (_TRUE, _FALSE):
             censored = truth if boolean and censored <= truth else censored
         survivors = censored | (_CENSORED if not boolean else set())
-    elif (censored is not None and flagged and boolean) or (
-        censored is None and boolean and (flagged or keys == {"f"})
-    ):
+    elif boolean and (flagged or (censored is None and keys == {"f"})):
         raise DataError(
             f"column {name!r} does not say whether {column.labels[0]} means failed or censored, and packages differ: "
             f"give the value that means censored, as in censored=1 (--censored 1) or censored=0"
@@ -117,9 +123,7 @@ def read_status(table: Table, name: str, censored: set[str] | None) -> Status:
             f"Use 1 or Failed and 0 or Suspended, or name the censored values with {roles.flag('censored')}."
         )
     if not boolean and censored is None and ((flagged and keys & {"0", "1"}) or keys & {"n", "y", "t"}):
-        raise DataError(
-            f"column {name!r} mixes codes: name the censored values with {roles.flag('censored')}"
-        )
+        raise DataError(f"column {name!r} mixes codes: name the censored values with {roles.flag('censored')}")
     return Status(~column.among(survivors), column.among(_LEFT | {"l"}), column.among(_INTERVAL | {"i"}))
 
 
@@ -189,10 +193,7 @@ def _letters(keys: set[str], letter: str) -> set[str]:
 
 
 def natural_order(label: str) -> list[Any]:
-    return [
-        (0, int(part), "") if part.isdecimal() else (1, 0, part)
-        for part in re.findall(r"\d{1,18}|\D+", label)
-    ]
+    return [(0, int(part), "") if part.isdecimal() else (1, 0, part) for part in re.findall(r"\d{1,18}|\D+", label)]
 
 
 def read_candidates(table: Table, names: Sequence[str], status: Status | None) -> Events:
@@ -202,25 +203,17 @@ def read_candidates(table: Table, names: Sequence[str], status: Status | None) -
     columns = [labels(table.columns[name]) for name in names]
     for name, column in zip(names, columns, strict=True):
         if (wrong := ~column.among(_TRUE | _FALSE | ({""} if status is not None else set()))).any():
-            raise DataError(
-                f"{table.place(wrong.argmax())}: column {name!r} must be true or false, as a candidate"
-            )
+            raise DataError(f"{table.place(wrong.argmax())}: column {name!r} must be true or false, as a candidate")
     members = np.stack([column.among(_TRUE) for column in columns], axis=1)
-    some = members.any(axis=1)
+    some = members.sum(axis=1) > 0
     if status is not None and (clash := status.failed & ~some).any():
-        raise DataError(
-            f"{table.place(clash.argmax())}: a failure has no candidate; mark them all if it is unknown"
-        )
+        raise DataError(f"{table.place(clash.argmax())}: a failure has no candidate; mark them all if it is unknown")
     return Events(tuple(names), members | ~some[:, None], some if status is None else status.failed)
 
 
 def likely_candidates(table: Table, names: Sequence[str], status: Status | None) -> list[str]:
     """True-or-false columns that mark some cause for each failure, and none or all for each survivor."""
-    columns = {
-        name: labels(table.columns[name])
-        for name in names
-        if len(set(map(str, table.columns[name][:50]))) < 8
-    }
+    columns = {name: labels(table.columns[name]) for name in names if len(set(map(str, table.columns[name][:50]))) < 8}
     columns = {name: column for name, column in columns.items() if set(column.keys) <= _TRUE | _FALSE}
     if len(columns) < 2:
         return []

@@ -81,6 +81,9 @@ def _interpret(
     found = roles.candidates_for(table, {**given, "cause": False} if marked else given, set(marked))
     has_cause = bool(found["cause"] or marked) or given["cause"] is False
     events.sort_out(table, found, bool(given["status"]), has_cause, censored)
+    if not found["status"] and given["status"] is None:
+        taken = {*marked, *(name for names in found.values() for name in names)}
+        found["status"] = events.worded_status(table, [name for name in table.columns if name not in taken])
     used = {role: name for role, names in found.items() if (name := roles.only_one(role, names))}
     status = events.read_status(table, used["status"], censored) if "status" in used else None
     others = [name for name in table.columns if name not in {*used.values(), *marked}]
@@ -100,9 +103,7 @@ def _interpret(
         )
         happened = events.read_causes(table, used["cause"], status, set() if spent else censored, unknown)
     else:
-        happened = events.Events(
-            (events.ONE_CAUSE,), np.ones((len(table.numbers), 1), bool), status and status.failed
-        )
+        happened = events.Events((events.ONE_CAUSE,), np.ones((len(table.numbers), 1), bool), status and status.failed)
 
     numeric = [name for role, name in used.items() if role not in ("cause", "status")]
     numbers = Numbers(table, numeric + others, decimal)
@@ -114,7 +115,7 @@ def _interpret(
     parts = [f"{role} from {name!r}" for role, name in used.items()]
     parts += [f"candidates from {', '.join(map(repr, marked))}"] * bool(marked)
     parts += ["no cause or status column, so every row is a failure"] * (
-        happened.failed is None and len(used) == 1
+        happened.failed is None and "time_upper" not in used
     )
     parts += [f"other columns: {', '.join(map(repr, others[:12]))}"] * bool(others)
     parts += ["decimal comma"] * (numbers.decimal == ",")
@@ -122,9 +123,7 @@ def _interpret(
         lower=lower,
         upper=upper,
         candidates=happened.candidates,
-        weight=_counts(numbers, used["count"], given["count"], None)
-        if "count" in used
-        else np.ones(len(lower)),
+        weight=_counts(numbers, used["count"], given["count"], None) if "count" in used else np.ones(len(lower)),
         entry=np.zeros(len(lower)) if entry is None else entry,
         causes=happened.causes,
         covariates=covariates,
@@ -181,9 +180,7 @@ def _windows(
     )
     upper = np.where(failed, np.where(blank, lower, stated), np.inf)
     if status is not None:
-        _refuse(
-            table, status.interval & ~(upper > lower), f"an interval needs a later {roles.flag('time_upper')}"
-        )
+        _refuse(table, status.interval & ~(upper > lower), f"an interval needs a later {roles.flag('time_upper')}")
         lower = np.where(status.left & (lower == upper), 0.0, lower)
     if entry is not None:
         window = (lower < upper) & (failed | (stated == np.inf))
@@ -212,18 +209,14 @@ def _removals(numbers: Numbers, name: str, lower: np.ndarray, upper: np.ndarray)
     return values
 
 
-def _covariates(
-    numbers: Numbers, names: list[str]
-) -> tuple[dict[str, np.ndarray], dict[str, tuple[str, ...]]]:
+def _covariates(numbers: Numbers, names: list[str]) -> tuple[dict[str, np.ndarray], dict[str, tuple[str, ...]]]:
     table, covariates, levels = numbers.table, {}, {}
     for name in names:
         covariates[name], wrong = numbers.parse(name)
         if wrong.any() or name in table.orders:
             column = labels(table.columns[name])
             stated = {label.casefold(): i for i, label in enumerate(table.orders.get(name, ()))}
-            levels[name] = tuple(
-                sorted(filter(None, column.labels), key=lambda x: (stated.get(x.casefold(), 0), x))
-            )
+            levels[name] = tuple(sorted(filter(None, column.labels), key=lambda x: (stated.get(x.casefold(), 0), x)))
             position = {label: i for i, label in enumerate(levels[name])}
             covariates[name] = np.array([position.get(label, -1) for label in column.labels])[column.codes]
     return covariates, levels

@@ -17,18 +17,14 @@ _SURE_TIMES = _words(
     "event_time futime lower time_lower lower_bound left stop stop_time end_time exit exit_time state_end_time"
 )
 # Beside a column named just "time", these are covariates.
-_POSSIBLE_TIMES = _words(
-    "days weeks months years minutes seconds miles km kilometers kilometres distance age"
-)
+_POSSIBLE_TIMES = _words("days weeks months years minutes seconds miles km kilometers kilometres distance age")
 STARTS = _words("start start_time")
 CENSOR_FLAGS = _words("censored c cens censor censoring is_censored suspended right_censored")
 _NAMES = {
     "time": _SURE_TIMES | _POSSIBLE_TIMES,
     "time_upper": _words("time_upper upper upper_bound upper_time right"),
     "entry": _words("entry entry_time entry_age truncation left_truncation") | STARTS,
-    "cause": _words(
-        "cause mode failure_mode failure_cause cause_of_failure cause_of_death failure_type event_type"
-    ),
+    "cause": _words("cause mode failure_mode failure_cause cause_of_failure cause_of_death failure_type event_type"),
     "status": _words("status event delta state failed failure fail died dead death observed indicator f_or_s")
     | CENSOR_FLAGS,
     "count": _words("count counts qty quantity n freq frequency number number_in_state num_units"),
@@ -72,9 +68,7 @@ def find_column(table: Table, name: Any, role: str) -> str:
 
 def candidates_for(table: Table, given: Mapping[str, Any], taken: set[str]) -> dict[str, list[str]]:
     """For each role, the columns that could play it. A role given as False gets none."""
-    chosen = {
-        role: find_column(table, name, role) for role, name in given.items() if name not in (None, False)
-    }
+    chosen = {role: find_column(table, name, role) for role, name in given.items() if name not in (None, False)}
     if len(set(chosen.values())) < len(chosen):
         raise DataError(f"one column cannot play two parts: {chosen}")
     free = [name for name in table.columns if name not in {*taken, *chosen.values()}]
@@ -97,7 +91,5 @@ def candidates_for(table: Table, given: Mapping[str, Any], taken: set[str]) -> d
 
 def only_one(role: str, names: list[str]) -> str | None:
     if len(names) > 1:
-        raise DataError(
-            f"columns {' and '.join(map(repr, names))} could each be the {role}: choose with {flag(role)}"
-        )
+        raise DataError(f"columns {' and '.join(map(repr, names))} could each be the {role}: choose with {flag(role)}")
     return names[0] if names else None

@@ -23,9 +23,7 @@ from jaxcr.inference.fit import Fit, fit
 FORMAT, VERSION = "jaxcr fit", 1
 _TIMES = ("lower", "upper", "weight", "entry")
 _SCHEMES = {
-    name: getattr(schemes, name)
-    for name in schemes.__all__
-    if dataclasses.is_dataclass(getattr(schemes, name))
+    name: getattr(schemes, name) for name in schemes.__all__ if dataclasses.is_dataclass(getattr(schemes, name))
 }
 
 
@@ -95,9 +93,7 @@ def load(
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise DataError(f"{path} is not a saved fit")
     if record.get("version") != VERSION:
-        raise DataError(
-            f"{path} has format version {record.get('version')!r}; this jaxcr reads {VERSION}: upgrade it"
-        )
+        raise DataError(f"{path} has format version {record.get('version')!r}; this jaxcr reads {VERSION}: upgrade it")
     try:
         model = _model(record["model"], [families] if isinstance(families, Family) else families)
         data = _data(record["data"], scheme or _scheme(record["scheme"]))
@@ -116,9 +112,7 @@ def load(
             continue
         if math.isclose(found.loglik, loglik, rel_tol=1e-9, abs_tol=1e-6) and _same(found, params):
             return found
-    raise DataError(
-        f"{path} does not reproduce its own estimates: the file was edited, or a family has changed"
-    )
+    raise DataError(f"{path} does not reproduce its own estimates: the file was edited, or a family has changed")
 
 
 def _same(found: Fit, params: dict[str, float]) -> bool:
@@ -151,19 +145,13 @@ def _scheme(record: Any) -> Any:
     if not isinstance(record, dict):
         return record
     if record.get("own"):
-        raise DataError(
-            f"this fit uses your own scheme {record['kind']!r}: call cr.load(path, scheme=...) with it"
-        )
-    return _SCHEMES[record["kind"]](
-        **{name: _scheme(value) for name, value in record.items() if name != "kind"}
-    )
+        raise DataError(f"this fit uses your own scheme {record['kind']!r}: call cr.load(path, scheme=...) with it")
+    return _SCHEMES[record["kind"]](**{name: _scheme(value) for name, value in record.items() if name != "kind"})
 
 
 def _data(record: dict[str, Any], scheme: Scheme | None) -> Data:
     levels = {name: tuple(map(str, each)) for name, each in record["levels"].items()}
-    covariates = {
-        name: np.array(each, int if name in levels else float) for name, each in record["covariates"].items()
-    }
+    covariates = {name: np.array(each, int if name in levels else float) for name, each in record["covariates"].items()}
     if any(covariates[name].max() >= len(each) for name, each in levels.items()):
         raise ValueError("a covariate has a code with no level")
     if scheme is not None and not isinstance(scheme, Scheme):

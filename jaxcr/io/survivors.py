@@ -18,27 +18,19 @@ def with_survivors(data: Data, scheme: Scheme | None) -> Data:
     notes = data.source.notes
     if data.removed is not None:
         if scheme is None and (scheme := _implied(data)) is not None:
-            notes += (
-                "the removals were taken as a progressive Type-II plan; give a scheme if it was another",
-            )
+            notes += ("the removals were taken as a progressive Type-II plan; give a scheme if it was another",)
         lines, listed = (
             np.tile(data.source.numbers, 2),
             np.append(np.ones(len(data.lower), bool), data.removed > 0),
         )
-        data = take(
-            dataclasses.replace(spell_out(data, np), source=data.source._replace(numbers=lines)), listed
-        )
+        data = take(dataclasses.replace(spell_out(data, np), source=data.source._replace(numbers=lines)), listed)
     if scheme is not None:
         if not isinstance(scheme, Scheme):
-            raise DataError(
-                f"scheme must come from cr.schemes, as in cr.schemes.TypeI(20, 500), not {scheme!r}"
-            )
+            raise DataError(f"scheme must come from cr.schemes, as in cr.schemes.TypeI(20, 500), not {scheme!r}")
         try:
             added = _missing(data, scheme)
         except DataError as error:
-            raise DataError(
-                f"the data contradict the scheme: {error}. Correct the scheme or the data."
-            ) from None
+            raise DataError(f"the data contradict the scheme: {error}. Correct the scheme or the data.") from None
         if added:
             data = _append(data, added)
             notes += (f"the scheme adds {sum(added.values()):,.0f} survivors that are not listed",)
@@ -56,34 +48,30 @@ def _implied(data: Data) -> Progressive | None:
     return Progressive(removals.tolist())
 
 
-def _missing(data: Data, scheme: Scheme) -> dict[float, float]:
+def _missing(data: Data, scheme: Scheme) -> dict[float, int]:
     counts, used = census(data), data.weight > 0
     if counts.units > scheme.n:
         raise DataError(f"it has {scheme.n} units, but there are {counts.units:g}")
-    if isinstance(scheme, Masked) and scheme.count is not None and len(data.causes) > 1:
-        if counts.unknown != min(scheme.count, counts.failures):
-            raise DataError(f"it hides {scheme.count} causes, but {counts.unknown:g} are unknown")
+    hidden = scheme.count if isinstance(scheme, Masked) and len(data.causes) > 1 else None
+    if hidden is not None and counts.unknown != min(hidden, counts.failures):
+        raise DataError(f"it hides {hidden} causes, but {counts.unknown:g} are unknown")
     failed = used & (data.upper < np.inf)
     _check_rows(data, scheme, failed)
     times = np.sort(np.repeat(data.upper[failed], data.weight[failed].astype(int)))
-    expected: dict[float, float] = {}
+    expected: dict[float, int] = {}
     for time, count in scheme.withdrawals(times) or ():
         expected[time] = expected.get(time, 0) + count
     marks, listed = np.array(sorted(expected)), dict.fromkeys(expected, 0.0)
     for row in np.flatnonzero(used & ~failed) if expected else ():
         near = marks[np.isclose(marks, data.lower[row], rtol=1e-9, atol=0)]
         if not len(near):
-            raise DataError(
-                f"{place(data, row)} is censored at {data.lower[row]:g}, when it withdraws no unit"
-            )
+            raise DataError(f"{place(data, row)} is censored at {data.lower[row]:g}, when it withdraws no unit")
         listed[near[0]] += data.weight[row]
     for time, count in expected.items():
         # Withdrawals along the way are listed in full or not at all, and so are the last survivors.
         partly = listed[time] > 0 or (time < marks[-1] and sum(listed.values()) > listed[marks[-1]])
         if partly and listed[time] != count:
-            raise DataError(
-                f"it withdraws {count:g} units at time {time:g}, but {listed[time]:g} are listed there"
-            )
+            raise DataError(f"it withdraws {count:g} units at time {time:g}, but {listed[time]:g} are listed there")
     added = {time: count for time, count in expected.items() if count > listed[time]}
     if counts.units + sum(added.values()) != scheme.n:
         raise DataError(f"it has {scheme.n} units, but there are {counts.units + sum(added.values()):g}")
@@ -97,17 +85,13 @@ def _check_rows(data: Data, scheme: Scheme, failed: np.ndarray) -> None:
     wrong = data.lower != data.upper
     if len(edges) > 1:
         index = np.clip(np.searchsorted(edges, data.upper * (1 - 1e-9)), 1, len(edges) - 1)
-        wrong = ~np.isclose(edges[[index - 1, index]], [data.lower, data.upper], rtol=1e-9, atol=0).all(
-            axis=0
-        )
+        wrong = ~np.isclose(edges[[index - 1, index]], [data.lower, data.upper], rtol=1e-9, atol=0).all(axis=0)
     if (wrong & failed).any():
-        seen = (
-            "sees failures only between one inspection and the next" if len(edges) > 1 else "sees exact times"
-        )
+        seen = "sees failures only between one inspection and the next" if len(edges) > 1 else "sees exact times"
         raise DataError(f"it {seen}, unlike {place(data, int((wrong & failed).argmax()))}")
 
 
-def _append(data: Data, added: dict[float, float]) -> Data:
+def _append(data: Data, added: dict[float, int]) -> Data:
     size = len(added)
     survivors = dataclasses.replace(
         data,
@@ -120,4 +104,4 @@ def _append(data: Data, added: dict[float, float]) -> Data:
     )
     joined = map(np.concatenate, zip(jax.tree.leaves(data), jax.tree.leaves(survivors), strict=True))
     source = data.source._replace(numbers=np.append(data.source.numbers, np.zeros(size, int)))
-    return dataclasses.replace(jax.tree.structure(data).unflatten(joined), source=source, known=None)
+    return dataclasses.replace(jax.tree.unflatten(jax.tree.structure(data), joined), source=source, known=None)

@@ -24,6 +24,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_UNIT = r"[(\[][^\d]*[)\]]|h|hrs?|hours|min|days|weeks|months|years|cycles|km|miles|-"
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x200B: None, 0xFEFF: None}
 Records = Iterable[tuple[int, Sequence[Any]]]
 Recognise = Callable[[str], bool]
 
@@ -41,9 +43,7 @@ class Table(NamedTuple):
         return f"{self.unit} {self.numbers[row]}"
 
 
-def load_table(
-    source: Any, recognise: Recognise, encoding: str | None = None, sheet: str | None = None
-) -> Table:
+def load_table(source: Any, recognise: Recognise, encoding: str | None = None, sheet: str | None = None) -> Table:
     """`recognise` says whether a cell is a column name that we know, which finds the header."""
     if hasattr(source, "columns") or isinstance(source, Mapping):
         return _from_columns(source)
@@ -62,9 +62,7 @@ def load_table(
 def _contents(path: Path) -> bytes:
     try:
         if path.stat().st_size > MAX_BYTES:
-            raise DataError(
-                f"the file is over the limit of {MAX_BYTES >> 30} GiB: give equal rows a count column"
-            )
+            raise DataError(f"the file is over the limit of {MAX_BYTES >> 30} GiB: give equal rows a count column")
         return path.read_bytes()
     except OSError as error:
         raise DataError(f"cannot open {path}: {error.strerror}") from None
@@ -78,17 +76,16 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]
         return content.decode(encoding or "utf-8"), ()
     except (UnicodeError, LookupError) as error:
         if encoding is not None:
-            raise DataError(
-                f"the file is not {encoding} text ({error}): give its encoding= (--encoding)"
-            ) from None
+            raise DataError(f"the file is not {encoding} text ({error}): give its encoding= (--encoding)") from None
+    mixed = content.decode("utf-8", "surrogateescape")
+    stray, sound = (len(re.findall(each, mixed)) for each in ("[\udc80-\udcff]", "[^\x00-\x7f\udc80-\udcff]"))
+    if sound > 2 * stray:  # UTF-8 into which something was pasted
+        mended = re.sub("[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), mixed)
+        return mended, (f"{stray} byte(s) are not UTF-8, and were taken as cp1252",)
     from charset_normalizer import from_bytes
 
     # A few accented letters cannot tell code pages apart, so the commonest one has the first claim.
-    guess = (
-        None
-        if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content)
-        else from_bytes(content).best()
-    )
+    guess = None if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content) else from_bytes(content).best()
     encoding = guess.encoding if guess is not None else "cp1252"
     note = f"text is not UTF-8, and was taken as {encoding}; if labels look wrong, give --encoding"
     return _decode(content, encoding)[0], (note,)
@@ -105,19 +102,15 @@ def _records(text: str, separator: str, skipped: int) -> Iterator[tuple[int, Seq
     last = 0
     try:
         for row in reader:
-            if reader.line_num > last + 1 and any(
-                cell.count("\n") > 1 and separator in cell for cell in row[-1:]
-            ):
+            if reader.line_num > last + 1 and any(cell.count("\n") > 1 and separator in cell for cell in row[-1:]):
                 raise DataError(f"line {last + 1 + skipped}: a quote is opened and not closed on that line")
             yield last + 1 + skipped, row
             last = reader.line_num
     except csv.Error as error:
-        raise DataError(
-            f"line {last + 1 + skipped}: {error}; look for a quote that is never closed"
-        ) from None
+        raise DataError(f"line {last + 1 + skipped}: {error}; look for a quote that is never closed") from None
 
 
-def _find_header(records: Records, recognise: Recognise) -> tuple[tuple[int, ...], int]:
+def _find_header(records: Records, recognise: Recognise, spaced: bool = False) -> tuple[tuple[int, ...], int]:
     """How well these records read as a table, and which of them is its header."""
     rows = [[str(cell).strip() for cell in row] for _, row in itertools.islice(records, _HEADER_WITHIN)]
     known = [sum(map(recognise, row[:MAX_COLUMNS])) for row in rows]
@@ -125,18 +118,22 @@ def _find_header(records: Records, recognise: Recognise) -> tuple[tuple[int, ...
     numeric = [any(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell) for cell in row) for row in rows]
     if not any(filled):
         return (-1,), 0
-    # A title may use a column's name too, but the header is wider, or nearer the numbers.
-    data = next(
-        (i for i in range(len(rows)) if numeric[i] and any(known[:i]) and filled[i] >= max(filled[:i])), None
-    )
-    heads = [i for i in range(len(rows) if data is None else data) if known[i]]
+    heads = [i for i in range(len(rows)) if known[i]]
     if heads:
-        best = max(heads, key=lambda i: (not numeric[i], known[i], filled[i], -i if data is None else i))
-        best = next(i for i in heads if rows[i] == rows[best])
+        # A title may use a column's name too, and so may a label. A header has more of them, no numbers,
+        # and numbers soon below it.
+        best = max(heads, key=lambda i: (not numeric[i], known[i], filled[i], any(numeric[i + 1 : i + 3])))
+        best = next((i for i in heads if not numeric[i] and _body_between(numeric, filled, i, best)), best)
     else:
         best = next(i for i, count in enumerate(filled) if count >= np.median([n for n in filled if n]))
-    fitting = np.mean([len(row) <= len(rows[best]) for row in rows[best:]]) > 0.9
-    return (known[best], int(fitting), filled[best] * int(fitting)), best
+    extra = np.array([len(row) - len(rows[best]) for row in rows[best:] if any(row)])
+    fitting = np.mean(extra == 0 if spaced else extra <= 0) > 0.7
+    return (min(known[best], 1), int(fitting), known[best], int(not spaced and filled[best] > 1), filled[best]), best
+
+
+def _body_between(numeric: list[bool], filled: list[int], first: int, last: int) -> bool:
+    """Whether data lie between two headers. The first then stands, so that no rows pass for a title."""
+    return sum(numeric[i] and filled[i] >= filled[first] for i in range(first + 1, last)) > 1
 
 
 def _from_text(name: str, text: str, recognise: Recognise, notes: tuple[str, ...]) -> Table:
@@ -144,16 +141,14 @@ def _from_text(name: str, text: str, recognise: Recognise, notes: tuple[str, ...
     if "\x00" in text:
         raise DataError("this is neither text nor a workbook: save it as CSV or xlsx")
     if text.count("\n") > MAX_ROWS + _HEADER_WITHIN:
-        raise DataError(
-            f"the file has more than {MAX_ROWS:,} rows, the limit: give equal rows a count column"
-        )
+        raise DataError(f"the file has more than {MAX_ROWS:,} rows, the limit: give equal rows a count column")
     separators = list(_SEPARATORS)
     if hint := re.match(r'"?sep=([,;\t|])"?[,;\t]*\r?\n', text):  # Excel's own line
         text, skipped, separators = text[hint.end() :], 1, [hint[1]]
     scores, failure = {}, None
     for each in separators:
         try:
-            scores[each] = _find_header(_records(text[: 2**20], each, skipped), recognise)
+            scores[each] = _find_header(_records(text[: 2**20], each, skipped), recognise, each[0] == " ")
         except DataError as error:
             failure = failure or error
     separator = max(scores, key=lambda each: scores[each][0], default=None)
@@ -179,9 +174,7 @@ def _from_workbook(name: str, content: bytes, recognise: Recognise, sheet: str |
     except python_calamine.CalamineError as error:
         raise DataError(f"cannot read the workbook ({error}): save it again as xlsx or CSV") from None
     found = {title: _find_header(enumerate(rows), recognise) for title, rows in sheets.items()}
-    tables = [title for title in found if found[title][0][0] > 0] or [
-        max(found, key=lambda title: found[title][0])
-    ]
+    tables = [title for title in found if found[title][0][0] > 0] or [max(found, key=lambda title: found[title][0])]
     if len(tables) > 1:
         raise DataError(f"sheets {', '.join(tables)} all hold data: choose one with sheet= (--sheet)")
     records = list(enumerate(sheets[tables[0]], 1))[found[tables[0]][1] :]
@@ -203,14 +196,15 @@ def _from_records(
     _check_names([header[i] for i in named])
     width, spaced = named[-1] + 1, separator is not None and not separator.strip(" ")
     # A short row may have lost any of its cells, unless this file always leaves off trailing blanks.
-    padded = separator is not None and any(
-        len(row) >= width and not row[width - 1] for _, row in records if any(row)
-    )
+    padded = separator is not None and any(len(row) >= width and not row[width - 1] for _, row in records if any(row))
+    units = [tidy(cell) for _, row in records[1:2] for cell in row if tidy(cell)]
+    if units and all(re.fullmatch(_UNIT, cell, re.IGNORECASE) for cell in units):
+        records, notes = [records[0], *records[2:]], (*notes, f"{unit} {records[1][0]} was taken as a row of units")
     kept, comments = [], 0
     for number, row in records[1:]:
         first = row[0] if row else ""
-        if len(row) != width or not first or str(first)[0] in "# ":
-            if not any(str(cell).strip() for cell in row):
+        if len(row) != width or not first or str(first)[0] in "# `":
+            if not any(str(cell).strip("` \t\xa0") for cell in row):  # empty, or the end of a code fence
                 continue
             if str(first).lstrip().startswith("#") and _is_comment(row, width):
                 comments += 1
@@ -232,9 +226,7 @@ def _from_records(
 def _is_comment(row: Sequence[Any], width: int) -> bool:
     """Not a unit numbered "#12", nor a spreadsheet's error value."""
     first = str(row[0]).strip()
-    return len(row) < width or not (
-        re.fullmatch(r"#[^\s#]+", first) and any(str(cell).strip() for cell in row[1:])
-    )
+    return len(row) < width or not (re.fullmatch(r"#[^\s#]+", first) and any(str(cell).strip() for cell in row[1:]))
 
 
 def _from_columns(source: Any) -> Table:
@@ -253,9 +245,7 @@ def _from_columns(source: Any) -> Table:
     sizes = {name: len(column) for name, column in columns.items()}
     if len(set(sizes.values())) > 1:
         raise DataError(f"the columns differ in length: {sizes}")
-    return _checked(
-        Table("", columns, "row", np.arange(1, max(sizes.values(), default=0) + 1), None, (), orders)
-    )
+    return _checked(Table("", columns, "row", np.arange(1, max(sizes.values(), default=0) + 1), None, (), orders))
 
 
 def _objects(column: Any, values: np.ndarray) -> np.ndarray:
@@ -265,15 +255,13 @@ def _objects(column: Any, values: np.ndarray) -> np.ndarray:
 
 
 def tidy(cell: Any) -> str:
-    """Text with single plain spaces inside and none around."""
-    return " ".join(str(cell).replace("\u200b", "").replace("\ufeff", "").split())
+    """Text in ordinary letters, with single plain spaces inside and none around."""
+    return " ".join(str(cell).translate(_FULL_WIDTH).split())
 
 
 def _check_names(names: list[str]) -> None:
     if len(names) > MAX_COLUMNS:
-        raise DataError(
-            f"there are {len(names):,} columns, and the limit is {MAX_COLUMNS:,}: remove the unused ones"
-        )
+        raise DataError(f"there are {len(names):,} columns, and the limit is {MAX_COLUMNS:,}: remove the unused ones")
     if repeated := [name for name in names if names.count(name) > 1]:
         raise DataError(f"two columns are named {repeated[0]!r}: rename or remove one")
 

@@ -29,16 +29,12 @@ def data_csv(data: Data) -> str:
     causes = ["|".join(np.array(data.causes)[row]) for row in data.candidates]
     columns = {
         "time": data.lower.tolist(),
-        "cause": np.where(
-            every & ~failed, "0", np.where(every & (len(data.causes) > 1), "?", causes)
-        ).tolist(),
+        "cause": np.where(every & ~failed, "0", np.where(every & (len(data.causes) > 1), "?", causes)).tolist(),
     }
     if np.any(~failed & ~every):
         columns["status"] = failed.astype(int).tolist()
     if (window := failed & (data.lower < data.upper)).any():
-        columns["time_upper"] = [
-            end if wide else "" for end, wide in zip(data.upper.tolist(), window, strict=True)
-        ]
+        columns["time_upper"] = [end if wide else "" for end, wide in zip(data.upper.tolist(), window, strict=True)]
     if np.any(data.weight != 1):
         columns["count"] = data.weight.astype(int).tolist()
     return csv_text(list(columns), zip(*columns.values(), strict=True))

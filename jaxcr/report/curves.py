@@ -94,9 +94,7 @@ def survival(
     if counted is not None:
         _draw_steps(ax, fit, counted, 1 - counted.incidence()[0].sum(axis=1), 1.0, 0)
     ax.set(xlim=(0, _grid(fit, until)[-1]), ylim=(max(ax.get_ylim()[0], 0), min(ax.get_ylim()[1], 1.02)))
-    return style.finish(
-        ax, "time", "survival", _title(fit, level, at, "steps: Kaplan-Meier" * (counted is not None))
-    )
+    return style.finish(ax, "time", "survival", _title(fit, level, at, "steps: Kaplan-Meier" * (counted is not None)))
 
 
 @eager

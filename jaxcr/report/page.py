@@ -50,12 +50,10 @@ def write_report(
 
 def typical(fit: Fit, at: Mapping[str, Any] | None) -> dict[str, Any]:
     """`at`, completed by the median or the commonest level of each other covariate."""
-    data, values = fit.data, {}
+    data, values = fit.data, dict[str, Any]()
     for name in fit.encoding.variables:
         column = (
-            name
-            if name in data.covariates
-            else next(c for c in data.covariates if c.casefold() == name.casefold())
+            name if name in data.covariates else next(c for c in data.covariates if c.casefold() == name.casefold())
         )
         seen, weight = data.covariates[column][data.weight > 0], data.weight[data.weight > 0]
         if column in data.levels:
@@ -113,15 +111,13 @@ def render(
         lives=lives,
         gains=gains,
         shares=shares,
-        notes=list(
-            dict.fromkeys([*notes, *(str(w.message) for w in caught if w.category is InferenceWarning)])
-        ),
+        notes=list(dict.fromkeys([*notes, *(str(w.message) for w in caught if w.category is InferenceWarning)])),
         **content,
     )
     write_atomically(path, page.encode())
 
 
-def _rows(fit: Fit) -> list[tuple[str, ...]]:
+def _rows(fit: Fit) -> list[tuple[str, str, str, str]]:
     data, rows = fit.data, []
     for row in range(min(len(data.lower), _ROWS_SHOWN)):
         lower, upper = (f"{time[row]:.10g}" for time in (data.lower, data.upper))

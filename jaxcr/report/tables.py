@@ -58,7 +58,5 @@ def write_table(table: "pd.DataFrame | Any", path: str | os.PathLike[str]) -> No
     check_table_path(path)
     frame = table if hasattr(table, "columns") else table.table
     frame = frame.reset_index() if any(frame.index.names) else frame
-    text = _WRITERS[Path(path).suffix.lower()](
-        list(map(str, frame.columns)), frame.astype(object).to_numpy().tolist()
-    )
+    text = _WRITERS[Path(path).suffix.lower()](list(map(str, frame.columns)), frame.astype(object).to_numpy().tolist())
     write_atomically(path, text.encode())

@@ -33,9 +33,7 @@ def profile(fit: Fit, target: Targets = None, ax: "Axes | None" = None, *, level
     ax, bound, fits, reach = style.axes(ax), _one(fit, target), Fits.of(fit), normal_reach(level)
     (estimate,), (error,) = fits.estimates(bound.target)
     ends = fits.limits(bound.target, np.array([[1.25 * reach, -1.25 * reach]]))[0]
-    ends = estimate + error * reach * np.clip(
-        np.nan_to_num((ends - estimate) / (error * reach), nan=1.5), -3, 3
-    )
+    ends = estimate + error * reach * np.clip(np.nan_to_num((ends - estimate) / (error * reach), nan=1.5), -3, 3)
     below, above = (np.linspace(estimate, end, 30) for end in ends)
     values = np.concatenate([below[::-1], above])
     heights = np.concatenate([fits.profile(bound.target, below)[::-1], fits.profile(bound.target, above)])
@@ -50,9 +48,7 @@ def profile(fit: Fit, target: Targets = None, ax: "Axes | None" = None, *, level
 
 
 @eager
-def bootstrap(
-    boot: Bootstrap, target: Targets = None, ax: "Axes | None" = None, *, level: float = 0.95
-) -> "Axes":
+def bootstrap(boot: Bootstrap, target: Targets = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """The replicates of a target, with its estimate and percentile limits. The title counts any not shown."""
     ax, bound = style.axes(ax), _one(boot.fit, target)
     values = bound.link.natural(boot.replicates.estimates(bound.target)[0][0], np)
@@ -66,9 +62,7 @@ def bootstrap(
     ax.axvline(row.estimate, color="black", label="estimate")
     for i, end in enumerate(end for end in (row.lower, row.upper) if np.isfinite(end)):
         ax.axvline(end, label=None if i else f"{100 * level:g}% percentile limits", **style.series(1))
-    hidden = f"; {len(values) - len(shown):,} far out, infinite or without an estimate" * (
-        len(shown) < len(values)
-    )
+    hidden = f"; {len(values) - len(shown):,} far out, infinite or without an estimate" * (len(shown) < len(values))
     return style.finish(ax, bound.label, "replicates", f"{len(values):,} {boot.kind} replicates{hidden}")
 
 

@@ -91,9 +91,13 @@ def simulate(
     dtype = float_type(params)
     columns = covariate_columns(model, covariates or {}, {}, dtype)
     columns = {name: jnp.broadcast_to(column, (scheme.n,)) for name, column in columns.items()}
-    life = lifetimes(model, complete(model, params, dtype), [columns] * len(model.causes))
-    data = spell_out(scheme.run(key, life), jnp)
+    data = _run(scheme, key, lifetimes(model, complete(model, params, dtype), [columns] * len(model.causes)))
     return with_kinds(data, data.kinds._replace(edges=True), scheme=scheme, covariates=columns)
+
+
+@jax.jit(static_argnums=0)
+def _run(scheme: Scheme, key: Array, life: Lifetimes) -> Data:
+    return spell_out(scheme.run(key, life), jnp)
 
 
 def whole(name: str, value: Any, least: int, most: int = MAX_UNITS) -> int:

@@ -90,8 +90,9 @@ class RandomCensoring(Scheme):
     def run(self, key: Array, life: Lifetimes) -> Data:
         ends_key, key = jax.random.split(key)
         draws = exponentials(ends_key, self.n, life)
-        if self.between is None:
+        if self.rate is not None:
             return watch_until(key, life, draws / self.rate)
+        assert self.between is not None
         low, high = self.between
         return watch_until(key, life, low + (high - low) * jnp.exp(-draws))
 

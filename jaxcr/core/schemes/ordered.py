@@ -181,8 +181,4 @@ class Hybrid(Scheme):
         return [(stop, self.n - len(failures))]
 
     def plan(self) -> Plan:
-        return (
-            self.progressive().plan()
-            if self.stop == "first"
-            else Plan((0,) * self.n, self.limit, self.failures)
-        )
+        return self.progressive().plan() if self.stop == "first" else Plan((0,) * self.n, self.limit, self.failures)

@@ -68,19 +68,13 @@ class Job:
     @property
     def blocks(self) -> list[tuple[int, int]]:
         """Each as its design and its first sample."""
-        return [
-            (d, first)
-            for d in range(len(self.schemes))
-            for first in range(0, self.replicates, self.block_size)
-        ]
+        return [(d, first) for d in range(len(self.schemes)) for first in range(0, self.replicates, self.block_size)]
 
     def draw(self, design: int, indices: np.ndarray) -> tuple[Data, np.ndarray]:
         """The samples, each redrawn until it has a failure known to be from every cause."""
         sampler = rerun(self.schemes[design])
         shared = (sampler, self.params, stream(self.seed, design))
-        data, redrawn = map_groups(
-            _draw, (self.model,), [(shared, indices)], lanes_for(self.schemes[design].n)
-        )
+        data, redrawn = map_groups(_draw, (self.model,), [(shared, indices)], lanes_for(self.schemes[design].n))
         if redrawn.max() >= _MOST_REDRAWS:
             raise FitError(
                 f"under {self.schemes[design]}, {_MOST_REDRAWS} samples in a row lacked a failure from some cause: "
@@ -139,9 +133,7 @@ def _draw(model: Model, shared: tuple[Rerun, Any, Any], index: Array) -> tuple[D
 
     none = jnp.int32(-1)
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, none))
-    count, data, _ = lax.while_loop(
-        lambda s: s[2] & (s[0] < _MOST_REDRAWS), retry, (none, empty, jnp.bool_(True))
-    )
+    count, data, _ = lax.while_loop(lambda s: s[2] & (s[0] < _MOST_REDRAWS), retry, (none, empty, jnp.bool_(True)))
     return data, count
 
 

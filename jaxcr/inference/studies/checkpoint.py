@@ -37,9 +37,7 @@ class Checkpoint:
             old = np.array(stored["probes"], float)
         except (ValueError, KeyError, TypeError):
             raise DataError(f"{record} is damaged: name a new checkpoint folder") from None
-        if not differing and not (
-            len(old) == len(probes) and np.allclose(old, probes, 1e-9, 0, equal_nan=True)
-        ):
+        if not differing and not (len(old) == len(probes) and np.allclose(old, probes, 1e-9, 0, equal_nan=True)):
             differing = ["the code of a family, scheme or target"]
         if differing:
             raise DataError(

@@ -13,9 +13,7 @@ from jaxcr.core.family import Family, redeclare
 from jaxcr.inference.studies.block import Block, Job
 
 
-def run_on(
-    executor: Any, job: Job, blocks: Sequence[tuple[int, int]]
-) -> Iterator[tuple[tuple[int, int], Block]]:
+def run_on(executor: Any, job: Job, blocks: Sequence[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], Block]]:
     """Yield blocks as they finish. `executor` is a Dask client or a `concurrent.futures` executor."""
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
@@ -45,9 +43,7 @@ def _pack(job: Job) -> bytes:
             return super().reducer_override(value)
 
     content = io.BytesIO()
-    modules = _users_modules(job) - {
-        sys.modules[name] for name in cloudpickle.list_registry_pickle_by_value()
-    }
+    modules = _users_modules(job) - {sys.modules[name] for name in cloudpickle.list_registry_pickle_by_value()}
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:

@@ -113,9 +113,7 @@ def study(
     )
     check_level(level, job.bootstrap if nested else None)
     truths = _truths(job)
-    store = (
-        None if checkpoint is None else Checkpoint(checkpoint, _settings(job, designs), _probes(job, truths))
-    )
+    store = None if checkpoint is None else Checkpoint(checkpoint, _settings(job, designs), _probes(job, truths))
     done = {block: found for block in job.blocks if store and (found := store.load(block))}
     waiting = [block for block in job.blocks if block not in done]
     report("Simulating", len(done), len(job.blocks))
@@ -126,9 +124,7 @@ def study(
         report("Simulating", len(done), len(job.blocks))
     rows = []
     for d, design in enumerate(designs):
-        whole = Block(
-            *map(np.concatenate, zip(*(done[block] for block in job.blocks if block[0] == d), strict=True))
-        )
+        whole = Block(*map(np.concatenate, zip(*(done[block] for block in job.blocks if block[0] == d), strict=True)))
         rows += [{"design": design, **row} for row in _rows(job, whole, truths)]
     table = pd.DataFrame(rows)
     if table["failed"].any():

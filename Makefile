@@ -1,0 +1,33 @@
+# Needs only Python 3.11 or later. Everything is installed into $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test test-slow lint bench
+
+demo: $(VENV)/has-core
+	$(BIN)/jaxcr fit examples/data/appliance.csv --bootstrap 1999 --interval wald --interval percentile
+
+test: $(VENV)/has-test
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+test-slow: $(VENV)/has-test
+	$(BIN)/pytest -q -n 2 -m slow
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+bench: $(VENV)/has-bench
+	$(BIN)/python -m bench
+
+$(VENV)/has-core: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/has-%: pyproject.toml | $(VENV)/has-core
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,70 @@
+import jax
+import numpy as np
+import pytest
+from scipy import special
+
+import jaxcr as cr
+from tests.helpers import TRUTH, WEIBULL
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def at(quantity, model, params):
+    return float(jax.jit(lambda params: quantity(model, params))(params))
+
+
+def test_each_quantity_has_its_closed_form_under_a_common_shape():
+    rate, share = 1 / 9 + 1 / 25, 25 / 34
+    wanted = {
+        cr.incidence(1, 2): share * -np.expm1(-4 * rate),
+        cr.survival(2): np.exp(-4 * rate),
+        cr.survival(2, 2): np.exp(-4 / 25),
+        cr.hazard(2): 4 * rate,
+        cr.hazard(2, 1): 4 / 9,
+        cr.quantile(0.1): np.sqrt(-np.log(0.9) / rate),
+        cr.quantile(0.5, 1): 3 * np.sqrt(np.log(2)),
+        cr.mean_life(): special.gamma(1.5) / np.sqrt(rate),
+        cr.cause_probability(2): 1 - share,
+    }
+    assert {q: at(q, WEIBULL, TRUTH) for q in wanted} == pytest.approx(wanted, rel=1e-10)
+
+
+def test_the_chance_of_a_cause_with_unequal_shapes_is_rettigantis_integral():
+    params = {"1.shape": 2.0, "1.scale": 3.0, "2.shape": 1.5, "2.scale": 5.0}
+    assert at(cr.cause_probability(1), cr.Model("weibull", [1, 2]), params) == pytest.approx(0.683034343, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("family", "shapes", "mean"),
+    [
+        ("weibull", [0.2, 1, 20, 300], lambda shape: special.gamma(1 + 1 / shape)),
+        (
+            "loglogistic",
+            [0.5, 0.99, 1.02, 1.5, 20],
+            lambda s: np.pi / s / np.sin(np.pi / s) if s > 1 else np.inf,
+        ),
+    ],
+)
+def test_mean_life_is_right_for_sharp_and_heavy_tails_and_infinite_when_it_is(family, shapes, mean):
+    model = cr.Model(family, ["a"])
+    found = jax.jit(jax.vmap(lambda shape: cr.mean_life()(model, {"a.shape": shape, "a.scale": 1e4})))(np.array(shapes))
+    np.testing.assert_allclose(found, [1e4 * mean(shape) for shape in shapes], rtol=1e-8)
+
+
+def test_predictions_allow_for_units_that_never_fail():
+    model, params = (
+        cr.Model("gompertz", [1, 2]),
+        {"1.shape": -1.0, "1.rate": 0.2, "2.shape": -1.0, "2.rate": 0.3},
+    )
+    assert at(cr.cause_probability(1), model, params) == pytest.approx(0.4 * -np.expm1(-0.5), rel=1e-9)
+    assert at(cr.survival(np.inf), model, params) == pytest.approx(np.exp(-0.5))
+    assert at(cr.quantile(0.5), model, params) == at(cr.mean_life(), model, params) == np.inf
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda: cr.quantile(1), lambda: cr.survival(-1), lambda: cr.hazard(0), lambda: cr.incidence(3000, "a")],
+)
+def test_an_argument_out_of_range_is_refused(make):
+    with pytest.raises(ValueError, match="must"):
+        make()

@@ -1,0 +1,166 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcr as cr
+from jaxcr.core.mle import link_estimates, search
+from jaxcr.core.newton import ascend, derivatives, invert, quasi_newton
+from jaxcr.core.rows import prepare
+from jaxcr.core.solver import Plan
+from jaxcr.inference.engine import compiled
+from tests.helpers import EXPONENTIAL, RATES, TRUTH, WEIBULL, chen, made_up, many, values
+
+S = cr.schemes
+
+
+def solved(model, plan, data):
+    def one(data):
+        chart, solution = search(model, prepare(model, data, float), None, 1, plan)
+        return solution.status, solution.loglik, *link_estimates(model, chart, solution)
+
+    return jax.vmap(one)(data)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(
+    ("model", "params", "scheme"),
+    [
+        (WEIBULL, TRUTH, S.Masked(S.TypeII(20, 8), share=0.2, reveal=0.2)),
+        (
+            cr.Model(chen, [1, 2], shared=["beta"]),
+            {"beta": 0.7, "1.rate": 0.1, "2.rate": 0.2},
+            S.TypeI(30, 3),
+        ),
+        (
+            cr.Model("weibull", [1, 2]),
+            {"1.shape": 1, "1.scale": 3, "2.shape": 3, "2.scale": 3},
+            S.Complete(40),
+        ),
+    ],
+)
+def test_the_tuned_and_split_paths_equal_the_general_one(model, params, scheme):
+    data = many(model, params, scheme, 40)
+    quick = compiled(solved, model, Plan(pairwise=True), work="batch")(data)
+    general = compiled(solved, model, Plan(shortcuts=False))(data)
+    assert np.all(general[0] <= cr.Status.NO_FAILURES)
+    for one, other in zip(quick, general, strict=True):
+        np.testing.assert_allclose(one, other, rtol=2e-5, atol=1e-8)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(
+    ("function", "steps", "status"),
+    [
+        (lambda x: -100 * (x[1] - x[0] ** 2) ** 2 - (1 - x[0]) ** 2, 200, "CONVERGED"),
+        (lambda x: -100 * (x[1] - x[0] ** 2) ** 2 - (1 - x[0]) ** 2, 3, "STEP_LIMIT"),
+        (lambda x: -jnp.exp(-x[0]) - x[1] ** 2, 200, "NO_MAXIMUM"),
+        (lambda x: x[0] - x[1] ** 2, 200, "NO_MAXIMUM"),
+        (lambda x: -((x[0] + x[1]) ** 2), 200, "SINGULAR"),
+        (lambda x: jnp.log(x[0]) + x[1], 200, "NON_FINITE"),
+    ],
+)
+def test_each_way_of_ending_has_its_status(function, steps, status):
+    summit = ascend(lambda x: derivatives(function, x), jnp.array([-1.2, 1.0]), jnp.ones(()), steps)
+    assert cr.Status(int(summit.status)).name == status
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_sweep_inverts_and_owns_up_to_an_indefinite_matrix():
+    matrix = np.cov(np.random.default_rng(0).normal(size=(5, 9)))
+    np.testing.assert_allclose(invert(jnp.array(matrix))[0], np.linalg.inv(matrix))
+    assert invert(jnp.array([[1.0, 2.0], [2.0, 1.0]]))[1] < 0
+
+
+@pytest.mark.usefixtures("x64")
+def test_lbfgs_climbs_only_the_lanes_that_ask_for_it():
+    climb = jax.vmap(lambda wanted: quasi_newton(lambda x: -jnp.cosh(x - 3), jnp.zeros(2), wanted))
+    np.testing.assert_allclose(climb(jnp.array([True, False])), [[3, 3], [0, 0]], atol=1e-4)
+
+
+def test_mle_runs_in_float32_under_jit_and_vmap_and_reports_a_missing_cause():
+    traces = []
+
+    @jax.jit
+    def experiment(key, params):
+        traces.append(1)
+        data = cr.simulate(key, EXPONENTIAL, params, S.TypeII(10, 4))
+        return data, cr.mle(EXPONENTIAL, data)
+
+    for seed in range(2):
+        data, found = jax.vmap(experiment, (0, None))(jax.random.split(jax.random.key(seed), 50), RATES)
+    failures = np.sum(data.candidates[:, :4, 1], axis=1)
+    np.testing.assert_allclose(found.params["2.rate"], failures / np.sum(data.weight * data.lower, axis=1), rtol=1e-4)
+    np.testing.assert_array_equal(found.status, np.where(failures % 4 == 0, cr.Status.NO_FAILURES, 0))
+    assert 0 < found.converged.sum() < 50
+    assert (found.loglik.dtype, len(traces), jax.config.jax_enable_x64) == (jnp.float32, 1, False)
+
+
+def test_float32_finds_the_same_maximum_in_huge_units():
+    data = made_up("huge_units")
+    found = cr.mle(cr.Model("weibull", data.causes), data)
+    assert found.converged
+    np.testing.assert_allclose(values(found.params), [1.46374, 1.66624e10, 2.82255, 1.11942e10], rtol=1e-3)
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_derivative_of_mle_in_the_weights_matches_refits():
+    data, direction = cr.datasets.appliance(), np.random.default_rng(0).normal(size=36)
+
+    def shape(weight):
+        return cr.mle(WEIBULL, dataclasses.replace(data, weight=weight)).params["shape"]
+
+    up, down = (cr.fit(dataclasses.replace(data, weight=1 + h * direction), WEIBULL) for h in (1e-4, -1e-4))
+    slope = jax.jit(jax.grad(shape))(data.weight) @ direction
+    assert slope == pytest.approx((up.params["shape"] - down.params["shape"]) / 2e-4, rel=1e-6)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_simulated_time_is_differentiable_even_when_it_is_found_by_search():
+    model = cr.Model("gamma", ["a"], fixed={"shape": 2.5})
+
+    def total(rate):
+        return cr.simulate(jax.random.key(0), model, {"a.rate": rate}, S.Complete(5)).lower.sum()
+
+    value, slope = jax.jit(jax.value_and_grad(total))(2.0)
+    assert slope == pytest.approx(-value / 2)
+
+
+def test_a_users_family_is_traced_a_bounded_number_of_times_and_never_for_new_data():
+    calls = []
+
+    @cr.family(rate=cr.positive)
+    def counted(t, rate):
+        calls.append(1)
+        return rate * t
+
+    cr.fit(cr.read({"time": [1, 2, 3], "cause": ["a", "a", 0]}), counted)
+    first = len(calls)
+    again = cr.fit(cr.read({"time": np.arange(1, 41), "cause": ["a"] * 40}), counted)
+    assert again.params["a.rate"] == pytest.approx(40 / 820)
+    assert len(calls) == first <= 20
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_fit_and_the_bootstrap_lower_for_cuda():
+    from jaxcr.inference import batches
+    from jaxcr.inference.bootstrap import draw
+
+    fit = cr.fit(cr.datasets.hoel_type2(), WEIBULL)
+    shared = draw(fit, 8, 0, "parametric")._shared(0)
+    programs = [
+        (
+            lambda weight: cr.mle(WEIBULL, dataclasses.replace(fit.data, weight=weight)).params,
+            fit.data.weight,
+        ),
+        (
+            jax.vmap(lambda index: batches.refit(WEIBULL, *batches.redraw(WEIBULL, shared, index)).free),
+            np.arange(8),
+        ),
+    ]
+    for function, argument in programs:
+        exported = jax.export.export(jax.jit(function), platforms=["cuda"])(argument)
+        assert exported.platforms == ("cuda",)
+        assert "callback" not in exported.mlir_module()

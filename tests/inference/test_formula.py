@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+
+import jaxcr as cr
+from tests.helpers import field_table, made_up, values
+
+TABLE = field_table(0)
+DATA = cr.read(TABLE)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return cr.fit(DATA, formula={1: "age + site"})
+
+
+def test_estimates_and_errors_are_survregs(fit):
+    """From R 4.2, survival 3.5: survreg(Surv(time, cause == 1) ~ age + site)."""
+    names = ["1:age", "1:site[T.south]", "1:site[T.west]"]
+    np.testing.assert_allclose(
+        [fit.params[name] for name in names], [-0.0075475404, 0.47648868334, 0.16408289396], rtol=1e-6
+    )
+    np.testing.assert_allclose(
+        [fit.se[name] for name in names], [0.00698793569, 0.14333620794, 0.1230011866], rtol=1e-5
+    )
+
+
+def test_a_fits_model_serves_the_pure_functions_on_the_raw_data(fit, x64):
+    assert cr.loglik(fit.model, fit.params, DATA) == pytest.approx(fit.loglik, abs=1e-9)
+
+
+def test_for_a_weibull_an_effect_on_the_hazard_is_one_on_time(fit):
+    other = cr.fit(DATA, formula={1: "age + site"}, effect="hazard")
+    assert other.params["1:age"] == pytest.approx(-fit.params["1:age"] * fit.params["1.shape"])
+    assert other.params["1.scale"] == pytest.approx(fit.params["1.scale"])
+    target = cr.survival(2, at={"age": 60, "site": "west"})
+    np.testing.assert_allclose(cr.interval(other, target), cr.interval(fit, target), rtol=1e-6)
+
+
+def test_predictions_follow_the_stated_formula(fit):
+    p = fit.params
+    scale = p["1.scale"] * np.exp(60 * p["1:age"] + p["1:site[T.south]"])
+    found = cr.interval(fit, cr.quantile(0.5, 1, at={"age": 60, "site": "south"}))
+    assert found["estimate"].item() == pytest.approx(scale * np.log(2) ** (1 / p["1.shape"]))
+
+
+@pytest.mark.parametrize("family", ["weibull", "gompertz"])
+def test_a_timestamp_fits_and_predicts_as_well_as_its_centred_form(family):
+    data = made_up("timestamp_covariate")
+    with pytest.warns(cr.InferenceWarning, match="cannot be held in a float"):
+        raw = cr.fit(data, family, formula="x")
+    centred, target = cr.fit(data, family, formula="scale(x)"), cr.survival(5, at={"x": 1750005000})
+    assert raw.loglik == pytest.approx(centred.loglik, abs=1e-8)
+    np.testing.assert_allclose(cr.interval(raw, target), cr.interval(centred, target), rtol=1e-6)
+
+
+def test_transforms_equal_columns_made_beforehand():
+    data = cr.read({**TABLE, "z": 11604.518121550083 / (TABLE["age"] + 273.15)})
+    made, inside = (cr.fit(data, "exponential", formula=text) for text in ("z", "arrhenius(AGE)"))
+    np.testing.assert_allclose(values(inside.params), values(made.params), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("columns", "formula", "message"),
+    [
+        ({"twice": 2 * TABLE["age"] + 1}, "age + site + twice", "twice is collinear with age:"),
+        ({"one": np.ones(240)}, "one", "one is constant"),
+        (
+            {"age": np.where(np.arange(240) == 6, np.nan, TABLE["age"])},
+            "age",
+            "row 7: covariate 'age' is missing",
+        ),
+        ({"site": [None, *TABLE["site"][1:]]}, "site", "row 1: covariate 'site' is missing"),
+        ({"age": [*TABLE["age"][1:], "old"]}, "age", "row 240.*mostly numbers"),
+        ({}, "weight", "'weight', which is not a covariate"),
+        ({}, "log(age - 50)", "row .* not a finite number"),
+        ({}, "time ~ age", "right-hand side"),
+        ({}, "0 + site", "intercept"),
+    ],
+)
+def test_bad_covariates_are_named(columns, formula, message):
+    with pytest.raises(cr.DataError, match=message):
+        cr.fit(cr.read(TABLE | columns), formula=formula)
+
+
+@pytest.mark.parametrize(
+    ("at", "message"),
+    [
+        (None, "depend on age, site"),
+        ({"age": 1, "site": "east"}, "'east' of 'site' was never seen"),
+        ({"x": 1}, "no covariate 'x'"),
+    ],
+)
+def test_bad_values_for_a_prediction_are_named(fit, at, message):
+    with pytest.raises(cr.DataError, match=message):
+        cr.interval(fit, cr.survival(1, at=at))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "I(open('FILE', 'w'))",
+        "{np.savetxt('FILE', age)}",
+        "I(age.tofile('FILE'))",
+        "I(age.__class__)",
+        "I([x for x in age])",
+        "I(age + 9**9**9)",
+    ],
+)
+def test_a_formula_cannot_run_code(formula, tmp_path):
+    with pytest.raises(cr.DataError, match="cannot use"):
+        cr.fit(DATA, formula=formula.replace("FILE", str(tmp_path / "made")))
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_level_with_no_failure_has_no_maximum():
+    table = TABLE | {"cause": np.where(TABLE["site"] == "west", 0, TABLE["cause"] > 0)}
+    with pytest.raises(cr.FitError, match=r"site\[T.west\] grows.*merge"):
+        cr.fit(cr.read(table), "exponential", formula="site")

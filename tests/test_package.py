@@ -1,0 +1,61 @@
+"""The package as a whole: its import, its examples and its documentation."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+
+import pytest
+
+import jaxcr as cr
+from tests.helpers import ROOT, python
+
+
+def test_importing_is_light_and_changes_nothing():
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxcr
+from jax._src import xla_bridge
+assert not {"pandas", "matplotlib", "formulaic", "rich", "dask", "optax"} & set(sys.modules)
+assert not xla_bridge.backends_are_initialized()
+assert all(jax.config.values[name] == value for name, value in before.items())
+"""
+    result = python("-c", code)
+    assert result.returncode == 0, result.stderr
+
+
+def test_docstring_examples():
+    modules = [importlib.import_module(each.name) for each in pkgutil.walk_packages(cr.__path__, "jaxcr.")]
+    failed, tried = map(sum, zip(*map(doctest.testmod, modules), strict=True))
+    assert (failed, tried > 30) == (0, True)
+
+
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_code_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    exec(compile(code, page.name, "exec"), {"__name__": "manual"})
+    printed = capsys.readouterr().out
+    assert printed
+    assert all(claim in printed for claim in re.findall(r"  # prints (.*)", code))
+
+
+def test_a_new_family_from_definition_to_intervals():
+    found = runpy.run_path(str(ROOT / "examples" / "new_family.py"))
+    fit, table = found["fit"], found["intervals"]
+    assert all(abs(fit.params[name] - value) < 4 * fit.se[name] for name, value in found["truth"].items())
+    assert ((table.lower < table.estimate) & (table.estimate < table.upper)).all()
+
+
+def test_a_network_learns_each_rows_parameters():
+    found = runpy.run_path(str(ROOT / "examples" / "neural_network.py"))
+    assert found["error"] < 0.1
+    assert found["learnt"]["shape"] == pytest.approx(2, abs=0.15)
