@@ -131,18 +131,31 @@ def large() -> Iterator[Row]:
     ours, compilation = warm_time(lambda: cr.fit(data, formula=formula), 3)
     theirs = checked("survreg", peers.survreg([data], "separate", 2), [cr.fit(data, formula=formula)])
     yield Row("One fit of a million rows", "survreg", ours, theirs, 3, compilation)
-    for rows in (1_000_000, 3_000_000, 10_000_000):
-        code = f"from bench.speed import footprint; footprint({rows})"
-        subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
 
 
-def footprint(rows: int) -> None:
+def growth() -> Iterator[Row]:
+    """Time and peak memory at ten times the size, each in a process of its own."""
+    for work in ("fit_rows(10**6)", "fit_rows(10**7)", "study_samples(1000)", "study_samples(10_000)"):
+        subprocess.run([sys.executable, "-c", f"from bench.speed import *; {work}"], check=True, cwd=ROOT)
+    yield from ()
+
+
+def _footprint(what: str, work: Callable[[], Any], rounds: int) -> None:
     import resource
 
-    data, formula = field_data(rows, 3)
-    seconds = warm_time(lambda: cr.fit(data, formula=formula), 1)[0]
+    seconds = best_time(work, rounds)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    print(f"    {rows:,} rows: {seconds:.2f} s, {peak:.2f} GiB at the peak of the process", flush=True)
+    print(f"    {what}: {seconds:.2f} s, {peak:.2f} GiB at the peak of the process", flush=True)
+
+
+def fit_rows(rows: int) -> None:
+    data, formula = field_data(rows, 3)
+    _footprint(f"A fit of {rows:,} rows, once compiled", lambda: cr.fit(data, formula=formula), 2)
+
+
+def study_samples(count: int) -> None:
+    options = {"replicates": count, "bootstrap": 999, "methods": ["percentile", "studentized"]}
+    _footprint(f"A study of {count:,} samples of 999 replicates", lambda: cr.study(MODEL, TRUTH, SCHEME, **options), 1)
 
 
 def command_line() -> Iterator[Row]:
@@ -192,4 +205,4 @@ def second_fit() -> Iterator[Row]:
     )
 
 
-BENCHMARKS = {each.__name__: each for each in (bootstraps, cases, tables, large, command_line, second_fit)}
+BENCHMARKS = {each.__name__: each for each in (bootstraps, cases, tables, large, command_line, second_fit, growth)}

@@ -108,7 +108,7 @@ def _targets(fitted: Fit, at: list[str], wanted: list[str]) -> tuple[dict[str, A
 
 def _summary(fitted: Fit, sources: Mapping[str, Any], estimates: Estimates, level: float) -> summary.Summary:
     lines = summary.fit_lines(fitted)
-    lines += [line for verb, source in sources.items() if verb != "fit" for line in source.describe().lines]
+    lines += [line for verb, source in sources.items() if verb != "fit" for line in source._describe()[0].lines]
     lines.append(("Limits", f"{100 * level:g}% {', '.join(estimates)}"))
     several = len(estimates) > 1
     rows = [

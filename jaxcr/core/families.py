@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxcr.core.family import Family, Params, time_power
+from jaxcr.core.family import Family, Params, log_of, time_power
 from jaxcr.core.links import positive, real
 from jaxcr.core.numerics import Time, softplus
 from jaxcr.core.special import gamma_hazards, normal_hazards
@@ -21,9 +21,9 @@ def _log_expm1(log: Array) -> Array:
     return value + jnp.log(-jnp.expm1(-value))
 
 
-def _power(t: Time, shape: Array, scale: Array) -> Array:
+def _power(t: Time, p: Params, shape: str) -> Array:
     """log (t / scale)^shape"""
-    return shape * (t.log - jnp.log(scale))
+    return p[shape] * (t.log - log_of(p, "scale"))
 
 
 exponential = Family(
@@ -31,8 +31,8 @@ exponential = Family(
     links={"rate": positive},
     formula="H(t) = rate t",
     cumulative=lambda t, p: p["rate"] * t.value,
-    log_hazard=lambda t, p: jnp.log(p["rate"]) + jnp.zeros_like(t.value),
-    inverse=lambda log, p: log - jnp.log(p["rate"]),
+    log_hazard=lambda t, p: log_of(p, "rate") + jnp.zeros_like(t.value),
+    inverse=lambda log, p: log - log_of(p, "rate"),
     start=lambda time, level, slope: {"rate": level - time},
     proportional="rate",
     units=_RATE,
@@ -45,9 +45,9 @@ weibull = Family(
     name="weibull",
     links={"shape": positive, "scale": positive},
     formula="H(t) = (t/scale)^shape",
-    cumulative=lambda t, p: jnp.exp(_power(t, p["shape"], p["scale"])),
-    log_hazard=lambda t, p: jnp.log(p["shape"]) - t.log + _power(t, p["shape"], p["scale"]),
-    inverse=lambda log, p: jnp.log(p["scale"]) + log / p["shape"],
+    cumulative=lambda t, p: jnp.exp(_power(t, p, "shape")),
+    log_hazard=lambda t, p: log_of(p, "shape") - t.log + _power(t, p, "shape"),
+    inverse=lambda log, p: log_of(p, "scale") + log / p["shape"],
     start=lambda time, level, slope: {"shape": jnp.log(slope), "scale": time - level / slope},
     proportional="scale",
     power=lambda p: -p["shape"],
@@ -61,9 +61,9 @@ weibull_rate = Family(
     name="weibull_rate",
     links={"shape": positive, "rate": positive},
     formula="H(t) = rate t^shape",
-    cumulative=lambda t, p: jnp.exp(jnp.log(p["rate"]) + p["shape"] * t.log),
-    log_hazard=lambda t, p: jnp.log(p["rate"]) + jnp.log(p["shape"]) + (p["shape"] - 1) * t.log,
-    inverse=lambda log, p: (log - jnp.log(p["rate"])) / p["shape"],
+    cumulative=lambda t, p: jnp.exp(log_of(p, "rate") + p["shape"] * t.log),
+    log_hazard=lambda t, p: log_of(p, "rate") + log_of(p, "shape") + (p["shape"] - 1) * t.log,
+    inverse=lambda log, p: (log - log_of(p, "rate")) / p["shape"],
     start=lambda time, level, slope: {"shape": jnp.log(slope), "rate": level - slope * time},
     proportional="rate",
     units={"rate": lambda free, shift, p: free - p["shape"] * shift},
@@ -73,17 +73,17 @@ weibull_rate = Family(
 )
 
 
-def _logistic_log_hazard(t: Time, shape: Array, scale: Array) -> Array:
-    return jnp.log(shape) - t.log - softplus(-_power(t, shape, scale))
+def _logistic_log_hazard(t: Time, p: Params, shape: str) -> Array:
+    return log_of(p, shape) - t.log - softplus(-_power(t, p, shape))
 
 
 burr12 = Family(
     name="burr12",
     links={"c": positive, "k": positive, "scale": positive},
     formula="H(t) = k log(1 + (t/scale)^c)",
-    cumulative=lambda t, p: p["k"] * softplus(_power(t, p["c"], p["scale"])),
-    log_hazard=lambda t, p: jnp.log(p["k"]) + _logistic_log_hazard(t, p["c"], p["scale"]),
-    inverse=lambda log, p: jnp.log(p["scale"]) + _log_expm1(log - jnp.log(p["k"])) / p["c"],
+    cumulative=lambda t, p: p["k"] * softplus(_power(t, p, "c")),
+    log_hazard=lambda t, p: log_of(p, "k") + _logistic_log_hazard(t, p, "c"),
+    inverse=lambda log, p: log_of(p, "scale") + _log_expm1(log - log_of(p, "k")) / p["c"],
     start=lambda time, level, slope: {"c": jnp.log(1.5 * slope), "k": level + 0.4, "scale": time},
     proportional="k",
     units=_SCALE,
@@ -99,9 +99,9 @@ loglogistic = Family(
     name="loglogistic",
     links={"shape": positive, "scale": positive},
     formula="H(t) = log(1 + (t/scale)^shape)",
-    cumulative=lambda t, p: softplus(_power(t, p["shape"], p["scale"])),
-    log_hazard=lambda t, p: _logistic_log_hazard(t, p["shape"], p["scale"]),
-    inverse=lambda log, p: jnp.log(p["scale"]) + _log_expm1(log) / p["shape"],
+    cumulative=lambda t, p: softplus(_power(t, p, "shape")),
+    log_hazard=lambda t, p: _logistic_log_hazard(t, p, "shape"),
+    inverse=lambda log, p: log_of(p, "scale") + _log_expm1(log) / p["shape"],
     start=lambda time, level, slope: {"shape": jnp.log(slope), "scale": time - level / slope},
     units=_SCALE,
     proper=True,
@@ -125,7 +125,7 @@ lognormal = Family(
     links={"mu": real, "sigma": positive},
     formula="H(t) = -log(1 - Phi((log t - mu)/sigma))",
     cumulative=lambda t, p: normal_hazards(_normal_score(t, p))[0],
-    log_hazard=lambda t, p: normal_hazards(_normal_score(t, p))[1] - jnp.log(p["sigma"]) - t.log,
+    log_hazard=lambda t, p: normal_hazards(_normal_score(t, p))[1] - log_of(p, "sigma") - t.log,
     inverse=_lognormal_inverse,
     start=lambda time, level, slope: {"mu": time - level / slope, "sigma": 0.5 - jnp.log(slope)},
     units={"mu": lambda free, shift, p: free + shift},
@@ -135,7 +135,7 @@ lognormal = Family(
 
 
 def _gamma(t: Time, p: Params) -> tuple[Array, Array]:
-    return gamma_hazards(p["shape"], Time(p["rate"] * t.value, jnp.log(p["rate"]) + t.log))
+    return gamma_hazards(p["shape"], Time(p["rate"] * t.value, log_of(p, "rate") + t.log))
 
 
 gamma = Family(
@@ -143,7 +143,7 @@ gamma = Family(
     links={"shape": positive, "rate": positive},
     formula="H(t) = -log Q(shape, rate t), Q the upper incomplete gamma ratio",
     cumulative=lambda t, p: _gamma(t, p)[0],
-    log_hazard=lambda t, p: _gamma(t, p)[1] + jnp.log(p["rate"]),
+    log_hazard=lambda t, p: _gamma(t, p)[1] + log_of(p, "rate"),
     start=lambda time, level, slope: {"shape": jnp.log(slope), "rate": jnp.log(slope) + level / slope - time},
     units=_RATE,
     contains={"exponential": {"shape": 1}},
@@ -166,9 +166,9 @@ def _gompertz_cumulative(t: Time, p: Params) -> Array:
 
 
 def _gompertz_inverse(log: Array, p: Params) -> Array:
-    log_plain = log - jnp.log(p["rate"])
+    log_plain = log - log_of(p, "rate")
     x = p["shape"] * jnp.exp(log_plain)
-    never, small = x <= -1, jnp.abs(x) < 1e-6
+    never, small = (x <= -1) | (log_plain > 1e10), jnp.abs(x) < 1e-6
     safe = jnp.where(never | small, 1.0, x)
     stretch = jnp.where(small, 1 - x / 2 + x * x / 3, jnp.log1p(safe) / safe)
     return jnp.where(never, jnp.inf, log_plain + jnp.log(stretch))
@@ -179,7 +179,7 @@ gompertz = Family(
     links={"shape": real, "rate": positive},
     formula="h(t) = rate exp(shape t)",
     cumulative=_gompertz_cumulative,
-    log_hazard=lambda t, p: jnp.log(p["rate"]) + p["shape"] * t.value,
+    log_hazard=lambda t, p: log_of(p, "rate") + p["shape"] * t.value,
     inverse=_gompertz_inverse,
     # A negative shape keeps the likelihood finite even when some units are known never to fail.
     start=lambda time, level, slope: {"shape": -0.5 * jnp.exp(-time), "rate": level - time},

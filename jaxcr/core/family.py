@@ -68,6 +68,16 @@ class Family:
         return redeclare, self.declaration
 
 
+def with_logs(family: Family, params: Params) -> Params:
+    """Take a built-in family's logarithms ahead: one left inside a loop keeps XLA from vectorising it."""
+    names = [name for name, link in family.links.items() if link == positive and family.declaration is None]
+    return {**params, **{f"log {name}": jnp.log(params[name]) for name in names}}
+
+
+def log_of(params: Params, name: str) -> Array:
+    return params[f"log {name}"] if f"log {name}" in params else jnp.log(params[name])
+
+
 def _find(module: str, name: str) -> Family:
     __import__(module)
     return getattr(sys.modules[module], name)

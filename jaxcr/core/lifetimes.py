@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcr.core import fast
-from jaxcr.core.family import Family, Params
+from jaxcr.core.family import Family, Params, log_of, with_logs
 from jaxcr.core.model import Model
-from jaxcr.core.numerics import Time, log_sum, total
+from jaxcr.core.numerics import LOG_ZERO, Time, log_sum, total
 from jaxcr.core.roots import find_root
 
 
@@ -61,7 +61,9 @@ class Lifetimes:
         values = []
         for family, law in zip(self.families, self.laws, strict=True):
             value = family.cumulative(law.clock(time), law.params)
-            values.append(value if law.boost is None else value * jnp.exp(law.boost))
+            if law.boost is not None:  # a cause with no hazard has none even where its curve overflows
+                value = jnp.where(law.boost < LOG_ZERO / 2, 0.0, value * jnp.exp(law.boost))
+            values.append(value)
         return values
 
     def cumulative(self, time: Time) -> Array:
@@ -83,7 +85,7 @@ class Lifetimes:
         """For proportional hazards, the log of each cause's multiple of the common curve."""
         family = self.families[0]
         name = family.proportional or ""
-        return [plus(family.power(law.params) * jnp.log(law.params[name]), law.boost) for law in self.laws]
+        return [plus(family.power(law.params) * log_of(law.params, name), law.boost) for law in self.laws]
 
     def log_time_at(self, log_level: Array) -> Array:
         """The log time at which log(-log S) reaches a level; inf if it never does."""
@@ -91,7 +93,7 @@ class Lifetimes:
         if family.inverse is not None and len(self.laws) == 1:
             return plus(family.inverse(log_level - plus(0.0, law.boost), law.params), law.shift)
         if family.inverse is not None and self.proportional:
-            curve = {**law.params, family.proportional or "": jnp.ones((), self.dtype)}
+            curve = with_logs(family, {**law.params, family.proportional or "": jnp.ones((), self.dtype)})
             return plus(family.inverse(log_level - log_sum(self.log_rates()), curve), law.shift)
         shape = jnp.broadcast_shapes(log_level.shape, *(leaf.shape for leaf in jax.tree.leaves(self.laws)))
         guess = jnp.broadcast_to(lax.stop_gradient(self)._guess(lax.stop_gradient(log_level)), shape)
@@ -148,7 +150,9 @@ def lifetimes(
         shift, boost = (effect, None) if model.effect == "time" else (None, effect)
         if offsets is not None:
             shift, boost = plus(offsets[index].shift, shift), plus(offsets[index].boost, boost)
-        laws.append(Law({name: params[slot] for name, slot in part.slots.items()}, shift, boost))
+        laws.append(
+            Law(with_logs(part.family, {name: params[slot] for name, slot in part.slots.items()}), shift, boost)
+        )
     return Lifetimes(tuple(laws), model.families, model.causes, model.proportional)
 
 

@@ -102,7 +102,7 @@ class Model:
         own = {name for part in parts for name in part.slots}
         columns = {name for part in parts for name in part.coefficients}
         for name in self.shared:
-            if (name in own) == any(name in (column, column.split("[")[0]) for column in columns):
+            if (name in own) == any(name in (column, _variable(column)) for column in columns):
                 raise ValueError(
                     f"cannot share {name!r}: it must be either a parameter or a covariate, "
                     f"and this model has {', '.join(sorted(own | columns))}"
@@ -110,7 +110,7 @@ class Model:
         return parts
 
     def _shares(self, column: str) -> bool:
-        return column in self.shared or column.split("[")[0] in self.shared
+        return column in self.shared or _variable(column) in self.shared
 
     @functools.cached_property
     def links(self) -> dict[str, Link]:
@@ -186,6 +186,11 @@ class Model:
             options |= {"formula": dict(zip(self.causes, self.formulas, strict=True)), "effect": self.effect}
         stated = "".join(f", {name}={value!r}" for name, value in options.items() if value)
         return f"Model({families}, {list(self.causes)}{stated})"
+
+
+def _variable(column: str) -> str:
+    """The factor of which this column is one level."""
+    return re.sub(r"\[[^\]]*\]$", "", column)
 
 
 def _by_cause(value: Any, causes: tuple[str, ...], what: str) -> tuple[Any, ...]:

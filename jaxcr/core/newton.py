@@ -163,7 +163,7 @@ def ascend(
     loose = jnp.sqrt(jnp.abs(jnp.diagonal(end.covariance))) * jnp.where(moved < 0, -1.0, 1.0)
     return Summit(
         jnp.where(end.done & (height_only is None), end.best.x + end.step, end.best.x),
-        end.best.value,
+        end.best.value + jnp.where(end.done, jnp.sum(end.step * end.best.gradient) / 2, 0.0),
         end.covariance,
         jnp.where(end.done, Status.CONVERGED.value, status).astype(jnp.int32),
         jnp.where(end.done, 0.0, jnp.where(far, moved, loose)),

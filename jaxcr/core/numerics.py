@@ -57,7 +57,7 @@ def log_sum(logs: Sequence[Array], among: Sequence[Array] | None = None) -> Arra
     if len(logs) == 1:
         return logs[0]
     peak = lax.stop_gradient(functools.reduce(jnp.maximum, logs))
-    return peak + jnp.log(total(jnp.exp(log - peak) for log in logs))
+    return peak + fast.log(total(jnp.exp(log - peak) for log in logs))
 
 
 def safe_log(value: Array) -> Array:

@@ -35,6 +35,8 @@ def constrained(
     of the Lagrangian.
     """
 
+    near = tolerance**0.35  # a pull this short leaves its square, and the value is corrected for that
+
     def level(x: Array) -> Array:
         return target.value(model, chart, x)
 
@@ -47,8 +49,8 @@ def constrained(
             return x + move * jnp.minimum(1.0, (2 + count) / length), length, count + 1
 
         state = (x, jnp.ones_like(value), jnp.zeros_like(value))
-        x, length, _ = lax.while_loop(lambda s: (s[1] > 1e-5) & (s[2] < _PROJECTIONS), pull, state)
-        return x, length <= 1e-5
+        x, length, _ = lax.while_loop(lambda s: (s[1] > near) & (s[2] < _PROJECTIONS), pull, state)
+        return x, length <= near
 
     def expand(x: Array) -> Local:
         x, arrived = project(x)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -53,12 +54,14 @@ def log_integral(
     # Far tails overflow, and a NaN derivative survives a zero weight: move those nodes to the peak.
     nodes = lax.stop_gradient(rule.nodes)
     seen = lax.stop_gradient(log_integrand(still_args, nodes))
+    broken = jnp.isnan(nodes).any() | jnp.isnan(sum(map(jnp.sum, jax.tree.leaves(still_args))))
     seen = jnp.where((seen > LOG_ZERO) & (rule.weights > 0), seen, LOG_ZERO)
     peak = seen.max()
     counts = (seen >= peak - _NEGLIGIBLE) & (rule.weights > 0)
     logs = log_integrand(args, jnp.where(counts, rule.nodes, nodes.ravel()[seen.argmax()]))
     value = peak + jnp.log(jnp.sum(jnp.where(counts, rule.weights, 0.0) * jnp.exp(logs - peak)))
-    return jnp.where(peak < LOG_ZERO / 2, LOG_ZERO, jnp.where(resolved, value, jnp.nan))
+    value = jnp.where(peak < LOG_ZERO / 2, LOG_ZERO, jnp.where(resolved, value, jnp.nan))
+    return jnp.where(broken, jnp.nan, value)
 
 
 def _place(left: Array, right: Array, span: tuple[Array, Array, Array]) -> Panels:
@@ -86,7 +89,7 @@ def _refine(
 ) -> tuple[Array, Array, Array]:
     dtype = span[0].dtype
     last_two = np.polynomial.legendre.legvander(2 * gauss_legendre(ORDER)[0] - 1, ORDER - 1)[:, -2:]
-    log_tolerance = 0.8 * math.log(jnp.finfo(dtype).eps)
+    log_tolerance = 0.7 * math.log(jnp.finfo(dtype).eps)
     slot = jnp.arange(panels)
 
     def unfinished(state: tuple[Array, Array]) -> Array:

@@ -68,6 +68,20 @@ def _incidence(life: Lifetimes, cause: int | None, t: Array) -> Array:
     return jnp.where(t > 0, log - safe_log(-jnp.expm1(log)), -jnp.inf)
 
 
+def _sketched_incidence(life: Lifetimes, cause: int | None, t: Array) -> Array:
+    """By one short, fixed rule in log(t / u): ten times quicker, and nearly always good to 1e-8."""
+    steps = np.arange(-3.0, 4.9, 0.2)
+    depths = np.exp(steps - np.exp(-steps))
+    weights, depths = (jnp.asarray(x, t.dtype) for x in (0.2 * depths * (1 + np.exp(-steps)), depths))
+    time = Time.from_log(jnp.log(t) - depths)
+    chance = jnp.sum(weights * jnp.exp(time.log + life.log_hazards(time)[cause or 0] - life.cumulative(time)))
+    return unit.free(chance)
+
+
+# Stand-ins for searches that evaluate a measure many times. Their answers must be checked against it.
+SKETCHES: dict[Measure | None, Measure] = {_incidence: _sketched_incidence}
+
+
 def _survival(life: Lifetimes, cause: int | None, t: Array) -> Array:
     return -safe_log(_alone(life, cause).level_at(t))
 

@@ -1,7 +1,8 @@
 """Parameters, quantities and users' functions in one form: a link-scale function of the coordinates."""
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 
 from jaxcr.core.chart import Chart, laws_at, natural, reported
 from jaxcr.core.model import Model
-from jaxcr.core.quantities import Measure
+from jaxcr.core.quantities import SKETCHES, Measure
 
 
 @jax.tree_util.register_dataclass
@@ -26,6 +27,12 @@ class Target:
     measure: Measure | None = field(default=None, metadata={"static": True})
     cause: int | None = field(default=None, metadata={"static": True})
     function: Callable[[dict[str, Any]], Any] | None = field(default=None, metadata={"static": True})
+
+    def sketch(self, model: Model) -> "Target | None":
+        """A quicker target that is usually the same, if this one needs a quadrature."""
+        if self.measure not in SKETCHES or model.proportional or len(model.causes) == 1 or self.argument == math.inf:
+            return None
+        return replace(self, measure=SKETCHES[self.measure])
 
     def value(self, model: Model, chart: Chart, x: Any, alive: Array | None = None) -> Array:
         if self.measure is not None:

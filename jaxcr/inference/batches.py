@@ -26,6 +26,13 @@ from jaxcr.inference.samplers import Sampler
 _QUICK, _THOROUGH = Plan(steps=60, pairwise=True), Plan(rescue=True)
 
 
+Extra = Callable[[int], tuple[Any, ...]]  # from a sample's index to more that its replicates share
+
+
+def _no_extra(sample: int) -> tuple[Any, ...]:
+    return ()
+
+
 def data_cost(model: Model, data: Data) -> int:
     return data.lower.shape[-1] * objective.row_cost(model, data.kinds)
 
@@ -135,13 +142,24 @@ class Replicates:
     def solved(self) -> Solved:
         """The refits, sample after sample. Those that stall are tried again, more thoroughly."""
         solved = self.map(_refit, (_QUICK,), what="Refitting")
-        stalled = solved.solution.status.reshape(-1, self.count) >= Status.STEP_LIMIT
-        if stalled.any():
-            groups = [(self._shared(s), np.flatnonzero(row)) for s, row in enumerate(stalled) if row.any()]
-            again = map_groups(_refit, (self.fits.model, _THOROUGH), groups, 1)
-            for leaf, better in zip(jax.tree.leaves(solved), jax.tree.leaves(again), strict=True):
-                leaf[stalled.ravel()] = better
-        return solved
+        return self._mend(solved, solved.solution.status >= Status.STEP_LIMIT, _refit, (_THOROUGH,))
+
+    def _mend(
+        self,
+        results: Any,
+        wanted: np.ndarray,
+        function: Callable[..., Any],
+        static: tuple[Any, ...],
+        extra: Extra = _no_extra,
+    ) -> Any:
+        """Replace the few `wanted` results by what `function` gives for those replicates."""
+        if wanted.any():
+            rows = enumerate(wanted.reshape(-1, self.count))
+            groups = [(self._shared(s, *extra(s)), np.flatnonzero(row)) for s, row in rows if row.any()]
+            again = map_groups(function, (self.fits.model, *static), groups, 1)
+            for leaf, better in zip(jax.tree.leaves(results), jax.tree.leaves(again), strict=True):
+                leaf[wanted] = better
+        return results
 
     def _shared(self, sample: int, *extra: Any) -> tuple[Any, ...]:
         origin = (pick(self.fits.chart, sample), self.fits.solved.solution.x[sample])
@@ -157,7 +175,7 @@ class Replicates:
         self,
         function: Callable[..., Any],
         static: tuple[Any, ...] = (),
-        extra: Callable[[int], tuple[Any, ...]] = lambda sample: (),
+        extra: Extra = _no_extra,
         cost: int = 0,
         what: str | None = None,
     ) -> Any:
@@ -174,13 +192,19 @@ class Replicates:
     def roots(self, target: Target) -> np.ndarray:
         """Each replicate's signed likelihood root at the value that its sample estimates."""
         value, model = self.fits.estimates(target)[0], self.fits.model
+        sketch, solution = target.sketch(model), self.solved.solution
         cost = target_cost(model, target)
-        heights = self.map(_constrained, (), lambda s: (target, value[s]), cost, "Calibrating")
-        solution = self.solved.solution
+        heights = self.map(_constrained, (), lambda s: (target, sketch, value[s]), cost, "Calibrating")
+        if sketch is not None:
+            wanted = (
+                np.isnan(heights) & (solution.status <= Status.NO_FAILURES) & np.repeat(np.isfinite(value), self.count)
+            )
+            heights = self._mend(heights, wanted, _constrained, (), lambda s: (target, None, value[s]))
         ratio = np.where(solution.status <= Status.NO_FAILURES, 2 * (solution.loglik - heights), np.nan)
         ratio = ratio.reshape(-1, self.count)
         # A replicate that says nothing of the target, such as a missing cause's shape, has no direction.
-        side = np.nan_to_num(np.sign(self.estimates(target)[0] - value[:, None]))
+        side = np.sign(self.estimates(target)[0] - value[:, None])
+        side = np.where(np.isnan(side) & (ratio < 1e-3), 0.0, side)
         return np.where(ratio > -1e-4, side * np.sqrt(np.maximum(ratio, 0)), np.nan)
 
     def scores(self, target: Target) -> np.ndarray:
@@ -214,9 +238,12 @@ def _refit(model: Model, plan: Plan, shared: tuple[Any, ...], index: Array) -> S
 
 def _constrained(model: Model, shared: tuple[Any, ...], index: Array) -> Array:
     rows, chart, x = redraw(model, shared, index)
-    target, value = shared[4:]
-    summit = profile.constrained(model, rows, chart, target, value, x, tolerance=1e-7, pairwise=True)
-    return jnp.where(summit.status == Status.CONVERGED, summit.value, jnp.nan)
+    target, sketch, value = shared[4:]
+    summit = profile.constrained(model, rows, chart, sketch or target, value, x, tolerance=1e-5, pairwise=True)
+    found = summit.status == Status.CONVERGED
+    if sketch is not None:
+        found &= jnp.abs(sketch.value(model, chart, summit.x) - target.value(model, chart, summit.x)) < 1e-5
+    return jnp.where(found, summit.value, jnp.nan)
 
 
 def _score(model: Model, shared: tuple[Any, ...], index: Array) -> Array:

@@ -1,6 +1,7 @@
 """Summaries of a posterior: exact where a target follows one gamma variable, otherwise from draws."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxcr.inference import rates
 from jaxcr.inference.batches import Fits, values_at
+from jaxcr.inference.engine import warn
 from jaxcr.inference.targets import Bound
 
 Limits = tuple[np.ndarray, np.ndarray]
@@ -94,7 +96,11 @@ def _driven(belief: Belief, bound: Bound) -> _Driven | None:
 def mean(belief: Belief, bound: Bound) -> np.ndarray:
     """The posterior mean. For a target of one gamma variable, inf if its tail is too heavy to have one."""
     if (driven := _driven(belief, bound)) is None:
-        return belief.draws(bound).mean(axis=1)
+        draws = belief.draws(bound)
+        largest = np.sort(np.abs(draws - np.median(draws, axis=1, keepdims=True)))[:, -math.isqrt(belief.count) :]
+        if np.any(np.log(largest / largest[:, :1]).mean(axis=1) > 0.75):  # Hill's estimate; at 1 there is no mean
+            warn(f"the posterior of {bound.label} has so heavy a tail that its mean may be infinite: trust only limits")
+        return draws.mean(axis=1)
     shape, grid = driven.shape[:, None], np.linspace(-5.5, 3.0, 341)
     offsets = np.maximum(np.sinh(grid) / np.sqrt(shape), -100.0)
     weights = np.cosh(grid) * np.exp(shape * (offsets - np.expm1(offsets)))

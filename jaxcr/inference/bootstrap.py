@@ -18,7 +18,7 @@ _MAX_BYTES = 8e9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap:
+class Bootstrap(summary.Described):
     """Every replicate's `estimates`, `se` and `status`, none left out.
 
     A replicate that only lacks a cause holds that cause's limit, a rate of 0 or an infinite scale, with
@@ -45,7 +45,7 @@ class Bootstrap:
             return self.replicates
         return draw(self.fit, len(self.status), self.seed, "parametric")
 
-    def describe(self) -> summary.Summary:
+    def _describe(self) -> list[summary.Summary]:
         outcomes = ", ".join(f"{count:,} {what}" for what, count in self.counts.items())
         lines = [("Bootstrap", f"{len(self.status):,} {self.kind} replicates, seed {self.seed}: {outcomes}")]
         converged = self.status == Status.CONVERGED
@@ -54,13 +54,7 @@ class Bootstrap:
             for name, values in self.estimates.items()
             if converged.sum() > 1
         ]
-        return summary.Summary(lines, ["converged only", "estimate", "median", "sd"], rows)
-
-    def __repr__(self) -> str:
-        return summary.as_text(self.describe())
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(self.describe())
+        return [summary.Summary(lines, ["converged only", "estimate", "median", "sd"], rows)]
 
 
 @eager

@@ -20,14 +20,14 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(summary.Described):
     """`table` ranks the models by AIC, with a `problem` for each that has no fit; `tests` has nested pairs."""
 
     table: "pd.DataFrame"
     tests: "pd.DataFrame"
     fits: dict[str, Fit]
 
-    def describe(self) -> list[summary.Summary]:
+    def _describe(self) -> list[summary.Summary]:
         ranked = self.table.drop(columns="problem").loc[list(self.fits)].reset_index()
         problems = [f"{name}: {problem}" for name, problem in self.table["problem"].items() if problem]
         data = summary.data_lines(next(iter(self.fits.values())).data)
@@ -36,12 +36,6 @@ class Comparison:
             lines = [("Tests", "likelihood ratios of nested models; a small p-value rejects the simpler one")]
             parts.append(summary.Summary(lines, list(self.tests), self.tests.to_numpy().tolist()))
         return parts
-
-    def __repr__(self) -> str:
-        return "\n\n".join(map(summary.as_text, self.describe()))
-
-    def _repr_html_(self) -> str:
-        return "".join(map(summary.as_html, self.describe()))
 
 
 def compare(

@@ -144,7 +144,7 @@ def lanes_for(cost: int) -> int:
     """
     if jax.default_backend() != "cpu":
         return int(np.clip(2**24 // cost, 1, 20_000))
-    return next((lanes for lanes in (200, 40, 8) if lanes * cost <= 2**15), 1)
+    return next((lanes for lanes in (200, 40, 8) if lanes * cost <= 80_000), 1)
 
 
 def _batches(function: Callable[..., Any], static: tuple[Any, ...], shared: Any, items: Any, used: Any) -> Any:

@@ -37,7 +37,7 @@ class Solved(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(summary.Described):
     """A maximum-likelihood fit. `covariance` is in the order of `model.names`; fixed values are in `model`."""
 
     model: Model
@@ -53,11 +53,8 @@ class Fit:
     solved: Solved
     encoding: Encoding
 
-    def __repr__(self) -> str:
-        return summary.as_text(summary.describe(self))
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(summary.describe(self))
+    def _describe(self) -> list[summary.Summary]:
+        return [summary.describe(self)]
 
 
 @eager

@@ -22,7 +22,7 @@ Prior = Mapping[str, tuple[float, float] | Callable[[Any], Any]] | Callable[[dic
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior:
+class Posterior(summary.Described):
     """`mean` and `draws` by parameter. `rhat` and `divergences` come from NUTS, and are otherwise empty."""
 
     fit: Fit
@@ -33,18 +33,12 @@ class Posterior:
     divergences: int
     belief: Belief
 
-    def describe(self) -> summary.Summary:
+    def _describe(self) -> list[summary.Summary]:
         how = "conjugate" if self.method == "conjugate" else f"NUTS, {self.divergences} divergences"
         header = ["", "mean", "sd", *["R-hat"] * bool(self.rhat)]
         rows = [[name, self.mean[name], draws.std(), self.rhat.get(name)] for name, draws in self.draws.items()]
         lines = [("Posterior", f"{how}, {self.belief.count:,} draws")]
-        return summary.Summary(lines, header, [row[: len(header)] for row in rows])
-
-    def __repr__(self) -> str:
-        return summary.as_text(self.describe())
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(self.describe())
+        return [summary.Summary(lines, header, [row[: len(header)] for row in rows])]
 
 
 @eager

@@ -1,5 +1,6 @@
 """How results describe themselves: headed lines and a table, as text or as HTML."""
 
+import abc
 import html
 import math
 import re
@@ -25,6 +26,19 @@ class Summary(NamedTuple):
     header: Sequence[str] = ()
     rows: Sequence[Sequence[Any]] = ()
     notes: Sequence[str] = ()
+
+
+class Described(abc.ABC):
+    """A result that prints as text, and shows as HTML in a notebook."""
+
+    @abc.abstractmethod
+    def _describe(self) -> list[Summary]: ...
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(as_text, self._describe()))
+
+    def _repr_html_(self) -> str:
+        return "".join(map(as_html, self._describe()))
 
 
 def number(value: Any) -> str:

@@ -1,33 +1,21 @@
 """Get a table of named columns out of a text file, a workbook, a data frame or a dict."""
 
-import codecs
-import csv
 import io
-import itertools
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcr.core.errors import DataError
+from jaxcr.io.decoding import decode
+from jaxcr.io.layout import HEADER_WITHIN, SEPARATORS, Recognise, find_header, split_text
 
 MAX_ROWS, MAX_COLUMNS, MAX_BYTES = 20_000_000, 1000, 2**31
-_HEADER_WITHIN = 200
-_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", "  ": "spaces", " ": "spaces"}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 _UNIT = r"[(\[][^\d]*[)\]]|h|hrs?|hours|min|days|weeks|months|years|cycles|km|miles|-"
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x200B: None, 0xFEFF: None}
-Records = Iterable[tuple[int, Sequence[Any]]]
-Recognise = Callable[[str], bool]
 
 
 class Table(NamedTuple):
@@ -55,7 +43,7 @@ def load_table(source: Any, recognise: Recognise, encoding: str | None = None, s
         raise DataError(f"give a path, a data frame or a dict of columns, not {type(source).__name__}")
     if isinstance(content, bytes) and content[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
         return _from_workbook(name, content, recognise, sheet)
-    text, notes = (content, ()) if isinstance(content, str) else _decode(content, encoding)
+    text, notes = (content, ()) if isinstance(content, str) else decode(content, encoding)
     return _from_text(name, text, recognise, notes)
 
 
@@ -68,97 +56,13 @@ def _contents(path: Path) -> bytes:
         raise DataError(f"cannot open {path}: {error.strerror}") from None
 
 
-def _decode(content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
-    encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and content[:200].count(0) > len(content[:200]) // 4:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        return content.decode(encoding or "utf-8"), ()
-    except (UnicodeError, LookupError) as error:
-        if encoding is not None:
-            raise DataError(f"the file is not {encoding} text ({error}): give its encoding= (--encoding)") from None
-    mixed = content.decode("utf-8", "surrogateescape")
-    stray, sound = (len(re.findall(each, mixed)) for each in ("[\udc80-\udcff]", "[^\x00-\x7f\udc80-\udcff]"))
-    if sound > 2 * stray:  # UTF-8 into which something was pasted
-        mended = re.sub("[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), mixed)
-        return mended, (f"{stray} byte(s) are not UTF-8, and were taken as cp1252",)
-    from charset_normalizer import from_bytes
-
-    # A few accented letters cannot tell code pages apart, so the commonest one has the first claim.
-    guess = None if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content) else from_bytes(content).best()
-    encoding = guess.encoding if guess is not None else "cp1252"
-    note = f"text is not UTF-8, and was taken as {encoding}; if labels look wrong, give --encoding"
-    return _decode(content, encoding)[0], (note,)
-
-
-def _records(text: str, separator: str, skipped: int) -> Iterator[tuple[int, Sequence[str]]]:
-    lines = io.StringIO(text, newline=None)
-    if separator.strip(" ") == "":
-        word = r'"([^"]*)"|(\S+)' if separator == " " else r'"([^"]*)"|(\S+(?: \S+)*)'
-        for number, line in enumerate(lines, skipped + 1):
-            yield number, [quoted or bare for quoted, bare in re.findall(word, line)]
-        return
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    last = 0
-    try:
-        for row in reader:
-            if reader.line_num > last + 1 and any(cell.count("\n") > 1 and separator in cell for cell in row[-1:]):
-                raise DataError(f"line {last + 1 + skipped}: a quote is opened and not closed on that line")
-            yield last + 1 + skipped, row
-            last = reader.line_num
-    except csv.Error as error:
-        raise DataError(f"line {last + 1 + skipped}: {error}; look for a quote that is never closed") from None
-
-
-def _find_header(records: Records, recognise: Recognise, spaced: bool = False) -> tuple[tuple[int, ...], int]:
-    """How well these records read as a table, and which of them is its header."""
-    rows = [[str(cell).strip() for cell in row] for _, row in itertools.islice(records, _HEADER_WITHIN)]
-    known = [sum(map(recognise, row[:MAX_COLUMNS])) for row in rows]
-    filled = [sum(map(bool, row)) for row in rows]
-    numeric = [any(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell) for cell in row) for row in rows]
-    if not any(filled):
-        return (-1,), 0
-    heads = [i for i in range(len(rows)) if known[i]]
-    if heads:
-        # A title may use a column's name too, and so may a label. A header has more of them, no numbers,
-        # and numbers soon below it.
-        best = max(heads, key=lambda i: (not numeric[i], known[i], filled[i], any(numeric[i + 1 : i + 3])))
-        best = next((i for i in heads if not numeric[i] and _body_between(numeric, filled, i, best)), best)
-    else:
-        best = next(i for i, count in enumerate(filled) if count >= np.median([n for n in filled if n]))
-    extra = np.array([len(row) - len(rows[best]) for row in rows[best:] if any(row)])
-    fitting = np.mean(extra == 0 if spaced else extra <= 0) > 0.7
-    return (min(known[best], 1), int(fitting), known[best], int(not spaced and filled[best] > 1), filled[best]), best
-
-
-def _body_between(numeric: list[bool], filled: list[int], first: int, last: int) -> bool:
-    """Whether data lie between two headers. The first then stands, so that no rows pass for a title."""
-    return sum(numeric[i] and filled[i] >= filled[first] for i in range(first + 1, last)) > 1
-
-
 def _from_text(name: str, text: str, recognise: Recognise, notes: tuple[str, ...]) -> Table:
-    text, skipped = text.lstrip("\ufeff").rstrip("\x1a\x00"), 0
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise DataError("this is neither text nor a workbook: save it as CSV or xlsx")
-    if text.count("\n") > MAX_ROWS + _HEADER_WITHIN:
+    if text.count("\n") > MAX_ROWS + HEADER_WITHIN:
         raise DataError(f"the file has more than {MAX_ROWS:,} rows, the limit: give equal rows a count column")
-    separators = list(_SEPARATORS)
-    if hint := re.match(r'"?sep=([,;\t|])"?[,;\t]*\r?\n', text):  # Excel's own line
-        text, skipped, separators = text[hint.end() :], 1, [hint[1]]
-    scores, failure = {}, None
-    for each in separators:
-        try:
-            scores[each] = _find_header(_records(text[: 2**20], each, skipped), recognise, each[0] == " ")
-        except DataError as error:
-            failure = failure or error
-    separator = max(scores, key=lambda each: scores[each][0], default=None)
-    if separator is None or (failure is not None and scores[separator][0][0] < 1):
-        raise failure or DataError("the file is empty")
-    records = list(_records(text, separator, skipped))[scores[separator][1] :]
-    if separator == "\t" and len({len(row) for _, row in records if any(row)}) > 1:
-        packed = [(number, [cell for cell in row if cell.strip()]) for number, row in records]
-        if "" in records[0][1][1:-1] and len({len(row) for _, row in packed if row}) == 1:
-            records = packed  # several tabs were only used to line the columns up
+    separator, records = split_text(text, recognise)
     return _from_records(name, records, "line", separator, notes)
 
 
@@ -173,7 +77,7 @@ def _from_workbook(name: str, content: bytes, recognise: Recognise, sheet: str |
         sheets = {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles}
     except python_calamine.CalamineError as error:
         raise DataError(f"cannot read the workbook ({error}): save it again as xlsx or CSV") from None
-    found = {title: _find_header(enumerate(rows), recognise) for title, rows in sheets.items()}
+    found = {title: find_header(enumerate(rows), recognise) for title, rows in sheets.items()}
     tables = [title for title in found if found[title][0][0] > 0] or [max(found, key=lambda title: found[title][0])]
     if len(tables) > 1:
         raise DataError(f"sheets {', '.join(tables)} all hold data: choose one with sheet= (--sheet)")
@@ -212,7 +116,7 @@ def _from_records(
             if any(str(cell).strip() for cell in row[width:]) or (len(row) < width and (spaced or padded)):
                 raise DataError(
                     f"{unit} {number} has {len(row)} cells, but the header has {width}: remove any footer, put "
-                    f"quotes around cells that contain {_SEPARATORS.get(separator or ',')}, and fill empty ones"
+                    f"quotes around cells that contain {SEPARATORS.get(separator or ',')}, and fill empty ones"
                 )
             row = [*row[:width], *[""] * (width - len(row))]
         kept.append((number, row))

@@ -194,3 +194,11 @@ def test_the_check_names_what_is_wrong(function, options, problem):
 def test_an_unsound_family_yields_no_fit():
     with pytest.raises(cr.FitError, match=r"H\(0\) is not 0"):
         cr.fit(made_up("burr_weibull_limit"), cr.family(rate=cr.positive)(lambda t, rate: rate * (t + 1)))
+
+
+def test_a_model_with_many_parameters_goes_by_lbfgs_to_its_closed_form():
+    random = np.random.default_rng(0)
+    time, lot = random.exponential(size=650), np.arange(650) % 65
+    fit = cr.fit(cr.read({"time": time, "lot": lot}), "exponential", formula="C(lot)")
+    totals = np.bincount(lot, time)
+    np.testing.assert_allclose(values(fit.params), [10 / totals[0], *np.log(totals[1:] / totals[0])], atol=1e-9)

@@ -1,10 +1,14 @@
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import jaxcr as cr
+from jaxcr.inference.bootstrap import draw
+from jaxcr.inference.engine import key_of
+from jaxcr.inference.targets import bind_targets
 from tests.helpers import EXPONENTIAL, made_up
 
 Z = stats.norm.ppf(0.975)
@@ -137,3 +141,25 @@ def test_attribution_is_the_share_of_the_hazard_or_of_the_window():
     np.testing.assert_allclose(cr.attribution(fit)["bearing"], hazards[0] / sum(hazards))
     fit = cr.fit(dataclasses.replace(data, upper=np.where(data.lower == 6.8, 9, data.upper)), "exponential")
     np.testing.assert_allclose(cr.attribution(fit)["bearing"], 6 / 10)
+
+
+def test_fixing_one_causes_rate_keeps_the_rates_in_one_unit_of_time():
+    fit = cr.fit(cr.read({"time": 100 * TIMES, "cause": [1, 2] * 4}), "exponential", fixed={"1.rate": 0.003})
+    total = 0.003 + 4 / 1980
+    found = cr.interval(fit, [cr.cause_probability(1), cr.quantile(0.5)])["estimate"]
+    np.testing.assert_allclose(found, [0.003 / total, np.log(2) / total])
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("time", [8.0, pytest.param(1e3, marks=pytest.mark.slow)])
+def test_calibrated_roots_of_an_incidence_are_those_of_the_plain_profile(time):
+    """At the later time the quick rule is too coarse, and the search must fall back."""
+    fit = cr.fit(cr.datasets.appliance())
+    replicates = draw(fit, 40, 0, "parametric")
+    [bound] = bind_targets(fit.model, fit.encoding, cr.incidence(1, 300 * time))
+    with np.errstate(all="ignore"):
+        root = replicates.roots(bound.target)[0, 7]
+    sampler, words, chart, x = replicates._shared(0)
+    data = jax.jit(lambda sampler: sampler.draw(key_of(words, 7), fit.model, chart, x))(sampler)
+    limits = ends(cr.fit(data), cr.incidence(1, 300 * time), "profile", level=2 * stats.norm.cdf(abs(root)) - 1)
+    assert limits[int(root < 0)] == pytest.approx(cr.incidence(1, 300 * time)(fit.model, fit.params), rel=1e-4)

@@ -29,6 +29,9 @@ def test_unknown_causes_leave_the_share_beta_and_the_total_gamma(appliance_expon
 def test_a_posterior_mean_that_does_not_exist_is_infinite():
     fit = cr.fit(cr.read({"time": [1, 2, 3], "cause": [1, 2, 2]}), "exponential")
     assert cr.interval(cr.posterior(fit), mean_life)["estimate"].item() == np.inf
+    masked = cr.fit(cr.read({"time": [1, 2, 3, 4], "cause": [1, 2, 2, "?"]}), "exponential")
+    with pytest.warns(cr.InferenceWarning, match="mean may be infinite"):
+        cr.interval(cr.posterior(masked), mean_life)
 
 
 def test_nuts_matches_the_conjugate_answer(hybrid_exponential):

@@ -33,7 +33,7 @@ HEADLINE = ["design", "target", "method", "coverage", "coverage_se", "length", "
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(summary.Described):
     """`table` has a row for each design, target and method; `docs/studies.md` explains its columns."""
 
     table: "pd.DataFrame"
@@ -41,7 +41,7 @@ class Study:
     level: float
     replicates: int
 
-    def describe(self) -> summary.Summary:
+    def _describe(self) -> list[summary.Summary]:
         counts = self.table.groupby("design", sort=False)[["redrawn", "failed"]].max().sum()
         lines = [
             *summary.model_lines(self.model),
@@ -51,13 +51,7 @@ class Study:
                 f"{counts['redrawn']:,} redrawn for lacking a cause, {counts['failed']:,} without an interval",
             ),
         ]
-        return summary.Summary(lines, HEADLINE, self.table[HEADLINE].to_numpy().tolist())
-
-    def __repr__(self) -> str:
-        return summary.as_text(self.describe())
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(self.describe())
+        return [summary.Summary(lines, HEADLINE, self.table[HEADLINE].to_numpy().tolist())]
 
 
 @eager
