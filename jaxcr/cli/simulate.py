@@ -1,6 +1,5 @@
 """jaxcr simulate"""
 
-import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,13 +7,12 @@ from typing import Annotated, Any
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import option
 from jaxcr.core.data import Data
-from jaxcr.core.errors import DataError
 from jaxcr.core.family import Params
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme, simulate
 from jaxcr.inference.engine import compiled, eager, key_of, stream, to_host
-from jaxcr.inference.expected import true_values
 from jaxcr.inference.files import write_atomically
+from jaxcr.inference.truth import model_for, true_values
 from jaxcr.io.write import data_csv
 
 
@@ -37,17 +35,6 @@ def command(
             sys.stdout.write(text)
         else:
             write_atomically(out, text.encode())
-
-
-def model_for(params: Params, family: Any, causes: Any = None, **more: Any) -> Model:
-    """Names say the rest: "seal.scale" names a cause, and a bare "shape" is shared."""
-    named = [match[1] for name in params if (match := re.fullmatch(r"(.+)\.\w+", name))]
-    shared = {*(more.pop("shared", None) or ()), *(name for name in params if "." not in name)}
-    causes = causes or list(dict.fromkeys([*named, *(family if isinstance(family, dict) else ())])) or ["failure"]
-    try:
-        return Model(family, causes, shared=list(shared), **more)
-    except ValueError as error:
-        raise DataError(str(error)) from None
 
 
 @eager

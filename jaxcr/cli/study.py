@@ -9,9 +9,9 @@ import typer
 
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import option
-from jaxcr.cli.simulate import model_for
 from jaxcr.core.errors import DataError
 from jaxcr.inference.studies.study import study
+from jaxcr.inference.truth import model_for
 from jaxcr.report.tables import check_table_path, write_table
 
 _KEYS: dict[str, Any] = {"family": str | dict, "causes": list, "shared": list, "fixed": dict}

@@ -66,6 +66,8 @@ def _fitted_design(fits: Fits) -> tuple[Design, rates.Statistics]:
     if np.any(fits.data.weight % 1):
         raise _refuse("some weights are not whole numbers of units")
     scheme = fits.scheme or Complete(int(counts.units))
+    if scheme.n != counts.units:
+        raise DataError(f"the scheme has {scheme.n} units, but the data have {counts.units:g}")
     design = _design(fits.model, scheme, bool(counts.unknown) or isinstance(scheme, Masked))
     stats = rates.statistics(fits, design.limit)
     if stats.defective:

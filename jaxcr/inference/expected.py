@@ -5,32 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcr.core.errors import DataError
 from jaxcr.core.family import Params
-from jaxcr.core.lifetimes import complete
 from jaxcr.core.likelihood import information
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme, simulate
 from jaxcr.inference.batches import data_cost
 from jaxcr.inference.engine import check_count, eager, key_of, map_items, stream
+from jaxcr.inference.truth import true_values
 
 _BLOCK = 20_000
-
-
-def true_values(model: Model, params: Params, scheme: Scheme) -> dict[str, np.ndarray]:
-    """The free parameters of a planned experiment, checked."""
-    if not isinstance(model, Model) or not isinstance(scheme, Scheme):
-        raise DataError("give a cr.Model, such as cr.Model('weibull', [1, 2]), and a scheme from cr.schemes")
-    if any(model.formulas):
-        raise DataError("a scheme has no covariates: use a model without a formula, or vmap cr.simulate yourself")
-    try:
-        values = complete(model, params, float)
-    except ValueError as error:
-        raise DataError(str(error)) from None
-    for name in model.names:
-        if values[name].ndim or not model.links[name].holds(values[name]):
-            raise DataError(f"{name} must be one {model.links[name]} number, not {params[name]!r}")
-    return {name: np.asarray(values[name]) for name in model.names}
 
 
 @eager

@@ -93,7 +93,7 @@ class Rerun:
 def rerun(scheme: Scheme, rows: Data | None = None, masking: Masking | None = None) -> Rerun:
     """With `rows`, the units keep their covariates; and their masking, unless the scheme has its own."""
     numbers = {name: np.asarray(getattr(scheme, name)) for name in scheme.traced if getattr(scheme, name) is not None}
-    outline = copy.copy(scheme)
+    outline = copy.copy(scheme) if numbers else scheme
     vars(outline).update(dict.fromkeys(numbers))
     masking = None if isinstance(scheme, Masked) else masking
     columns = _units(rows).covariates if rows is not None and rows.covariates else {}

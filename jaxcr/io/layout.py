@@ -79,7 +79,9 @@ def split_text(text: str, recognise: Recognise) -> tuple[str, list[tuple[int, Se
         raise failure or DataError("the file is empty")
     records = list(_records(text, separator, skipped))[scores[separator][1] :]
     if separator == "\t" and len({len(row) for _, row in records if any(row)}) > 1:
-        packed = [(number, [cell for cell in row if cell.strip()]) for number, row in records]
+        packed: list[tuple[int, Sequence[str]]] = [
+            (number, [cell for cell in row if cell.strip()]) for number, row in records
+        ]
         if "" in records[0][1][1:-1] and len({len(row) for _, row in packed if row}) == 1:
             records = packed  # several tabs were only used to line the columns up
     return separator, records

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxcr as cr
 from jaxcr.inference.engine import reporting
-from tests.helpers import EXPONENTIAL, RATES, ROOT, TRUTH, WEIBULL, python
+from tests.helpers import RATES, ROOT, TRUTH, WEIBULL, python
 
 S = cr.schemes
 ONE = cr.Model("exponential", ["a"])
@@ -58,7 +58,7 @@ def test_the_nested_bootstrap_has_its_known_coverage(unbroken):
 
 
 def test_samples_that_lack_a_cause_are_redrawn_and_counted():
-    table = cr.study(EXPONENTIAL, RATES, {"tiny": S.TypeII(9, 4)}, replicates=5000).table
+    table = cr.study("exponential", RATES, {"tiny": S.TypeII(9, 4)}, replicates=5000).table
     lacking = (2 / 3) ** 4 + (1 / 3) ** 4
     assert table["redrawn"][0] / 5000 == pytest.approx(lacking / (1 - lacking), abs=0.03)
     assert (table["samples"] == 5000).all()

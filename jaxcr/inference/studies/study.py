@@ -17,7 +17,7 @@ from jaxcr.core.schemes.base import Scheme
 from jaxcr.inference import summary
 from jaxcr.inference.batches import values_at
 from jaxcr.inference.engine import check_count, eager, report, reporting, warn
-from jaxcr.inference.expected import true_values
+from jaxcr.inference.fit import ModelSpec
 from jaxcr.inference.formula import Encoding
 from jaxcr.inference.interval import check_lacking
 from jaxcr.inference.methods import check_level, find_method
@@ -25,6 +25,7 @@ from jaxcr.inference.studies.block import Block, Job
 from jaxcr.inference.studies.checkpoint import Checkpoint
 from jaxcr.inference.studies.cluster import run_on
 from jaxcr.inference.targets import Targets, bind_targets
+from jaxcr.inference.truth import model_for, true_values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +57,7 @@ class Study(summary.Described):
 
 @eager
 def study(
-    model: Model,
+    model: ModelSpec,
     params: Params,
     schemes: Scheme | Mapping[str, Scheme],
     *,
@@ -72,6 +73,7 @@ def study(
 ) -> Study:
     """Simulate each design, fit every sample and judge the intervals against the truth.
 
+    `model` is a `Model`, or just a family: the names in `params` then give the causes and what is shared.
     A sample that lacks a cause is redrawn, and counted. `bootstrap` is the number of parametric
     replicates nested in each sample, and `lacking` is as in `interval`.
 
@@ -86,6 +88,7 @@ def study(
     """
     import pandas as pd
 
+    model = model if isinstance(model, Model) else model_for(params, model)
     designs = dict(schemes) if isinstance(schemes, Mapping) else {type(schemes).__name__: schemes}
     names = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
     if not designs or not names:
