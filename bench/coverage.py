@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 import jaxcr as cr
-from examples.papers import kundu_basu, rettiganti
+from examples.papers import rettiganti
 from examples.papers.common import published
 
 METHODS = [
@@ -22,6 +22,7 @@ METHODS = [
     "profile",
     "calibrated",
 ]
+EXPONENTIAL = cr.Model("weibull", [1, 2], fixed={"shape": 1})  # the papers estimate mean lives, its scales
 BAND = (0.935, 0.975)
 
 
@@ -36,10 +37,10 @@ def studies() -> Iterator[tuple[cr.Model, dict[str, float], dict[str, Any], Any,
             f"KB n={n} mean2={second}": cr.schemes.Masked(cr.schemes.Complete(n), count=n // 10) for n in (10, 20)
         }
         yield (
-            kundu_basu.EXPONENTIAL,
-            {"1.rate": 1.0, "2.rate": 1 / second},
+            EXPONENTIAL,
+            {"1.scale": 1.0, "2.scale": second},
             designs or masked,
-            kundu_basu.MEANS,
+            None,
             every,
         )
     truth = {"1.shape": 1.0, "1.scale": 4.0, "2.shape": 2.5, "2.scale": 3.0}

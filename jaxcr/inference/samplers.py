@@ -19,6 +19,7 @@ from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.independent import watch_until
 from jaxcr.core.schemes.masked import Masked, reveal_causes, single_units, widen
+from jaxcr.core.schemes.ordered import Hybrid, TypeII
 from jaxcr.inference.census import census
 from jaxcr.inference.nonparametric import at_risk
 
@@ -92,6 +93,8 @@ class Rerun:
 
 def rerun(scheme: Scheme, rows: Data | None = None, masking: Masking | None = None) -> Rerun:
     """With `rows`, the units keep their covariates; and their masking, unless the scheme has its own."""
+    if isinstance(scheme, TypeII) or (isinstance(scheme, Hybrid) and scheme.stop == "first"):
+        scheme = scheme.progressive()  # whose numbers are traced, so that designs share compiled code
     numbers = {name: np.asarray(getattr(scheme, name)) for name in scheme.traced if getattr(scheme, name) is not None}
     outline = copy.copy(scheme) if numbers else scheme
     vars(outline).update(dict.fromkeys(numbers))

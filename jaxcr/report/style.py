@@ -48,5 +48,5 @@ def finish(ax: "Axes", across: str, up: str, title: str) -> "Axes":
     ax.set(xlabel=plain(across), ylabel=plain(up))
     ax.set_title(plain(title), fontsize="medium", loc="left")
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize="small", handlelength=3)
+        ax.legend(edgecolor="none", framealpha=0.9, fontsize="small", handlelength=3)
     return ax
