@@ -44,6 +44,8 @@ class Solution(NamedTuple):
 def separable(model: Model, kinds: Kinds) -> bool:
     """Whether the likelihood is a product of one factor for each cause."""
     plain = not (kinds.masked or kinds.bounded or kinds.narrowed)
+    # A fixed rate unanchors all proportional causes, but a cause fitted alone would be anchored again.
+    plain = plain and not (model.proportional and model.fixed)
     return plain and len(model.causes) > 1 and bool(model.names) and all(map(model.owns, model.names))
 
 

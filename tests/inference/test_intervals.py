@@ -162,4 +162,4 @@ def test_calibrated_roots_of_an_incidence_are_those_of_the_plain_profile(time):
     sampler, words, chart, x = replicates._shared(0)
     data = jax.jit(lambda sampler: sampler.draw(key_of(words, 7), fit.model, chart, x))(sampler)
     limits = ends(cr.fit(data), cr.incidence(1, 300 * time), "profile", level=2 * stats.norm.cdf(abs(root)) - 1)
-    assert limits[int(root < 0)] == pytest.approx(cr.incidence(1, 300 * time)(fit.model, fit.params), rel=1e-4)
+    assert limits[int(root < 0)] == pytest.approx(float(cr.incidence(1, 300 * time)(fit.model, fit.params)), rel=1e-4)
