@@ -15,10 +15,12 @@ separate <- function(d) {
   c(unlist(own), unlist(lapply(fits, function(fit) coef(fit)[-1])))
 }
 
-# A common shape takes one fit only: each row stands once for each cause.
+# A common shape takes one fit only: each row stands once for each cause. It starts at the exponential fit,
+# because survreg's own start fails when most units are withdrawn at the first failure.
 shared <- function(d) {
+  start <- c(log(2 * sum(d$time * d$count) / sum(d$cause > 0)), 0, 0)
   second <- rep(0:1, each = nrow(d))
-  fit <- survreg(Surv(rep(d$time, 2), rep(d$cause, 2) == second + 1) ~ second, weights = rep(d$count, 2))
+  fit <- survreg(Surv(rep(d$time, 2), rep(d$cause, 2) == second + 1) ~ second, weights = rep(d$count, 2), init = start)
   c(1 / fit$scale, exp(cumsum(coef(fit))))
 }
 

@@ -32,10 +32,10 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def running_sum(values: Array) -> Array:
-    """`cumsum`. For short vectors under `vmap`, a matrix product is several times quicker."""
+    """`cumsum`. For short vectors under `vmap`, a plain loop is quicker."""
     if len(values) > 256:
         return jnp.cumsum(values)
-    return jnp.matmul(values, np.triu(np.ones((len(values),) * 2, values.dtype)), precision="highest")
+    return lax.scan(lambda before, value: (before + value,) * 2, jnp.zeros((), values.dtype), values)[1]
 
 
 def with_plain_powers(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -15,7 +15,7 @@ from jaxcr.core.family import Params
 from jaxcr.core.lifetimes import complete
 from jaxcr.core.model import Model
 from jaxcr.core.newton import derivatives, invert
-from jaxcr.core.numerics import float_type
+from jaxcr.core.numerics import float_type, sandwich
 from jaxcr.core.rows import Rows, prepare
 from jaxcr.core.solver import Plan, Solution, frozen_coordinates, solve, start_count
 from jaxcr.core.start import starts
@@ -53,7 +53,7 @@ def link_estimates(model: Model, chart: Chart, solution: Solution) -> tuple[Arra
     usable = solution.status <= Status.NO_FAILURES.value
     free = jnp.where(usable, reported(model, chart, solution.x, solution.alive), jnp.nan)
     jacobian = jax.jacfwd(lambda x: reported(model, chart, x))(solution.x)
-    covariance = jacobian @ solution.covariance @ jacobian.T
+    covariance = sandwich(jacobian, solution.covariance)
     known = jnp.isfinite(free)
     return free, jnp.where(known[:, None] & known[None, :], covariance, jnp.nan)
 

@@ -22,6 +22,7 @@ class Local(NamedTuple):
     value: Array
     gradient: Array
     information: Array
+    extra: Any = None  # whatever else the caller wants to have at the summit
 
 
 class Summit(NamedTuple):
@@ -30,6 +31,7 @@ class Summit(NamedTuple):
     covariance: Array
     status: Array
     drift: Array  # where it was heading, if it did not converge
+    extra: Any = None
 
 
 class _State(NamedTuple):
@@ -43,6 +45,11 @@ class _State(NamedTuple):
     pivot: Array
     done: Array
     taken: Array
+
+
+def nowhere(x: Array) -> Local:
+    """An expansion that any real one improves on."""
+    return Local(x, jnp.full((), -jnp.inf, x.dtype), 0 * x, jnp.zeros(x.shape * 2, x.dtype))
 
 
 def derivatives(function: Callable[[Any], Array], x: Array, pairwise: bool = False) -> Local:
@@ -106,20 +113,18 @@ def ascend(
     steps: int | Array,
     origin: Array | None = None,
     height_only: float | None = None,
-    rough: bool = False,
+    extra: Any = None,
 ) -> Summit:
     """Maximise, from the expansions that `expand` gives. It may move the point it is asked about.
 
     `size` is the number of failures, which sets the rounding error of the value. `origin` is where
     the search began, if `start` is part of the way. With `height_only`, stop once less than that can be
-    gained, even if the supremum is not attained. `rough` stops one step sooner, for a caller that
-    will take the last one itself.
+    gained, even if the supremum is not attained. `extra` has the shape of the expansions' own.
     """
     dtype, count = start.dtype, start.shape[0]
     eps = float(jnp.finfo(dtype).eps)
     settled = eps**0.75 * jnp.minimum(size, 1.0) + 1e3 * eps**2 * size
-    settled, short = (eps**0.4, eps**0.15) if rough else (settled, 2 * eps ** (1 / 3))
-    least_pivot = 50 * eps**0.85
+    short, least_pivot = 2 * eps ** (1 / 3), 50 * eps**0.85
     eye = np.eye(count, dtype=dtype)
 
     def advance(state: _State) -> _State:
@@ -142,16 +147,16 @@ def ascend(
         # Just off a curved ridge the least pivot is positive, but it shrinks with the gradient.
         steady = (pivot**2 * jnp.minimum(size, 1.0) > 1e3 * promise) | (jnp.abs(pivot - state.pivot) < 0.01 * pivot)
         done = level & (small & curved & steady & (pivot > least_pivot) if height_only is None else better)
-        trial = best.x + step * jnp.minimum(1.0, radius / jnp.abs(step).max())
+        bent = _halley(step, state.best, best) if count == 1 else step
+        trial = best.x + bent * jnp.minimum(1.0, radius / jnp.abs(bent).max())
         flat = jnp.where(level, state.flat + 1, jnp.where(better & (damping == 0), 0, state.flat))
         return _State(best, covariance, step, trial, radius, damping, flat, pivot, done, state.taken + 1)
 
     def going(state: _State) -> Array:
         return ~state.done & (state.flat < 4) & (state.radius > 100 * eps) & (state.taken < steps)
 
-    zero, square, none = jnp.zeros((), dtype), jnp.zeros((count, count), dtype), jnp.int32(0)
-    nowhere = Local(start, zero - jnp.inf, 0 * start, square)
-    first = _State(nowhere, square, 0 * start, start, zero + _FIRST_RADIUS, zero, none, zero, none > 0, none)
+    zero, none, blank = jnp.zeros((), dtype), jnp.int32(0), nowhere(start)._replace(extra=extra)
+    first = _State(blank, blank.information, 0 * start, start, zero + _FIRST_RADIUS, zero, none, zero, none > 0, none)
     end = lax.while_loop(going, advance, first)
 
     moved = end.best.x - (start if origin is None else origin)
@@ -167,7 +172,14 @@ def ascend(
         end.covariance,
         jnp.where(end.done, Status.CONVERGED.value, status).astype(jnp.int32),
         jnp.where(end.done, 0.0, jnp.where(far, moved, loose)),
+        end.best.extra,
     )
+
+
+def _halley(step: Array, before: Local, now: Local) -> Array:
+    """A step in one coordinate, corrected for the change of curvature since the last. It saves about one step."""
+    bend = step * (1 - before.information[0] / now.information[0]) / (now.x - before.x) / 2
+    return jnp.where(jnp.abs(bend) < 0.25, step * (1 - bend * (1 - 2 * bend)), step)
 
 
 def quasi_newton(function: Callable[[Array], Array], start: Array, wanted: Array, steps: int = 300) -> Array:

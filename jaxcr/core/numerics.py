@@ -72,6 +72,14 @@ def softplus(x: Array) -> Array:
     return jnp.where(above, x, 0.0) + jnp.log1p(jnp.exp(jnp.where(above, -x, x)))
 
 
+def sandwich(outer: Array, inner: Array) -> Array:
+    """outer @ inner @ outer.T. Tiny matrices multiply quicker under `vmap` as sums than as a batched dot."""
+    if len(outer) > 16:
+        return outer @ inner @ outer.T
+    half = jnp.sum(outer[:, :, None] * inner[None, :, :], axis=1)
+    return jnp.sum(half[:, None, :] * outer[None, :, :], axis=2)
+
+
 @functools.cache
 def gauss_legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on (0, 1)."""

@@ -52,7 +52,7 @@ def expand(
         first = jnp.minimum(index * size, count - size)
         block = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, first, size), rows)
         part = local(block.only(first + jnp.arange(size, dtype=first.dtype) >= index * size))
-        return tuple(a + b for a, b in zip(sums, part[1:], strict=True))
+        return tuple(a + b for a, b in zip(sums, part[1:4], strict=True))
 
     used = jnp.max(jnp.where((rows.at_lower != 0) | (rows.failures != 0), jnp.arange(count), 0))
     zeros = tuple(jnp.zeros(x.shape * rank, x.dtype) for rank in range(3))

@@ -11,6 +11,7 @@ from jaxcr.core.chart import Chart
 from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
 from jaxcr.core.newton import Local, Summit, ascend, derivatives
+from jaxcr.core.numerics import sandwich
 from jaxcr.core.rows import Rows
 from jaxcr.core.solver import Solution
 from jaxcr.core.target import Target
@@ -65,15 +66,10 @@ def constrained(
             x,
             jnp.where(arrived, height.value + multiplier * (value - surface.value), jnp.nan),
             height.gradient - multiplier * surface.gradient,
-            _product(_product(along, curvature), along) + across,
+            sandwich(along, curvature) + across,
         )
 
     return ascend(expand, start, rows.failures.sum() + 1, _STEPS, height_only=tolerance)
-
-
-def _product(left: Array, right: Array) -> Array:
-    """Tiny matrices multiply quicker under `vmap` as sums than as a batched dot."""
-    return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
 
 
 def root_size(top: Array, summit: Summit) -> Array:

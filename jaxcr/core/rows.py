@@ -55,7 +55,9 @@ def prepare(model: Model, data: Data, dtype: Any) -> Rows:
     among = tuple(candidates[:, data.causes.index(cause)] for cause in model.causes)
     columns = covariate_columns(model, data.covariates, data.levels, dtype)
     at_risk = weight if data.removed is None else weight + jnp.asarray(data.removed, dtype)
-    exact = jnp.where((lower == upper) & (upper < jnp.inf), weight, 0.0)
+    exact = weight  # when every row is a failure, replicates can share their weights
+    if kinds.edges or data.lower is not data.upper:
+        exact = jnp.where((lower == upper) & (upper < jnp.inf), weight, 0.0)
     safe, started = lower, jnp.ones(lower.shape, bool)
     if kinds.edges:
         safe, junk = _safe_time(lower, upper, at_risk)

@@ -27,6 +27,7 @@ class Plan(NamedTuple):
     steps: int = 300
     shortcuts: bool = True  # the tuned path, and one cause at a time
     pairwise: bool = False  # see `newton.derivatives`
+    confirm: bool = True  # the general likelihood has the last word on what the tuned path finds
     rescue: bool = False  # L-BFGS, then Newton again, if Newton fails
 
 
@@ -105,7 +106,10 @@ def _climb(model: Model, rows: Rows, chart: Chart, alive: Array, plan: Plan, sta
 
     x = start
     if plan.shortcuts and tuned.applies(model, rows.kinds):
-        x = tuned.profiled(model, rows, chart, x, plan.steps)
+        summit = tuned.maximise(model, rows, chart, alive, x, plan.steps)
+        if not plan.confirm:
+            return summit
+        x = summit.x
     elif len(model.names) > _MANY_PARAMETERS:
         x = approach(x, jnp.bool_(True))
     summit = ascend(expand, x, size, plan.steps, origin=start)

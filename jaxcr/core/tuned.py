@@ -1,21 +1,27 @@
 """The tuned path: with H_k = rate_k G(t), the rates have a closed form and only G is searched for."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcr.core.chart import Chart, laws_at
 from jaxcr.core.data import Kinds
+from jaxcr.core.errors import Status
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.model import Model
-from jaxcr.core.newton import ascend, derivatives
+from jaxcr.core.newton import Local, Summit, ascend, derivatives, invert, nowhere
+from jaxcr.core.numerics import sandwich, total
 from jaxcr.core.rows import Rows
 
 
 def applies(model: Model, kinds: Kinds) -> bool:
-    return bool(model.rates) and not (kinds.sets or kinds.bounded)
+    # Where some units never fail, a survivor's eventual cause also tells that it is not one of those.
+    revealing = kinds.narrowed and not model.families[0].proper
+    return bool(model.rates) and not (kinds.sets or kinds.bounded or revealing)
 
 
 def exposure(curve: Lifetimes, rows: Rows) -> Array:
@@ -34,29 +40,67 @@ def named_failures(rows: Rows) -> Array:
     return jnp.stack([jnp.sum(jnp.where(member, informative, 0.0)) for member in rows.among])
 
 
-def profiled(model: Model, rows: Rows, chart: Chart, start: Array, steps: int) -> Array:
-    """The maximum, as a point at which the general likelihood then only has to confirm it."""
-    rates = [model.names.index(name) for name in model.rates]
-    others = [index for index in range(len(model.names)) if index not in rates]
-    failures = rows.exact.sum()
+def maximise(model: Model, rows: Rows, chart: Chart, alive: Array, start: Array, steps: int) -> Summit:
+    """The maximum and its covariance. Counts that do not settle the rates are reported as a stall.
 
-    def point(shared: Any) -> list[Array]:
-        return [shared[others.index(i)] if i in others else start[rates[0]] for i in range(len(model.names))]
+    With each rate replaced by its cause's expected number of failures, the likelihood is a product of two
+    factors that share no parameter: one for the curve G, and one for the counts.
+    """
+    rates = np.array([model.names.index(name) for name in model.rates])
+    others = np.setdiff1d(np.arange(len(model.names)), rates)
+    order, origin = np.argsort(np.concatenate([others, rates])), start[rates[0]]
 
     def curve(shared: Any) -> Lifetimes:
-        return laws_at(model, chart, point(shared), {}).only([0])
+        """G is the first cause's cumulative hazard, with its rate held where it started."""
+        point = [*shared, *[origin] * len(rates)]
+        return laws_at(model, chart, [point[index] for index in order], {}).only([0])
 
-    def profile(shared: Any) -> Array:
-        life = curve(shared)
-        return jnp.sum(rows.exact * life.log_hazards(rows.lower)[0]) - failures * jnp.log(exposure(life, rows))
+    shape = _best_curve(curve, rows, start[others], steps)
+    counts = _best_counts(rows, alive)
 
-    shared = start[np.array(others, int)]
-    if others:
-        shared = ascend(lambda x: derivatives(profile, x, pairwise=True), shared, failures, steps, rough=True).x
-    life, named = curve(shared), named_failures(rows)
-    log_multiples = jnp.log(failures / exposure(life, rows) * named / named.sum())
-    moves = log_multiples / life.families[0].power(life.laws[0].params)
-    x = point(shared)
-    for cause, index in enumerate(rates):
-        x[index] += jnp.where(jnp.isfinite(moves[cause]), moves[cause], 0.0)
-    return jnp.stack(x)
+    def coordinates(both: Array) -> Array:
+        shared, log_means, spent = both[: len(others)], both[len(others) :], shape.extra
+        log_exposure = spent.value + jnp.sum(spent.gradient * (shared - spent.x))  # a negligible step away
+        power = model.families[0].power(curve(shared).laws[0].params)
+        return jnp.concatenate([shared, origin + (log_means - log_exposure) / power])[order]
+
+    both = jnp.concatenate([shape.x, counts.x])
+    x, jacobian = coordinates(both), jax.jacfwd(coordinates)(both)
+    settled = (counts.status == Status.CONVERGED) & jnp.isfinite(x).all()
+    return Summit(
+        jnp.where(settled, x, start),
+        shape.value + counts.value,
+        sandwich(jacobian, jax.scipy.linalg.block_diag(shape.covariance, counts.covariance)),
+        jnp.where(settled, shape.status, Status.STEP_LIMIT.value),
+        jnp.concatenate([shape.drift, counts.drift])[order],
+    )
+
+
+def _best_curve(curve: Callable[[Any], Lifetimes], rows: Rows, start: Array, steps: int) -> Summit:
+    """The maximum of the profile likelihood. Its `extra` is the expansion of the log of the exposure."""
+    failures = rows.exact.sum()
+
+    def profile(shared: Array) -> Local:
+        hazards = derivatives(lambda at: rows.exact * curve(at).log_hazards(rows.lower)[0], shared)
+        spent = derivatives(lambda at: jnp.log(exposure(curve(at), rows)), shared, pairwise=True)
+        return Local(shared, *(a - failures * b for a, b in zip(hazards[1:4], spent[1:4], strict=True)), spent)
+
+    if len(start):
+        return ascend(profile, start, failures, steps, extra=nowhere(start))
+    known = profile(start)
+    return Summit(start, known.value, known.information, jnp.int32(Status.CONVERGED), start, known.extra)
+
+
+def _best_counts(rows: Rows, alive: Array) -> Summit:
+    """The maximum over the logs of the expected failures. Unknown causes are shared out as the known ones are."""
+    failures, named = rows.exact.sum(), named_failures(rows)
+
+    def loglik(logs: Any) -> Array:
+        mean = total(jnp.where(living, jnp.exp(log), 0.0) for living, log in zip(alive, logs, strict=True))
+        unnamed = (failures - named.sum()) * jnp.log(jnp.where(alive.any(), mean, 1.0))
+        return total(count * log for count, log in zip(named, logs, strict=True)) + unnamed - mean
+
+    local = derivatives(loglik, jnp.log(jnp.where(alive, failures * named / named.sum(), 1.0)), pairwise=True)
+    covariance, pivot = invert(local.information + jnp.diag(~alive).astype(local.x.dtype))
+    status = jnp.where(pivot > 0, Status.CONVERGED.value, Status.SINGULAR.value)
+    return Summit(local.x, local.value, covariance, status, jnp.zeros_like(local.x))

@@ -23,7 +23,7 @@ from jaxcr.inference.engine import compiled, key_of, lanes_for, map_groups, map_
 from jaxcr.inference.fit import Fit, Solved, padded, summarise, used_rows
 from jaxcr.inference.samplers import Sampler
 
-_QUICK, _THOROUGH = Plan(steps=60, pairwise=True), Plan(rescue=True)
+_QUICK, _THOROUGH = Plan(steps=60, pairwise=True, confirm=False), Plan(rescue=True)
 
 
 Extra = Callable[[int], tuple[Any, ...]]  # from a sample's index to more that its replicates share

@@ -20,6 +20,7 @@ import numpy as np
 from jax import lax
 
 from jaxcr.core.errors import DataError, InferenceWarning
+from jaxcr.inference import xla
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -30,16 +31,6 @@ _BATCHES_A_CALL = 20
 _warm: weakref.WeakSet[Any] = weakref.WeakSet()
 _progress: contextvars.ContextVar[Progress | None] = contextvars.ContextVar("progress", default=None)
 _threads: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
-
-# XLA options for CPUs, by kind of work. The older emitters compile in half the time.
-_ALWAYS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
-_WIDE = {"xla_cpu_prefer_vector_width": 512}
-_CPU_OPTIONS: dict[str, dict[str, Any]] = {
-    "once": _ALWAYS | {"xla_backend_optimization_level": 0},  # small, and run about once
-    "long": _ALWAYS | _WIDE,
-    # Many short rows: our own threads fill the cores, and a tree of partial sums only adds passes.
-    "batch": _ALWAYS | _WIDE | {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"},
-}
 
 
 def eager(function: Callable[P, T]) -> Callable[P, T]:
@@ -104,28 +95,12 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _options(work: str) -> dict[str, Any] | None:
-    """The tuning options that this XLA knows. They change speed only."""
-    if jax.default_backend() != "cpu":
-        return None
-    return {name: value for name, value in _CPU_OPTIONS[work].items() if _accepts(name, value)}
-
-
-@functools.cache
-def _accepts(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return False
-    return True
-
-
 @functools.lru_cache(maxsize=256)
 def compiled(function: Callable[..., Any], *static: Any, work: str = "long") -> Callable[..., Any]:
     """`function` with its leading arguments fixed."""
     bound = functools.partial(function, *static)
     bound.__name__ = function.__name__  # type: ignore[attr-defined]
-    return jax.jit(bound, compiler_options=_options(work))
+    return jax.jit(bound, compiler_options=xla.options(work))
 
 
 def to_host(tree: Any) -> Any:
@@ -147,20 +122,32 @@ def lanes_for(cost: int) -> int:
     return next((lanes for lanes in (200, 40, 8) if lanes * cost <= 80_000), 1)
 
 
-def _batches(function: Callable[..., Any], static: tuple[Any, ...], shared: Any, items: Any, used: Any) -> Any:
+def _batches(
+    function: Callable[..., Any], static: tuple[Any, ...], whole: bool, shared: Any, items: Any, used: Any
+) -> Any:
     """Run the first `used` batches of items. That number is traced, so any count shares the code."""
-    one = functools.partial(function, *static, shared)
+    one = functools.partial(function, *static)
     capacity, lanes = jax.tree.leaves(items)[0].shape[:2]
     if capacity * lanes == 1:
-        return pick(one(pick(items, (0, 0))), (None, None))
+        return pick(one(shared, pick(items, (0, 0))), (None, None))
     # A lone lane is not vectorised, so that its branches stay branches.
-    batch = jax.jit(jax.vmap(one) if lanes > 1 else lambda item: pick(one(pick(item, 0)), None))
-    shapes = jax.eval_shape(batch, pick(items, 0))
+    batch = jax.jit(
+        jax.vmap(one, (None, 0)) if lanes > 1 else lambda shared, item: pick(one(shared, pick(item, 0)), None)
+    )
+    shapes = jax.eval_shape(batch, shared, pick(items, 0))
 
-    def run(index: Any, results: Any) -> Any:
-        return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, batch(pick(items, index)))
+    def loop(used: Any, arguments: Any) -> Any:
+        shared, items = arguments
 
-    return lax.fori_loop(0, used, run, jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes))
+        def run(index: Any, results: Any) -> Any:
+            parts = batch(shared, jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False), items))
+            return jax.tree.map(
+                lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0), results, parts
+            )
+
+        return lax.fori_loop(0, used, run, jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes))
+
+    return xla.as_one_kernel(loop, used, (shared, items)) if whole else loop(used, (shared, items))
 
 
 def map_groups(
@@ -169,10 +156,12 @@ def map_groups(
     groups: Sequence[tuple[Any, Any]],
     lanes: int,
     what: str | None = None,
+    brief: bool = False,
 ) -> Any:
     """function(*static, shared, item) for each item of each (shared, items) group, in one long array.
 
     An item's lane depends on its index alone, so the number of threads or devices changes no result.
+    `brief` says that the work in all is too little to repay optimising its code.
     """
     counts = [len(jax.tree.leaves(items)[0]) for _, items in groups]
     ends, devices = np.cumsum([0, *counts]).tolist(), jax.local_devices()
@@ -180,7 +169,8 @@ def map_groups(
     capacity = _BATCHES_A_CALL if lanes > 1 and jax.default_backend() == "cpu" else 1
     size = lanes * min(-(-ends[-1] // (2 * threads * lanes)), capacity)
     jobs = [(group, first) for group, count in enumerate(counts) for first in range(0, count, size)]
-    call = compiled(_batches, function, static, work="batch" if lanes > 1 else "long")
+    work = "once" if brief else "batch" if lanes > 1 else "long"
+    call = compiled(_batches, function, static, work == "batch", work=work)
 
     @eager
     def run(job: int) -> Any:

@@ -59,9 +59,10 @@ def observe(key: Array, life: Lifetimes, time: Array, failed: Any = True, surviv
     Without `survivors`, each row is one unit, censored unless it `failed`. With them, each row holds
     one unit if it `failed`, and that many more that were withdrawn at its time.
     """
-    failed = jnp.broadcast_to(failed, time.shape) & (time < jnp.inf)
+    proper = all(family.proper for family in life.families)
+    failed = jnp.broadcast_to(failed if proper else failed & (time < jnp.inf), time.shape)
     causes, one = life.draw_causes(key, time), jnp.ones_like(time)
-    known = Known(Kinds(edges=not all(family.proper for family in life.families)))
+    known = Known(Kinds(edges=not proper))
     if survivors is None:
         upper = jnp.where(failed, time, jnp.inf)
         return Data(time, upper, causes | ~failed[:, None], one, 0 * one, life.causes, known=known)

@@ -70,11 +70,16 @@ class Job:
         """Each as its design and its first sample."""
         return [(d, first) for d in range(len(self.schemes)) for first in range(0, self.replicates, self.block_size)]
 
+    def _brief(self, cost: int) -> bool:
+        return self.replicates * cost <= 200_000
+
     def draw(self, design: int, indices: np.ndarray) -> tuple[Data, np.ndarray]:
         """The samples, each redrawn until it has a failure known to be from every cause."""
         sampler = rerun(self.schemes[design])
-        shared = (sampler, self.params, stream(self.seed, design))
-        data, redrawn = map_groups(_draw, (self.model,), [(shared, indices)], lanes_for(self.schemes[design].n))
+        shared, units = (sampler, self.params, stream(self.seed, design)), self.schemes[design].n
+        data, redrawn = map_groups(
+            _draw, (self.model,), [(shared, indices)], lanes_for(units), brief=self._brief(units)
+        )
         if redrawn.max() >= _MOST_REDRAWS:
             raise FitError(
                 f"under {self.schemes[design]}, {_MOST_REDRAWS} samples in a row lacked a failure from some cause: "
@@ -112,8 +117,9 @@ class Job:
 
     def _fit(self, scheme: Scheme, data: Data) -> Fits:
         """As `fit` would: from starts that do not know the truth, and again if the search stalls."""
-        count, lanes = start_count(self.model, data.kinds), lanes_for(data_cost(self.model, data))
-        found = map_groups(_solve, (self.model, count, Plan()), [(None, data)], lanes)
+        count, cost = start_count(self.model, data.kinds), data_cost(self.model, data)
+        static = (self.model, count, Plan(confirm=False))
+        found = map_groups(_solve, static, [(None, data)], lanes_for(cost), brief=self._brief(count * cost))
         if (stalled := found[1].solution.status >= Status.STEP_LIMIT).any():
             hard = jax.tree.map(lambda leaf: leaf[stalled], data)
             again = map_groups(_solve, (self.model, MANY_STARTS, Plan(rescue=True)), [(None, hard)], 1)

@@ -1,0 +1,77 @@
+"""How XLA is asked to compile for a CPU. Nothing here changes a result, beyond rounding."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+# By kind of work. The older emitters compile in half the time.
+_ALWAYS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "once": _ALWAYS | {"xla_backend_optimization_level": 0},  # small, and run about once
+    "long": _ALWAYS | _WIDE,
+    # Many short rows: our own threads fill the cores, and a tree of partial sums only adds passes.
+    "batch": _ALWAYS | _WIDE | {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"},
+}
+
+# Operations that need nothing of XLA's runtime. Sorts, scatters and calls to LAPACK are among those that do.
+_SELF_CONTAINED = """
+    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp closed_call concatenate cond
+    convert_element_type copy cos cumsum custom_jvp_call custom_linear_solve digamma div dot_general dynamic_slice
+    dynamic_update_slice eq erf erf_inv erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma
+    log log1p logistic lt max min mul ne neg not or pad platform_index polygamma pow random_bits random_fold_in random_split
+    random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan
+    select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
+    stop_gradient sub tanh transpose unstack while xor
+"""
+
+
+def options(work: str) -> dict[str, Any] | None:
+    """The compiler options for this kind of work that this XLA knows."""
+    if jax.default_backend() != "cpu":
+        return None
+    return {name: value for name, value in _OPTIONS[work].items() if _accepts(name, value)}
+
+
+@functools.cache
+def _accepts(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
+
+
+def as_one_kernel(loop: Callable[[Any, Any], Any], count: Any, arguments: Any) -> Any:
+    """loop(count, arguments), compiled as one kernel in place of hundreds that are dispatched in turn.
+
+    XLA does this by itself for tiny loops, and marks them as here. The mark is not a stable interface, so it
+    is used with one version of JAX only. Later ones lose little by dispatching.
+    """
+    if jax.default_backend() != "cpu" or jax.__version_info__ != (0, 10, 2):
+        return loop(count, arguments)
+    leaves, structure = jax.tree.flatten(arguments)
+
+    @jax.jit
+    def kernel(count: Any, filled: list[Any]) -> Any:
+        # XLA aborts if such a kernel turns out to ignore an argument, so the count seems to depend on each.
+        count = jnp.where(count < 0, sum(leaf.ravel()[0] > 0 for leaf in filled), count)
+        rest = iter(filled)
+        return loop(count, structure.unflatten([next(rest) if x.size else np.zeros(x.shape, x.dtype) for x in leaves]))
+
+    filled = [leaf for leaf in leaves if leaf.size]
+    results, shape = jax.tree.flatten(kernel(count, filled))
+    if _operations(kernel.trace(count, filled).jaxpr.jaxpr) <= set(_SELF_CONTAINED.split()):
+        results[0] = set_xla_metadata(results[0], xla_cpu_small_call="true", inlineable="false")
+    return shape.unflatten(results)
+
+
+def _operations(program: Jaxpr) -> set[str]:
+    names = {step.primitive.name for step in program.eqns}
+    return names.union(*(_operations(inner) for step in program.eqns for inner in jaxprs_in_params(step.params)))
