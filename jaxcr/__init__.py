@@ -2,8 +2,9 @@
 
 from jaxcr import datasets, plot, schemes
 from jaxcr.core.data import Data
+from jaxcr.core.declaration import family
 from jaxcr.core.errors import DataError, FitError, InferenceWarning, Status
-from jaxcr.core.family import Family, family
+from jaxcr.core.family import Family
 from jaxcr.core.likelihood import information, loglik, score
 from jaxcr.core.links import positive, real, unit
 from jaxcr.core.mle import Estimate, mle
@@ -14,7 +15,7 @@ from jaxcr.inference.attribution import attribution
 from jaxcr.inference.bootstrap import Bootstrap, bootstrap
 from jaxcr.inference.compare import compare
 from jaxcr.inference.em import em
-from jaxcr.inference.exact import exact_law, unbiased_rates
+from jaxcr.inference.exact import exact_law
 from jaxcr.inference.expected import expected_information
 from jaxcr.inference.family_check import check_family
 from jaxcr.inference.fit import Fit, fit
@@ -23,6 +24,7 @@ from jaxcr.inference.interval import interval
 from jaxcr.inference.nonparametric import aalen_johansen
 from jaxcr.inference.posterior import Posterior, posterior
 from jaxcr.inference.studies.study import Study, study
+from jaxcr.inference.unbiased import unbiased_rates
 from jaxcr.io.read import read
 from jaxcr.io.store import load, save
 from jaxcr.report.page import write_report

@@ -16,7 +16,8 @@ from jaxcr.inference.census import census
 from jaxcr.inference.files import write_atomically
 from jaxcr.inference.fit import Fit, fit
 from jaxcr.inference.interval import Interval, intervals
-from jaxcr.inference.methods import METHODS, check_level, find_method
+from jaxcr.inference.levels import check_level
+from jaxcr.inference.methods import METHODS, find_method
 from jaxcr.inference.posterior import posterior
 from jaxcr.io import store
 from jaxcr.report import curves, page
@@ -95,9 +96,9 @@ def command(
 
 def _targets(fitted: Fit, at: list[str], wanted: list[str]) -> tuple[dict[str, Any], list[Any]]:
     where: dict[str, Any] = notation.pairs([each for each in at if "=" in each], "--at")
-    for name in where.keys() - fitted.encoding.levels.keys():
+    for name in where.keys() - fitted._encoding.levels.keys():
         where[name] = notation.number(where[name], f"--at {name}")
-    fitted.encoding.columns(where := page.typical(fitted, where))
+    fitted._encoding.columns(where := page.typical(fitted, where))
     times = [notation.number(each, "--at") for each in notation.names(each for each in at if "=" not in each)]
     targets: list[Any] = list(fitted.model.names)
     for time in times:

@@ -26,10 +26,10 @@ class Chart(NamedTuple):
 def anchored(model: Model, part: Cause) -> bool:
     """Proportional causes are all anchored or none is, so that their rates stay in one unit of time."""
     parts = model.parts if model.proportional else (part,)
-    return all(_owns_units(model, each) for each in parts)
+    return all(owns_units(model, each) for each in parts)
 
 
-def _owns_units(model: Model, part: Cause) -> bool:
+def owns_units(model: Model, part: Cause) -> bool:
     return bool(part.family.units) and all(model.owns(part.slots[name]) for name in part.family.units)
 
 

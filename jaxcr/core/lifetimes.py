@@ -22,6 +22,11 @@ class Law(NamedTuple):
     shift: Any = None
     boost: Any = None
 
+    @property
+    def gone(self) -> Array:
+        """Whether the boost removes the cause, which then has no hazard even where its curve overflows."""
+        return self.boost < LOG_ZERO / 2
+
     def clock(self, time: Time) -> Time:
         return time if self.shift is None else Time(time.value * jnp.exp(-self.shift), time.log - self.shift)
 
@@ -61,9 +66,7 @@ class Lifetimes:
         values = []
         for family, law in zip(self.families, self.laws, strict=True):
             value = family.cumulative(law.clock(time), law.params)
-            if law.boost is not None:  # a cause with no hazard has none even where its curve overflows
-                value = jnp.where(law.boost < LOG_ZERO / 2, 0.0, value * jnp.exp(law.boost))
-            values.append(value)
+            values.append(value if law.boost is None else jnp.where(law.gone, 0.0, value * jnp.exp(law.boost)))
         return values
 
     def cumulative(self, time: Time) -> Array:
@@ -72,14 +75,12 @@ class Lifetimes:
 
     def log_hazards(self, time: Time) -> list[Array]:
         """log h_k(t) for each cause."""
-        return [
-            plus(
-                family.log_hazard(law.clock(time), law.params),
-                law.boost,
-                None if law.shift is None else -law.shift,
-            )
-            for family, law in zip(self.families, self.laws, strict=True)
-        ]
+        logs = []
+        for family, law in zip(self.families, self.laws, strict=True):
+            log = family.log_hazard(law.clock(time), law.params)
+            log = log if law.shift is None else log - law.shift
+            logs.append(log if law.boost is None else jnp.where(law.gone, LOG_ZERO, log + law.boost))
+        return logs
 
     def log_rates(self) -> list[Array]:
         """For proportional hazards, the log of each cause's multiple of the common curve."""

@@ -39,12 +39,11 @@ class Estimate(NamedTuple):
 
 
 def search(model: Model, rows: Rows, start: Params | None, count: int, plan: Plan) -> tuple[Chart, Solution]:
-    """Solve from `count` starts taken from the data, or from the one that the caller gave."""
+    """Solve from `count` starts taken from the data, or from the caller's values of free parameters."""
     chart, points = starts(model, rows, 1 if start else count)
     if start:
         guessed = natural(model, reported(model, chart, points[0]))
-        given = {name: value for name, value in start.items() if name not in model.fixed}
-        points = coordinates(model, chart, complete(model, guessed | given, points.dtype))[None, :]
+        points = coordinates(model, chart, complete(model, {**guessed, **start}, points.dtype))[None, :]
     return chart, solve(model, rows, chart, points, plan)
 
 

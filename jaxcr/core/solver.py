@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcr.core import objective, tuned
-from jaxcr.core.chart import Chart, can_vanish
+from jaxcr.core.chart import Chart, anchored, can_vanish, owns_units
 from jaxcr.core.data import Kinds
 from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
@@ -43,11 +43,11 @@ class Solution(NamedTuple):
 
 
 def separable(model: Model, kinds: Kinds) -> bool:
-    """Whether the likelihood is a product of one factor for each cause."""
+    """Whether the likelihood is a product of one factor for each cause, in coordinates that it would have alone."""
     plain = not (kinds.masked or kinds.bounded or kinds.narrowed)
-    # A fixed rate unanchors all proportional causes, but a cause fitted alone would be anchored again.
-    plain = plain and not (model.proportional and model.fixed)
-    return plain and len(model.causes) > 1 and bool(model.names) and all(map(model.owns, model.names))
+    own = bool(model.names) and all(map(model.owns, model.names))
+    same_chart = all(anchored(model, part) == owns_units(model, part) for part in model.parts)
+    return plain and own and same_chart and len(model.causes) > 1
 
 
 def start_count(model: Model, kinds: Kinds) -> int:

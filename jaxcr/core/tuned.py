@@ -68,7 +68,7 @@ def maximise(model: Model, rows: Rows, chart: Chart, alive: Array, start: Array,
     x, jacobian = coordinates(both), jax.jacfwd(coordinates)(both)
     settled = (counts.status == Status.CONVERGED) & jnp.isfinite(x).all()
     return Summit(
-        jnp.where(settled, x, start),
+        jnp.where(jnp.isfinite(x), x, start),
         shape.value + counts.value,
         sandwich(jacobian, jax.scipy.linalg.block_diag(shape.covariance, counts.covariance)),
         jnp.where(settled, shape.status, Status.STEP_LIMIT.value),
@@ -83,7 +83,8 @@ def _best_curve(curve: Callable[[Any], Lifetimes], rows: Rows, start: Array, ste
     def profile(shared: Array) -> Local:
         hazards = derivatives(lambda at: rows.exact * curve(at).log_hazards(rows.lower)[0], shared)
         spent = derivatives(lambda at: jnp.log(exposure(curve(at), rows)), shared, pairwise=True)
-        return Local(shared, *(a - failures * b for a, b in zip(hazards[1:4], spent[1:4], strict=True)), spent)
+        value, gradient, information = (a - failures * b for a, b in zip(hazards[1:4], spent[1:4], strict=True))
+        return Local(shared, value, gradient, information, extra=spent)
 
     if len(start):
         return ascend(profile, start, failures, steps, extra=nowhere(start))

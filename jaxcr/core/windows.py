@@ -112,5 +112,5 @@ def log_mean_life(life: Lifetimes) -> Array:
     time = Time.from_log(jnp.where(heavy, far, centre))
     excess = jnp.exp(time.log + log_sum(life.log_hazards(time))) - 1
     tail = time.log - life.cumulative(time) - jnp.log(jnp.where(heavy & (excess > 0), excess, 1.0))
-    endless = heavy & ~((excess > 0) & (still.cumulative(Time.from_log(far)) > 0))
+    endless = heavy & ~(excess > 0)
     return jnp.where(endless, jnp.inf, log_sum([inside, jnp.where(heavy, tail, LOG_ZERO)]))

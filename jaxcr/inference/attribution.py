@@ -9,19 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxcr.core.chart import Chart, laws_at
-from jaxcr.core.data import Data, candidate_counts, take, with_kinds
+from jaxcr.core.data import Data, take, with_kinds
 from jaxcr.core.likelihood import row_terms
 from jaxcr.core.model import Model
 from jaxcr.core.rows import prepare
+from jaxcr.inference.binding import padded, used_rows
+from jaxcr.inference.census import masked_rows
 from jaxcr.inference.engine import compiled, eager
-from jaxcr.inference.fit import Fit, padded, used_rows
+from jaxcr.inference.fit import Fit
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def masked_rows(rows: Data) -> np.ndarray:
-    return (rows.upper < np.inf) & (candidate_counts(rows.candidates) > 1)
 
 
 def cause_shares(model: Model, rows: Data, chart: Chart, x: np.ndarray) -> np.ndarray:
@@ -57,7 +55,7 @@ def attribution(fit: Fit) -> "pd.DataFrame":
     import pandas as pd
 
     rows = used_rows(fit.model, fit.data)
-    shares, masked = cause_shares(fit.model, rows, fit.chart, fit.solved.solution.x), masked_rows(rows)
+    shares, masked = cause_shares(fit.model, rows, fit._chart, fit._solved.solution.x), masked_rows(rows)
     labels = [rows.source.numbers[masked], rows.lower[masked]]
     index = pd.MultiIndex.from_arrays(labels, names=[rows.source.unit, "time"])
     return pd.DataFrame(shares[masked], index=index, columns=list(fit.model.causes))

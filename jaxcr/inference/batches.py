@@ -1,7 +1,5 @@
-"""Fits and bootstrap replicates in batches: one sample for `interval`, a block of them for `study`."""
+"""Fitted samples in a batch: one sample for `interval`, a block of them for `study`."""
 
-import functools
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,22 +13,12 @@ from jaxcr.core.chart import Chart
 from jaxcr.core.data import Data
 from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
-from jaxcr.core.rows import Rows, prepare
+from jaxcr.core.rows import prepare
 from jaxcr.core.schemes.base import Scheme
-from jaxcr.core.solver import Plan, solve
 from jaxcr.core.target import Target
-from jaxcr.inference.engine import compiled, key_of, lanes_for, map_groups, map_items, pick
-from jaxcr.inference.fit import Fit, Solved, padded, summarise, used_rows
-from jaxcr.inference.samplers import Sampler
-
-_QUICK, _THOROUGH = Plan(steps=60, pairwise=True, confirm=False), Plan(rescue=True)
-
-
-Extra = Callable[[int], tuple[Any, ...]]  # from a sample's index to more that its replicates share
-
-
-def _no_extra(sample: int) -> tuple[Any, ...]:
-    return ()
+from jaxcr.inference.binding import padded, used_rows
+from jaxcr.inference.engine import compiled, map_items, pick, repeat
+from jaxcr.inference.fit import Fit, Solved
 
 
 def data_cost(model: Model, data: Data) -> int:
@@ -65,16 +53,12 @@ def values_at(model: Model, target: Target, chart: Chart, x: np.ndarray, alive: 
     """A target on the link scale at points (samples, points, coordinates), with a chart a sample."""
     samples, points = x.shape[:2]
     alive = np.ones((samples, points, len(model.causes)), bool) if alive is None else alive
-    items = (_repeat(chart, points), x.reshape(samples * points, -1), alive.reshape(samples * points, -1))
+    items = (repeat(chart, points), x.reshape(samples * points, -1), alive.reshape(samples * points, -1))
     return map_items(_value, (model,), target, items, target_cost(model, target)).reshape(samples, points)
 
 
 def _value(model: Model, target: Target, item: tuple[Any, ...]) -> Array:
     return target.value(model, *item)
-
-
-def _repeat(tree: Any, count: int) -> Any:
-    return jax.tree.map(lambda leaf: np.repeat(leaf, count, axis=0), tree)
 
 
 @dataclass(frozen=True)
@@ -89,7 +73,7 @@ class Fits:
 
     @classmethod
     def of(cls, fit: Fit) -> "Fits":
-        arrays = (padded(fit.model, used_rows(fit.model, fit.data)), fit.chart, fit.solved)
+        arrays = (padded(fit.model, used_rows(fit.model, fit.data)), fit._chart, fit._solved)
         return cls(fit.model, fit.data.scheme, *jax.tree.map(lambda leaf: np.asarray(leaf)[None], arrays))
 
     def some(self, index: Any) -> "Fits":
@@ -127,127 +111,3 @@ def _limits(model: Model, target: Target, item: tuple[Any, ...]) -> Array:
     rows = prepare(model, data, float)
     found = jax.lax.map(lambda root: profile.limit(model, rows, chart, target, solution, root), roots)
     return jnp.where(solution.status == Status.CONVERGED, found, jnp.nan)
-
-
-@dataclass(frozen=True)
-class Replicates:
-    """`count` bootstrap replicates of each sample. Their data are drawn afresh, by index, when needed."""
-
-    fits: Fits
-    samplers: Sequence[Sampler]
-    streams: Sequence[np.ndarray]
-    count: int
-
-    @functools.cached_property
-    def solved(self) -> Solved:
-        """The refits, sample after sample. Those that stall are tried again, more thoroughly."""
-        solved = self.map(_refit, (_QUICK,), what="Refitting")
-        return self._mend(solved, solved.solution.status >= Status.STEP_LIMIT, _refit, (_THOROUGH,))
-
-    def _mend(
-        self,
-        results: Any,
-        wanted: np.ndarray,
-        function: Callable[..., Any],
-        static: tuple[Any, ...],
-        extra: Extra = _no_extra,
-    ) -> Any:
-        """Replace the few `wanted` results by what `function` gives for those replicates."""
-        if wanted.any():
-            rows = enumerate(wanted.reshape(-1, self.count))
-            groups = [(self._shared(s, *extra(s)), np.flatnonzero(row)) for s, row in rows if row.any()]
-            again = map_groups(function, (self.fits.model, *static), groups, 1)
-            for leaf, better in zip(jax.tree.leaves(results), jax.tree.leaves(again), strict=True):
-                leaf[wanted] = better
-        return results
-
-    def _shared(self, sample: int, *extra: Any) -> tuple[Any, ...]:
-        origin = (pick(self.fits.chart, sample), self.fits.solved.solution.x[sample])
-        return (self.samplers[sample], self.streams[sample], *origin, *extra)
-
-    @functools.cached_property
-    def _cost(self) -> int:
-        leaves, structure = jax.tree.flatten(self._shared(0))
-        shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype) for leaf in leaves)
-        return _replicate_cost(self.fits.model, structure, shapes)
-
-    def map(
-        self,
-        function: Callable[..., Any],
-        static: tuple[Any, ...] = (),
-        extra: Extra = _no_extra,
-        cost: int = 0,
-        what: str | None = None,
-    ) -> Any:
-        """function(model, *static, shared, index) on every replicate; `redraw` gives it the rows."""
-        indices = np.arange(self.count)
-        groups = [(self._shared(s, *extra(s)), indices) for s in range(len(self.samplers))]
-        return map_groups(function, (self.fits.model, *static), groups, lanes_for(self._cost + cost), what)
-
-    def estimates(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
-        chart = _repeat(self.fits.chart, self.count)
-        value, error = evaluate(self.fits.model, target, chart, self.solved)
-        return value.reshape(-1, self.count), error.reshape(-1, self.count)
-
-    def roots(self, target: Target) -> np.ndarray:
-        """Each replicate's signed likelihood root at the value that its sample estimates."""
-        value, model = self.fits.estimates(target)[0], self.fits.model
-        sketch, solution = target.sketch(model), self.solved.solution
-        cost = target_cost(model, target)
-        heights = self.map(_constrained, (), lambda s: (target, sketch, value[s]), cost, "Calibrating")
-        if sketch is not None:
-            wanted = (
-                np.isnan(heights) & (solution.status <= Status.NO_FAILURES) & np.repeat(np.isfinite(value), self.count)
-            )
-            heights = self._mend(heights, wanted, _constrained, (), lambda s: (target, None, value[s]))
-        ratio = np.where(solution.status <= Status.NO_FAILURES, 2 * (solution.loglik - heights), np.nan)
-        ratio = ratio.reshape(-1, self.count)
-        # A replicate that says nothing of the target, such as a missing cause's shape, has no direction.
-        side = np.sign(self.estimates(target)[0] - value[:, None])
-        side = np.where(np.isnan(side) & (ratio < 1e-3), 0.0, side)
-        return np.where(ratio > -1e-4, side * np.sqrt(np.maximum(ratio, 0)), np.nan)
-
-    def scores(self, target: Target) -> np.ndarray:
-        """Each replicate's score at its sample's estimate, in the target's least favourable direction."""
-        covariance = self.fits.solved.solution.covariance
-        return self.map(_score, (), lambda s: (target, covariance[s])).reshape(-1, self.count)
-
-
-@functools.lru_cache(maxsize=256)
-def _replicate_cost(model: Model, structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
-    return data_cost(model, jax.eval_shape(lambda shared: _draw(model, shared, 0), structure.unflatten(leaves)))
-
-
-def _draw(model: Model, shared: tuple[Any, ...], index: Any) -> Data:
-    sampler, words, chart, x = shared[:4]
-    return sampler.draw(key_of(words, index), model, chart, x)
-
-
-def redraw(model: Model, shared: tuple[Any, ...], index: Array) -> tuple[Rows, Chart, Array]:
-    """A replicate's rows, with the chart and the estimate of the sample that it belongs to."""
-    return prepare(model, _draw(model, shared, index), float), shared[2], shared[3]
-
-
-def refit(model: Model, rows: Rows, chart: Chart, x: Array, plan: Plan = _QUICK) -> Solved:
-    return summarise(model, chart, solve(model, rows, chart, x[None], plan))[0]
-
-
-def _refit(model: Model, plan: Plan, shared: tuple[Any, ...], index: Array) -> Solved:
-    return refit(model, *redraw(model, shared, index), plan)
-
-
-def _constrained(model: Model, shared: tuple[Any, ...], index: Array) -> Array:
-    rows, chart, x = redraw(model, shared, index)
-    target, sketch, value = shared[4:]
-    summit = profile.constrained(model, rows, chart, sketch or target, value, x, tolerance=1e-5, pairwise=True)
-    found = summit.status == Status.CONVERGED
-    if sketch is not None:
-        found &= jnp.abs(sketch.value(model, chart, summit.x) - target.value(model, chart, summit.x)) < 1e-5
-    return jnp.where(found, summit.value, jnp.nan)
-
-
-def _score(model: Model, shared: tuple[Any, ...], index: Array) -> Array:
-    rows, chart, x = redraw(model, shared, index)
-    target, covariance = shared[4:]
-    direction = covariance @ jax.grad(lambda x: target.value(model, chart, x))(x)
-    return jax.jvp(lambda x: objective.terms(model, rows, chart, x).sum(), (x,), (direction,))[1]

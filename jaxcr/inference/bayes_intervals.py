@@ -11,9 +11,8 @@ import numpy as np
 from jaxcr.inference import rates
 from jaxcr.inference.batches import Fits, values_at
 from jaxcr.inference.engine import warn
+from jaxcr.inference.levels import Limits, tails
 from jaxcr.inference.targets import Bound
-
-Limits = tuple[np.ndarray, np.ndarray]
 
 
 class Conjugate(NamedTuple):
@@ -31,8 +30,7 @@ class Conjugate(NamedTuple):
         """The shape and rate of the members' summed rate, as a multiple of its estimate, if it is gamma."""
         if members.sum() == 1 and not self.extra.any():
             return self.shapes @ members, self.exposures @ members
-        shares = np.exp(self.stats.log_rates - np.logaddexp.reduce(self.stats.log_rates, axis=1, keepdims=True))
-        exposures = self.exposures / shares
+        exposures = self.exposures / self.stats.shares
         if members.all() and np.allclose(exposures, exposures[:, :1], rtol=1e-9, atol=0):
             return self.shapes.sum(axis=1) + self.extra, exposures[:, 0]
         return None
@@ -110,11 +108,10 @@ def mean(belief: Belief, bound: Bound) -> np.ndarray:
 
 
 def equal_tails(belief: Belief, bound: Bound, level: float) -> Limits:
-    tails = np.array([1 - level, 1 + level]) / 2
     if (driven := _driven(belief, bound)) is None:
-        lower, upper = np.quantile(belief.draws(bound), tails, axis=1, method="inverted_cdf")
+        lower, upper = np.quantile(belief.draws(bound), tails(level), axis=1, method="inverted_cdf")
     else:
-        lower, upper = np.sort(driven.quantiles(tails[None, :]), axis=1).T
+        lower, upper = np.sort(driven.quantiles(tails(level)[None, :]), axis=1).T
     return lower, upper
 
 

@@ -9,10 +9,13 @@ from jaxcr.core.chart import natural
 from jaxcr.core.errors import DataError, Status
 from jaxcr.inference import samplers, summary
 from jaxcr.inference.attribution import cause_shares
-from jaxcr.inference.batches import Fits, Replicates
+from jaxcr.inference.batches import Fits
+from jaxcr.inference.binding import used_rows
 from jaxcr.inference.census import census
 from jaxcr.inference.engine import check_count, eager, stream, using_threads, warn
-from jaxcr.inference.fit import Fit, natural_errors, used_rows
+from jaxcr.inference.fit import Fit, natural_errors
+from jaxcr.inference.masking import observed_masking
+from jaxcr.inference.replicates import Replicates
 
 _MAX_BYTES = 8e9
 
@@ -31,7 +34,7 @@ class Bootstrap(summary.Described):
     estimates: dict[str, np.ndarray]
     se: dict[str, np.ndarray]
     status: np.ndarray
-    replicates: Replicates
+    _replicates: Replicates
 
     @property
     def counts(self) -> dict[str, int]:
@@ -39,10 +42,10 @@ class Bootstrap(summary.Described):
         return {Status(code).message: int(count) for code, count in enumerate(np.bincount(self.status)) if count}
 
     @functools.cached_property
-    def parametric(self) -> Replicates:
+    def _parametric(self) -> Replicates:
         """As many parametric replicates from the same seed, or these if the data allow none."""
         if self.kind == "parametric" or not can_simulate(self.fit):
-            return self.replicates
+            return self._replicates
         return draw(self.fit, len(self.status), self.seed, "parametric")
 
     def _describe(self) -> list[summary.Summary]:
@@ -111,6 +114,6 @@ def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> 
     elif scheme is not None and not np.isclose(scheme.n, rows.weight.sum(), rtol=1e-12, atol=0):
         raise DataError(f"the scheme has {scheme.n} units, but the data have {rows.weight.sum():g}")
     else:
-        masking = samplers.observed_masking(rows, cause_shares(fit.model, rows, fit.chart, fit.solved.solution.x))
+        masking = observed_masking(rows, cause_shares(fit.model, rows, fit._chart, fit._solved.solution.x))
         sampler = samplers.field_sampler(rows, masking) if scheme is None else samplers.rerun(scheme, rows, masking)
     return Replicates(Fits.of(fit), [sampler], [stream(seed)], count)

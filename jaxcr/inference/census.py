@@ -43,6 +43,11 @@ def census(data: Data) -> Census:
     )
 
 
+def masked_rows(rows: Data) -> np.ndarray:
+    """The failures whose cause is uncertain."""
+    return (rows.upper < np.inf) & (candidate_counts(rows.candidates) > 1)
+
+
 def check_rows(data: Data) -> None:
     """Refuse rows that cannot be, naming the first."""
     if not isinstance(data, Data):

@@ -11,9 +11,10 @@ from jaxcr.core.errors import DataError, FitError
 from jaxcr.core.families import BUILT_IN, find_family
 from jaxcr.core.model import Cause, Model
 from jaxcr.inference import summary
+from jaxcr.inference.binding import ModelSpec, bind
 from jaxcr.inference.census import check_rows
 from jaxcr.inference.engine import report
-from jaxcr.inference.fit import Fit, ModelSpec, bind, fit
+from jaxcr.inference.fit import Fit, fit
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,10 +11,11 @@ from jaxcr.core.data import Data, take
 from jaxcr.core.errors import FitError
 from jaxcr.core.likelihood import information, loglik
 from jaxcr.core.model import Model
-from jaxcr.inference.attribution import cause_shares, masked_rows
-from jaxcr.inference.census import check_rows
+from jaxcr.inference.attribution import cause_shares
+from jaxcr.inference.binding import ModelSpec, bind, used_rows
+from jaxcr.inference.census import check_rows, masked_rows
 from jaxcr.inference.engine import eager
-from jaxcr.inference.fit import ModelSpec, bind, fit, used_rows
+from jaxcr.inference.fit import fit
 
 
 class EM(NamedTuple):
@@ -47,13 +48,13 @@ def em(data: Data, model: ModelSpec = "weibull", *, steps: int = 2000, **options
     for step in range(1, steps + 1):
         weight = np.concatenate([rows.weight[plain], rows.weight[owner] * shares[owner, cause]])
         completed = fit(dataclasses.replace(split, weight=weight), model)
-        shares = cause_shares(model, rows, completed.chart, completed.solved.solution.x)
-        if before is not None and np.all(np.abs(completed.solved.free - before) < 1e-9 * completed.solved.error):
+        shares = cause_shares(model, rows, completed._chart, completed._solved.solution.x)
+        if before is not None and np.all(np.abs(completed._solved.free - before) < 1e-9 * completed._solved.error):
             matrix = information(model, completed.params, completed.data) - _missing(
                 model, completed.params, completed.data, source, rows.weight
             )
             return EM(completed.params, np.asarray(matrix), float(loglik(model, completed.params, data)), step)
-        before = completed.solved.free
+        before = completed._solved.free
     raise FitError(f"EM has not settled after {steps} steps: allow more, or use cr.fit")
 
 

@@ -111,6 +111,15 @@ def pick(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def repeat(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: np.repeat(leaf, count, axis=0), tree)
+
+
+def overwrite(tree: Any, index: Any, parts: Any) -> None:
+    for leaf, part in zip(jax.tree.leaves(tree), jax.tree.leaves(parts), strict=True):
+        leaf[index] = part
+
+
 def lanes_for(cost: int) -> int:
     """How many items run side by side, given the array elements that one takes.
 
@@ -191,9 +200,9 @@ def map_groups(
         _warm.add(call)
         for (group, first), part in zip(jobs, chain(ahead, pool.map(run, range(len(ahead), len(jobs)))), strict=True):
             result = result or jax.tree.map(lambda leaf: np.empty((ends[-1], *leaf.shape[1:]), leaf.dtype), [part])
-            for whole, leaf in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
-                whole[ends[group] + first :][: len(leaf)] = leaf
-            report(what, min(ends[group] + first + size, ends[group + 1]), ends[-1])
+            done = min(ends[group] + first + size, ends[group + 1])
+            overwrite(result, slice(ends[group] + first, done), part)
+            report(what, done, ends[-1])
     finally:
         pool.shutdown(cancel_futures=True)
     assert result is not None

@@ -1,10 +1,10 @@
-"""Exact sampling laws of estimated rates, the intervals that invert them, and unbiased estimates."""
+"""Exact sampling laws of estimated rates, and the intervals that invert them."""
 
 import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,6 @@ import numpy as np
 from jaxcr.core.data import cause_label
 from jaxcr.core.errors import DataError, FitError
 from jaxcr.core.family import Params
-from jaxcr.core.lifetimes import complete, lifetimes
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.independent import Complete
@@ -21,12 +20,10 @@ from jaxcr.inference import rates
 from jaxcr.inference.batches import Fits
 from jaxcr.inference.census import census
 from jaxcr.inference.engine import eager, pick
-from jaxcr.inference.fit import Fit
+from jaxcr.inference.levels import Limits
 from jaxcr.inference.targets import Bound
 from jaxcr.inference.time_on_test import Fixed, Joint, Limited
-
-if TYPE_CHECKING:
-    import pandas as pd
+from jaxcr.inference.truth import true_laws, true_values
 
 
 def _refuse(reason: str) -> FitError:
@@ -48,16 +45,16 @@ def _design(model: Model, scheme: Scheme, masked: bool) -> Design:
             "it needs hazards that are free multiples of one known curve, such as exponential ones, or Weibull "
             "or Burr XII ones with their other parameters fixed, and no covariates"
         )
-    if (plan := scheme.plan()) is None:
+    if (schedule := scheme.schedule()) is None:
         raise _refuse(f"none is known for the scheme {type(scheme).__name__}")
-    removals, limit, at_least = plan
+    removals, limit, at_least = schedule
     if masked and limit is not None:
         raise _refuse("with unknown causes, the number of failures must be fixed in advance")
     steps = np.asarray(removals) + 1
     return Design(np.cumsum(steps[::-1])[::-1], limit, at_least)
 
 
-def _fitted_design(fits: Fits) -> tuple[Design, rates.Statistics]:
+def fitted_design(fits: Fits) -> tuple[Design, rates.Statistics]:
     counts = census(pick(fits.data, 0))
     if counts.narrowed or counts.revealed or counts.windows or counts.late:
         raise _refuse("the data have candidate sets, windows, late entry or known causes of censored units")
@@ -149,9 +146,9 @@ def exact_law(model: Model, params: Params, scheme: Scheme, cause: Any, *, of: s
     if hidden is None or (isinstance(scheme, Masked) and scheme.reveal):
         raise _refuse("masking must hide a fixed count of causes, and reveal none")
     design = _design(model, scheme, hidden > 0)
-    if hidden >= len(design.on_test) or not all(model.links[name].holds(params.get(name, 1)) for name in model.names):
-        raise DataError("the rates must be positive, and at least one cause must be left unmasked")
-    life = lifetimes(model, complete(model, params, float), [{}] * len(model.causes))
+    if hidden >= len(design.on_test):
+        raise DataError("at least one failure's cause must be left unmasked")
+    life = true_laws(model, true_values(model, params, scheme))
     if not life.families[0].proper and life.level_at(jnp.inf) < 30:
         raise _refuse("under this curve some units never fail")
     multiples = np.exp(np.array(life.log_rates()))
@@ -164,9 +161,9 @@ def exact_law(model: Model, params: Params, scheme: Scheme, cause: Any, *, of: s
     return ExactLaw(of, own**-sign, first, variance, total, joint, (divisors, chances))
 
 
-def exact_limits(fits: Fits, bound: Bound, level: float) -> tuple[np.ndarray, np.ndarray]:
+def exact_limits(fits: Fits, bound: Bound, level: float) -> Limits:
     """Invert the law of the rate that drives the target, with the other rates at their estimates."""
-    design, stats = _fitted_design(fits)
+    design, stats = fitted_design(fits)
     members = rates.driving_causes(fits, bound, stats)
     if members is None:
         raise _refuse(f"{bound.label} is not a monotone function of one cause's rate, or of the total rate")
@@ -206,31 +203,3 @@ def _rate_factors(
         return float(brentq(lambda value: below(value) - chance, near, far, xtol=1e-11))
 
     return crossing((1 - level) / 2), crossing((1 + level) / 2)
-
-
-@eager
-def unbiased_rates(fit: Fit) -> "pd.DataFrame":
-    """The minimum-variance unbiased `estimate` of each cause's rate, and its `variance` at the estimates.
-
-    It is (D - 1) / D times the MLE, and is unbiased only if the number of failures D is fixed in advance.
-    """
-    import pandas as pd
-
-    counts, scheme = census(fit.data), fit.data.scheme
-    plan = scheme.plan() if scheme is not None else None
-    if (plan is None and (counts.censored or scheme is not None)) or (plan is not None and plan[1] is not None):
-        raise FitError(
-            "these data are censored in a way that leaves the number of failures to chance, so the total time on "
-            "test is not gamma and no such estimator is unbiased: Kundu's (2004) averages 1.93 times the truth "
-            "under his own censoring. Use the MLE or, if the test was Type-II or progressive, read the data "
-            "with that scheme."
-        )
-    _, stats = _fitted_design(Fits.of(fit))
-    failures, known = stats.failures[0], stats.known[0].sum()
-    if failures < 2:
-        raise FitError("an unbiased estimate of a rate needs at least two failures")
-    estimates = np.exp(stats.log_rates[0]) * (failures - 1) / failures
-    inflation = (failures - 1) / (failures - 2)
-    variances = inflation * (estimates * (estimates.sum() - estimates) / known + estimates**2) - estimates**2
-    index = pd.Index(fit.model.causes, name="cause")
-    return pd.DataFrame({"estimate": estimates, "variance": variances}, index=index)

@@ -7,11 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcr.core.errors import FitError
 from jaxcr.core.families import find_family
 from jaxcr.core.family import Family, Params
 from jaxcr.core.links import real
+from jaxcr.core.model import Cause
 from jaxcr.core.numerics import Time, reach
 from jaxcr.inference.engine import compiled, eager
+
+UNTRACEABLE = (TypeError, ValueError, jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
 @eager
@@ -22,7 +26,7 @@ def check_family(
 
     It checks that H starts at 0, rises, and has finite first and second derivatives, and that whatever
     the family declares agrees with H. By default it looks at three sets of parameters near 1, and at
-    times from 0.001 to 20. `fit` runs it on your family at the estimate.
+    times from 0.001 to 20. `fit` runs it on your family at the estimate, and `study` at the truth.
 
     >>> import jaxcr as cr
     >>> cr.check_family(cr.family(rate=cr.positive)(lambda t, rate: 1 + rate * t))[0][:13]
@@ -36,7 +40,7 @@ def check_family(
         values = {name: np.float64(trial[name]) for name in family.links}
         try:
             found = jax.tree.map(np.asarray, compiled(_measure, family, work="once")(values, grid))
-        except (TypeError, ValueError, jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        except UNTRACEABLE as error:
             return [f"JAX cannot trace it; use jax.numpy, and jnp.where for branches: {str(error).splitlines()[0]}"]
         where = ", ".join(f"{name}={value:.4g}" for name, value in values.items())
         for problem, rows in _problems(found, grid):
@@ -44,6 +48,12 @@ def check_family(
                 at = f"t={grid[rows.argmax()]:.4g}, " if rows.ndim else ""
                 problems.setdefault(problem, f"{problem} (at {at}{where})")
     return list(problems.values())
+
+
+def require_sound(cause: Cause, params: Params | None, times: Any) -> None:
+    """A user's family that is not a distribution, or not what it declares, must not yield numbers."""
+    if problems := check_family(cause.family, params, times):
+        raise FitError(f"family {cause.family.name} is not sound for cause {cause.label}: {'; '.join(problems)}")
 
 
 def _trial(family: Family, free: float) -> dict[str, float]:

@@ -1,31 +1,27 @@
 """Fit a model to data."""
 
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core import objective, tuned
 from jaxcr.core.chart import Chart, laws_at, natural
-from jaxcr.core.data import Data, Source, spell_out, take, with_kinds
-from jaxcr.core.errors import DataError, FitError, Status
-from jaxcr.core.family import Family
+from jaxcr.core.data import Data
+from jaxcr.core.errors import DataError, Status
 from jaxcr.core.mle import link_estimates, search
 from jaxcr.core.model import Model
 from jaxcr.core.rows import prepare
 from jaxcr.core.solver import MANY_STARTS, Plan, Solution, start_count
 from jaxcr.inference import diagnosis, summary
+from jaxcr.inference.binding import ModelSpec, bind, padded, used_rows
 from jaxcr.inference.census import census, check_rows
 from jaxcr.inference.engine import compiled, eager, to_host, warn
-from jaxcr.inference.family_check import check_family
-from jaxcr.inference.formula import Encoding, encode
-
-ModelSpec = str | Family | Mapping[Any, str | Family] | Model
+from jaxcr.inference.family_check import require_sound
+from jaxcr.inference.formula import Encoding
 
 
 class Solved(NamedTuple):
@@ -49,9 +45,9 @@ class Fit(summary.Described):
     aic: float
     bic: float
     path: str  # "tuned" or "general"
-    chart: Chart
-    solved: Solved
-    encoding: Encoding
+    _chart: Chart
+    _solved: Solved
+    _encoding: Encoding
 
     def _describe(self) -> list[summary.Summary]:
         return [summary.describe(self)]
@@ -102,7 +98,7 @@ def fit(
 
 
 def _check_own_families(model: Model, rows: Data, chart: Chart, solved: Solved) -> None:
-    """A user's family that is not a distribution, or not what it declares, must not yield numbers."""
+    """At the estimate and over the data's times or, if there is no estimate, at ordinary values."""
     if not any(family.declaration for family in model.families):
         return
     converged = solved.solution.status == Status.CONVERGED
@@ -113,63 +109,7 @@ def _check_own_families(model: Model, rows: Data, chart: Chart, solved: Solved) 
     for part, law in zip(model.parts, laws, strict=True):
         if part.family.declaration is not None:
             own = times * np.exp(0.0 if law.shift is None else -law.shift)
-            problems = check_family(part.family, law.params, own) if converged else check_family(part.family)
-            if problems:
-                raise FitError(f"family {part.family.name} is not sound for cause {part.label}: {'; '.join(problems)}")
-
-
-def bind(data: Data, model: ModelSpec, **options: Any) -> tuple[Model, Data, Encoding]:
-    """The model for these data, with its formulas expanded."""
-    if isinstance(model, Model) and (given := [name for name, value in options.items() if value]):
-        raise DataError(f"a Model already says everything: set {given[0]} when you make it")
-    try:
-        model = model if isinstance(model, Model) else Model(model, data.causes, **options)
-        if sorted(model.causes) != sorted(data.causes):
-            raise DataError(f"the model's causes are {model.causes}, but the data's are {data.causes}")
-        return encode(model, spell_out(_on_host(data), np))
-    except DataError:
-        raise
-    except ValueError as error:
-        raise DataError(str(error)) from None
-
-
-def _on_host(data: Data) -> Data:
-    arrays = {name: np.asarray(getattr(data, name), float) for name in ("lower", "upper", "weight", "entry")}
-    return with_kinds(
-        data,
-        data.kinds._replace(edges=True),
-        **arrays,
-        candidates=np.asarray(data.candidates, bool),
-        covariates={name: np.asarray(column) for name, column in data.covariates.items()},
-    )
-
-
-def used_rows(model: Model, data: Data) -> Data:
-    """The rows that count, with the model's columns and order of causes and nothing else."""
-    order = [data.causes.index(cause) for cause in model.causes]
-    data = dataclasses.replace(
-        data,
-        candidates=data.candidates if order == sorted(order) else data.candidates[:, order],
-        causes=model.causes,
-        covariates={name: data.covariates[name] for name in model.covariates},
-        levels={},
-        scheme=None,
-    )
-    used = data.weight != 0
-    return take(data, slice(None) if used.all() else used)
-
-
-def padded(model: Model, rows: Data) -> Data:
-    """Grow the rows to one of a few sizes, so that compiled code serves other data too."""
-    count, block = len(rows.lower), objective.block_rows(model, rows.kinds)
-    if objective.row_cost(model, rows.kinds) > 1 and rows.kinds.narrowed:
-        rows = take(rows, np.argsort(rows.candidates.all(axis=1) | (rows.lower == rows.upper), kind="stable"))
-    size = min(256, block)
-    while size < count:
-        size = size * (4 if size < 4096 else 2) if size < 2**16 else size + 2 ** (size.bit_length() - 3)
-    grown = jax.tree.map(lambda array: np.concatenate([array, array[-1:].repeat(size - count, axis=0)]), rows)
-    grown.weight[count:] = 0
-    return dataclasses.replace(grown, source=Source())
+            require_sound(part, *((law.params, own) if converged else (None, None)))
 
 
 def _checked_start(model: Model, start: Mapping[str, float] | None) -> dict[str, np.ndarray] | None:
@@ -181,7 +121,7 @@ def _checked_start(model: Model, start: Mapping[str, float] | None) -> dict[str,
             raise DataError(f"start: {error}") from None
         if not all(model.links[slot].holds(value) for slot in slots):
             raise DataError(f"cannot start {name} at {value}: it must be {model.links[slots[0]]}")
-        values |= {slot: np.asarray(value, float) for slot in slots}
+        values |= {slot: np.asarray(value, float) for slot in slots if slot not in model.fixed}
     return values or None
 
 
@@ -223,7 +163,7 @@ def assemble(model: Model, data: Data, encoding: Encoding, chart: Chart, solved:
         aic=2 * size - 2 * loglik,
         bic=size * math.log(data.weight.sum()) - 2 * loglik,
         path="tuned" if tuned.applies(model, data.kinds) else "general",
-        chart=chart,
-        solved=solved,
-        encoding=encoding,
+        _chart=chart,
+        _solved=solved,
+        _encoding=encoding,
     )

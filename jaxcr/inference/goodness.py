@@ -13,11 +13,11 @@ from jaxcr.core.model import Model
 from jaxcr.core.numerics import log_sum, total
 from jaxcr.core.rows import Rows, prepare
 from jaxcr.core.solver import Solution
-from jaxcr.inference import batches
 from jaxcr.inference.bootstrap import draw
 from jaxcr.inference.census import census
 from jaxcr.inference.engine import check_count, compiled, eager, pick, warn
 from jaxcr.inference.fit import Fit
+from jaxcr.inference.replicates import redraw, refit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,8 +55,8 @@ def _observed(model: Model, data: Data, chart: Chart, solution: Solution) -> Arr
 
 
 def _replicate(model: Model, shared: tuple[Any, ...], index: Array) -> Array:
-    rows, chart, x = batches.redraw(model, shared, index)
-    solution = batches.refit(model, rows, chart, x).solution
+    rows, chart, x = redraw(model, shared, index)
+    solution = refit(model, rows, chart, x).solution
     return jnp.where(solution.status <= Status.NO_FAILURES, _distances(model, rows, chart, solution), jnp.nan)
 
 

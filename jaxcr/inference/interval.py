@@ -10,7 +10,8 @@ from jaxcr.inference.batches import Fits
 from jaxcr.inference.bootstrap import Bootstrap
 from jaxcr.inference.engine import eager, warn
 from jaxcr.inference.fit import Fit
-from jaxcr.inference.methods import METHODS, Evidence, check_level, find_method
+from jaxcr.inference.levels import check_level
+from jaxcr.inference.methods import Evidence, default_method, find_method
 from jaxcr.inference.posterior import Posterior
 from jaxcr.inference.targets import Targets, bind_targets
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Source = Fit | Bootstrap | Posterior
-_VERBS = {Fit: "fit", Bootstrap: "bootstrap", Posterior: "posterior"}
+VERBS = {Fit: "fit", Bootstrap: "bootstrap", Posterior: "posterior"}
 
 
 class Interval(NamedTuple):
@@ -70,21 +71,21 @@ def intervals(
     source: Source, targets: Targets, *, method: str | None = None, level: float = 0.95, lacking: str = "keep"
 ) -> list[Interval]:
     """`interval`, without loading pandas."""
-    if type(source) not in _VERBS:
+    if type(source) not in VERBS:
         raise DataError(f"interval needs a Fit, a Bootstrap or a Posterior, not {type(source).__name__}")
-    verb, fit = _VERBS[type(source)], source if isinstance(source, Fit) else source.fit
-    name = method or next(name for name, each in METHODS.items() if each.source == verb)
+    verb, fit = VERBS[type(source)], source if isinstance(source, Fit) else source.fit
+    name = method or default_method(verb)
     chosen = find_method(name)
     if chosen.source not in (verb, "fit"):
         raise DataError(f"method {name!r} needs the result of cr.{chosen.source}(fit), not of cr.{verb}")
     replicates, belief = None, None
     if isinstance(source, Bootstrap) and chosen.source == verb:
-        replicates = source.parametric if chosen.parametric else source.replicates
+        replicates = source._parametric if chosen.parametric else source._replicates
     if isinstance(source, Posterior) and chosen.source == verb:
-        belief = source.belief
+        belief = source._belief
     check_level(level, None if replicates is None else replicates.count)
     fits, rows = Fits.of(fit), []
-    for bound in bind_targets(fit.model, fit.encoding, targets):
+    for bound in bind_targets(fit.model, fit._encoding, targets):
         evidence = Evidence(fits, bound, level, replicates, belief, check_lacking(lacking))
         estimate = evidence.natural(evidence.value) if belief is None else bayes_intervals.mean(belief, bound)
         if _certain(evidence):

@@ -1,19 +1,19 @@
 """The interval methods. Each gives (lower, upper) on the natural scale, for a batch of samples."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcr.core.errors import DataError, Status
 from jaxcr.inference import bayes_intervals
-from jaxcr.inference.batches import Fits, Replicates
+from jaxcr.inference.batches import Fits
 from jaxcr.inference.exact import exact_limits
+from jaxcr.inference.levels import Limits, normal_reach, tails
+from jaxcr.inference.replicates import Replicates
 from jaxcr.inference.targets import Bound
-
-Limits = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass
@@ -30,30 +30,30 @@ class Evidence:
     error: np.ndarray = field(init=False)
     unused: Any = 0  # by sample: replicates that the latest method had to leave out
     short: Any = False  # by sample: it wanted a quantile beyond the most extreme replicate
-    _draws: Limits | None = None
 
     def __post_init__(self) -> None:
         self.value, self.error = self.fits.estimates(self.bound.target)
 
     @property
     def tails(self) -> np.ndarray:
-        return np.array([1 - self.level, 1 + self.level]) / 2
+        return tails(self.level)
 
     @property
     def boot(self) -> Replicates:
         assert self.replicates is not None
         return self.replicates
 
-    @property
-    def draws(self) -> Limits:
-        if self._draws is None:
-            value, error = self.boot.estimates(self.bound.target)
-            self._draws = self.admit(value), error
-        return self._draws
+    @functools.cached_property
+    def refits(self) -> Limits:
+        """Every replicate's estimate and standard error."""
+        return self.boot.estimates(self.bound.target)
 
-    def admit(self, values: np.ndarray) -> np.ndarray:
-        lacking = self.boot.solved.solution.status.reshape(values.shape) == Status.NO_FAILURES
-        return np.where(lacking & self.drop_lacking, np.nan, values)
+    @functools.cached_property
+    def draws(self) -> Limits:
+        """`refits`, less those that lack a cause if they are to be dropped."""
+        value, error = self.refits
+        lacking = self.boot.solved.solution.status.reshape(value.shape) == Status.NO_FAILURES
+        return np.where(lacking & self.drop_lacking, np.nan, value), error
 
     def natural(self, free: np.ndarray) -> np.ndarray:
         return self.bound.link.natural(free, np)
@@ -73,10 +73,6 @@ class Evidence:
         mixed = np.where((below == above) | np.isinf(below), below, below + rank % 1 * (above - below))
         low, high = np.where(reached, mixed, np.nan).T
         return low, high
-
-
-def normal_reach(level: float) -> float:
-    return NormalDist().inv_cdf((1 + level) / 2)
 
 
 def _wald(e: Evidence) -> Limits:
@@ -100,7 +96,7 @@ def _profile(e: Evidence) -> Limits:
 
 
 def _calibrated(e: Evidence) -> Limits:
-    return _between_roots(e, *e.quantiles(e.boot.roots(e.bound.target)))
+    return _between_roots(e, *e.quantiles(e.boot.roots(e.bound.target, e.value, e.refits[0])))
 
 
 def _percentile(e: Evidence) -> Limits:
@@ -184,15 +180,11 @@ METHODS = {
 }
 
 
+def default_method(source: str) -> str:
+    return next(name for name, method in METHODS.items() if method.source == source)
+
+
 def find_method(name: str) -> Method:
     if name not in METHODS:
         raise DataError(f"no interval method {name!r}: choose from {', '.join(METHODS)}")
     return METHODS[name]
-
-
-def check_level(level: Any, replicates: int | None = None) -> None:
-    if not (isinstance(level, int | float) and 0 < level < 1):
-        raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
-    if replicates is not None and (replicates + 1) * (1 - level) / 2 < 1 - 1e-9:
-        least = int(np.ceil(2 / (1 - level) - 1 - 1e-9))
-        raise DataError(f"a {100 * level:g}% interval needs at least {least} replicates, not {replicates}")

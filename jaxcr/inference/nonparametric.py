@@ -1,15 +1,15 @@
 """The Aalen-Johansen estimate of cumulative incidence, which assumes no family."""
 
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxcr.core.data import Data, candidate_counts, place, spell_out, take
+from jaxcr.core.data import Data, place, spell_out, take
 from jaxcr.core.errors import DataError
-from jaxcr.inference.census import check_rows
+from jaxcr.inference.census import check_rows, masked_rows
 from jaxcr.inference.engine import eager, warn
+from jaxcr.inference.levels import check_level, normal_reach
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,15 +83,14 @@ def aalen_johansen(
     import pandas as pd
 
     check_rows(data)
-    if not 0 < level < 1:
-        raise DataError(f"level must lie between 0 and 1, not {level!r}")
+    check_level(level)
     rows = spell_out(take(data, np.asarray(data.weight) != 0), np)
-    hidden = candidate_counts(rows.candidates) > 1
+    hidden = masked_rows(rows)
     labels: list[Any] = list(rows.causes)
     shares = rows.candidates & ~hidden[:, None]
     if pooled:
         labels, shares = ["any"], np.ones((len(hidden), 1))
-    elif np.any(hidden & (rows.upper < np.inf)):
+    elif hidden.any():
         labels, shares = [*labels, "?"], np.column_stack([shares, hidden])
     counted = steps(rows, shares)
     if np.any(emptied := (counted.failures.sum(axis=1) >= counted.at_risk)[:-1]):
@@ -105,6 +104,6 @@ def aalen_johansen(
     index = np.searchsorted(counted.times, at, "right")
     value, variance = (np.vstack([np.zeros(len(labels)), each])[index].T.ravel() for each in counted.incidence())
     error = np.sqrt(variance)
-    power = np.where(error > 0, np.exp(NormalDist().inv_cdf((1 + level) / 2) * error / (value * -np.log(value))), 1)
+    power = np.where(error > 0, np.exp(normal_reach(level) * error / (value * -np.log(value))), 1)
     columns = {"estimate": value, "se": error, "lower": value**power, "upper": value ** (1 / power)}
     return pd.DataFrame({"cause": np.repeat(labels, len(at)), "time": np.tile(at, len(labels)), **columns})

@@ -31,13 +31,13 @@ class Posterior(summary.Described):
     draws: dict[str, np.ndarray]
     rhat: dict[str, float]
     divergences: int
-    belief: Belief
+    _belief: Belief
 
     def _describe(self) -> list[summary.Summary]:
         how = "conjugate" if self.method == "conjugate" else f"NUTS, {self.divergences} divergences"
         header = ["", "mean", "sd", *["R-hat"] * bool(self.rhat)]
         rows = [[name, self.mean[name], draws.std(), self.rhat.get(name)] for name, draws in self.draws.items()]
-        lines = [("Posterior", f"{how}, {self.belief.count:,} draws")]
+        lines = [("Posterior", f"{how}, {self._belief.count:,} draws")]
         return [summary.Summary(lines, header, [row[: len(header)] for row in rows])]
 
 
@@ -83,7 +83,7 @@ def posterior(
         _warn_of(rhat, divergences)
     else:
         belief = Belief(fits, laws, count, [stream(seed)])
-    bounds = bind_targets(model, fit.encoding, None)
+    bounds = bind_targets(model, fit._encoding, None)
     means = {bound.label: float(bayes_intervals.mean(belief, bound)[0]) for bound in bounds}
     values = {bound.label: belief.draws(bound)[0] for bound in bounds}
     return Posterior(fit, "nuts" if laws is None else "conjugate", means, values, rhat, divergences, belief)
@@ -108,9 +108,8 @@ def conjugate(fits: Fits, priors: Mapping[str, Any]) -> Conjugate | None:
         return None
     if extra.min() < 0 or (extra.any() and np.ptp(exposures) > 0):
         return None
-    shares = np.exp(stats.log_rates - np.logaddexp.reduce(stats.log_rates, axis=1, keepdims=True))
     prior_part = np.where(exposures > 0, exposures * np.exp(stats.log_rates), 0.0)
-    return Conjugate(stats, shapes + stats.known, shares * stats.failures[:, None] + prior_part, extra)
+    return Conjugate(stats, shapes + stats.known, stats.shares * stats.failures[:, None] + prior_part, extra)
 
 
 def _by_slot(model: Model, prior: Mapping[str, Any]) -> dict[str, Any]:

@@ -28,6 +28,10 @@ class Statistics(NamedTuple):
     limit_level: np.ndarray  # the fitted -log S at a given time
     defective: bool  # some units never fail
 
+    @property
+    def shares(self) -> np.ndarray:
+        return np.exp(self.log_rates - np.logaddexp.reduce(self.log_rates, axis=1, keepdims=True))
+
 
 def statistics(fits: Fits, limit: float | None = None) -> Statistics:
     data = fits.data
@@ -63,8 +67,7 @@ def scaled(fits: Fits, bound: Bound, power: float, log_factors: np.ndarray) -> n
 def driving_causes(fits: Fits, bound: Bound, stats: Statistics) -> np.ndarray | None:
     """The cause, or all the causes, of whose summed rate the target is a monotone function; else None."""
     causes = len(fits.model.causes)
-    first = fits.some(slice(1))
-    shares = np.exp(stats.log_rates[0] - np.logaddexp.reduce(stats.log_rates[0]))
+    first, shares = fits.some(slice(1)), stats.shares[0]
     ladder = np.linspace(-3, 3, 25)[:, None]
     others = np.random.default_rng(0).normal(size=(len(ladder), causes))
     for members in [*np.eye(causes, dtype=bool), np.ones(causes, bool)]:

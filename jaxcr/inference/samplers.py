@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,16 @@ import numpy as np
 from jax import Array
 
 from jaxcr.core.chart import Chart, laws_at
-from jaxcr.core.data import Data, candidate_counts, take, with_kinds
+from jaxcr.core.data import Data, take, with_kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.independent import watch_until
-from jaxcr.core.schemes.masked import Masked, reveal_causes, single_units, widen
+from jaxcr.core.schemes.masked import Masked
 from jaxcr.core.schemes.ordered import Hybrid, TypeII
-from jaxcr.inference.census import census
+from jaxcr.inference.census import census, masked_rows
+from jaxcr.inference.masking import Masking
 from jaxcr.inference.nonparametric import at_risk
 
 MAX_SIMULATED = 20_000_000
@@ -29,40 +30,6 @@ _STATIC = {"static": True}
 
 class Sampler(Protocol):
     def draw(self, key: Array, model: Model, chart: Chart, x: Array) -> Data: ...
-
-
-class Masking(NamedTuple):
-    """How causes were hidden in the data. A set is reported with the same chance for each of its causes."""
-
-    sets: Any  # sets by causes
-    chances: Any
-    reveal: Any  # the chance that a censored unit's eventual cause is known, or None
-
-    def apply(self, key: Array, data: Data, life: Lifetimes, units: int) -> Data:
-        hide_key, reveal_key = jax.random.split(key)
-        if self.reveal is not None or data.kinds.narrowed:
-            data = single_units(data, life, units)
-        if len(self.chances):
-            edges = jnp.cumsum(self.sets * self.chances[:, None], axis=0).T[jnp.argmax(data.candidates, axis=1)]
-            mark = jax.random.uniform(hide_key, data.lower.shape, edges.dtype)
-            sets = jnp.concatenate([self.sets, jnp.zeros_like(self.sets[:1])])
-            data = widen(data, sets[jnp.sum(mark[:, None] >= edges, axis=1)])
-        return data if self.reveal is None else reveal_causes(reveal_key, data, life, self.reveal)
-
-
-def observed_masking(rows: Data, shares: np.ndarray) -> Masking | None:
-    """`shares` has each row's chance of each cause."""
-    counts = census(rows)
-    if not (counts.unknown or counts.narrowed or counts.revealed):
-        return None
-    failed = rows.upper < np.inf
-    hidden = failed & (candidate_counts(rows.candidates) > 1)
-    sets, index = np.unique(rows.candidates[hidden], axis=0, return_inverse=True)
-    chances = np.bincount(index.ravel(), rows.weight[hidden], len(sets)) / (
-        sets @ (rows.weight[failed] @ shares[failed])
-    )
-    chances = chances / max(1.0, (chances @ sets).max())
-    return Masking(sets, chances, np.float64(counts.revealed / counts.censored) if counts.revealed else None)
 
 
 @jax.tree_util.register_dataclass
@@ -187,7 +154,7 @@ class Cases:
 
 def cases_sampler(rows: Data, stratify: bool) -> Cases:
     counts = _whole_counts(rows, 2.0**53)
-    hidden = stratify & (rows.upper < np.inf) & (candidate_counts(rows.candidates) > 1)
+    hidden = stratify & masked_rows(rows)
     plain = bool(np.all((rows.lower > 0) & (rows.lower < np.inf)))
     rows = with_kinds(rows, rows.kinds._replace(edges=not plain))
     if counts.sum() > 50 * len(counts):

@@ -5,7 +5,6 @@ import html
 import math
 import re
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from jaxcr.core.data import Data
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.inference.census import census
+from jaxcr.inference.levels import normal_reach
 
 if TYPE_CHECKING:
     from jaxcr.inference.fit import Fit
@@ -138,11 +138,11 @@ def fit_lines(fit: "Fit") -> list[tuple[str, str]]:
 
 
 def describe(fit: "Fit") -> Summary:
-    reach = NormalDist().inv_cdf(0.975) * np.array([-1.0, 1.0])
+    reach = normal_reach(0.95) * np.array([-1.0, 1.0])
     with np.errstate(all="ignore"):
         rows = [
             [name, fit.params[name], fit.se[name], *fit.model.links[name].natural(free + reach * error, np)]
-            for name, free, error in zip(fit.model.names, fit.solved.free, fit.solved.error, strict=True)
+            for name, free, error in zip(fit.model.names, fit._solved.free, fit._solved.error, strict=True)
         ]
     header = ["", "estimate", "se", "lower", "upper"]
     return Summary([*fit_lines(fit), ("Limits", "95% wald")], header, rows, few_failures(fit))

@@ -25,10 +25,10 @@ _SELF_CONTAINED = """
     abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp closed_call concatenate cond
     convert_element_type copy cos cumsum custom_jvp_call custom_linear_solve digamma div dot_general dynamic_slice
     dynamic_update_slice eq erf erf_inv erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma
-    log log1p logistic lt max min mul ne neg not or pad platform_index polygamma pow random_bits random_fold_in random_split
-    random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tanh transpose unstack while xor
+    log log1p logistic lt max min mul ne neg not or pad platform_index polygamma pow random_bits random_fold_in
+    random_split random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev
+    rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square
+    squeeze stack stop_gradient sub tanh transpose unstack while xor
 """
 
 
@@ -54,7 +54,8 @@ def as_one_kernel(loop: Callable[[Any, Any], Any], count: Any, arguments: Any) -
     XLA does this by itself for tiny loops, and marks them as here. The mark is not a stable interface, so it
     is used with one version of JAX only. Later ones lose little by dispatching.
     """
-    if jax.default_backend() != "cpu" or jax.__version_info__ != (0, 10, 2):
+    hidden_arguments = jax.config.values.get("jax_use_simplified_jaxpr_constants")
+    if jax.default_backend() != "cpu" or jax.__version_info__ != (0, 10, 2) or hidden_arguments:
         return loop(count, arguments)
     leaves, structure = jax.tree.flatten(arguments)
 
@@ -63,13 +64,14 @@ def as_one_kernel(loop: Callable[[Any, Any], Any], count: Any, arguments: Any) -
         # XLA aborts if such a kernel turns out to ignore an argument, so the count seems to depend on each.
         count = jnp.where(count < 0, sum(leaf.ravel()[0] > 0 for leaf in filled), count)
         rest = iter(filled)
-        return loop(count, structure.unflatten([next(rest) if x.size else np.zeros(x.shape, x.dtype) for x in leaves]))
+        whole = [next(rest) if leaf.size else np.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
+        return loop(count, jax.tree.unflatten(structure, whole))
 
     filled = [leaf for leaf in leaves if leaf.size]
     results, shape = jax.tree.flatten(kernel(count, filled))
     if _operations(kernel.trace(count, filled).jaxpr.jaxpr) <= set(_SELF_CONTAINED.split()):
         results[0] = set_xla_metadata(results[0], xla_cpu_small_call="true", inlineable="false")
-    return shape.unflatten(results)
+    return jax.tree.unflatten(shape, results)
 
 
 def _operations(program: Jaxpr) -> set[str]:

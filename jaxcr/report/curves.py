@@ -1,7 +1,7 @@
 """Fitted curves with pointwise Wald bands, over what the data say without a model."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,9 +9,11 @@ import numpy as np
 from jaxcr.core import quantities
 from jaxcr.core.data import Data
 from jaxcr.core.errors import DataError
+from jaxcr.core.quantities import At
 from jaxcr.inference.attribution import cause_shares
+from jaxcr.inference.binding import used_rows
 from jaxcr.inference.engine import eager
-from jaxcr.inference.fit import Fit, used_rows
+from jaxcr.inference.fit import Fit
 from jaxcr.inference.interval import intervals
 from jaxcr.inference.nonparametric import Steps, steps
 from jaxcr.report import style
@@ -19,7 +21,6 @@ from jaxcr.report import style
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-At = Mapping[str, Any] | None
 _POINTS = 120
 
 
@@ -51,7 +52,7 @@ def _band(
 def _steps(fit: Fit, stretch: Any = 1.0) -> Steps | None:
     """Failures of uncertain cause are split by their fitted chances. None if windows overlap."""
     rows = used_rows(fit.model, fit.data)
-    shares = cause_shares(fit.model, rows, fit.chart, fit.solved.solution.x)
+    shares = cause_shares(fit.model, rows, fit._chart, fit._solved.solution.x)
     times = {name: getattr(rows, name) * stretch for name in ("lower", "upper", "entry")}
     try:
         return steps(dataclasses.replace(rows, **times), shares)
@@ -155,7 +156,7 @@ def _plain_log_ticks(ax: "Axes", ratio: float) -> None:
 
 
 def _plotting_points(fit: Fit, cause: int, at: At) -> tuple[np.ndarray, np.ndarray]:
-    model, rows, here = fit.model, used_rows(fit.model, fit.data), fit.encoding.columns(at or {})
+    model, rows, here = fit.model, used_rows(fit.model, fit.data), fit._encoding.columns(at or {})
     values, terms = fit.params | model.fixed, model.parts[cause].coefficients
     shift = sum(values[slot] * (here[name] - rows.covariates[name]) for name, slot in terms.items())
     counted = None if terms and model.effect != "time" else _steps(fit, np.exp(shift))

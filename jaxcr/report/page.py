@@ -20,7 +20,8 @@ from jaxcr.inference.census import census
 from jaxcr.inference.files import write_atomically
 from jaxcr.inference.fit import Fit
 from jaxcr.inference.goodness import goodness_of_fit
-from jaxcr.inference.interval import Interval, intervals
+from jaxcr.inference.interval import VERBS, Interval, intervals
+from jaxcr.inference.methods import default_method
 from jaxcr.inference.posterior import Posterior
 from jaxcr.inference.targets import Targets
 from jaxcr.report import curves
@@ -44,14 +45,14 @@ def write_report(
     predictions are made `at` the values given, or else at each one's median or commonest level.
     """
     fit = source if isinstance(source, Fit) else source.fit
-    name = method or {Fit: "wald", Bootstrap: "percentile", Posterior: "credible"}[type(source)]
+    name = method or default_method(VERBS[type(source)])
     render(fit, {name: intervals(source, targets, method=name, level=level)}, path, level, at, seed)
 
 
 def typical(fit: Fit, at: Mapping[str, Any] | None) -> dict[str, Any]:
     """`at`, completed by the median or the commonest level of each other covariate."""
     data, values = fit.data, dict[str, Any]()
-    for name in fit.encoding.variables:
+    for name in fit._encoding.variables:
         column = (
             name if name in data.covariates else next(c for c in data.covariates if c.casefold() == name.casefold())
         )

@@ -10,7 +10,7 @@ from jaxcr.inference.bootstrap import Bootstrap
 from jaxcr.inference.engine import eager
 from jaxcr.inference.fit import Fit
 from jaxcr.inference.interval import intervals
-from jaxcr.inference.methods import check_level, normal_reach
+from jaxcr.inference.levels import check_level, normal_reach
 from jaxcr.inference.studies.study import Study
 from jaxcr.inference.targets import Bound, Targets, bind_targets
 from jaxcr.report import style
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def _one(fit: Fit, target: Targets) -> Bound:
-    bounds = bind_targets(fit.model, fit.encoding, fit.model.names[:1] if target is None else target)
+    bounds = bind_targets(fit.model, fit._encoding, fit.model.names[:1] if target is None else target)
     if len(bounds) != 1:
         raise DataError("this plot shows one target at a time")
     return bounds[0]
@@ -51,7 +51,7 @@ def profile(fit: Fit, target: Targets = None, ax: "Axes | None" = None, *, level
 def bootstrap(boot: Bootstrap, target: Targets = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """The replicates of a target, with its estimate and percentile limits. The title counts any not shown."""
     ax, bound = style.axes(ax), _one(boot.fit, target)
-    values = bound.link.natural(boot.replicates.estimates(bound.target)[0][0], np)
+    values = bound.link.natural(boot._replicates.estimates(bound.target)[0][0], np)
     [row] = intervals(boot, bound.label if target is None else target, level=level)
     low, high = np.quantile(values[np.isfinite(values)], [0.002, 0.998])
     shown = values[(values >= low - 0.2 * (high - low)) & (values <= high + 0.2 * (high - low))]

@@ -81,4 +81,5 @@ def test_a_cause_at_its_limit_of_no_hazard_never_strikes():
         return q.link.natural(jax.jit(lambda x: target.value(model, chart, x, alive))(x))
 
     assert value(cr.survival(np.inf)) == pytest.approx(np.exp(-0.3))
+    assert value(cr.hazard(1e40, 2)) == 0  # where its curve has long overflowed
     assert value(cr.mean_life(2)) == value(cr.quantile(0.5, 2)) == value(cr.quantile(0.9)) == np.inf

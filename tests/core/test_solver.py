@@ -39,11 +39,17 @@ def solved(model, plan, data):
             {"1.shape": 1, "1.scale": 3, "2.shape": 3, "2.scale": 3},
             S.Complete(40),
         ),
+        (cr.Model("exponential", [1, 2, 3]), {**RATES, "3.rate": 0.2}, S.TypeI(8, 0.15)),  # often a cause, or all, lack
+        (
+            cr.Model("burr12", [1, 2], shared=["c", "scale"]),
+            {"c": 4, "scale": 2, "1.k": 0.2, "2.k": 0.1},
+            S.Masked(S.TypeII(300, 250), count=50),
+        ),
     ],
 )
 def test_the_tuned_and_split_paths_equal_the_general_one(model, params, scheme):
     data = many(model, params, scheme, 40)
-    quick = compiled(solved, model, Plan(pairwise=True), work="batch")(data)
+    quick = compiled(solved, model, Plan(pairwise=True, confirm=False), work="batch")(data)
     general = compiled(solved, model, Plan(shortcuts=False))(data)
     assert np.all(general[0] <= cr.Status.NO_FAILURES)
     for one, other in zip(quick, general, strict=True):
@@ -145,18 +151,18 @@ def test_a_users_family_is_traced_a_bounded_number_of_times_and_never_for_new_da
 
 @pytest.mark.usefixtures("x64")
 def test_the_fit_and_the_bootstrap_lower_for_cuda():
-    from jaxcr.inference import batches
+    from jaxcr.inference import replicates
     from jaxcr.inference.bootstrap import draw
 
     fit = cr.fit(cr.datasets.hoel_type2(), WEIBULL)
-    shared = draw(fit, 8, 0, "parametric")._shared(0)
+    shared = draw(fit, 8, 0, "parametric").shared(0)
     programs = [
         (
             lambda weight: cr.mle(WEIBULL, dataclasses.replace(fit.data, weight=weight)).params,
             fit.data.weight,
         ),
         (
-            jax.vmap(lambda index: batches.refit(WEIBULL, *batches.redraw(WEIBULL, shared, index)).free),
+            jax.vmap(lambda index: replicates.refit(WEIBULL, *replicates.redraw(WEIBULL, shared, index)).free),
             np.arange(8),
         ),
     ]
@@ -164,3 +170,11 @@ def test_the_fit_and_the_bootstrap_lower_for_cuda():
         exported = jax.export.export(jax.jit(function), platforms=["cuda"])(argument)
         assert exported.platforms == ("cuda",)
         assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_tuned_path_leaves_a_sample_with_no_known_cause_to_the_general_one():
+    data = many(WEIBULL, TRUTH, S.Masked(S.TypeII(20, 8), count=8), 2)
+    assert np.all(compiled(solved, WEIBULL, Plan(confirm=False), work="once")(data)[0] == cr.Status.STEP_LIMIT)
+    verdicts = compiled(solved, WEIBULL, Plan(), work="once")(data)[0]
+    assert np.isin(verdicts, [cr.Status.SINGULAR, cr.Status.NO_MAXIMUM]).all()  # a curved ridge is either

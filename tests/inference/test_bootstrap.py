@@ -7,12 +7,13 @@ from scipy import stats
 
 import jaxcr as cr
 from jaxcr.inference.bootstrap import draw
+from jaxcr.inference.replicates import replicate
 from tests.helpers import WEIBULL, field_table, made_up
 
 
 def replicate_data(fit, count, kind, stratify=False):
     with jax.enable_x64(True):
-        sampler, _, chart, x = draw(fit, count, 0, kind, stratify)._shared(0)
+        sampler, _, chart, x = draw(fit, count, 0, kind, stratify).shared(0)
         sampler, keys = jax.device_put(sampler), jax.random.split(jax.random.key(0), count)
         return jax.device_get(jax.jit(jax.vmap(lambda key: sampler.draw(key, fit.model, chart, x)))(keys))
 
@@ -101,3 +102,15 @@ def test_windows_without_a_scheme_cannot_be_simulated():
 def test_a_wrong_request_is_refused(appliance_exponential, options):
     with pytest.raises(cr.DataError, match="must be"):
         cr.bootstrap(appliance_exponential, **options)
+
+
+def test_a_replicates_estimates_and_errors_are_those_of_fitting_its_data(mice):
+    with jax.enable_x64(True):
+        drawn = draw(mice.fit, 12, mice.seed, "parametric")
+        samples = [jax.device_get(replicate(WEIBULL, drawn.shared(0), index)) for index in range(12)]
+    whole = np.flatnonzero(mice.status[:12] == cr.Status.CONVERGED)
+    assert len(whole) > 5
+    for index in whole:
+        fit = cr.fit(samples[index], WEIBULL)
+        assert {name: each[index] for name, each in mice.estimates.items()} == pytest.approx(fit.params, rel=1e-8)
+        assert {name: each[index] for name, each in mice.se.items()} == pytest.approx(fit.se, rel=1e-5)

@@ -116,3 +116,8 @@ def test_a_level_with_no_failure_has_no_maximum():
     table = TABLE | {"cause": np.where(TABLE["site"] == "west", 0, TABLE["cause"] > 0)}
     with pytest.raises(cr.FitError, match=r"site\[T.west\] grows.*merge"):
         cr.fit(cr.read(table), "exponential", formula="site")
+
+
+def test_sharing_a_factor_does_not_share_its_interactions():
+    names = cr.fit(cr.read(field_table(0)), "exponential", formula="site * age", shared=["site"]).model.names
+    assert {"site[T.south]", "1:site[T.south]:age", "2:site[T.south]:age"} <= set(names)

@@ -1,4 +1,6 @@
 import dataclasses
+import re
+import warnings
 
 import jax
 import numpy as np
@@ -156,10 +158,22 @@ def test_calibrated_roots_of_an_incidence_are_those_of_the_plain_profile(time):
     """At the later time the quick rule is too coarse, and the search must fall back."""
     fit = cr.fit(cr.datasets.appliance())
     replicates = draw(fit, 40, 0, "parametric")
-    [bound] = bind_targets(fit.model, fit.encoding, cr.incidence(1, 300 * time))
+    [bound] = bind_targets(fit.model, fit._encoding, cr.incidence(1, 300 * time))
     with np.errstate(all="ignore"):
         root = replicates.roots(bound.target)[0, 7]
-    sampler, words, chart, x = replicates._shared(0)
+    sampler, words, chart, x = replicates.shared(0)
     data = jax.jit(lambda sampler: sampler.draw(key_of(words, 7), fit.model, chart, x))(sampler)
     limits = ends(cr.fit(data), cr.incidence(1, 300 * time), "profile", level=2 * stats.norm.cdf(abs(root)) - 1)
     assert limits[int(root < 0)] == pytest.approx(float(cr.incidence(1, 300 * time)(fit.model, fit.params)), rel=1e-4)
+
+
+def test_calibration_keeps_the_replicates_that_say_nothing_of_a_missing_causes_shape():
+    data = cr.read({"time": np.arange(1.0, 21), "cause": ["a"] * 7 + ["b"] + ["a"] * 7 + ["b"] + ["a"] * 4})
+    fit = cr.fit(data, {"a": "exponential", "b": "weibull"})
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        boot = cr.bootstrap(fit, 399, kind="parametric")
+        cr.interval(boot, "b.shape", method="calibrated")
+    left_out = sum(int(count) for each in caught for count in re.findall(r"(\d+) of 399 replicates", str(each.message)))
+    assert np.any(boot.status == cr.Status.NO_FAILURES)
+    assert left_out == np.sum(boot.status > cr.Status.NO_FAILURES)

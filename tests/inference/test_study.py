@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -165,3 +166,12 @@ def test_a_wrong_study_is_refused_at_once(options, message):
 def test_calibrated_intervals_keep_their_promise_in_rettigantis_smallest_design():
     table = cr.study(WEIBULL, TRUTH, S.TypeII(30, 10), replicates=4000, bootstrap=399, methods=["calibrated"]).table
     assert table["coverage"].between(0.935, 0.975).all()
+
+
+def test_a_family_that_is_not_what_it_declares_is_not_simulated():
+    @cr.family(shape=cr.positive, scale=cr.positive, proportional="scale")
+    def mistaken(t, shape, scale):
+        return jnp.log1p((t / scale) ** shape)
+
+    with pytest.raises(cr.FitError, match="cause 1: H is not proportional"):
+        cr.study(mistaken, {"shape": 2, "1.scale": 3e6, "2.scale": 5e6}, S.Complete(20))

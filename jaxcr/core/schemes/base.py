@@ -42,12 +42,12 @@ class Scheme(abc.ABC):
         """The only times at which failures are seen, if the units are not watched all along."""
         return ()
 
-    def plan(self) -> "Plan | None":
+    def schedule(self) -> "Schedule | None":
         """The experiment as a progressive one, if it is; exact laws need that."""
         return None
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     removals: Sequence[int]
     limit: float | None = None
     at_least: int = 0  # failures to wait for even after the limit

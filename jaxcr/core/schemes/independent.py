@@ -11,7 +11,7 @@ from jax import Array
 from jaxcr.core.data import Data, with_kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.lifetimes import Lifetimes
-from jaxcr.core.schemes.base import Plan, Scheme, exponentials, observe, positive_number, settle, whole
+from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, observe, positive_number, settle, whole
 
 
 def watch_until(key: Array, life: Lifetimes, ends: Array, entry: Array | None = None) -> Data:
@@ -43,8 +43,8 @@ class Complete(Scheme):
     def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]]:
         return [(np.inf, 0)]
 
-    def plan(self) -> Plan:
-        return Plan((0,) * self.n)
+    def schedule(self) -> Schedule:
+        return Schedule((0,) * self.n)
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,8 @@ class TypeI(Scheme):
         check_limit(failures, self.limit)
         return [(self.limit, self.n - len(failures))]
 
-    def plan(self) -> Plan:
-        return Plan((0,) * self.n, self.limit)
+    def schedule(self) -> Schedule:
+        return Schedule((0,) * self.n, self.limit)
 
 
 @dataclass(frozen=True)

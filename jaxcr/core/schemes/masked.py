@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcr.core.data import Data, spell_out, with_kinds
 from jaxcr.core.lifetimes import Lifetimes
-from jaxcr.core.schemes.base import Plan, Scheme, exponentials, settle, whole
+from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, settle, whole
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,8 @@ class Masked(Scheme):
     def inspections(self) -> tuple[float, ...]:
         return self.scheme.inspections()
 
-    def plan(self) -> Plan | None:
-        return None if self.reveal else self.scheme.plan()
+    def schedule(self) -> Schedule | None:
+        return None if self.reveal else self.scheme.schedule()
 
 
 def single_units(data: Data, life: Lifetimes, count: int) -> Data:

@@ -17,7 +17,7 @@ from jaxcr.core.data import Data
 from jaxcr.core.errors import DataError
 from jaxcr.core.fast import running_sum
 from jaxcr.core.lifetimes import Lifetimes
-from jaxcr.core.schemes.base import Plan, Scheme, exponentials, observe, positive_number, settle, whole
+from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, observe, positive_number, settle, whole
 from jaxcr.core.schemes.independent import check_limit
 
 
@@ -103,9 +103,9 @@ class Progressive(Scheme):
         end = failures[-1] if len(failures) == planned else limit
         return [*made, (end, self.n - len(failures) - sum(count for _, count in made))]
 
-    def plan(self) -> Plan:
+    def schedule(self) -> Schedule:
         # Adaptive withdrawals look only at the past, so the time on test is that of the plain scheme.
-        return Plan(self.removals, None if self.adaptive else self.limit)
+        return Schedule(self.removals, None if self.adaptive else self.limit)
 
 
 def _stopped(key: Array, life: Lifetimes, time: Array, stop: Any, removals: Any, on_test: Array) -> Data:
@@ -135,8 +135,8 @@ class TypeII(Scheme):
     def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]]:
         return self.progressive().withdrawals(failures)
 
-    def plan(self) -> Plan:
-        return self.progressive().plan()
+    def schedule(self) -> Schedule:
+        return self.progressive().schedule()
 
 
 @dataclass(frozen=True)
@@ -180,5 +180,9 @@ class Hybrid(Scheme):
         check_limit(failures, stop)
         return [(stop, self.n - len(failures))]
 
-    def plan(self) -> Plan:
-        return self.progressive().plan() if self.stop == "first" else Plan((0,) * self.n, self.limit, self.failures)
+    def schedule(self) -> Schedule:
+        return (
+            self.progressive().schedule()
+            if self.stop == "first"
+            else Schedule((0,) * self.n, self.limit, self.failures)
+        )

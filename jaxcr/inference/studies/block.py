@@ -10,20 +10,21 @@ from jax import Array, lax
 
 from jaxcr.core.data import Data
 from jaxcr.core.errors import FitError, Status
-from jaxcr.core.lifetimes import complete, lifetimes
 from jaxcr.core.model import Model
 from jaxcr.core.rows import prepare
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.solver import MANY_STARTS, Plan, start_count
 from jaxcr.core.tuned import named_failures
-from jaxcr.inference.batches import Fits, Replicates, data_cost
+from jaxcr.inference.batches import Fits, data_cost
 from jaxcr.inference.bayes_intervals import Belief
-from jaxcr.inference.engine import eager, key_of, lanes_for, map_groups, stream
+from jaxcr.inference.engine import eager, key_of, lanes_for, map_groups, overwrite, pick, stream
 from jaxcr.inference.fit import solve_data
 from jaxcr.inference.methods import METHODS, Evidence
 from jaxcr.inference.posterior import NOT_CONJUGATE, conjugate
+from jaxcr.inference.replicates import Replicates
 from jaxcr.inference.samplers import Rerun, rerun
 from jaxcr.inference.targets import Bound
+from jaxcr.inference.truth import true_laws
 
 _MOST_REDRAWS = 1000
 _POSTERIOR_DRAWS = 4000
@@ -121,16 +122,14 @@ class Job:
         static = (self.model, count, Plan(confirm=False))
         found = map_groups(_solve, static, [(None, data)], lanes_for(cost), brief=self._brief(count * cost))
         if (stalled := found[1].solution.status >= Status.STEP_LIMIT).any():
-            hard = jax.tree.map(lambda leaf: leaf[stalled], data)
-            again = map_groups(_solve, (self.model, MANY_STARTS, Plan(rescue=True)), [(None, hard)], 1)
-            for leaf, better in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
-                leaf[stalled] = better
+            static = (self.model, MANY_STARTS, Plan(rescue=True))
+            overwrite(found, stalled, map_groups(_solve, static, [(None, pick(data, stalled))], 1))
         return Fits(self.model, scheme, data, *found)
 
 
 def _draw(model: Model, shared: tuple[Rerun, Any, Any], index: Array) -> tuple[Data, Array]:
     sampler, params, words = shared
-    life = lifetimes(model, complete(model, params, float), [{}] * len(model.causes))
+    life = true_laws(model, params)
     attempt = jax.jit(lambda count: sampler.run(jax.random.fold_in(key_of(words, index), count), life))
 
     def retry(state: tuple[Array, Data, Array]) -> tuple[Array, Data, Array]:

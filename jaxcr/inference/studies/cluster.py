@@ -8,8 +8,9 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from jaxcr.core.declaration import redeclare
 from jaxcr.core.errors import DataError
-from jaxcr.core.family import Family, redeclare
+from jaxcr.core.family import Family
 from jaxcr.inference.studies.block import Block, Job
 
 

@@ -1,6 +1,5 @@
-"""A simulation study: bias, coverage and length, each with its Monte Carlo error."""
+"""A simulation study: run its blocks, here or on workers, and gather them into a table."""
 
-import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,14 +15,16 @@ from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.inference import summary
 from jaxcr.inference.batches import values_at
+from jaxcr.inference.binding import ModelSpec
 from jaxcr.inference.engine import check_count, eager, report, reporting, warn
-from jaxcr.inference.fit import ModelSpec
 from jaxcr.inference.formula import Encoding
 from jaxcr.inference.interval import check_lacking
-from jaxcr.inference.methods import check_level, find_method
+from jaxcr.inference.levels import check_level
+from jaxcr.inference.methods import find_method
 from jaxcr.inference.studies.block import Block, Job
 from jaxcr.inference.studies.checkpoint import Checkpoint
 from jaxcr.inference.studies.cluster import run_on
+from jaxcr.inference.studies.table import table_rows
 from jaxcr.inference.targets import Targets, bind_targets
 from jaxcr.inference.truth import model_for, true_values
 
@@ -93,8 +94,7 @@ def study(
     names = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
     if not designs or not names:
         raise DataError("a study needs at least one scheme and one method")
-    for scheme in designs.values():
-        values = true_values(model, params, scheme)
+    values = true_values(model, params, *designs.values())
     nested = "bootstrap" in {find_method(name).source for name in names}
     job = Job(
         model=model,
@@ -122,7 +122,7 @@ def study(
     rows = []
     for d, design in enumerate(designs):
         whole = Block(*map(np.concatenate, zip(*(done[block] for block in job.blocks if block[0] == d), strict=True)))
-        rows += [{"design": design, **row} for row in _rows(job, whole, truths)]
+        rows += [{"design": design, **row} for row in table_rows(job, whole, truths)]
     table = pd.DataFrame(rows)
     if table["failed"].any():
         warn(
@@ -168,38 +168,3 @@ def _probes(job: Job, truths: list[float]) -> list[float]:
         times = np.where(data.lower < np.inf, data.lower, 0.0)
         probes += [float(np.sum(data.weight * times)), float(np.sum(data.weight * data.candidates[..., 0]))]
     return probes
-
-
-def _mean(name: str, values: np.ndarray) -> dict[str, float]:
-    if len(values) < 2:
-        return {name: float(values[0]) if len(values) else math.nan, f"{name}_se": math.nan}
-    return {name: float(values.mean()), f"{name}_se": float(values.std(ddof=1) / math.sqrt(len(values)))}
-
-
-def _rows(job: Job, results: Block, truths: list[float]) -> Iterator[dict[str, Any]]:
-    for t, (bound, truth) in enumerate(zip(job.bounds, truths, strict=True)):
-        fitted = ~np.isnan(results.estimate[:, t])
-        errors = results.estimate[fitted, t] - truth
-        spread = (errors - errors.sum() / len(errors)) ** 2 * len(errors) / np.float64(len(errors) - 1)
-        point = _mean("bias", errors) | _mean("variance", spread) | _mean("mse", errors**2)
-        point |= _mean("mae", np.abs(errors)) | _mean("wald_variance", results.error[fitted, t] ** 2)
-        for m, method in enumerate(job.methods):
-            lower, upper = results.lower[:, t, m], results.upper[:, t, m]
-            made = ~np.isnan(lower) & ~np.isnan(upper)
-            lower, upper = lower[made], upper[made]
-            finite = np.isfinite(lower) & np.isfinite(upper)
-            yield {
-                "target": bound.label,
-                "method": method,
-                "truth": truth,
-                **_mean("coverage", (lower <= truth) & (truth <= upper)),
-                **_mean("miss_low", truth < lower),
-                **_mean("miss_high", truth > upper),
-                **_mean("length", upper[finite] - lower[finite]),
-                "unbounded": float(np.sum(~finite) / np.float64(len(finite))),
-                **point,
-                "samples": int(made.sum()),
-                "failed": int(np.sum(~made)),
-                "redrawn": int(results.redrawn.sum()),
-                "unused_replicates": int(results.unused[made, t, m].sum()),
-            }

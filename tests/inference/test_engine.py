@@ -1,0 +1,22 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxcr.inference.engine import map_groups
+
+
+def folded_away(shared, item):
+    """XLA's simplifier finds that neither shared array matters, after JAX has passed both in."""
+    return 2 * item + (0 * shared["whole"]).sum() + shared["empty"].sum()
+
+
+def needs_the_runtime(shared, item):
+    return jnp.sort(item * shared["whole"])[1]
+
+
+@pytest.mark.parametrize("function", [folded_away, needs_the_runtime])
+@pytest.mark.parametrize("lanes", [1, 8])
+def test_every_item_of_every_group_gets_its_own_result(function, lanes):
+    shared = {"whole": np.array([3, 1, 2]), "empty": np.zeros(0)}
+    found = map_groups(function, (), [(shared, np.arange(203.0)), (shared, np.arange(203.0, 210.0))], lanes)
+    np.testing.assert_array_equal(found, 2 * np.arange(210.0))
