@@ -1,10 +1,12 @@
 """A quick subset of the papers' tables. The scripts in examples/papers run them all."""
 
+import numpy as np
 import pytest
+from scipy import stats
 
 import jaxcr as cr
 from examples.papers import kundu_basu, kundu_gupta, rettiganti
-from tests.helpers import python
+from tests.helpers import EXPONENTIAL, RATES, many, python
 
 
 def agreeing(cells):
@@ -19,13 +21,25 @@ def test_kundu_and_basus_tables_1_to_4_come_out_to_the_printed_digits():
 
 
 def test_kundu_and_basus_simulations():
-    cells = kundu_basu.simulations([40], [1.5, 2.0], 10_000, ["asymp"])
+    cells = kundu_basu.simulations("n == 40 and theta2 in (1.5, 2) and method == 'asymp'", 10_000, 0)
     assert agreeing(cells) == len(cells) == 20
 
 
-def test_kundu_and_guptas_simulations():
-    cells = kundu_gupta.simulations("table == '1' and n == 25", 10_000, ["asymp", "bayes"])
-    assert agreeing(cells) == len(cells) == 8
+def test_kundu_and_guptas_simulations_with_their_own_resampling_and_their_own_tail():
+    cells = kundu_gupta.simulations("table == '1' and n == 50", 10_000, 600)
+    cells = [cell for cell in cells if not cell["group"].endswith(("boot-t, length", "right tail"))]
+    assert agreeing(cells) == len(cells) == 14
+
+
+@pytest.mark.usefixtures("x64")
+def test_conditional_resampling_is_the_hybrid_test_given_how_it_stopped():
+    whole = many(EXPONENTIAL, RATES, cr.schemes.Hybrid(10, 7, 0.8), 20_000)
+    seen = np.sum(whole.weight * np.isfinite(whole.upper), axis=1)
+    for count in (5, 7):
+        held = many(EXPONENTIAL, RATES, kundu_gupta.Conditional(10, 7, 0.8, count), 5000, seed=1)
+        assert np.all(np.sum(held.weight * np.isfinite(held.upper), axis=1) == count)
+        exposures = [np.sum(data.weight * data.lower, axis=1) for data in (whole, held)]
+        assert stats.ks_2samp(exposures[0][seen == count], exposures[1]).pvalue > 0.001
 
 
 def test_rettigantis_simulations_with_their_bootstraps():

@@ -1,14 +1,21 @@
 """What the five scripts share: the printed tables, and how a computed figure is set beside a printed one."""
 
 import sys
+import warnings
+from collections.abc import Callable, Iterator
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
+import jaxcr as cr
+
 QUICK = "--quick" in sys.argv  # only the first design or two of each simulation
 THEIR_SAMPLES = 1000
+BOOTSTRAPS = {"boot-p": "percentile", "boot-t": "studentized-natural"}
 
 
 def published(name: str) -> pd.DataFrame:
@@ -26,6 +33,43 @@ def limits(table: pd.DataFrame) -> np.ndarray:
     return table[["lower", "upper"]].to_numpy()
 
 
+def fitted_samples(model: cr.Model, truth: dict[str, float], scheme: cr.schemes.Scheme) -> Iterator[cr.Fit]:
+    """Without end. As in the papers, a sample that lacks a cause is passed over."""
+    simulate = jax.jit(cr.simulate, static_argnums=(1, 3))
+    for seed in count():
+        with jax.enable_x64(True):
+            data = jax.device_get(simulate(jax.random.key(seed), model, truth, scheme))
+        known = (data.weight > 0) & (data.candidates.sum(axis=1) == 1)
+        if data.candidates[known].any(axis=0).all():
+            yield cr.fit(data, model)
+
+
+def plain_study(model: cr.Model, truth: Any, scheme: Any, methods: dict[str, str], **options: Any) -> pd.DataFrame:
+    """`cr.study`, indexed by the paper's name for each method and by target."""
+    table = cr.study(model, truth, scheme, methods=list(methods.values()), **options).table
+    names = {ours: theirs for theirs, ours in methods.items()}
+    return table.assign(method=table["method"].map(names)).set_index(["method", "target"])
+
+
+def resampling_study(
+    fits: Iterator[cr.Fit], resample: Callable[[cr.Fit, int], cr.Bootstrap], targets: Any, truths: Any, samples: int
+) -> pd.DataFrame:
+    """Coverage and length, by method and target, under a paper's own resampling. `cr.study` always re-runs."""
+    found = []
+    for seed, fit in enumerate(islice(fits, samples)):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", cr.InferenceWarning)  # of replicates left out, as the papers leave them
+            boot = resample(fit, seed)
+            plain, right = (cr.interval(boot, targets, method=m, lacking="drop") for m in BOOTSTRAPS.values())
+        ends = {"boot-p": limits(plain), "boot-t, right tail": limits(right)}
+        ends["boot-t"] = 2 * right[["estimate"]].to_numpy() - limits(right)[:, ::-1]  # the tail as printed
+        for method, pairs in ends.items():
+            for target, truth, (lower, upper) in zip(plain.index, truths, pairs, strict=True):
+                found.append((method, target, upper - lower, float(lower <= truth <= upper)))
+    groups = pd.DataFrame(found, columns=["method", "target", "length", "coverage"]).groupby(["method", "target"])
+    return groups.mean().join(groups.sem(), rsuffix="_se").assign(samples=samples)
+
+
 def cell(group: str, where: str, printed: float, row: Any, column: str, factor: float = 1.0) -> dict[str, Any]:
     """One simulated figure. z allows for the Monte Carlo error of both sides."""
     error = factor * row[f"{column}_se"] * np.sqrt(1 + row["samples"] / THEIR_SAMPLES)
@@ -37,6 +81,17 @@ def cell(group: str, where: str, printed: float, row: Any, column: str, factor: 
         "computed": computed,
         "z": (printed - computed) / error,
     }
+
+
+def interval_cells(group: str, where: str, row: Any, found: pd.DataFrame, target: str) -> list[dict[str, Any]]:
+    """A printed row of length, or half-length, and coverage. `found` is indexed by method and target."""
+    ours, half = found.loc[row.method, target], hasattr(row, "half_length")
+    cells = [cell(f"{group}, length", where, row.half_length if half else row.length, ours, "length", 1 - half / 2)]
+    cells += [cell(f"{group}, coverage", where, row.coverage, ours, "coverage")]
+    if row.method == "boot-t":
+        right = found.loc["boot-t, right tail", target]
+        cells += [cell(f"{group}, coverage against the right tail", where, row.coverage, right, "coverage")]
+    return cells
 
 
 def tally(cells: list[dict[str, Any]]) -> None:

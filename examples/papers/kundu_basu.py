@@ -3,17 +3,13 @@
 from typing import Any
 
 import jaxcr as cr
-from examples.papers.common import QUICK, cell, limits, published, show, tally
+from examples.papers import common
+from examples.papers.common import BOOTSTRAPS, QUICK, limits, published, show
 
 EXPONENTIAL = cr.Model("exponential", [1, 2])
 WEIBULL = cr.Model("weibull_rate", [1, 2], shared=["shape"])
 MEANS = {"theta1": lambda p: 1 / p["1.rate"], "theta2": lambda p: 1 / p["2.rate"]}
-METHODS = {
-    "asymp": "wald-natural",
-    "approx": "exact",
-    "boot-p": "percentile",
-    "boot-t": "studentized-natural",
-}
+METHODS = {"asymp": "wald-natural", "approx": "exact", **BOOTSTRAPS}
 
 
 def design(row: Any) -> cr.schemes.Scheme:
@@ -24,7 +20,7 @@ def appliances() -> None:
     fit = cr.fit(cr.datasets.appliance(), EXPONENTIAL)
     show("Mean lives", [5351.45, 5685.91], cr.interval(fit, MEANS)["estimate"])
     show("Unbiased rates", None, cr.unbiased_rates(fit)["estimate"])
-    boot = cr.bootstrap(fit, 9999, stratify=True)
+    boot = resample(fit, 0, 9999)
     table9 = {
         "asymp": [2862.73, 7840.16, 2956.68, 8415.14],
         "approx": [4451.45, 6251.28, 4785.91, 6585.22],
@@ -55,29 +51,38 @@ def exact_tables() -> list[tuple[str, float, float, int]]:
     ]
 
 
-def simulations(sizes: list[int], seconds: list[float], samples: int, methods: list[str]) -> list[dict[str, Any]]:
-    points, intervals = (published(f"kundu_basu_2000_tables{each}") for each in ("5_7", "6_8"))
+def resample(fit: cr.Fit, seed: int, replicates: int = 999) -> cr.Bootstrap:
+    """The paper resamples the units of known cause and the others apart."""
+    return cr.bootstrap(fit, replicates, seed=seed, kind="cases", stratify=True)
+
+
+def simulations(chosen: str, samples: int, resampled: int) -> list[dict[str, Any]]:
+    """The rows of Tables 6 and 8 that a query chooses, and the same designs' rows of Tables 5 and 7.
+
+    The exact and bootstrap intervals take `resampled` samples, and the rest `samples`.
+    """
+    points = published("kundu_basu_2000_tables5_7").set_index(["model", "n", "theta2"])
     cells = []
-    for row in points[points.n.isin(sizes) & points.theta2.isin(seconds)].itertuples():
-        model, target = (EXPONENTIAL, MEANS["theta1"]) if row.model == "exponential" else (WEIBULL, "1.rate")
-        truth = {name: 1 / row.theta2 if name == "2.rate" else 1.0 for name in model.names}
-        where = f"{row.model} n={row.n} theta2={row.theta2}"
-        same = (intervals.model == row.model) & (intervals.n == row.n) & (intervals.theta2 == row.theta2)
-        for each in intervals[same & intervals.method.isin(methods)].itertuples():
-            size = samples if each.method == "asymp" else 1000
-            options = {
-                "replicates": size,
-                "methods": METHODS[each.method],
-                "targets": target,
-                "lacking": "drop",
-            }
-            found = cr.study(model, truth, design(row), **options).table.iloc[0]
-            group = f"Tables 6 and 8, {each.method}"
-            cells += [cell(f"{group}, half-length", where, each.half_length, found, "length", 0.5)]
-            cells += [cell(f"{group}, coverage", where, each.coverage, found, "coverage")]
-            if each.method == "asymp":
-                printed = {"bias": row.mean - 1, "variance": row.variance, "mae": row.mean_abs_error}
-                cells += [cell("Tables 5 and 7", where, value, found, column) for column, value in printed.items()]
+    for key, rows in published("kundu_basu_2000_tables6_8").query(chosen).groupby(["model", "n", "theta2"]):
+        name, n, second = key
+        model, target = (EXPONENTIAL, MEANS["theta1"]) if name == "exponential" else (WEIBULL, "1.rate")
+        truth = {each: 1 / second if each == "2.rate" else 1.0 for each in model.names}
+        where, scheme, targets = f"{name} n={n} theta2={second}", design(rows.iloc[0]), {"first": target}
+        held = None
+        if rows.method.isin(BOOTSTRAPS).any():
+            fits = common.fitted_samples(model, truth, scheme)
+            held = common.resampling_study(fits, resample, targets, [1.0], resampled)
+        for row in rows.itertuples():
+            found = held
+            if row.method not in BOOTSTRAPS:
+                size, method = samples if row.method == "asymp" else resampled, {row.method: METHODS[row.method]}
+                found = common.plain_study(model, truth, scheme, method, replicates=size, targets=targets)
+            sizes = f", n {'>=' if n >= 40 else '<'} 40" * (row.method == "approx")
+            cells += common.interval_cells(f"Table {row.table}, {row.method}{sizes}", where, row, found, "first")
+            if row.method == "asymp":
+                point, ours = points.loc[key], found.loc["asymp", "first"]
+                printed = {"bias": point["mean"] - 1, "variance": point["variance"], "mae": point["mean_abs_error"]}
+                cells += [common.cell("Tables 5 and 7", where, value, ours, each) for each, value in printed.items()]
     return cells
 
 
@@ -85,5 +90,4 @@ if __name__ == "__main__":
     appliances()
     for place, printed, computed, decimals in exact_tables():
         show(place + " (differs)" * int(abs(printed - computed) >= 10.0**-decimals), printed, computed)
-    sizes, seconds = ([40], [2.0]) if QUICK else ([10, 20, 30, 40, 50], [1.25, 1.5, 1.75, 2.0, 2.25, 2.5])
-    tally(simulations(sizes, seconds, 20_000, list(METHODS)))
+    common.tally(simulations("n == 40 and theta2 == 2" if QUICK else "n > 0", 20_000, 1000))

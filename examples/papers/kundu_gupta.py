@@ -1,54 +1,56 @@
 """Kundu and Gupta: exponential causes under hybrid censoring."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import binom
 
 import jaxcr as cr
-from examples.papers.common import QUICK, cell, limits, published, show, tally
+from examples.papers import common
+from examples.papers.common import QUICK, limits, published, show
 
 MODEL = cr.Model("exponential", [1, 2])
 MEANS = {"theta1": lambda p: 1 / p["1.rate"], "theta2": lambda p: 1 / p["2.rate"]}
-METHODS = {
-    "asymp": "wald-natural",
-    "bayes": "credible",
-    "boot-p": "percentile",
-    "boot-t": "studentized-natural",
-}
+METHODS = {"asymp": "wald-natural", "bayes": "credible"}
 
 
 @dataclass(frozen=True)
 class Conditional(cr.schemes.Scheme):
-    """The paper's resampling when the limit stopped the test: the number of failures is held as seen."""
+    """The paper's resampling of a hybrid test that saw `seen` failures: it stops for the same reason.
+
+    If the limit stopped it, the count before the limit is held as seen. Otherwise that count is drawn,
+    given that it reaches `failures`.
+    """
 
     n: int
     failures: int
     limit: float
-    traced = ("failures",)  # one compilation then serves every count
+    seen: int
+    traced = ("failures", "limit", "seen")  # one compilation then serves every sample
 
     def run(self, key: jax.Array, life: Any) -> cr.Data:
-        times_key, causes_key = jax.random.split(key)
-        chances = jax.random.uniform(times_key, (self.n,)) * -jnp.expm1(-life.level_at(self.limit))
-        failed = jnp.arange(self.n) < self.failures
-        times = jnp.where(failed, life.time_at(-jnp.log1p(-chances)), self.limit)
-        return cr.schemes.observe(causes_key, life, times, failed)
+        count_key, times_key, causes_key = jax.random.split(key, 3)
+        early, counts = -jnp.expm1(-life.level_at(self.limit)), jnp.arange(self.n + 1)
+        allowed = jnp.where(self.seen < self.failures, counts == self.seen, counts >= self.failures)
+        count = jax.random.categorical(count_key, jnp.where(allowed, binom.logpmf(counts, self.n, early), -jnp.inf))
+        lives = life.time_at(-jnp.log1p(-early * jax.random.uniform(times_key, (self.n,))))
+        lives = jnp.where(counts[1:] <= count, lives, jnp.inf)
+        stop = jnp.minimum(jnp.sort(lives)[self.failures - 1], self.limit)
+        return cr.schemes.observe(causes_key, life, jnp.minimum(lives, stop), lives <= stop)
 
 
-def conditional_limits(data: cr.Data, replicates: int, seed: int) -> np.ndarray:
-    failures = int(data.weight @ np.isfinite(data.upper))
-    held = cr.Data(
-        data.lower,
-        data.upper,
-        data.candidates,
-        data.weight,
-        data.entry,
-        data.causes,
-        scheme=Conditional(60, failures, 600),
-    )
-    return limits(cr.interval(cr.bootstrap(cr.fit(held, MODEL), replicates, seed=seed), MEANS))
+def resample(fit: cr.Fit, seed: int, replicates: int = 999) -> cr.Bootstrap:
+    test, seen = fit.data.scheme, int(fit.data.weight @ np.isfinite(fit.data.upper))
+    held = replace(fit.data, scheme=Conditional(test.n, test.failures, test.limit, seen))
+    return cr.bootstrap(cr.fit(held, MODEL), replicates, seed=seed)
+
+
+def conditional_study(truth: dict[str, float], scheme: cr.schemes.Hybrid, samples: int) -> Any:
+    means = [mean(truth) for mean in MEANS.values()]
+    return common.resampling_study(common.fitted_samples(MODEL, truth, scheme), resample, MEANS, means, samples)
 
 
 def mice() -> cr.Fit:
@@ -65,45 +67,30 @@ def mice() -> cr.Fit:
     ]
     for source, method, printed in table7:
         show(f"Table 7, {method}", printed, limits(cr.interval(source, MEANS, method=method)))
-    show("Table 7, percentile, resampled as there", table7[2][2], conditional_limits(fit.data, 9999, 0))
+    show("Table 7, percentile, resampled as there", table7[2][2], limits(cr.interval(resample(fit, 0, 9999), MEANS)))
     return fit
 
 
 def coverages(fit: cr.Fit, samples: int) -> tuple[float, float]:
-    """Of the percentile interval for the first mean life: resampled as in the paper, and by re-running.
-
-    At this design the limit stops all but about one test in 30,000, so only that case is written out.
-    """
-    scheme, truth = fit.data.scheme, 1 / fit.params["1.rate"]
-    simulate = jax.jit(cr.simulate, static_argnums=(1, 3))
-    ends = np.array(
-        [
-            conditional_limits(jax.device_get(simulate(jax.random.key(i), MODEL, fit.params, scheme)), 499, i)[0]
-            for i in range(samples)
-        ]
-    )
-    rerun = cr.study(MODEL, fit.params, scheme, replicates=samples, methods="percentile", targets=MEANS, bootstrap=499)
-    return float(np.mean((ends[:, 0] <= truth) & (truth <= ends[:, 1]))), rerun.table["coverage"].iloc[0]
+    """Of the percentile interval for the first mean life: resampled as in the paper, and by re-running."""
+    held = conditional_study(fit.params, fit.data.scheme, samples)
+    rerun = cr.study(MODEL, fit.params, fit.data.scheme, replicates=samples, methods="percentile", targets=MEANS)
+    return held.loc["boot-p", "theta1"]["coverage"], rerun.table["coverage"].iloc[0]
 
 
-def simulations(chosen: str, samples: int, methods: list[str]) -> list[dict[str, Any]]:
-    """The bootstrap rows re-run the experiment, and use the right tail, so many differ from the paper's."""
-    cells = []
-    for (table, n, failures, limit, second, method), rows in (
-        published("kundu_gupta_tables1-6").query(chosen).groupby(["table", "n", "R", "T", "theta2", "method"])
-    ):
-        if method in methods:
-            truth, size = {"1.rate": 1.0, "2.rate": 1 / second}, 1000 if "boot" in method else samples
-            options = {"replicates": size, "methods": METHODS[method], "targets": MEANS, "lacking": "drop"}
-            found = cr.study(MODEL, truth, cr.schemes.Hybrid(n, failures, limit), **options).table.set_index("target")
-            for row in rows.itertuples():
-                where, ours = f"Table {table} n={n} {row.parameter}", found.loc[row.parameter]
-                cells += [
-                    cell(f"{method} {key}", where, getattr(row, key), ours, key) for key in ("length", "coverage")
-                ]
+def simulations(chosen: str, samples: int, resampled: int) -> list[dict[str, Any]]:
+    """The rows that a query chooses. The bootstrap rows take `resampled` samples, and the others `samples`."""
+    cells, designs = [], published("kundu_gupta_tables1-6").query(chosen).groupby(["table", "n", "R", "T", "theta2"])
+    for (table, n, failures, limit, second), rows in designs:
+        truth, scheme = {"1.rate": 1.0, "2.rate": 1 / second}, cr.schemes.Hybrid(n, failures, limit)
+        plain = common.plain_study(MODEL, truth, scheme, METHODS, replicates=samples, targets=MEANS)
+        held = None if rows.method.isin(METHODS).all() else conditional_study(truth, scheme, resampled)
+        for row in rows.itertuples():
+            group, found = (row.method, plain) if row.method in METHODS else (f"Table {table}, {row.method}", held)
+            cells += common.interval_cells(group, f"Table {table} n={n} {row.parameter}", row, found, row.parameter)
     return cells
 
 
 if __name__ == "__main__":
-    show("Coverage: as in the paper, and re-run", None, coverages(mice(), 300 if QUICK else 2000))
-    tally(simulations("table == '1' and n == 50" if QUICK else "n > 0", 10_000, list(METHODS)))
+    show("Coverage: as in the paper, and re-run", None, coverages(mice(), 300 if QUICK else 4000))
+    common.tally(simulations("table == '1' and n == 50" if QUICK else "n > 0", 10_000, 1000))

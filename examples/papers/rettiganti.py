@@ -3,12 +3,12 @@
 from typing import Any
 
 import jaxcr as cr
-from examples.papers.common import QUICK, cell, limits, published, show, tally
+from examples.papers.common import BOOTSTRAPS, QUICK, cell, limits, published, show, tally
 
 MODEL = cr.Model("weibull", [1, 2], shared=["shape"])
 TRUTH = {"shape": 2.0, "1.scale": 3.0, "2.scale": 5.0}
 NAMES = {"alpha": "shape", "beta1": "1.scale", "beta2": "2.scale"}
-METHODS = {"asymp": "wald-natural", "boot-p": "percentile", "boot-t": "studentized-natural"}
+METHODS = {"asymp": "wald-natural", **BOOTSTRAPS}
 INTERVALS = published("rettiganti_2005_tables4.1-4.5")
 
 
@@ -37,7 +37,7 @@ def mice() -> None:
 def simulations(chosen: dict[str, cr.schemes.Scheme], samples: int) -> list[dict[str, Any]]:
     targets = {**NAMES, "pi1": cr.cause_probability(1)}
     plain = cr.study(MODEL, TRUTH, chosen, replicates=samples, methods="wald-natural", targets=targets).table
-    resampled = list(METHODS.values())[1:]
+    resampled = list(BOOTSTRAPS.values())
     nested = cr.study(MODEL, TRUTH, chosen, methods=resampled, targets=NAMES, lacking="drop").table
     plain, nested = plain.set_index(["design", "target"]), nested.set_index(["design", "target", "method"])
     cells = []
