@@ -212,4 +212,6 @@ def map_groups(
 def map_items(function: Callable[..., Any], static: tuple[Any, ...], shared: Any, items: Any, cost: int) -> Any:
     """`map_groups` for one group, whose items each take `cost` array elements."""
     single = len(jax.tree.leaves(items)[0]) == 1
-    return map_groups(function, static, [(shared, items)], 1 if single else lanes_for(cost))
+    return map_groups(
+        function, static, [(shared, items)], 1 if single else lanes_for(cost), brief=single and cost <= 50_000
+    )
