@@ -6,6 +6,7 @@ import platform
 
 import jax
 
+from bench import growth
 from bench.speed import BENCHMARKS, Row
 
 
@@ -28,15 +29,18 @@ def line(row: Row) -> str:
 
 
 def main() -> None:
+    known = [*BENCHMARKS, "growth"]
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"some of {', '.join(BENCHMARKS)}; by default all")
-    names = parser.parse_args().names or list(BENCHMARKS)
-    if strangers := set(names) - set(BENCHMARKS):
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(known)}; by default all")
+    names = parser.parse_args().names or known
+    if strangers := set(names) - set(known):
         parser.error(f"no benchmark {strangers.pop()!r}")
     print(f"jax {jax.__version__} on {jax.devices()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
-    print("| Work | Peer | jaxcr | Peer's time | Ratio | Goal | Compilation |\n|---|---|--:|--:|--:|--:|--:|")
-    for name in names:
-        for row in BENCHMARKS[name]():
+    if "growth" in names:  # first, because a process inherits the peak memory of the one that starts it
+        print(*growth.lines(), sep="\n", end="\n\n", flush=True)
+    if timed := [BENCHMARKS[name] for name in names if name in BENCHMARKS]:
+        print("| Work | Peer | jaxcr | Peer's time | Ratio | Goal | Compilation |\n|---|---|--:|--:|--:|--:|--:|")
+        for row in (row for benchmark in timed for row in benchmark()):
             print(line(row), flush=True)
 
 

@@ -70,7 +70,7 @@ def bootstraps() -> Iterator[Row]:
         fits = [cr.fit(each, family, shared=shared) for each in data]
         theirs = checked("survreg", peers.survreg(data, "shared" if shared else "separate", 5), fits)
         ours, compilation = warm_time(
-            lambda fit=fits[0]: cr.bootstrap(fit, replicates), 7 if family == "weibull" else 3
+            lambda fit=fits[0]: cr.bootstrap(fit, replicates), 15 if family == "weibull" else 3
         )
         yield Row(f"Bootstrap, {name}", "survreg", ours / replicates, theirs, goal, compilation)
         if name == "common shape":
@@ -84,8 +84,12 @@ def _against_numpy(fits: list[cr.Fit], replicates: int) -> Row:
     peers.agree("NumPy", found[:, :3], fits)
     np.testing.assert_allclose(found[:, 3:], [list(fit.se.values()) for fit in fits], rtol=1e-4)
     shape, *scales = fits[0].params.values()
-    theirs = best_time(lambda: numpy_baseline.bootstrap(shape, np.array(scales), removals, replicates), 15)
-    ours = best_time(lambda: cr.bootstrap(fits[0], replicates), 15)
+    sides = [
+        lambda: cr.bootstrap(fits[0], replicates),
+        lambda: numpy_baseline.bootstrap(shape, np.array(scales), removals, replicates),
+    ]
+    # In turns, so that a busy spell slows both; several at a time, so that BLAS's spinning threads slow neither.
+    ours, theirs = np.min([[best_time(side, 5) for side in sides] for _ in range(12)], axis=0)
     return Row("Bootstrap, common shape", "NumPy by hand", ours / replicates, theirs / replicates, 1.5, None)
 
 
@@ -133,31 +137,6 @@ def large() -> Iterator[Row]:
     yield Row("One fit of a million rows", "survreg", ours, theirs, 3, compilation)
 
 
-def growth() -> Iterator[Row]:
-    """Time and peak memory at ten times the size, each in a process of its own."""
-    for work in ("fit_rows(10**6)", "fit_rows(10**7)", "study_samples(1000)", "study_samples(10_000)"):
-        subprocess.run([sys.executable, "-c", f"from bench.speed import *; {work}"], check=True, cwd=ROOT)
-    yield from ()
-
-
-def _footprint(what: str, work: Callable[[], Any], rounds: int) -> None:
-    import resource
-
-    seconds = best_time(work, rounds)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    print(f"    {what}: {seconds:.2f} s, {peak:.2f} GiB at the peak of the process", flush=True)
-
-
-def fit_rows(rows: int) -> None:
-    data, formula = field_data(rows, 3)
-    _footprint(f"A fit of {rows:,} rows, once compiled", lambda: cr.fit(data, formula=formula), 2)
-
-
-def study_samples(count: int) -> None:
-    options = {"replicates": count, "bootstrap": 999, "methods": ["percentile", "studentized"]}
-    _footprint(f"A study of {count:,} samples of 999 replicates", lambda: cr.study(MODEL, TRUTH, SCHEME, **options), 1)
-
-
 def command_line() -> Iterator[Row]:
     def run(*arguments: str, cache: str = "off") -> float:
         # As after an ordinary install, Python may keep its bytecode.
@@ -187,22 +166,9 @@ def second_fit() -> Iterator[Row]:
     if any("compile" in event for event in events):
         raise SystemExit("a second fit compiled again")
     fits = [cr.fit(each) for each in data]
-    yield Row(
-        "A second fit, not compiling",
-        "surpyval",
-        ours,
-        checked("surpyval", peers.surpyval(data), fits),
-        5,
-        compilation,
-    )
-    yield Row(
-        "A second fit, not compiling",
-        "lifelines",
-        ours,
-        checked("lifelines", peers.lifelines(data), fits),
-        None,
-        None,
-    )
+    for peer, goal in ((peers.surpyval, 5), (peers.lifelines, None)):
+        theirs = checked(peer.__name__, peer(data), fits)
+        yield Row("A second fit, not compiling", peer.__name__, ours, theirs, goal, compilation)
 
 
-BENCHMARKS = {each.__name__: each for each in (bootstraps, cases, tables, large, command_line, second_fit, growth)}
+BENCHMARKS = {each.__name__: each for each in (bootstraps, cases, tables, large, command_line, second_fit)}

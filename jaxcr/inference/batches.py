@@ -17,8 +17,9 @@ from jaxcr.core.rows import prepare
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.target import Target
 from jaxcr.inference.binding import padded, used_rows
-from jaxcr.inference.engine import compiled, map_items, pick, repeat
+from jaxcr.inference.engine import compiled, pick, repeat
 from jaxcr.inference.fit import Fit, Solved
+from jaxcr.inference.mapping import map_items
 
 
 def data_cost(model: Model, data: Data) -> int:

@@ -12,8 +12,9 @@ from jaxcr.inference.attribution import cause_shares
 from jaxcr.inference.batches import Fits
 from jaxcr.inference.binding import used_rows
 from jaxcr.inference.census import census
-from jaxcr.inference.engine import check_count, eager, stream, using_threads, warn
+from jaxcr.inference.engine import check_count, eager, stream, warn
 from jaxcr.inference.fit import Fit, natural_errors
+from jaxcr.inference.mapping import using_threads
 from jaxcr.inference.masking import observed_masking
 from jaxcr.inference.replicates import Replicates
 

@@ -10,7 +10,8 @@ from jaxcr.core.likelihood import information
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme, simulate
 from jaxcr.inference.batches import data_cost
-from jaxcr.inference.engine import check_count, eager, key_of, map_items, stream
+from jaxcr.inference.engine import check_count, eager, key_of, stream
+from jaxcr.inference.mapping import map_items
 from jaxcr.inference.truth import true_values
 
 _BLOCK = 20_000

@@ -10,7 +10,7 @@ from jaxcr.core.chart import laws_at
 from jaxcr.core.data import candidate_counts
 from jaxcr.core.model import Model
 from jaxcr.inference.batches import Fits, values_at
-from jaxcr.inference.engine import map_items
+from jaxcr.inference.mapping import map_items
 from jaxcr.inference.targets import Bound
 
 

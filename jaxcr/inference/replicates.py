@@ -19,8 +19,9 @@ from jaxcr.core.rows import Rows, prepare
 from jaxcr.core.solver import Plan, solve
 from jaxcr.core.target import Target
 from jaxcr.inference.batches import Fits, data_cost, evaluate, target_cost
-from jaxcr.inference.engine import key_of, lanes_for, map_groups, overwrite, pick, repeat
+from jaxcr.inference.engine import key_of, overwrite, pick, repeat
 from jaxcr.inference.fit import Solved, summarise
+from jaxcr.inference.mapping import lanes_for, map_groups
 from jaxcr.inference.samplers import Sampler
 
 _QUICK, _THOROUGH = Plan(steps=60, pairwise=True, confirm=False), Plan(rescue=True)

@@ -17,8 +17,9 @@ from jaxcr.core.solver import MANY_STARTS, Plan, start_count
 from jaxcr.core.tuned import named_failures
 from jaxcr.inference.batches import Fits, data_cost
 from jaxcr.inference.bayes_intervals import Belief
-from jaxcr.inference.engine import eager, key_of, lanes_for, map_groups, overwrite, pick, stream
+from jaxcr.inference.engine import eager, key_of, overwrite, pick, stream
 from jaxcr.inference.fit import solve_data
+from jaxcr.inference.mapping import lanes_for, map_groups
 from jaxcr.inference.methods import METHODS, Evidence
 from jaxcr.inference.posterior import NOT_CONJUGATE, conjugate
 from jaxcr.inference.replicates import Replicates
