@@ -1,4 +1,5 @@
 import io
+import shutil
 import signal
 import subprocess
 import sys
@@ -90,6 +91,15 @@ def test_so_does_a_killed_one(unbroken, tmp_path):
         process.kill()
     assert process.returncode == -signal.SIGKILL
     pd.testing.assert_frame_equal(small(checkpoint=tmp_path).table, unbroken, check_exact=True)
+
+
+def test_a_half_finished_checkpoint_of_version_1_still_resumes(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "data" / "checkpoint_version_1", tmp_path / "old")
+    stamp = (folder / "block-0-0.npz").stat().st_mtime_ns
+    designs = {"a": S.Hybrid(10, 8, 1.5), "b": S.Hybrid(12, 8, 1.0)}
+    resumed, fresh = (cr.study("exponential", RATES, designs, replicates=20, checkpoint=c) for c in (folder, None))
+    pd.testing.assert_frame_equal(resumed.table, fresh.table, rtol=1e-9)
+    assert (folder / "block-0-0.npz").stat().st_mtime_ns == stamp
 
 
 def test_a_checkpoint_notices_an_edited_function(tmp_path):
