@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import math
 import os
 import weakref
 from collections.abc import Callable, Sequence
@@ -19,6 +20,7 @@ from jaxcr.inference import xla
 from jaxcr.inference.engine import check_count, compiled, eager, overwrite, pick, report, setting
 
 _BATCHES_A_CALL = 20
+_LEAST_A_CALL = 20_000  # array elements; less work than this does not repay a call of its own
 _warm: weakref.WeakSet[Any] = weakref.WeakSet()
 _threads: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
 
@@ -74,20 +76,23 @@ def map_groups(
     function: Callable[..., Any],
     static: tuple[Any, ...],
     groups: Sequence[tuple[Any, Any]],
-    lanes: int,
+    cost: int | None,
     what: str | None = None,
     brief: bool = False,
 ) -> Any:
     """function(*static, shared, item) for each item of each (shared, items) group, in one long array.
 
+    `cost` is the array elements that an item takes, or None to run them one at a time.
     An item's lane depends on its index alone, so the number of threads or devices changes no result.
     `brief` says that the work in all is too little to repay optimising its code.
     """
     counts = [len(jax.tree.leaves(items)[0]) for _, items in groups]
     ends, devices = np.cumsum([0, *counts]).tolist(), jax.local_devices()
     threads = _threads.get() or 2 * max(_cores(), len(devices))  # half of them are busy in Python
+    lanes = 1 if cost is None else lanes_for(cost)
     capacity = _BATCHES_A_CALL if lanes > 1 and jax.default_backend() == "cpu" else 1
-    size = lanes * min(-(-ends[-1] // (2 * threads * lanes)), capacity)
+    share = max(ends[-1] / (2 * threads), _LEAST_A_CALL / (cost or _LEAST_A_CALL))
+    size = lanes * min(math.ceil(share / lanes), capacity)
     jobs = [(group, first) for group, count in enumerate(counts) for first in range(0, count, size)]
     work = "once" if brief else "batch" if lanes > 1 else "long"
     call = compiled(_batches, function, static, work == "batch", work=work)
@@ -121,8 +126,6 @@ def map_groups(
 
 
 def map_items(function: Callable[..., Any], static: tuple[Any, ...], shared: Any, items: Any, cost: int) -> Any:
-    """`map_groups` for one group, whose items each take `cost` array elements."""
+    """`map_groups` for one group."""
     single = len(jax.tree.leaves(items)[0]) == 1
-    return map_groups(
-        function, static, [(shared, items)], 1 if single else lanes_for(cost), brief=single and cost <= 50_000
-    )
+    return map_groups(function, static, [(shared, items)], None if single else cost, brief=single and cost <= 50_000)

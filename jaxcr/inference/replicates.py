@@ -21,7 +21,7 @@ from jaxcr.core.target import Target
 from jaxcr.inference.batches import Fits, data_cost, evaluate, target_cost
 from jaxcr.inference.engine import key_of, overwrite, pick, repeat
 from jaxcr.inference.fit import Solved, summarise
-from jaxcr.inference.mapping import lanes_for, map_groups
+from jaxcr.inference.mapping import map_groups
 from jaxcr.inference.samplers import Sampler
 
 _QUICK, _THOROUGH = Plan(steps=60, pairwise=True, confirm=False), Plan(rescue=True)
@@ -60,7 +60,7 @@ class Replicates:
         if wanted.any():
             rows = enumerate(wanted.reshape(-1, self.count))
             groups = [(self.shared(s, *extra(s)), np.flatnonzero(row)) for s, row in rows if row.any()]
-            overwrite(results, wanted, map_groups(function, (self.fits.model, *static), groups, 1))
+            overwrite(results, wanted, map_groups(function, (self.fits.model, *static), groups, None))
         return results
 
     def shared(self, sample: int, *extra: Any) -> tuple[Any, ...]:
@@ -84,7 +84,7 @@ class Replicates:
         """function(model, *static, shared, index) on every replicate; `redraw` gives it the rows."""
         indices = np.arange(self.count)
         groups = [(self.shared(s, *extra(s)), indices) for s in range(len(self.samplers))]
-        return map_groups(function, (self.fits.model, *static), groups, lanes_for(self._cost + cost), what)
+        return map_groups(function, (self.fits.model, *static), groups, self._cost + cost, what)
 
     def estimates(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
         chart = repeat(self.fits.chart, self.count)

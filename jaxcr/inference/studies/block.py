@@ -19,7 +19,7 @@ from jaxcr.inference.batches import Fits, data_cost
 from jaxcr.inference.bayes_intervals import Belief
 from jaxcr.inference.engine import eager, key_of, overwrite, pick, stream
 from jaxcr.inference.fit import solve_data
-from jaxcr.inference.mapping import lanes_for, map_groups
+from jaxcr.inference.mapping import map_groups
 from jaxcr.inference.methods import METHODS, Evidence
 from jaxcr.inference.posterior import NOT_CONJUGATE, conjugate
 from jaxcr.inference.replicates import Replicates
@@ -79,9 +79,7 @@ class Job:
         """The samples, each redrawn until it has a failure known to be from every cause."""
         sampler = rerun(self.schemes[design])
         shared, units = (sampler, self.params, stream(self.seed, design)), self.schemes[design].n
-        data, redrawn = map_groups(
-            _draw, (self.model,), [(shared, indices)], lanes_for(units), brief=self._brief(units)
-        )
+        data, redrawn = map_groups(_draw, (self.model,), [(shared, indices)], units, brief=self._brief(units))
         if redrawn.max() >= _MOST_REDRAWS:
             raise FitError(
                 f"under {self.schemes[design]}, {_MOST_REDRAWS} samples in a row lacked a failure from some cause: "
@@ -121,10 +119,10 @@ class Job:
         """As `fit` would: from starts that do not know the truth, and again if the search stalls."""
         count, cost = start_count(self.model, data.kinds), data_cost(self.model, data)
         static = (self.model, count, Plan(confirm=False))
-        found = map_groups(_solve, static, [(None, data)], lanes_for(cost), brief=self._brief(count * cost))
+        found = map_groups(_solve, static, [(None, data)], cost, brief=self._brief(count * cost))
         if (stalled := found[1].solution.status >= Status.STEP_LIMIT).any():
             static = (self.model, MANY_STARTS, Plan(rescue=True))
-            overwrite(found, stalled, map_groups(_solve, static, [(None, pick(data, stalled))], 1))
+            overwrite(found, stalled, map_groups(_solve, static, [(None, pick(data, stalled))], None))
         return Fits(self.model, scheme, data, *found)
 
 
