@@ -1,7 +1,6 @@
 """What the five scripts share: the printed tables, and how a computed figure is set beside a printed one."""
 
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from itertools import count, islice
 from pathlib import Path
@@ -51,21 +50,40 @@ def plain_study(model: cr.Model, truth: Any, scheme: Any, methods: dict[str, str
     return table.assign(method=table["method"].map(names)).set_index(["method", "target"])
 
 
+def printed_limits(boot: cr.Bootstrap, name: str, power: int) -> dict[str, np.ndarray]:
+    """The papers' own limits for a parameter, or for its reciprocal if `power` is -1.
+
+    They invert the replicates' empirical cdf, which gives intervals about 1% shorter than `cr.interval`'s.
+    """
+
+    def with_error(value: Any, error: Any) -> tuple[Any, Any]:
+        return value**power, error * value ** (power - 1)
+
+    def tails(values: np.ndarray) -> np.ndarray:
+        return np.quantile(values, [0.025, 0.975], method="inverted_cdf")
+
+    whole = boot.status == cr.Status.CONVERGED  # the papers pass over replicates that lack a cause
+    estimate, error = with_error(boot.fit.params[name], boot.fit.se[name])
+    draws, errors = with_error(boot.estimates[name][whole], boot.se[name][whole])
+    reach = error * tails((draws - estimate) / errors)
+    return {"boot-p": tails(draws), "boot-t": estimate + reach, "boot-t, right tail": estimate - reach[::-1]}
+
+
 def resampling_study(
-    fits: Iterator[cr.Fit], resample: Callable[[cr.Fit, int], cr.Bootstrap], targets: Any, truths: Any, samples: int
+    model: cr.Model,
+    truth: dict[str, float],
+    scheme: cr.schemes.Scheme,
+    resample: Callable[[cr.Fit, int], cr.Bootstrap],
+    targets: dict[str, tuple[str, int]],
+    samples: int,
 ) -> pd.DataFrame:
-    """Coverage and length, by method and target, under a paper's own resampling. `cr.study` always re-runs."""
+    """Coverage and length under a paper's own resampling, by method and target: a parameter and a power."""
     found = []
-    for seed, fit in enumerate(islice(fits, samples)):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", cr.InferenceWarning)  # of replicates left out, as the papers leave them
-            boot = resample(fit, seed)
-            plain, right = (cr.interval(boot, targets, method=m, lacking="drop") for m in BOOTSTRAPS.values())
-        ends = {"boot-p": limits(plain), "boot-t, right tail": limits(right)}
-        ends["boot-t"] = 2 * right[["estimate"]].to_numpy() - limits(right)[:, ::-1]  # the tail as printed
-        for method, pairs in ends.items():
-            for target, truth, (lower, upper) in zip(plain.index, truths, pairs, strict=True):
-                found.append((method, target, upper - lower, float(lower <= truth <= upper)))
+    for seed, fit in enumerate(islice(fitted_samples(model, truth, scheme), samples)):
+        boot = resample(fit, seed)
+        for target, (name, power) in targets.items():
+            for method, (lower, upper) in printed_limits(boot, name, power).items():
+                found.append((method, target, upper - lower, float(lower <= truth[name] ** power <= upper)))
     groups = pd.DataFrame(found, columns=["method", "target", "length", "coverage"]).groupby(["method", "target"])
     return groups.mean().join(groups.sem(), rsuffix="_se").assign(samples=samples)
 

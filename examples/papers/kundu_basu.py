@@ -51,7 +51,7 @@ def exact_tables() -> list[tuple[str, float, float, int]]:
     ]
 
 
-def resample(fit: cr.Fit, seed: int, replicates: int = 999) -> cr.Bootstrap:
+def resample(fit: cr.Fit, seed: int, replicates: int = 1000) -> cr.Bootstrap:
     """The paper resamples the units of known cause and the others apart."""
     return cr.bootstrap(fit, replicates, seed=seed, kind="cases", stratify=True)
 
@@ -70,8 +70,8 @@ def simulations(chosen: str, samples: int, resampled: int) -> list[dict[str, Any
         where, scheme, targets = f"{name} n={n} theta2={second}", design(rows.iloc[0]), {"first": target}
         held = None
         if rows.method.isin(BOOTSTRAPS).any():
-            fits = common.fitted_samples(model, truth, scheme)
-            held = common.resampling_study(fits, resample, targets, [1.0], resampled)
+            first = {"first": ("1.rate", -1 if model is EXPONENTIAL else 1)}
+            held = common.resampling_study(model, truth, scheme, resample, first, resampled)
         for row in rows.itertuples():
             found = held
             if row.method not in BOOTSTRAPS:

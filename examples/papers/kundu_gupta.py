@@ -42,15 +42,15 @@ class Conditional(cr.schemes.Scheme):
         return cr.schemes.observe(causes_key, life, jnp.minimum(lives, stop), lives <= stop)
 
 
-def resample(fit: cr.Fit, seed: int, replicates: int = 999) -> cr.Bootstrap:
+def resample(fit: cr.Fit, seed: int, replicates: int = 1000) -> cr.Bootstrap:
     test, seen = fit.data.scheme, int(fit.data.weight @ np.isfinite(fit.data.upper))
     held = replace(fit.data, scheme=Conditional(test.n, test.failures, test.limit, seen))
     return cr.bootstrap(cr.fit(held, MODEL), replicates, seed=seed)
 
 
 def conditional_study(truth: dict[str, float], scheme: cr.schemes.Hybrid, samples: int) -> Any:
-    means = [mean(truth) for mean in MEANS.values()]
-    return common.resampling_study(common.fitted_samples(MODEL, truth, scheme), resample, MEANS, means, samples)
+    means = {"theta1": ("1.rate", -1), "theta2": ("2.rate", -1)}
+    return common.resampling_study(MODEL, truth, scheme, resample, means, samples)
 
 
 def mice() -> cr.Fit:
