@@ -1,5 +1,6 @@
 """The `jaxcr` command."""
 
+import gc
 import io
 import sys
 
@@ -21,4 +22,9 @@ for module in (fit, compare, simulate, study):
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label that the terminal cannot show is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
-    app(prog_name="jaxcr")
+    # Collecting cycles among JAX's long-lived objects takes a fifth of a short run, most of it at exit.
+    gc.freeze()
+    try:
+        app(prog_name="jaxcr")
+    finally:
+        gc.freeze()
