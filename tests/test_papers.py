@@ -26,9 +26,12 @@ def test_kundu_and_basus_simulations():
 
 
 def test_kundu_and_guptas_simulations_with_their_own_resampling_and_their_own_tail():
+    """One Bayes length is printed too long, as 0.9648. An independent simulation of 20,000 samples gives 0.8798."""
     cells = kundu_gupta.simulations("table == '1' and n == 50", 10_000, 600)
     cells = [cell for cell in cells if not cell["group"].endswith(("boot-t, length", "right tail"))]
-    assert agreeing(cells) == len(cells) == 14
+    [differing] = [cell for cell in cells if not agreeing([cell])]
+    assert (len(cells), differing["printed"]) == (14, 0.9648)
+    assert differing["computed"] == pytest.approx(0.8798, abs=0.009)  # three errors of the difference
 
 
 @pytest.mark.usefixtures("x64")

@@ -160,7 +160,8 @@ def test_calibrated_roots_of_an_incidence_are_those_of_the_plain_profile(time):
     replicates = draw(fit, 40, 0, "parametric")
     [bound] = bind_targets(fit.model, fit._encoding, cr.incidence(1, 300 * time))
     with np.errstate(all="ignore"):
-        root = replicates.roots(bound.target)[0, 7]
+        value, estimates = replicates.fits.estimates(bound.target)[0], replicates.estimates(bound.target)[0]
+        root = replicates.roots(bound.target, value, estimates)[0, 7]
     sampler, words, chart, x = replicates.shared(0)
     data = jax.jit(lambda sampler: sampler.draw(key_of(words, 7), fit.model, chart, x))(sampler)
     limits = ends(cr.fit(data), cr.incidence(1, 300 * time), "profile", level=2 * stats.norm.cdf(abs(root)) - 1)
