@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcr.core import fast, quadrature
 from jaxcr.core.family import Curve, Family, Params, time_power
@@ -122,8 +122,22 @@ def _users_start(start: Any, links: Mapping[str, Link]) -> Callable[[Array, Arra
 def _elasticity(cumulative: Curve, params: Params, name: Any) -> Array:
     """d log H / d log parameter, which a proportional family has the same everywhere."""
     one = jnp.ones_like(sum(params.values()))
-    value, change = jax.jvp(lambda p: cumulative(Time.of(one), {**params, name: p}), (one,), (one,))
+    time = _moderate_time(cumulative, lax.stop_gradient({**params, name: one}), 0 * lax.stop_gradient(one))
+    value, change = jax.jvp(lambda p: cumulative(time, {**params, name: p}), (one,), (one,))
     return change / value
+
+
+def _moderate_time(cumulative: Curve, params: Params, zero: Array) -> Time:
+    """A time at which H is far from 0 and from overflow: 1 if that serves, else one found by bisection."""
+
+    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        log_time, stride, _ = state
+        level = cumulative(Time.from_log(log_time), params)
+        move = jnp.where(level < 1e-6, stride, jnp.where(level < 1e6, 0.0, -stride))
+        return log_time + move, stride / 2, jnp.any(move != 0)
+
+    first = (zero, jnp.asarray(reach(zero.dtype) / 2, zero.dtype), jnp.bool_(True))
+    return Time.from_log(lax.while_loop(lambda state: state[2] & (state[1] > 1e-9), halve, first)[0])
 
 
 def _integrated(log_hazard: Curve) -> Curve:

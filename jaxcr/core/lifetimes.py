@@ -135,6 +135,8 @@ class Lifetimes:
             sums.append(sums[-1] + jnp.exp(log - peak))
         mark = jax.random.uniform(key, time.shape, self.dtype) * sums[-1]
         index = total((mark >= edge).astype(jnp.int32) for edge in sums[:-1])
+        if self.proportional:  # shares that are not numbers must not pass for the first cause
+            index = jnp.where(jnp.isnan(sums[-1]), -1, index)
         return index[:, None] == jnp.arange(len(logs), dtype=jnp.int32)[None, :]
 
 

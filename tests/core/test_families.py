@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
@@ -8,7 +10,7 @@ import jaxcr as cr
 from jaxcr.core import fast
 from jaxcr.core.families import BUILT_IN
 from jaxcr.core.numerics import Time
-from tests.helpers import FAMILIES
+from tests.helpers import FAMILIES, RATES
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -79,3 +81,22 @@ def test_a_users_powers_keep_their_values_at_zero_and_for_negative_bases():
 def test_a_wrong_declaration_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         cr.family(**options)(lambda t, a: a * t)
+
+
+@pytest.mark.parametrize(
+    "curve", [lambda t: jnp.maximum(t - 2, 0), lambda t: jnp.expm1(1000 * t), lambda t: (t / 1e9) ** 50.5]
+)
+def test_the_power_of_a_proportional_parameter_is_found_wherever_the_curve_lies(curve):
+    family = cr.family(mean=cr.positive, proportional="mean")(lambda t, mean: curve(t) / mean)
+    data = cr.simulate(
+        jax.random.key(0), cr.Model(family, ["a", "b"]), {"a.mean": 9.0, "b.mean": 1.0}, cr.schemes.Complete(1000)
+    )
+    assert family.power({"mean": jnp.array([0.1, 5.0])}) == pytest.approx([-1, -1])
+    assert data.candidates[:, 0].sum() == pytest.approx(100, abs=29)  # three binomial errors
+
+
+def test_a_power_that_cannot_be_measured_gives_no_cause_at_all():
+    family = cr.family(rate=cr.positive, proportional="rate")(lambda t, rate: rate * t)
+    broken = cr.Model(dataclasses.replace(family, power=lambda params: jnp.nan), [1, 2])
+    with pytest.raises(cr.DataError, match="no candidate cause"):
+        cr.fit(cr.simulate(jax.random.key(0), broken, RATES, cr.schemes.Complete(5)), "exponential")
