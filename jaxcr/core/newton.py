@@ -42,7 +42,7 @@ class _State(NamedTuple):
     radius: Array
     damping: Array
     flat: Array  # steps in a row that promised nothing
-    pivot: Array
+    ridge: Array  # it has stood on one
     done: Array
     taken: Array
 
@@ -143,27 +143,28 @@ def ascend(
         level = (damping == 0) & (promise < (settled if height_only is None else height_only))
         # On a plateau the promise vanishes but the step does not: that is a supremum, not a maximum.
         small = jnp.all(jnp.abs(step) < short * (1 + jnp.abs(best.x)))
-        curved = jnp.all(jnp.diagonal(covariance) * jnp.minimum(size, 1.0) < eps**-0.5 * (1 + best.x**2))
-        # Just off a curved ridge the least pivot is positive, but it shrinks with the gradient.
-        steady = (pivot**2 * jnp.minimum(size, 1.0) > 1e3 * promise) | (jnp.abs(pivot - state.pivot) < 0.01 * pivot)
+        variance = jnp.diagonal(covariance)
+        curved = jnp.all(variance * jnp.minimum(size, 1.0) < eps**-0.5 * (1 + best.x**2))
+        steady = count == 1 or _off_any_ridge(best, variance, jnp.diagonal(state.covariance))
         done = level & (small & curved & steady & (pivot > least_pivot) if height_only is None else better)
         bent = _halley(step, state.best, best) if count == 1 else step
         trial = best.x + bent * jnp.minimum(1.0, radius / jnp.abs(bent).max())
         flat = jnp.where(level, state.flat + 1, jnp.where(better & (damping == 0), 0, state.flat))
-        return _State(best, covariance, step, trial, radius, damping, flat, pivot, done, state.taken + 1)
+        # The promise fades slowly on a plateau, but at once on a ridge.
+        ridge = state.ridge | (level & (pivot < short) & (promise < 16 * eps * jnp.minimum(size, 1.0)))
+        return _State(best, covariance, step, trial, radius, damping, flat, ridge, done, state.taken + 1)
 
     def going(state: _State) -> Array:
         return ~state.done & (state.flat < 4) & (state.radius > 100 * eps) & (state.taken < steps)
 
-    zero, none, blank = jnp.zeros((), dtype), jnp.int32(0), nowhere(start)._replace(extra=extra)
-    first = _State(blank, blank.information, 0 * start, start, zero + _FIRST_RADIUS, zero, none, zero, none > 0, none)
+    zero, none, no, blank = jnp.zeros((), dtype), jnp.int32(0), jnp.bool_(False), nowhere(start)._replace(extra=extra)
+    first = _State(blank, blank.information, 0 * start, start, zero + _FIRST_RADIUS, zero, none, no, no, none)
     end = lax.while_loop(going, advance, first)
 
     moved = end.best.x - (start if origin is None else origin)
     far, flat = jnp.abs(moved).max() > _FAR, end.flat > 0
-    singular = flat & (end.pivot <= least_pivot) & (jnp.abs(moved).max() < _FAR)
     status = jnp.where(far | flat, Status.NO_MAXIMUM.value, Status.STEP_LIMIT.value)
-    status = jnp.where(singular, Status.SINGULAR.value, status)
+    status = jnp.where(end.ridge & ~far, Status.SINGULAR.value, status)
     status = jnp.where(end.best.value > -jnp.inf, status, Status.NON_FINITE.value)
     loose = jnp.sqrt(jnp.abs(jnp.diagonal(end.covariance))) * jnp.where(moved < 0, -1.0, 1.0)
     return Summit(
@@ -173,6 +174,18 @@ def ascend(
         jnp.where(end.done, Status.CONVERGED.value, status).astype(jnp.int32),
         jnp.where(end.done, 0.0, jnp.where(far, moved, loose)),
         end.best.extra,
+    )
+
+
+def _off_any_ridge(local: Local, variance: Array, before: Array) -> Array:
+    """Whether the curvature is the maximum's own.
+
+    Beside a curved ridge the information is positive definite too, but only by what is left of the
+    gradient. A variance is then about the reciprocal of that, and changes with every step.
+    """
+    borrowed = jnp.abs(local.gradient) * variance / (1 + jnp.abs(local.x))
+    return jnp.all(
+        (borrowed < float(jnp.finfo(variance.dtype).eps) ** 0.2) & (jnp.abs(variance - before) < variance / 20)
     )
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,8 @@ from jaxcr.core.chart import Chart, anchored, can_vanish, owns_units
 from jaxcr.core.data import Kinds
 from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
-from jaxcr.core.newton import Local, Summit, ascend, quasi_newton
+from jaxcr.core.newton import Local, Summit, ascend, nowhere, quasi_newton
+from jaxcr.core.numerics import total
 from jaxcr.core.rows import Rows
 
 MANY_STARTS = 12
@@ -54,8 +56,13 @@ def start_count(model: Model, kinds: Kinds) -> int:
     """Several starts wherever there can be several maxima."""
     if len(model.names) == len(model.rates):
         return 1
-    mixed = (kinds.masked or kinds.bounded or kinds.sets) and len(model.causes) > 1 and not model.rates
+    mixed = _uncertain(model, kinds) and not model.rates
     return MANY_STARTS if mixed or not all(family.one_maximum for family in model.families) else 1
+
+
+def _uncertain(model: Model, kinds: Kinds) -> bool:
+    """Whether a failure can have more than one candidate cause."""
+    return (kinds.masked or kinds.bounded or kinds.sets) and len(model.causes) > 1
 
 
 def solve(model: Model, rows: Rows, chart: Chart, starts: Array, plan: Plan) -> Solution:
@@ -63,12 +70,19 @@ def solve(model: Model, rows: Rows, chart: Chart, starts: Array, plan: Plan) -> 
     if plan.shortcuts and separable(model, rows.kinds) and not tuned.applies(model, rows.kinds):
         return _by_cause(model, rows, chart, starts, plan)
     alive = living(model, rows)
-    frozen = frozen_coordinates(model, alive)
     if not model.names:
         value = objective.terms(model, rows, chart, starts[0]).sum()
         status = jnp.where(value > -1e25, Status.CONVERGED.value, Status.NON_FINITE.value).astype(jnp.int32)
         return Solution(starts[0], jnp.zeros((0, 0), value.dtype), value, status, alive, starts[0])
-    summit = _highest(functools.partial(_climb, model, rows, chart, alive, plan), starts)
+
+    def search(alive: Array) -> Summit:
+        return _highest(functools.partial(_climb, model, rows, chart, alive, plan), starts)
+
+    if _uncertain(model, rows.kinds) and (rows.kinds.sets or not model.rates):
+        summit, alive = _or_without(search, alive, alive & _needed(model, rows), starts[0])
+    else:
+        summit = search(alive)
+    frozen = frozen_coordinates(model, alive)
     lacking = (summit.status == Status.CONVERGED) & ~alive.all()
     status = jnp.where(lacking | ~alive.any(), Status.NO_FAILURES.value, summit.status)
     covariance = jnp.where(frozen[:, None] | frozen[None, :], 0.0, summit.covariance)
@@ -82,6 +96,32 @@ def living(model: Model, rows: Rows) -> Array:
         return jnp.where(named.sum() > 0, named > 0, rows.failures.sum() > 0)
     seen = jnp.stack([jnp.any(member & (rows.failures > 0)) for member in rows.among])
     return seen | ~np.array([can_vanish(model, part) for part in model.parts])
+
+
+def _needed(model: Model, rows: Rows) -> Array:
+    """For each cause, whether some failure has no other candidate, or its hazard cannot go to zero."""
+    sole = (total(member.astype(jnp.int32) for member in rows.among) == 1) & (rows.failures > 0)
+    seen = jnp.stack([jnp.any(member & sole) for member in rows.among])
+    return seen | ~np.array([can_vanish(model, part) for part in model.parts])
+
+
+def _or_without(search: Callable[[Array], Summit], alive: Array, fewer: Array, x: Array) -> tuple[Summit, Array]:
+    """The search among the causes alive or, if that finds no maximum and this gets as high, among fewer.
+
+    A cause that is only ever one candidate of several may or may not be best left with no hazard.
+    Both searches run in one loop, so that they are compiled once.
+    """
+
+    def attempt(state: tuple[Array, Array, Summit, Array]) -> tuple[Array, Array, Summit, Array]:
+        first, _, kept, causes = state
+        trying = jnp.where(first, alive, fewer)
+        new = search(trying)
+        converged = new.status == Status.CONVERGED
+        keep = first | (converged & (new.value + _margin(new) >= kept.value))
+        again = first & ~converged & fewer.any() & jnp.any(alive != fewer)
+        return jnp.bool_(False), again, _either(keep, new, kept), jnp.where(keep, trying, causes)
+
+    return lax.while_loop(lambda state: state[1], attempt, (jnp.bool_(True), jnp.bool_(True), _nothing(x), alive))[2:]
 
 
 def frozen_coordinates(model: Model, alive: Array) -> Array:
@@ -104,20 +144,27 @@ def _climb(model: Model, rows: Rows, chart: Chart, alive: Array, plan: Plan, sta
     def approach(x: Array, wanted: Array) -> Array:
         return quasi_newton(lambda x: objective.terms(model, rows, chart, x, alive) / size, x, wanted)
 
-    x = start
     if plan.shortcuts and tuned.applies(model, rows.kinds):
-        summit = tuned.maximise(model, rows, chart, alive, x, plan.steps)
+        quick = tuned.maximise(model, rows, chart, alive, start, plan.steps)
         if not plan.confirm:
-            return summit
-        x = summit.x
-    elif len(model.names) > _MANY_PARAMETERS:
-        x = approach(x, jnp.bool_(True))
-    summit = ascend(expand, x, size, plan.steps, origin=start)
+            return quick
+        summit = ascend(expand, quick.x, size, plan.steps, origin=start)
+        # An escape can end so far out that only the profile is still finite there.
+        summit = _either((quick.status == Status.NO_MAXIMUM) & (summit.status == Status.NON_FINITE), quick, summit)
+    else:
+        x = approach(start, jnp.bool_(True)) if len(model.names) > _MANY_PARAMETERS else start
+        summit = ascend(expand, x, size, plan.steps, origin=start)
     if not plan.rescue:
         return summit
     stalled = summit.status != Status.CONVERGED
     x = approach(jnp.where(summit.status == Status.NO_MAXIMUM, start, summit.x), stalled)
     return _settle(ascend(expand, x, size, jnp.where(stalled, plan.steps, 0), origin=start), summit)
+
+
+def _nothing(x: Array) -> Summit:
+    """A summit that any real one improves on."""
+    blank = nowhere(x)
+    return Summit(x, blank.value, blank.information, jnp.int32(Status.NON_FINITE), jnp.zeros_like(x))
 
 
 def _margin(summit: Summit) -> Array:
@@ -145,9 +192,7 @@ def _highest(climb: functools.partial[Summit], starts: Array) -> Summit:
         maximum = _either(converged & (new.value - _margin(new) > maximum.value), new, maximum)
         return (maximum, _either(~converged & (new.value - _margin(new) > escape.value), new, escape)), None
 
-    x, lowest = starts[0], jnp.full((), -jnp.inf, starts.dtype)
-    none = Summit(x, lowest, jnp.zeros(x.shape * 2, x.dtype), jnp.int32(Status.NON_FINITE), jnp.zeros_like(x))
-    return _settle(*lax.scan(keep_best, (none, none), starts)[0])
+    return _settle(*lax.scan(keep_best, (_nothing(starts[0]),) * 2, starts)[0])
 
 
 def _by_cause(model: Model, rows: Rows, chart: Chart, starts: Array, plan: Plan) -> Solution:

@@ -1,5 +1,7 @@
 """Say why a model has no maximum, and what to try."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxcr.core.data import Data, place
@@ -68,6 +70,24 @@ def only_local(model: Model, solution: Solution) -> str:
         "this is the highest local maximum found, but the likelihood rises above it, towards the edge of the "
         f"model, as {_motion(model, _ways_out(model, solution))}. Compare it with a simpler family."
     )
+
+
+def interchangeable(model: Model, rows: Data) -> list[str]:
+    """A warning for each group of causes whose estimates could be swapped without changing the likelihood."""
+    if not (rows.kinds.masked or rows.kinds.bounded or rows.kinds.sets):
+        return []
+    groups: dict[Any, list[str]] = {}
+    for part, column in zip(model.parts, rows.candidates.T, strict=True):
+        slots = part.slots | part.coefficients
+        roles = {name: None if model.owns(slot) else model.fixed.get(slot, slot) for name, slot in slots.items()}
+        if None in roles.values():
+            groups.setdefault((part.family, frozenset(roles.items()), column.tobytes()), []).append(part.label)
+    return [
+        f"no row tells causes {' and '.join(labels)} apart, so which estimate has which label is arbitrary, and "
+        "intervals for one of them mean little. What concerns them together, such as survival, still holds."
+        for labels in groups.values()
+        if len(labels) > 1
+    ]
 
 
 def _ways_out(model: Model, solution: Solution) -> Ways:

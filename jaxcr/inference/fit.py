@@ -75,11 +75,11 @@ def fit(
     """
     check_rows(data)
     model, data, encoding = bind(data, model, shared=shared, fixed=fixed, formula=formula, effect=effect)
-    rows = used_rows(model, data)
-    counts = census(rows)
-    diagnosis.check_failures(model, rows, counts)
+    used = used_rows(model, data)
+    counts = census(used)
+    diagnosis.check_failures(model, used, counts)
     first = _checked_start(model, start)
-    rows = padded(model, rows)
+    rows = padded(model, used)
     small = len(rows.lower) * objective.row_cost(model, rows.kinds) <= 1024
 
     def attempt(count: int, plan: Plan) -> tuple[Chart, Solved, np.ndarray]:
@@ -94,6 +94,8 @@ def fit(
         raise diagnosis.explain(model, counts, found[1].solution)
     if found[1].solution.drift.any():
         warn(diagnosis.only_local(model, found[1].solution))
+    for message in diagnosis.interchangeable(model, used):
+        warn(message)
     return assemble(model, data, encoding, *found)
 
 

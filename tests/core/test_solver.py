@@ -176,5 +176,31 @@ def test_the_fit_and_the_bootstrap_lower_for_cuda():
 def test_the_tuned_path_leaves_a_sample_with_no_known_cause_to_the_general_one():
     data = many(WEIBULL, TRUTH, S.Masked(S.TypeII(20, 8), count=8), 2)
     assert np.all(compiled(solved, WEIBULL, Plan(confirm=False), work="once")(data)[0] == cr.Status.STEP_LIMIT)
-    verdicts = compiled(solved, WEIBULL, Plan(), work="once")(data)[0]
-    assert np.isin(verdicts, [cr.Status.SINGULAR, cr.Status.NO_MAXIMUM]).all()  # a curved ridge is either
+    assert np.all(compiled(solved, WEIBULL, Plan(), work="once")(data)[0] == cr.Status.SINGULAR)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(
+    ("options", "alone"),
+    [
+        ({"shared": ["shape", "x"], "formula": "x"}, {"formula": "x"}),
+        ({"fixed": {"a.shape": 4}}, {}),
+    ],
+)
+def test_a_cause_that_is_only_ever_one_candidate_of_two_takes_its_limit(options, alone):
+    """The other cause then has every failure, as if it were fitted alone."""
+    random = np.random.default_rng(0)
+    table = {"time": np.sort(random.weibull(2, 30)), "x": random.normal(size=30)}
+    found = cr.mle(cr.Model("weibull", ["a", "b"], **options), cr.read({**table, "cause": ["a|b"] * 4 + ["b"] * 26}))
+    expected = cr.fit(cr.read({**table, "cause": ["b"] * 30}), **alone)
+    assert (found.status, found.params["a.scale"]) == (cr.Status.NO_FAILURES, np.inf)
+    assert (found.loglik, found.params["b.scale"]) == pytest.approx((expected.loglik, expected.params["b.scale"]))
+
+
+@pytest.mark.usefixtures("x64")
+def test_such_a_cause_is_kept_where_it_explains_the_uncertain_failures():
+    times = np.append(np.random.default_rng(0).uniform(0, 1, 20), np.linspace(0.95, 1.05, 10))
+    data = cr.read({"time": times, "cause": ["b"] * 20 + ["a|b"] * 10})
+    found = cr.mle(cr.Model("weibull", ["a", "b"], fixed={"a.shape": 20}), data)
+    assert found.converged
+    assert found.loglik > cr.fit(cr.read({"time": times, "cause": ["b"] * 30})).loglik + 1

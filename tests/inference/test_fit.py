@@ -62,9 +62,53 @@ def test_a_failure_at_zero_is_refused_only_where_the_density_can_be_infinite():
     assert cr.fit(data, "exponential").params["A.rate"] == pytest.approx(7 / data.lower.sum())
 
 
-def test_causes_that_are_never_told_apart_are_singular():
-    with pytest.raises(cr.FitError, match=r"singular.*rate"):
-        cr.fit(cr.read({"time": [1, 2, 3], "cause": ["a|b"] * 3}), "exponential")
+@pytest.mark.parametrize(("family", "shared"), [("exponential", None), ("weibull", "shape")])
+def test_causes_that_are_never_told_apart_are_singular(family, shared):
+    """The ridge is curved in the solver's coordinates, and some starts reach it at very unequal shares."""
+    random = np.random.default_rng(0)
+    for shape in [0.7, 2, 20] * 30:
+        with pytest.raises(cr.FitError, match=r"singular.*(rate|scale)"):
+            cr.fit(cr.read({"time": random.weibull(shape, 10), "cause": ["a|b"] * 10}), family, shared=shared)
+
+
+def test_labels_that_could_be_swapped_are_called_arbitrary():
+    random = np.random.default_rng(0)
+    data = cr.read({"time": np.minimum(3 * random.weibull(0.6, 200), random.weibull(6, 200)), "cause": ["a|b"] * 200})
+    with pytest.warns(cr.InferenceWarning) as caught:
+        fit = cr.fit(data)
+    assert any("no row tells causes a and b apart" in str(each.message) for each in caught)
+    swapped = {{"a": "b", "b": "a"}[name[0]] + name[1:]: value for name, value in fit.params.items()}
+    assert cr.loglik(fit.model, swapped, data) == pytest.approx(fit.loglik, rel=1e-5)
+
+
+def test_a_covariate_level_without_failures_is_a_plateau_and_not_a_ridge():
+    level = np.arange(60) < 20
+    table = {"time": np.random.default_rng(0).weibull(2, 60), "cause": np.where(level, "0", "a"), "x": 1.0 * level}
+    with pytest.raises(cr.FitError, match=r"a:x grows.*merge those levels"):
+        cr.fit(cr.read(table), formula="x")
+
+
+def test_a_shape_that_goes_to_zero_under_late_entry_is_named():
+    """Failures soon after entry, then none for long: the hazard falls faster than any Weibull's."""
+    data = cr.read({"time": [1.1, 1.2, 1.3, 1.5, 90, 90], "cause": ["a", "b", "a", "b", 0, 0], "entry": [1] * 6})
+    with pytest.raises(cr.FitError, match="shape goes to 0"):
+        cr.fit(data, shared="shape")
+
+
+@cr.family(shape=cr.real, rate=cr.positive, proportional="rate")
+def own_gompertz(t, shape, rate):
+    return rate * jnp.expm1(shape * t) / shape
+
+
+@pytest.mark.parametrize("unit", [1.8e-3, 6e-4])
+def test_a_users_proportional_family_may_overflow_at_time_one(unit):
+    times = unit * np.log1p(5 * np.random.default_rng(0).exponential(size=20))
+    data = cr.read({"time": times, "cause": ["a"] + ["b"] * 19})
+    own, built_in = (cr.bootstrap(cr.fit(data, each, shared="shape"), 200) for each in (own_gompertz, "gompertz"))
+    assert np.any(built_in.estimates["a.rate"] == 0)
+    for name in own.fit.params:
+        np.testing.assert_allclose(own.estimates[name], built_in.estimates[name], rtol=1e-6)
+        np.testing.assert_allclose(own.se[name], built_in.se[name], rtol=1e-4)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
