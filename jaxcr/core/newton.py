@@ -190,8 +190,13 @@ def _off_any_ridge(local: Local, variance: Array, before: Array) -> Array:
 
 
 def _halley(step: Array, before: Local, now: Local) -> Array:
-    """A step in one coordinate, corrected for the change of curvature since the last. It saves about one step."""
-    bend = step * (1 - before.information[0] / now.information[0]) / (now.x - before.x) / 2
+    """A step in one coordinate, corrected for the change of curvature. It saves a step or two.
+
+    That change is read off the cubic which has the gradient's value and slope at the last two points.
+    """
+    moved, curvature = now.x - before.x, now.information[0]
+    change = (4 * curvature + 2 * before.information[0] + 6 * (now.gradient - before.gradient) / moved) / moved
+    bend = step * change / curvature / 2
     return jnp.where(jnp.abs(bend) < 0.25, step * (1 - bend * (1 - 2 * bend)), step)
 
 
