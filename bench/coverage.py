@@ -74,7 +74,7 @@ def main() -> None:
     wide = table.pivot_table("coverage", ["design", "target"], "method", sort=False)
     cr.write_table(wide.map("{:.3f}".format).replace("nan", ""), options.out / "coverage.md")
     print((options.out / "coverage.md").read_text())
-    print(wide.agg(["min", "median", "max"]).round(3).T)
+    print(wide.agg(["min", "median", "max"]).map("{:.3f}".format).T)
     print(f"calibrated lies within {BAND} in {wide['calibrated'].between(*BAND).sum()} of {len(wide)} cells")
 
 
