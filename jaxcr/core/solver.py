@@ -56,11 +56,11 @@ def start_count(model: Model, kinds: Kinds) -> int:
     """Several starts wherever there can be several maxima."""
     if len(model.names) == len(model.rates):
         return 1
-    mixed = _uncertain(model, kinds) and not model.rates
+    mixed = uncertain(model, kinds) and not model.rates
     return MANY_STARTS if mixed or not all(family.one_maximum for family in model.families) else 1
 
 
-def _uncertain(model: Model, kinds: Kinds) -> bool:
+def uncertain(model: Model, kinds: Kinds) -> bool:
     """Whether a failure can have more than one candidate cause."""
     return (kinds.masked or kinds.bounded or kinds.sets) and len(model.causes) > 1
 
@@ -78,7 +78,7 @@ def solve(model: Model, rows: Rows, chart: Chart, starts: Array, plan: Plan) -> 
     def search(alive: Array) -> Summit:
         return _highest(functools.partial(_climb, model, rows, chart, alive, plan), starts)
 
-    if _uncertain(model, rows.kinds) and (rows.kinds.sets or not model.rates):
+    if uncertain(model, rows.kinds) and (rows.kinds.sets or not model.rates):
         summit, alive = _or_without(search, alive, alive & _needed(model, rows), starts[0])
     else:
         summit = search(alive)
@@ -94,14 +94,18 @@ def living(model: Model, rows: Rows) -> Array:
     if model.rates:  # failures of unknown cause then say nothing about the shares
         named = tuned.named_failures(rows)
         return jnp.where(named.sum() > 0, named > 0, rows.failures.sum() > 0)
-    seen = jnp.stack([jnp.any(member & (rows.failures > 0)) for member in rows.among])
-    return seen | ~np.array([can_vanish(model, part) for part in model.parts])
+    return _implicated(model, rows, rows.failures > 0)
 
 
 def _needed(model: Model, rows: Rows) -> Array:
     """For each cause, whether some failure has no other candidate, or its hazard cannot go to zero."""
-    sole = (total(member.astype(jnp.int32) for member in rows.among) == 1) & (rows.failures > 0)
-    seen = jnp.stack([jnp.any(member & sole) for member in rows.among])
+    sole = total(member.astype(jnp.int32) for member in rows.among) == 1
+    return _implicated(model, rows, sole & (rows.failures > 0))
+
+
+def _implicated(model: Model, rows: Rows, marked: Array) -> Array:
+    """For each cause, whether it is a candidate in some marked row, or its hazard cannot go to zero."""
+    seen = jnp.stack([jnp.any(member & marked) for member in rows.among])
     return seen | ~np.array([can_vanish(model, part) for part in model.parts])
 
 

@@ -8,7 +8,7 @@ from jaxcr.core.data import Data, place
 from jaxcr.core.errors import DataError, FitError, Status
 from jaxcr.core.links import positive
 from jaxcr.core.model import Cause, Model
-from jaxcr.core.solver import Solution
+from jaxcr.core.solver import Solution, uncertain
 from jaxcr.inference.census import Census
 
 Ways = list[tuple[str, int]]  # parameters, each with the sign of its drift
@@ -74,7 +74,7 @@ def only_local(model: Model, solution: Solution) -> str:
 
 def interchangeable(model: Model, rows: Data) -> list[str]:
     """A warning for each group of causes whose estimates could be swapped without changing the likelihood."""
-    if not (rows.kinds.masked or rows.kinds.bounded or rows.kinds.sets):
+    if not uncertain(model, rows.kinds):
         return []
     groups: dict[Any, list[str]] = {}
     for part, column in zip(model.parts, rows.candidates.T, strict=True):
