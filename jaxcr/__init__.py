@@ -1,34 +1,34 @@
 """Parametric competing-risks inference in JAX."""
 
 from jaxcr import datasets, plot, schemes
+from jaxcr.bayes.posterior import Posterior, posterior
+from jaxcr.checks.compare import compare
+from jaxcr.checks.goodness import goodness_of_fit
+from jaxcr.checks.nonparametric import aalen_johansen
 from jaxcr.core.data import Data
-from jaxcr.core.declaration import family
 from jaxcr.core.errors import DataError, FitError, InferenceWarning, Status
-from jaxcr.core.family import Family
+from jaxcr.core.families.declaration import family
+from jaxcr.core.families.record import Family
 from jaxcr.core.likelihood import information, loglik, score
 from jaxcr.core.links import positive, real, unit
 from jaxcr.core.mle import Estimate, mle
 from jaxcr.core.model import Model
 from jaxcr.core.quantities import cause_probability, hazard, incidence, mean_life, quantile, survival
 from jaxcr.core.schemes.base import simulate
-from jaxcr.inference.attribution import attribution
-from jaxcr.inference.bootstrap import Bootstrap, bootstrap
-from jaxcr.inference.compare import compare
-from jaxcr.inference.em import em
-from jaxcr.inference.exact import exact_law
-from jaxcr.inference.expected import expected_information
-from jaxcr.inference.family_check import check_family
-from jaxcr.inference.fit import Fit, fit
-from jaxcr.inference.goodness import goodness_of_fit
-from jaxcr.inference.interval import interval
-from jaxcr.inference.nonparametric import aalen_johansen
-from jaxcr.inference.posterior import Posterior, posterior
-from jaxcr.inference.studies.study import Study, study
-from jaxcr.inference.unbiased import unbiased_rates
+from jaxcr.exact.laws import exact_law
+from jaxcr.exact.unbiased import unbiased_rates
+from jaxcr.fitting.attribution import attribution
+from jaxcr.fitting.em import em
+from jaxcr.fitting.family_check import check_family
+from jaxcr.fitting.fit import Fit, fit
+from jaxcr.intervals.interval import interval
 from jaxcr.io.read import read
 from jaxcr.io.store import load, save
 from jaxcr.report.page import write_report
 from jaxcr.report.tables import write_table
+from jaxcr.resampling.bootstrap import Bootstrap, bootstrap
+from jaxcr.studies.expected import expected_information
+from jaxcr.studies.study import Study, study
 
 __all__ = [
     "Bootstrap",

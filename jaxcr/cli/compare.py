@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Annotated
 
+from jaxcr.checks.compare import compare
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import Many, option
-from jaxcr.inference.compare import compare
 from jaxcr.report.tables import check_table_path, write_table
 
 

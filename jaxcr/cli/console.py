@@ -14,8 +14,8 @@ from typing import Any
 import typer
 
 from jaxcr.core.errors import DataError, FitError, InferenceWarning
-from jaxcr.inference.engine import reporting
-from jaxcr.inference.summary import printable
+from jaxcr.fitting.summary import printable
+from jaxcr.runtime.eager import reporting
 
 _QUIET_SECONDS, _LOG_SECONDS = 1.0, 10.0
 

@@ -5,22 +5,22 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
+from jaxcr.bayes.posterior import posterior
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import Many, option
 from jaxcr.core import quantities
 from jaxcr.core.errors import DataError
-from jaxcr.inference import summary
-from jaxcr.inference.bootstrap import Bootstrap
-from jaxcr.inference.bootstrap import bootstrap as resample
-from jaxcr.inference.census import census
-from jaxcr.inference.files import write_atomically
-from jaxcr.inference.fit import Fit, fit
-from jaxcr.inference.interval import Interval, intervals
-from jaxcr.inference.levels import check_level
-from jaxcr.inference.methods import METHODS, find_method
-from jaxcr.inference.posterior import posterior
+from jaxcr.fitting import summary
+from jaxcr.fitting.census import census
+from jaxcr.fitting.fit import Fit, fit
+from jaxcr.fitting.levels import check_level
+from jaxcr.intervals.interval import Interval, intervals
+from jaxcr.intervals.methods import METHODS, find_method
 from jaxcr.io import store
 from jaxcr.report import curves, page
+from jaxcr.resampling.bootstrap import Bootstrap
+from jaxcr.resampling.bootstrap import bootstrap as resample
+from jaxcr.runtime.files import write_atomically
 
 Estimates = Mapping[str, list[Interval]]
 _IMAGES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")

@@ -11,7 +11,7 @@ import typer
 from jaxcr.cli import notation
 from jaxcr.core.data import Data
 from jaxcr.core.errors import DataError
-from jaxcr.core.families import BUILT_IN
+from jaxcr.core.families.built_in import BUILT_IN
 from jaxcr.io.read import read
 
 

@@ -7,13 +7,13 @@ from typing import Annotated, Any
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import option
 from jaxcr.core.data import Data
-from jaxcr.core.family import Params
+from jaxcr.core.families.record import Params
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme, simulate
-from jaxcr.inference.engine import compiled, eager, key_of, stream, to_host
-from jaxcr.inference.files import write_atomically
-from jaxcr.inference.truth import model_for, true_values
+from jaxcr.fitting.truth import model_for, true_values
 from jaxcr.io.write import data_csv
+from jaxcr.runtime.eager import compiled, eager, key_of, stream, to_host
+from jaxcr.runtime.files import write_atomically
 
 
 def command(

@@ -10,9 +10,9 @@ import typer
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import option
 from jaxcr.core.errors import DataError
-from jaxcr.inference.studies.study import study
-from jaxcr.inference.truth import model_for
+from jaxcr.fitting.truth import model_for
 from jaxcr.report.tables import check_table_path, write_table
+from jaxcr.studies.study import study
 
 _KEYS: dict[str, Any] = {"family": str | dict, "causes": list, "shared": list, "fixed": dict}
 _KEYS |= {"params": dict, "schemes": dict, "targets": list}

@@ -8,24 +8,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcr.core import fast
-from jaxcr.core.family import Family, Params, log_of, with_logs
+from jaxcr.core.families.record import Family, Params, log_of, with_logs
 from jaxcr.core.model import Model
-from jaxcr.core.numerics import LOG_ZERO, Time, log_sum, total
-from jaxcr.core.roots import find_root
+from jaxcr.core.numerics import fast
+from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, total
+from jaxcr.core.numerics.roots import find_root
 
 
 class Law(NamedTuple):
-    """One cause: H(t) = exp(boost) H0(t exp(-shift); params). None stands for zero."""
+    """One cause: H(t) = exp(log_hazard_ratio) H0(t exp(-shift); params). None stands for zero."""
 
     params: Params
     shift: Any = None
-    boost: Any = None
+    log_hazard_ratio: Any = None
 
     @property
-    def gone(self) -> Array:
-        """Whether the boost removes the cause, which then has no hazard even where its curve overflows."""
-        return self.boost < LOG_ZERO / 2
+    def absent(self) -> Array:
+        """Whether the log_hazard_ratio removes the cause, which then has no hazard even where its curve overflows."""
+        return self.log_hazard_ratio < LOG_ZERO / 2
 
     def clock(self, time: Time) -> Time:
         return time if self.shift is None else Time(time.value * jnp.exp(-self.shift), time.log - self.shift)
@@ -66,7 +66,11 @@ class Lifetimes:
         values = []
         for family, law in zip(self.families, self.laws, strict=True):
             value = family.cumulative(law.clock(time), law.params)
-            values.append(value if law.boost is None else jnp.where(law.gone, 0.0, value * jnp.exp(law.boost)))
+            values.append(
+                value
+                if law.log_hazard_ratio is None
+                else jnp.where(law.absent, 0.0, value * jnp.exp(law.log_hazard_ratio))
+            )
         return values
 
     def cumulative(self, time: Time) -> Array:
@@ -79,20 +83,22 @@ class Lifetimes:
         for family, law in zip(self.families, self.laws, strict=True):
             log = family.log_hazard(law.clock(time), law.params)
             log = log if law.shift is None else log - law.shift
-            logs.append(log if law.boost is None else jnp.where(law.gone, LOG_ZERO, log + law.boost))
+            logs.append(
+                log if law.log_hazard_ratio is None else jnp.where(law.absent, LOG_ZERO, log + law.log_hazard_ratio)
+            )
         return logs
 
     def log_rates(self) -> list[Array]:
         """For proportional hazards, the log of each cause's multiple of the common curve."""
         family = self.families[0]
         name = family.proportional or ""
-        return [plus(family.power(law.params) * log_of(law.params, name), law.boost) for law in self.laws]
+        return [plus(family.power(law.params) * log_of(law.params, name), law.log_hazard_ratio) for law in self.laws]
 
     def log_time_at(self, log_level: Array) -> Array:
         """The log time at which log(-log S) reaches a level; inf if it never does."""
         family, law = self.families[0], self.laws[0]
         if family.inverse is not None and len(self.laws) == 1:
-            return plus(family.inverse(log_level - plus(0.0, law.boost), law.params), law.shift)
+            return plus(family.inverse(log_level - plus(0.0, law.log_hazard_ratio), law.params), law.shift)
         if family.inverse is not None and self.proportional:
             curve = with_logs(family, {**law.params, family.proportional or "": jnp.ones((), self.dtype)})
             return plus(family.inverse(log_level - log_sum(self.log_rates()), curve), law.shift)
@@ -150,11 +156,18 @@ def lifetimes(
     laws = []
     for index, part in enumerate(model.parts):
         effect = plus(*(params[slot] * columns[index][name] for name, slot in part.coefficients.items()))
-        shift, boost = (effect, None) if model.effect == "time" else (None, effect)
+        shift, log_hazard_ratio = (effect, None) if model.effect == "time" else (None, effect)
         if offsets is not None:
-            shift, boost = plus(offsets[index].shift, shift), plus(offsets[index].boost, boost)
+            shift, log_hazard_ratio = (
+                plus(offsets[index].shift, shift),
+                plus(offsets[index].log_hazard_ratio, log_hazard_ratio),
+            )
         laws.append(
-            Law(with_logs(part.family, {name: params[slot] for name, slot in part.slots.items()}), shift, boost)
+            Law(
+                with_logs(part.family, {name: params[slot] for name, slot in part.slots.items()}),
+                shift,
+                log_hazard_ratio,
+            )
         )
     return Lifetimes(tuple(laws), model.families, model.causes, model.proportional)
 

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcr.core.data import Data
-from jaxcr.core.family import Params
+from jaxcr.core.families.record import Params
 from jaxcr.core.lifetimes import Lifetimes, complete, lifetimes
 from jaxcr.core.model import Model
-from jaxcr.core.numerics import LOG_ZERO, Time, float_type, log_sum, total
+from jaxcr.core.numerics.elementary import LOG_ZERO, Time, float_type, log_sum, total
 from jaxcr.core.rows import Rows, prepare
 from jaxcr.core.windows import log_failing, log_failing_of
 

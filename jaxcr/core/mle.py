@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcr.core import objective
-from jaxcr.core.chart import Chart, coordinates, natural, reported
+from jaxcr.core.coordinates import Coordinates, natural, point_of, reported
 from jaxcr.core.data import Data
 from jaxcr.core.errors import Status
-from jaxcr.core.family import Params
+from jaxcr.core.families.record import Params
 from jaxcr.core.lifetimes import complete
 from jaxcr.core.model import Model
-from jaxcr.core.newton import derivatives, invert
-from jaxcr.core.numerics import float_type, sandwich
+from jaxcr.core.numerics.elementary import float_type, sandwich
 from jaxcr.core.rows import Rows, prepare
-from jaxcr.core.solver import Plan, Solution, frozen_coordinates, solve, start_count
-from jaxcr.core.start import starts
+from jaxcr.core.solver import objective
+from jaxcr.core.solver.newton import derivatives, invert
+from jaxcr.core.solver.search import Plan, Solution, frozen_coordinates, solve, start_count
+from jaxcr.core.solver.start import starts
 
 
 class Estimate(NamedTuple):
@@ -38,20 +38,20 @@ class Estimate(NamedTuple):
         return self.status == Status.CONVERGED.value
 
 
-def search(model: Model, rows: Rows, start: Params | None, count: int, plan: Plan) -> tuple[Chart, Solution]:
+def search(model: Model, rows: Rows, start: Params | None, count: int, plan: Plan) -> tuple[Coordinates, Solution]:
     """Solve from `count` starts taken from the data, or from the caller's values of free parameters."""
-    chart, points = starts(model, rows, 1 if start else count)
+    coordinates, points = starts(model, rows, 1 if start else count)
     if start:
-        guessed = natural(model, reported(model, chart, points[0]))
-        points = coordinates(model, chart, complete(model, {**guessed, **start}, points.dtype))[None, :]
-    return chart, solve(model, rows, chart, points, plan)
+        guessed = natural(model, reported(model, coordinates, points[0]))
+        points = point_of(model, coordinates, complete(model, {**guessed, **start}, points.dtype))[None, :]
+    return coordinates, solve(model, rows, coordinates, points, plan)
 
 
-def link_estimates(model: Model, chart: Chart, solution: Solution) -> tuple[Array, Array]:
+def link_estimates(model: Model, coordinates: Coordinates, solution: Solution) -> tuple[Array, Array]:
     """The reported parameters on the link scale, and their covariance."""
     usable = solution.status <= Status.NO_FAILURES.value
-    free = jnp.where(usable, reported(model, chart, solution.x, solution.alive), jnp.nan)
-    jacobian = jax.jacfwd(lambda x: reported(model, chart, x))(solution.x)
+    free = jnp.where(usable, reported(model, coordinates, solution.x, solution.alive), jnp.nan)
+    jacobian = jax.jacfwd(lambda x: reported(model, coordinates, x))(solution.x)
     covariance = sandwich(jacobian, solution.covariance)
     known = jnp.isfinite(free)
     return free, jnp.where(known[:, None] & known[None, :], covariance, jnp.nan)
@@ -76,11 +76,11 @@ def mle(model: Model, data: Data, start: Params | None = None) -> Estimate:
 def _mle(model: Model, data: Data, start: Params | None) -> Estimate:
     rows = prepare(model, data, float_type(data.lower, data.weight))
     still, start = lax.stop_gradient((rows, start))
-    chart, solution = search(model, still, start, start_count(model, rows.kinds), Plan(rescue=True))
+    coordinates, solution = search(model, still, start, start_count(model, rows.kinds), Plan(rescue=True))
     frozen = frozen_coordinates(model, solution.alive).astype(solution.x.dtype)
 
     def height(x: Array) -> Array:
-        terms = objective.terms(model, rows, chart, x, solution.alive)
+        terms = objective.terms(model, rows, coordinates, x, solution.alive)
         return terms.sum() - 0.5 * jnp.sum(frozen * (x - solution.x) ** 2)
 
     def linear_solve(linear: Callable[[Array], Array], value: Array) -> Array:
@@ -90,6 +90,8 @@ def _mle(model: Model, data: Data, start: Params | None) -> Estimate:
         return Estimate({}, solution.covariance, height(solution.x), solution.status)
     x = lax.custom_root(jax.grad(height), solution.x, lambda _, found: found, linear_solve)
     local = derivatives(height, x)
-    free, covariance = link_estimates(model, chart, solution._replace(x=x, covariance=invert(local.information)[0]))
+    free, covariance = link_estimates(
+        model, coordinates, solution._replace(x=x, covariance=invert(local.information)[0])
+    )
     slopes = jnp.stack([model.links[name].slope(free[i]) for i, name in enumerate(model.names)])
     return Estimate(natural(model, free), covariance * jnp.outer(slopes, slopes), local.value, solution.status)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from jaxcr.core.data import cause_label
-from jaxcr.core.families import find_family
-from jaxcr.core.family import Family
+from jaxcr.core.families.built_in import find_family
+from jaxcr.core.families.record import Family
 from jaxcr.core.links import Link, real
 
 MAX_CAUSES = 100

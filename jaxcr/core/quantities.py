@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxcr.core.data import cause_label
-from jaxcr.core.family import Params
+from jaxcr.core.families.record import Params
 from jaxcr.core.lifetimes import Lifetimes, complete, lifetimes
 from jaxcr.core.links import Link, loglog, positive, unit
 from jaxcr.core.model import Model
-from jaxcr.core.numerics import Time, float_type, log_sum, safe_log
+from jaxcr.core.numerics.elementary import Time, float_type, log_sum, safe_log
 from jaxcr.core.rows import covariate_columns
 from jaxcr.core.windows import log_failing_of, log_mean_life
 

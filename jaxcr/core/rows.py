@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxcr.core.data import Data, Kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.model import Model
-from jaxcr.core.numerics import Time, total
+from jaxcr.core.numerics.elementary import Time, total
 
 
 @jax.tree_util.register_dataclass

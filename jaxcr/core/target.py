@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcr.core.chart import Chart, laws_at, natural, reported
+from jaxcr.core.coordinates import Coordinates, laws_at, natural, reported
 from jaxcr.core.model import Model
 from jaxcr.core.quantities import SKETCHES, Measure
 
@@ -34,11 +34,11 @@ class Target:
             return None
         return replace(self, measure=SKETCHES[self.measure])
 
-    def value(self, model: Model, chart: Chart, x: Any, alive: Array | None = None) -> Array:
+    def value(self, model: Model, coordinates: Coordinates, x: Any, alive: Array | None = None) -> Array:
         if self.measure is not None:
-            value = self.measure(laws_at(model, chart, x, self.columns, alive), self.cause, self.argument)
+            value = self.measure(laws_at(model, coordinates, x, self.columns, alive), self.cause, self.argument)
             return jnp.where(jnp.abs(value) > 1e20, jnp.sign(value) * jnp.inf, value)  # from LOG_ZERO
-        free = reported(model, chart, x, alive)
+        free = reported(model, coordinates, x, alive)
         if self.function is None:
             return jnp.sum(jnp.where(jnp.arange(len(free)) == self.argument, free, 0.0))
         result = jnp.asarray(self.function(natural(model, free) | model.fixed), free.dtype)
@@ -46,11 +46,13 @@ class Target:
             raise ValueError(f"a target must return one number, but this one returns shape {result.shape}")
         return result.reshape(())
 
-    def with_error(self, model: Model, chart: Chart, x: Array, covariance: Array, alive: Array) -> tuple[Array, Array]:
+    def with_error(
+        self, model: Model, coordinates: Coordinates, x: Array, covariance: Array, alive: Array
+    ) -> tuple[Array, Array]:
         """The value and its delta-method standard error."""
 
         def twice(x: Array) -> tuple[Array, Array]:
-            value = self.value(model, chart, x, alive)
+            value = self.value(model, coordinates, x, alive)
             return value, value
 
         gradient, value = jax.jacfwd(twice, has_aux=True)(x)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcr.core import quadrature
 from jaxcr.core.lifetimes import Lifetimes
-from jaxcr.core.numerics import LOG_ZERO, Time, log_sum, reach, safe_log, total
+from jaxcr.core.numerics import quadrature
+from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, reach, safe_log, total
 
 _PANELS = 32
 NODES = _PANELS * quadrature.ORDER

@@ -8,7 +8,7 @@ import numpy as np
 from jaxcr.core.data import Data, Source
 from jaxcr.core.errors import DataError
 from jaxcr.core.schemes.base import Scheme
-from jaxcr.inference.census import check_rows
+from jaxcr.fitting.census import check_rows
 from jaxcr.io import events, roles
 from jaxcr.io.cells import Numbers, labels
 from jaxcr.io.survivors import with_survivors

@@ -13,12 +13,12 @@ import numpy as np
 from jaxcr import schemes
 from jaxcr.core.data import Data, Source
 from jaxcr.core.errors import DataError, FitError
-from jaxcr.core.families import find_family
-from jaxcr.core.family import Family
+from jaxcr.core.families.built_in import find_family
+from jaxcr.core.families.record import Family
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme
-from jaxcr.inference.files import write_atomically
-from jaxcr.inference.fit import Fit, fit
+from jaxcr.fitting.fit import Fit, fit
+from jaxcr.runtime.files import write_atomically
 
 FORMAT, VERSION = "jaxcr fit", 1
 _TIMES = ("lower", "upper", "weight", "entry")

@@ -10,7 +10,7 @@ from jaxcr.core.errors import DataError
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.masked import Masked
 from jaxcr.core.schemes.ordered import Progressive
-from jaxcr.inference.census import census
+from jaxcr.fitting.census import census
 
 
 def with_survivors(data: Data, scheme: Scheme | None) -> Data:

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxcr.checks.nonparametric import Steps, steps
 from jaxcr.core import quantities
 from jaxcr.core.data import Data
 from jaxcr.core.errors import DataError
 from jaxcr.core.quantities import At
-from jaxcr.inference.attribution import cause_shares
-from jaxcr.inference.binding import used_rows
-from jaxcr.inference.engine import eager
-from jaxcr.inference.fit import Fit
-from jaxcr.inference.interval import intervals
-from jaxcr.inference.nonparametric import Steps, steps
+from jaxcr.fitting.attribution import cause_shares
+from jaxcr.fitting.binding import used_rows
+from jaxcr.fitting.fit import Fit
+from jaxcr.intervals.interval import intervals
 from jaxcr.report import style
+from jaxcr.runtime.eager import eager
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +52,7 @@ def _band(
 def _steps(fit: Fit, stretch: Any = 1.0) -> Steps | None:
     """Failures of uncertain cause are split by their fitted chances. None if windows overlap."""
     rows = used_rows(fit.model, fit.data)
-    shares = cause_shares(fit.model, rows, fit._chart, fit._solved.solution.x)
+    shares = cause_shares(fit.model, rows, fit._coordinates, fit._solved.solution.x)
     times = {name: getattr(rows, name) * stretch for name in ("lower", "upper", "entry")}
     try:
         return steps(dataclasses.replace(rows, **times), shares)

@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
+from jaxcr.bayes.posterior import Posterior
+from jaxcr.checks.goodness import goodness_of_fit
 from jaxcr.core import quantities
 from jaxcr.core.data import place
 from jaxcr.core.errors import DataError, FitError, InferenceWarning
-from jaxcr.inference import summary
-from jaxcr.inference.bootstrap import Bootstrap
-from jaxcr.inference.census import census
-from jaxcr.inference.files import write_atomically
-from jaxcr.inference.fit import Fit
-from jaxcr.inference.goodness import goodness_of_fit
-from jaxcr.inference.interval import VERBS, Interval, intervals
-from jaxcr.inference.methods import default_method
-from jaxcr.inference.posterior import Posterior
-from jaxcr.inference.targets import Targets
+from jaxcr.fitting import summary
+from jaxcr.fitting.census import census
+from jaxcr.fitting.estimands import Targets
+from jaxcr.fitting.fit import Fit
+from jaxcr.intervals.interval import VERBS, Interval, intervals
+from jaxcr.intervals.methods import default_method
 from jaxcr.report import curves
+from jaxcr.resampling.bootstrap import Bootstrap
+from jaxcr.runtime.files import write_atomically
 
 _ROWS_SHOWN, _MOST_CHECKED = 200, 20_000
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxcr.inference.summary import printable
+from jaxcr.fitting.summary import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcr.core.errors import DataError
-from jaxcr.inference.files import write_atomically
-from jaxcr.inference.summary import number, printable
+from jaxcr.fitting.summary import number, printable
 from jaxcr.io.write import csv_text
+from jaxcr.runtime.files import write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,54 +5,54 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcr.core.errors import DataError
-from jaxcr.inference.batches import Fits
-from jaxcr.inference.bootstrap import Bootstrap
-from jaxcr.inference.engine import eager
-from jaxcr.inference.fit import Fit
-from jaxcr.inference.interval import intervals
-from jaxcr.inference.levels import check_level, normal_reach
-from jaxcr.inference.studies.study import Study
-from jaxcr.inference.targets import Bound, Targets, bind_targets
+from jaxcr.fitting.batches import Fits
+from jaxcr.fitting.estimands import Estimand, Targets, bind_targets
+from jaxcr.fitting.fit import Fit
+from jaxcr.fitting.levels import check_level, normal_reach
+from jaxcr.intervals.interval import intervals
 from jaxcr.report import style
+from jaxcr.resampling.bootstrap import Bootstrap
+from jaxcr.runtime.eager import eager
+from jaxcr.studies.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _one(fit: Fit, target: Targets) -> Bound:
-    bounds = bind_targets(fit.model, fit._encoding, fit.model.names[:1] if target is None else target)
-    if len(bounds) != 1:
+def _one(fit: Fit, target: Targets) -> Estimand:
+    estimands = bind_targets(fit.model, fit._encoding, fit.model.names[:1] if target is None else target)
+    if len(estimands) != 1:
         raise DataError("this plot shows one target at a time")
-    return bounds[0]
+    return estimands[0]
 
 
 @eager
 def profile(fit: Fit, target: Targets = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """The profile log-likelihood of a target, by default the first parameter, beside Wald's parabola."""
     check_level(level)
-    ax, bound, fits, reach = style.axes(ax), _one(fit, target), Fits.of(fit), normal_reach(level)
-    (estimate,), (error,) = fits.estimates(bound.target)
-    ends = fits.limits(bound.target, np.array([[1.25 * reach, -1.25 * reach]]))[0]
+    ax, estimand, fits, reach = style.axes(ax), _one(fit, target), Fits.of(fit), normal_reach(level)
+    (estimate,), (error,) = fits.estimates(estimand.target)
+    ends = fits.limits(estimand.target, np.array([[1.25 * reach, -1.25 * reach]]))[0]
     ends = estimate + error * reach * np.clip(np.nan_to_num((ends - estimate) / (error * reach), nan=1.5), -3, 3)
     below, above = (np.linspace(estimate, end, 30) for end in ends)
     values = np.concatenate([below[::-1], above])
-    heights = np.concatenate([fits.profile(bound.target, below)[::-1], fits.profile(bound.target, above)])
-    natural = bound.link.natural(values, np)
+    heights = np.concatenate([fits.profile(estimand.target, below)[::-1], fits.profile(estimand.target, above)])
+    natural = estimand.link.natural(values, np)
     ax.plot(natural, heights - fit.loglik, label="profile", linewidth=2, **style.series(0))
     ax.plot(natural, -0.5 * ((values - estimate) / error) ** 2, label="Wald", **style.series(1))
     ax.axhline(-(reach**2) / 2, color="0.3", linestyle=":", label=f"{100 * level:g}% limit")
     ax.set_ylim(-0.8 * reach**2, 0.1 * reach**2)
     if natural.min() > 0 and natural.max() > 50 * natural.min():
         ax.set_xscale("log")
-    return style.finish(ax, bound.label, "log-likelihood, less its maximum", "Profile likelihood")
+    return style.finish(ax, estimand.label, "log-likelihood, less its maximum", "Profile likelihood")
 
 
 @eager
 def bootstrap(boot: Bootstrap, target: Targets = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """The replicates of a target, with its estimate and percentile limits. The title counts any not shown."""
-    ax, bound = style.axes(ax), _one(boot.fit, target)
-    values = bound.link.natural(boot._replicates.estimates(bound.target)[0][0], np)
-    [row] = intervals(boot, bound.label if target is None else target, level=level)
+    ax, estimand = style.axes(ax), _one(boot.fit, target)
+    values = estimand.link.natural(boot._replicates.estimates(estimand.target)[0][0], np)
+    [row] = intervals(boot, estimand.label if target is None else target, level=level)
     low, high = np.quantile(values[np.isfinite(values)], [0.002, 0.998])
     shown = values[(values >= low - 0.2 * (high - low)) & (values <= high + 0.2 * (high - low))]
     wide = shown.min() > 0 and shown.max() > 50 * shown.min()
@@ -63,7 +63,7 @@ def bootstrap(boot: Bootstrap, target: Targets = None, ax: "Axes | None" = None,
     for i, end in enumerate(end for end in (row.lower, row.upper) if np.isfinite(end)):
         ax.axvline(end, label=None if i else f"{100 * level:g}% percentile limits", **style.series(1))
     hidden = f"; {len(values) - len(shown):,} far out, infinite or without an estimate" * (len(shown) < len(values))
-    return style.finish(ax, bound.label, "replicates", f"{len(values):,} {boot.kind} replicates{hidden}")
+    return style.finish(ax, estimand.label, "replicates", f"{len(values):,} {boot.kind} replicates{hidden}")
 
 
 def coverage(study: Study, ax: "Axes | None" = None) -> "Axes":

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import jaxcr as cr
-from jaxcr.core import fast
-from jaxcr.core.families import BUILT_IN
-from jaxcr.core.numerics import Time
+from jaxcr.core.families.built_in import BUILT_IN
+from jaxcr.core.numerics import fast
+from jaxcr.core.numerics.elementary import Time
 from tests.helpers import FAMILIES, RATES
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -4,7 +4,7 @@ import pytest
 from scipy import special
 
 import jaxcr as cr
-from jaxcr.core.chart import Chart
+from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.target import Target
 from tests.helpers import TRUTH, WEIBULL
 
@@ -73,12 +73,12 @@ def test_an_argument_out_of_range_is_refused(make):
 
 
 def test_a_cause_at_its_limit_of_no_hazard_never_strikes():
-    model, chart = cr.Model("gompertz", [1, 2]), Chart(np.zeros(()), {}, np.ones(4))
+    model, coordinates = cr.Model("gompertz", [1, 2]), Coordinates(np.zeros(()), {}, np.ones(4))
     x, alive = np.array([-1, np.log(0.3), 2, 0]), np.array([True, False])
 
     def value(q):
         target = Target(np.float64(q.argument), {}, q.measure, q.cause_index(model))
-        return q.link.natural(jax.jit(lambda x: target.value(model, chart, x, alive))(x))
+        return q.link.natural(jax.jit(lambda x: target.value(model, coordinates, x, alive))(x))
 
     assert value(cr.survival(np.inf)) == pytest.approx(np.exp(-0.3))
     assert value(cr.hazard(1e40, 2)) == 0  # where its curve has long overflowed

@@ -7,10 +7,10 @@ import pytest
 
 import jaxcr as cr
 from jaxcr.core.mle import link_estimates, search
-from jaxcr.core.newton import ascend, derivatives, invert, quasi_newton
 from jaxcr.core.rows import prepare
-from jaxcr.core.solver import Plan
-from jaxcr.inference.engine import compiled
+from jaxcr.core.solver.newton import ascend, derivatives, invert, quasi_newton
+from jaxcr.core.solver.search import Plan
+from jaxcr.runtime.eager import compiled
 from tests.helpers import EXPONENTIAL, RATES, TRUTH, WEIBULL, chen, made_up, many, values
 
 S = cr.schemes
@@ -18,8 +18,8 @@ S = cr.schemes
 
 def solved(model, plan, data):
     def one(data):
-        chart, solution = search(model, prepare(model, data, float), None, 1, plan)
-        return solution.status, solution.loglik, *link_estimates(model, chart, solution)
+        coordinates, solution = search(model, prepare(model, data, float), None, 1, plan)
+        return solution.status, solution.loglik, *link_estimates(model, coordinates, solution)
 
     return jax.vmap(one)(data)
 
@@ -69,8 +69,8 @@ def test_the_tuned_and_split_paths_equal_the_general_one(model, params, scheme):
     ],
 )
 def test_each_way_of_ending_has_its_status(function, steps, status):
-    summit = ascend(lambda x: derivatives(function, x), jnp.array([-1.2, 1.0]), jnp.ones(()), steps)
-    assert cr.Status(int(summit.status)).name == status
+    optimum = ascend(lambda x: derivatives(function, x), jnp.array([-1.2, 1.0]), jnp.ones(()), steps)
+    assert cr.Status(int(optimum.status)).name == status
 
 
 @pytest.mark.usefixtures("x64")
@@ -151,8 +151,8 @@ def test_a_users_family_is_traced_a_bounded_number_of_times_and_never_for_new_da
 
 @pytest.mark.usefixtures("x64")
 def test_the_fit_and_the_bootstrap_lower_for_cuda():
-    from jaxcr.inference import replicates
-    from jaxcr.inference.bootstrap import draw
+    from jaxcr.resampling import replicates
+    from jaxcr.resampling.bootstrap import draw
 
     fit = cr.fit(cr.datasets.hoel_type2(), WEIBULL)
     shared = draw(fit, 8, 0, "parametric").shared(0)

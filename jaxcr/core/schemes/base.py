@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcr.core import fast
 from jaxcr.core.data import Data, Kinds, Known, spell_out, with_kinds
-from jaxcr.core.family import Params
+from jaxcr.core.families.record import Params
 from jaxcr.core.lifetimes import Lifetimes, complete, lifetimes
 from jaxcr.core.model import Model
-from jaxcr.core.numerics import float_type
+from jaxcr.core.numerics import fast
+from jaxcr.core.numerics.elementary import float_type
 from jaxcr.core.rows import covariate_columns
 
 MAX_UNITS = 100_000_000

@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from jaxcr.core.data import Data
 from jaxcr.core.errors import DataError
-from jaxcr.core.fast import running_sum
 from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.numerics.fast import running_sum
 from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, observe, positive_number, settle, whole
 from jaxcr.core.schemes.independent import check_limit
 

@@ -1,0 +1,70 @@
+"""Draw from a posterior with blackjax's No-U-Turn sampler."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcr.core.coordinates import reported
+from jaxcr.core.errors import FitError
+from jaxcr.core.rows import prepare
+from jaxcr.core.solver import objective
+from jaxcr.fitting.batches import Fits
+from jaxcr.runtime.eager import key_of, pick
+
+_WARM_UP = 600
+
+
+def sample(
+    fits: Fits, log_prior: Callable[[Array], Array], words: np.ndarray, chains: int, draws: int
+) -> tuple[np.ndarray, int]:
+    """Coordinates, as chains by draws by parameters, and the number of divergences."""
+    try:
+        import blackjax
+    except ImportError:
+        raise FitError('this posterior needs NUTS from blackjax: pip install ".[bayes]"') from None
+    model = fits.model
+    data, coordinates, solution = pick((fits.data, fits.coordinates, fits.solved.solution), 0)
+    root = np.linalg.cholesky(solution.covariance)  # the sampler sees a roughly standard normal
+
+    def chain(data: Any, index: Array) -> tuple[Array, Array]:
+        rows = prepare(model, data, float)
+
+        def log_density(position: Array) -> Array:
+            x = solution.x + root @ position
+            volume = jnp.linalg.slogdet(jax.jacfwd(lambda x: reported(model, coordinates, x))(x))[1]
+            return (
+                objective.terms(model, rows, coordinates, x).sum() + log_prior(reported(model, coordinates, x)) + volume
+            )
+
+        start_key, warm_key, run_key = jax.random.split(key_of(words, index), 3)
+        start = jax.random.uniform(start_key, solution.x.shape, minval=-1.5, maxval=1.5)
+        start = jnp.where(jnp.isfinite(log_density(start)), start, 0.0)
+        warm_up = blackjax.window_adaptation(blackjax.nuts, log_density, target_acceptance_rate=0.9)
+        (state, tuning), _ = warm_up.run(warm_key, start, num_steps=_WARM_UP)
+
+        def step(state: Any, key: Array) -> tuple[Any, tuple[Array, Array]]:
+            state, info = blackjax.nuts(log_density, **tuning).step(key, state)
+            return state, (
+                jnp.where(jnp.isfinite(state.logdensity), state.position, jnp.nan),
+                info.is_divergent,
+            )
+
+        return jax.lax.scan(step, state, jax.random.split(run_key, draws))[1]
+
+    run = jax.jit(chain)
+    positions, divergent = (np.stack(each) for each in zip(*(run(data, i) for i in range(chains)), strict=True))
+    if np.isnan(positions).any():
+        raise FitError("the prior is zero or not finite at the maximum-likelihood estimate: check its range")
+    return solution.x + positions @ root.T, int(divergent.sum())
+
+
+def split_rhat(chain: np.ndarray) -> np.ndarray:
+    """Gelman and Rubin's ratio for each parameter, with every chain cut in two to expose drift."""
+    from blackjax.diagnostics import potential_scale_reduction
+
+    half = chain.shape[1] // 2
+    return np.atleast_1d(potential_scale_reduction(np.concatenate([chain[:, :half], chain[:, -half:]])))

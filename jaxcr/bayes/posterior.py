@@ -1,0 +1,157 @@
+"""Bayesian posteriors: conjugate where they can be, otherwise by NUTS."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.bayes import credible, nuts
+from jaxcr.bayes.credible import Conjugate, Posteriors
+from jaxcr.core.errors import DataError
+from jaxcr.core.links import positive
+from jaxcr.core.model import Model
+from jaxcr.exact import rates
+from jaxcr.fitting import summary
+from jaxcr.fitting.batches import Fits
+from jaxcr.fitting.estimands import bind_targets
+from jaxcr.fitting.fit import Fit
+from jaxcr.runtime.eager import check_count, eager, stream, warn
+
+Prior = Mapping[str, tuple[float, float] | Callable[[Any], Any]] | Callable[[dict[str, Any]], Any] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(summary.Described):
+    """`mean` and `draws` by parameter. `rhat` and `divergences` come from NUTS, and are otherwise empty."""
+
+    fit: Fit
+    method: str  # "conjugate" or "nuts"
+    mean: dict[str, float]
+    draws: dict[str, np.ndarray]
+    rhat: dict[str, float]
+    divergences: int
+    _posteriors: Posteriors
+
+    def _describe(self) -> list[summary.Summary]:
+        how = "conjugate" if self.method == "conjugate" else f"NUTS, {self.divergences} divergences"
+        header = ["", "mean", "sd", *["R-hat"] * bool(self.rhat)]
+        rows = [[name, self.mean[name], draws.std(), self.rhat.get(name)] for name, draws in self.draws.items()]
+        lines = [("Posterior", f"{how}, {self._posteriors.count:,} draws")]
+        return [summary.Summary(lines, header, [row[: len(header)] for row in rows])]
+
+
+@eager
+def posterior(
+    fit: Fit,
+    prior: Prior = None,
+    *,
+    seed: int = 0,
+    method: str | None = None,
+    draws: int | None = None,
+    chains: int = 4,
+) -> Posterior:
+    """The posterior of a fitted model. A parameter with no prior is flat on its link scale.
+
+    prior: by parameter, (shape, rate) for a gamma prior, or a JAX log density on the natural scale; or
+        one JAX log density of the whole parameter dict. A gamma prior on a rate is an inverse gamma
+        prior on its mean life, and the default is its limit (0, 0).
+    method: "conjugate", the default when only rates are free and their priors are gamma; else "nuts",
+        which needs the extra `bayes` and warns of a high R-hat or of divergences.
+    draws: in all; 100,000 conjugate ones or 4,000 from NUTS by default.
+
+    >>> import jaxcr as cr
+    >>> posteriors = cr.posterior(cr.fit(cr.datasets.hoel_hybrid(), "exponential"))
+    >>> round(float(cr.interval(posteriors, cr.mean_life("1"))["estimate"].iloc[0]), 2)
+    1318.48
+    """
+    if not isinstance(fit, Fit) or not fit.params or method not in (None, "conjugate", "nuts"):
+        raise DataError("posterior needs the result of cr.fit, and a method of 'conjugate' or 'nuts'")
+    model, fits = fit.model, Fits.of(fit)
+    priors = prior if callable(prior) else _by_slot(model, prior or {})
+    laws = None if method == "nuts" or callable(priors) else conjugate(fits, priors)
+    if laws is None and method == "conjugate":
+        raise DataError(NOT_CONJUGATE + "; use method='nuts'")
+    count = check_count("draws", draws if draws is not None else 4000 if laws is None else 100_000, 100)
+    rhat: dict[str, float] = {}
+    divergences = 0
+    if laws is None:
+        chains = check_count("chains", chains, 2, count // 20)
+        chain, divergences = nuts.sample(fits, _log_prior(model, priors), stream(seed), chains, count // chains)
+        posteriors = Posteriors(fits, None, chain[..., 0].size, [], chain.reshape(-1, len(model.names)))
+        rhat = dict(zip(model.names, nuts.split_rhat(chain).tolist(), strict=True))
+        _warn_of(rhat, divergences)
+    else:
+        posteriors = Posteriors(fits, laws, count, [stream(seed)])
+    estimands = bind_targets(model, fit._encoding, None)
+    means = {estimand.label: float(credible.mean(posteriors, estimand)[0]) for estimand in estimands}
+    values = {estimand.label: posteriors.draws(estimand)[0] for estimand in estimands}
+    return Posterior(fit, "nuts" if laws is None else "conjugate", means, values, rhat, divergences, posteriors)
+
+
+NOT_CONJUGATE = (
+    "the posterior is conjugate only if the hazards are free multiples of one known curve, with gamma priors "
+    "on them, and the data have no windows or candidate sets"
+)
+
+
+def conjugate(fits: Fits, priors: Mapping[str, Any]) -> Conjugate | None:
+    kinds, names = fits.data.kinds, fits.model.names
+    if not rates.only_rates(fits.model) or kinds.sets or any(map(callable, priors.values())):
+        return None
+    if np.any((fits.data.weight > 0) & (fits.data.lower < fits.data.upper) & (fits.data.upper < np.inf)):
+        return None
+    stats = rates.statistics(fits)
+    shapes, exposures = np.array([priors.get(name, (0.0, 0.0)) for name in names], float).T
+    extra = stats.failures - stats.known.sum(axis=1)
+    if (priors and abs(stats.power - 1) > 1e-9) or (stats.defective and kinds.narrowed):
+        return None
+    if extra.min() < 0 or (extra.any() and np.ptp(exposures) > 0):
+        return None
+    prior_part = np.where(exposures > 0, exposures * np.exp(stats.log_rates), 0.0)
+    return Conjugate(stats, shapes + stats.known, stats.shares * stats.failures[:, None] + prior_part, extra)
+
+
+def _by_slot(model: Model, prior: Mapping[str, Any]) -> dict[str, Any]:
+    priors: dict[str, Any] = {}
+    for name, each in sorted(prior.items(), key=lambda item: item[0] in model.links):  # full names win
+        try:
+            slots = [slot for slot in model.slots_named(name) if slot in model.names]
+        except ValueError as error:
+            raise DataError(f"prior: {error}") from None
+        pair = np.shape(each) == (2,) and all(isinstance(x, numbers.Real) and 0 <= float(x) < np.inf for x in each)
+        if not slots or not (callable(each) or (pair and model.links[slots[0]] == positive)):
+            raise DataError(
+                f"the prior of {name} must be a log density of a free parameter or, for a positive one, a "
+                f"gamma's (shape, rate), not {each!r}"
+            )
+        priors |= dict.fromkeys(slots, each)
+    return priors
+
+
+def _log_prior(model: Model, priors: Any) -> Callable[[Any], Any]:
+    """The log prior density of the link-scale parameters."""
+
+    def density(free: Any) -> Any:
+        values = {name: model.links[name].natural(free[i]) for i, name in enumerate(model.names)}
+        total = priors(values | model.fixed) if callable(priors) else 0.0
+        for i, name in enumerate(model.names):
+            each = priors if callable(priors) else priors.get(name)
+            if callable(each):
+                total += jnp.log(model.links[name].slope(free[i])) + (0.0 if each is priors else each(values[name]))
+            elif each is not None:
+                total += each[0] * free[i] - each[1] * values[name]
+        return total
+
+    return density
+
+
+def _warn_of(rhat: Mapping[str, float], divergences: int) -> None:
+    problems = [f"R-hat is {value:.3f} for {name}" for name, value in rhat.items() if not value < 1.01]
+    if problems or divergences:
+        warn(
+            f"NUTS may not have converged: {', '.join(problems + [f'{divergences} divergences'] * bool(divergences))}. "
+            "Take more draws, or give proper priors: with few failures a flat prior can leave no posterior."
+        )

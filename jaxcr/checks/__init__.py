@@ -1,0 +1,1 @@
+"""Checking a model: nonparametric curves, goodness of fit and comparisons."""

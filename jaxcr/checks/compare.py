@@ -1,0 +1,140 @@
+"""Rank models by AIC and BIC, and test the nested ones against each other."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from jaxcr.core.data import Data
+from jaxcr.core.errors import DataError, FitError
+from jaxcr.core.families.built_in import BUILT_IN, find_family
+from jaxcr.core.model import Cause, Model
+from jaxcr.fitting import summary
+from jaxcr.fitting.binding import ModelSpec, bind
+from jaxcr.fitting.census import check_rows
+from jaxcr.fitting.fit import Fit, fit
+from jaxcr.runtime.eager import report
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(summary.Described):
+    """`table` ranks the models by AIC, with a `problem` for each that has no fit; `tests` has nested pairs."""
+
+    table: "pd.DataFrame"
+    tests: "pd.DataFrame"
+    fits: dict[str, Fit]
+
+    def _describe(self) -> list[summary.Summary]:
+        ranked = self.table.drop(columns="problem").loc[list(self.fits)].reset_index()
+        problems = [f"{name}: {problem}" for name, problem in self.table["problem"].items() if problem]
+        data = summary.data_lines(next(iter(self.fits.values())).data)
+        parts = [summary.Summary(data, list(ranked), ranked.to_numpy().tolist(), problems)]
+        if len(self.tests):
+            lines = [("Tests", "likelihood ratios of nested models; a small p-value rejects the simpler one")]
+            parts.append(summary.Summary(lines, list(self.tests), self.tests.to_numpy().tolist()))
+        return parts
+
+
+def compare(
+    data: Data,
+    models: Sequence[ModelSpec] | Mapping[str, ModelSpec] | None = None,
+    *,
+    formula: str | Mapping[Any, str | None] | None = None,
+    effect: str | None = None,
+) -> Comparison:
+    """Fit several models to the same data. One that has no maximum is listed with the reason.
+
+    `models` is a list, or a dict by label, of anything that `fit` takes. A family's name may carry the
+    parameters to share, as in "weibull:shape". By default the built-in families are compared, with a
+    common Weibull shape and with equal rates as well. `formula` applies to all but ready-made `Model`s.
+    """
+    import pandas as pd
+    from scipy.special import chdtrc
+
+    check_rows(data)
+    if models is None:
+        models = [name for name in BUILT_IN if name != "weibull_rate"]
+        models += ["weibull:shape", "exponential:rate"] * (len(data.causes) > 1)
+    specs = models.items() if isinstance(models, Mapping) else ((None, spec) for spec in _listed(models))
+    chosen: dict[str, Model] = {}
+    for label, spec in specs:
+        model = _model(data, spec, formula, effect)
+        label = label or _label(model)
+        chosen[f"{label} ({len(chosen) + 1})" if label in chosen else label] = model
+    fits, rows = {}, {}
+    for done, (label, model) in enumerate(chosen.items()):
+        report("Fitting", done, len(chosen))
+        try:
+            fits[label] = each = fit(data, model)
+            rows[label] = (len(each.params), each.loglik, each.aic, each.bic, "")
+        except (FitError, DataError) as error:
+            rows[label] = (len(model.names), math.nan, math.nan, math.nan, str(error))
+    report("Fitting", len(chosen), len(chosen))
+    if not fits:
+        raise FitError(
+            "no model could be fitted. " + " ".join(f"{label}: {row[-1]}" for label, row in list(rows.items())[:1])
+        )
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["parameters", "loglik", "aic", "bic", "problem"])
+    table = table.sort_values("aic", kind="stable").rename_axis("model")
+    table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
+    tests = []
+    for (null, small), (alternative, large) in itertools.permutations(fits.items(), 2):
+        if (df := len(large.params) - len(small.params)) > 0 and _nested(small.model, large.model):
+            ratio = 2 * (large.loglik - small.loglik)
+            ratio = max(ratio, 0.0) if ratio > -1e-6 else math.nan
+            tests.append((null, alternative, ratio, df, float(chdtrc(df, ratio))))
+    frame = pd.DataFrame(tests, columns=["null", "alternative", "statistic", "df", "p_value"])
+    return Comparison(table, frame, {label: fits[label] for label in table.index if label in fits})
+
+
+def _listed(models: Any) -> list[ModelSpec]:
+    return list(models) if isinstance(models, list | tuple) else [models]
+
+
+def _model(data: Data, spec: ModelSpec, formula: Any, effect: str | None) -> Model:
+    if isinstance(spec, Model):
+        return bind(data, spec)[0]
+    shared = None
+    if isinstance(spec, str):
+        spec, *shared = spec.replace(",", ":").split(":")
+    return bind(data, spec, shared=shared, formula=formula, effect=effect)[0]
+
+
+def _label(model: Model) -> str:
+    names = [family.name for family in model.families]
+    words = [names[0] if len(set(names)) == 1 else "/".join(names)]
+    words += [f"shared {' '.join(model.shared)}"] * bool(model.shared)
+    return ", ".join(words + [f"{name}={value:g}" for name, value in model.held])
+
+
+def _nested(small: Model, large: Model) -> bool:
+    """Whether the small model keeps every tie and every fixed value of the large one."""
+    if sorted(small.causes) != sorted(large.causes) or (small.covariates and small.effect != large.effect):
+        return False
+    required: dict[str, Any] = dict(large.fixed)
+    for outer in large.parts:
+        inner = small.parts[small.causes.index(outer.label)]
+        settings = _settings(small, inner, outer)
+        if settings is None or any(required.setdefault(slot, value) != value for slot, value in settings.items()):
+            return False
+    return True
+
+
+def _settings(small: Model, inner: Cause, outer: Cause) -> dict[str, Any] | None:
+    """What the small model makes of each of the large one's parameters: a number, or one of its own."""
+    if not set(inner.coefficients) <= set(outer.coefficients):
+        return None
+    own = {name: small.fixed.get(slot, slot) for name, slot in (inner.slots | inner.coefficients).items()}
+    settings: dict[str, Any] = {slot: own.get(name, 0.0) for name, slot in outer.coefficients.items()}
+    if inner.family is outer.family:
+        return settings | {slot: own[name] for name, slot in outer.slots.items()}
+    for contained, values in outer.family.contains.items():
+        if inner.family is find_family(contained):
+            rest = [slot for name, slot in outer.slots.items() if name not in values]
+            settings |= {slot: (contained, own[name]) for slot, name in zip(rest, inner.slots, strict=True)}
+            return settings | {outer.slots[name]: value for name, value in values.items()}
+    return None

@@ -1,0 +1,1 @@
+"""Lifetime distributions: the record, the built-in ones, and the decorator for users' own."""

@@ -1,0 +1,158 @@
+"""The decorator that makes a family from a user's formula."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcr.core.families.record import Curve, Family, Params, time_power
+from jaxcr.core.links import Link, positive, real
+from jaxcr.core.numerics import fast, quadrature
+from jaxcr.core.numerics.elementary import Time, reach, safe_log
+
+_HAZARD_PANELS = 20
+
+
+def redeclare(function: Callable[..., Any], options: dict[str, Any]) -> Family:
+    return family(**options)(function)
+
+
+def family(
+    *,
+    given: str = "cumulative_hazard",
+    log_hazard: Callable[..., Any] | None = None,
+    inverse: Callable[..., Any] | None = None,
+    start: Mapping[str, float] | Callable[[Array, Array], Params] | None = None,
+    proportional: str | None = None,
+    units: Mapping[str, float] | None = None,
+    **links: Link,
+) -> Callable[[Callable[..., Any]], Family]:
+    """Turn a cumulative hazard H(t, **parameters), written in JAX, into a family.
+
+    >>> import jax.numpy as jnp, jaxcr as cr
+    >>> @cr.family(beta=cr.positive, rate=cr.positive)
+    ... def chen(t, beta, rate):
+    ...     return rate * jnp.expm1(t**beta)
+
+    Each parameter is named with its range: `positive`, `real` or `unit`. The rest is optional.
+
+    given: "hazard" if the function is the hazard; it is then integrated.
+    log_hazard: log h(t, **parameters), which is quicker than differentiating H.
+    inverse: the t at which H takes a value, as inverse(H, **parameters).
+    start: starting values, or a function of (a typical time, a crude constant hazard) giving them.
+    proportional: the parameter that only multiplies H, as itself or raised to a power. Causes that
+        share the others are then fitted and simulated on the tuned path.
+    units: the power of time that parameters carry, such as {"scale": 1} or {"rate": -1}, when a
+        change of unit alters nothing else. The solver can then centre times and covariates.
+    """
+    options: dict[str, Any] = {"given": given, "log_hazard": log_hazard, "inverse": inverse, "start": start}
+    options |= {"proportional": proportional, "units": units, **links}
+    _check_options(given, proportional, units or {}, links)
+
+    def declare(function: Callable[..., Any]) -> Family:
+        name = getattr(function, "__name__", "family")
+        try:
+            inspect.signature(function).bind(0.0, **links)
+        except TypeError as error:
+            raise ValueError(f"{name} must take the time and then {', '.join(links)}: {error}") from None
+
+        def stated(time: Time, params: Params) -> Array:
+            return _applied(function, time, params)
+
+        def log_rate(time: Time, params: Params) -> Array:
+            if log_hazard is not None:
+                return _applied(log_hazard, time, params)
+            if given == "hazard":
+                return safe_log(stated(time, params))
+            return safe_log(
+                jax.jvp(lambda t: stated(Time(t, t), params), (time.value,), (jnp.ones_like(time.value),))[1]
+            )
+
+        cumulative = _integrated(log_rate) if given == "hazard" else stated
+        return Family(
+            name=name,
+            links=links,
+            cumulative=cumulative,
+            log_hazard=log_rate,
+            formula=f"{'h' if given == 'hazard' else 'H'}(t) = {name}(t, {', '.join(links)})",
+            inverse=inverse and (lambda log, params: jnp.log(inverse(jnp.exp(log), **params))),
+            start=_users_start(start, links) if start is not None else None,
+            proportional=proportional,
+            power=lambda params: _elasticity(cumulative, params, proportional),
+            units={key: time_power(links[key], power) for key, power in (units or {}).items()},
+            nodes=_HAZARD_PANELS * quadrature.ORDER if given == "hazard" else 1,
+            declaration=(function, options),
+        )
+
+    return declare
+
+
+def _applied(function: Callable[..., Any], time: Time, params: Params) -> Array:
+    def call(t: Array, params: Params) -> Array:
+        return function(t, **params) + jnp.zeros_like(t)
+
+    return fast.with_plain_powers(call)(time.value, dict(params))
+
+
+def _check_options(given: str, proportional: str | None, units: Mapping[str, float], links: Mapping[str, Link]) -> None:
+    if given not in ("cumulative_hazard", "hazard"):
+        raise ValueError(f"given must be 'cumulative_hazard' or 'hazard', not {given!r}")
+    if not links or not all(isinstance(link, Link) for link in links.values()):
+        raise ValueError("name each parameter with its range: cr.positive, cr.real or cr.unit")
+    if proportional is not None and links.get(proportional) != positive:
+        raise ValueError(f"proportional must name a positive parameter, not {proportional!r}")
+    for name in units:
+        if links.get(name) not in (positive, real):
+            raise ValueError(f"units must name positive or real parameters, not {name!r}")
+
+
+def _users_start(start: Any, links: Mapping[str, Link]) -> Callable[[Array, Array, Array], Params]:
+    def free(log_time: Array, log_level: Array, slope: Array) -> Params:
+        values = start(jnp.exp(log_time), jnp.exp(log_level - log_time)) if callable(start) else start
+        if set(values) != set(links):
+            raise ValueError(f"a family's start must give exactly {', '.join(links)}")
+        return {name: link.free(jnp.asarray(values[name], log_time.dtype)) for name, link in links.items()}
+
+    return free
+
+
+def _elasticity(cumulative: Curve, params: Params, name: Any) -> Array:
+    """d log H / d log parameter, which a proportional family has the same everywhere."""
+    one = jnp.ones_like(sum(params.values()))
+    time = _moderate_time(cumulative, lax.stop_gradient({**params, name: one}), 0 * lax.stop_gradient(one))
+    value, change = jax.jvp(lambda p: cumulative(time, {**params, name: p}), (one,), (one,))
+    return change / value
+
+
+def _moderate_time(cumulative: Curve, params: Params, zero: Array) -> Time:
+    """A time at which H is far from 0 and from overflow: 1 if that serves, else one found by bisection."""
+
+    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        log_time, stride, _ = state
+        level = cumulative(Time.from_log(log_time), params)
+        move = jnp.where(level < 1e-6, stride, jnp.where(level < 1e6, 0.0, -stride))
+        return log_time + move, stride / 2, jnp.any(move != 0)
+
+    first = (zero, jnp.asarray(reach(zero.dtype) / 2, zero.dtype), jnp.bool_(True))
+    return Time.from_log(lax.while_loop(lambda state: state[2] & (state[1] > 1e-9), halve, first)[0])
+
+
+def _integrated(log_hazard: Curve) -> Curve:
+    def integrand(params: Params, log_time: Array) -> Array:
+        return log_time + log_hazard(Time.from_log(log_time), params)
+
+    def one(log_time: Array, params: Params) -> Array:
+        far = reach(log_time.dtype)
+        high = jnp.minimum(log_time, far)
+        low = jnp.minimum(-far, high - 1)
+        return jnp.exp(quadrature.log_integral(integrand, params, (low, high, high), _HAZARD_PANELS))
+
+    def cumulative(time: Time, params: Params) -> Array:
+        log_time, *values = jnp.broadcast_arrays(time.log, *params.values())
+        flat = {name: value.ravel() for name, value in zip(params, values, strict=True)}
+        return jax.vmap(one)(log_time.ravel(), flat).reshape(log_time.shape)
+
+    return cumulative

@@ -1,0 +1,87 @@
+"""A lifetime distribution as one small record."""
+
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcr.core.links import Link, positive
+from jaxcr.core.numerics.elementary import Time, float_type
+
+Params = Mapping[str, Any]
+Curve = Callable[[Time, Params], Array]
+Rescale = Callable[[Array, Array, Params], Array]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Family:
+    """A lifetime distribution. Make one with `family`; call it for its cumulative hazard."""
+
+    name: str
+    links: Mapping[str, Link]
+    cumulative: Curve
+    log_hazard: Curve
+    formula: str
+    # log t at which log H takes a value
+    inverse: Callable[[Array, Params], Array] | None = None
+    # link-scale parameters of a curve through (log t, log H) with about this log-log slope
+    start: Callable[[Array, Array, Array], Params] | None = None
+    # H is this parameter, raised to `power`, times a curve that is free of it
+    proportional: str | None = None
+    power: Callable[[Params], Any] = lambda params: 1.0
+    # the new link-scale value of each parameter that changes when times grow by exp(shift)
+    units: Mapping[str, Rescale] = field(default_factory=dict)
+    # other families that this one contains, with the values that make it so
+    contains: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    advice: Mapping[tuple[str, int], str] = field(default_factory=dict)  # by parameter and way out
+    proper: bool = False  # every unit is known to fail in the end
+    finite_at_zero: bool = False
+    one_maximum: bool = False  # one start is enough when causes are known
+    nodes: int = 1  # array elements that one evaluation costs
+    declaration: tuple[Callable[..., Any], dict[str, Any]] | None = None  # a user's own words
+
+    def __call__(self, t: Any, *values: Any, **named: Any) -> Array:
+        params = dict(zip(self.links, values, strict=False)) | named
+        dtype = float_type(jnp.asarray(t), params)
+        t = jnp.asarray(t, dtype)
+        params = {name: jnp.asarray(value, dtype) for name, value in params.items()}
+        return jnp.where(t == 0, 0.0, self.cumulative(Time.of(jnp.where(t == 0, 1.0, t)), params))
+
+    def __repr__(self) -> str:
+        return f"Family({self.name}: {', '.join(self.links)})"
+
+    def __reduce__(self) -> Any:
+        if self.declaration is None:
+            return _find, ("jaxcr.core.families.built_in", self.name)
+        from jaxcr.core.families.declaration import redeclare  # which needs this module
+
+        function = self.declaration[0]
+        # Used as a decorator, the family took the function's name, so only it can be found there.
+        if getattr(sys.modules.get(function.__module__), self.name, None) is self:
+            return _find, (function.__module__, self.name)
+        return redeclare, self.declaration
+
+
+def with_logs(family: Family, params: Params) -> Params:
+    """Take a built-in family's logarithms ahead: one left inside a loop keeps XLA from vectorising it."""
+    names = [name for name, link in family.links.items() if link == positive and family.declaration is None]
+    return {**params, **{f"log {name}": jnp.log(params[name]) for name in names}}
+
+
+def log_of(params: Params, name: str) -> Array:
+    return params[f"log {name}"] if f"log {name}" in params else jnp.log(params[name])
+
+
+def _find(module: str, name: str) -> Family:
+    __import__(module)
+    return getattr(sys.modules[module], name)
+
+
+def time_power(link: Link, power: float) -> Rescale:
+    """How a parameter that carries this power of time follows a change of unit."""
+    if link == positive:
+        return lambda free, shift, params: free + power * shift
+    return lambda free, shift, params: free * jnp.exp(power * shift)

@@ -1,0 +1,92 @@
+"""Small numerical pieces that the rest of the core shares."""
+
+import functools
+import math
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcr.core.numerics import fast
+
+# Stands for log 0. Unlike -inf it can be multiplied by a zero weight, and differentiated.
+LOG_ZERO = -1e30
+
+
+def reach(dtype: Any) -> float:
+    """The largest |log t| at which a family is evaluated: products of two such times stay finite."""
+    return 0.42 * math.log(jnp.finfo(dtype).max)
+
+
+class Time(NamedTuple):
+    """A time with its logarithm, so that the logarithm is taken once. XLA drops the unused half."""
+
+    value: Array
+    log: Array
+
+    @classmethod
+    def of(cls, value: Array) -> "Time":
+        return cls(value, jnp.log(value))
+
+    @classmethod
+    def from_log(cls, log: Array) -> "Time":
+        return cls(jnp.exp(log), log)
+
+    @classmethod
+    def end(cls, like: Array) -> "Time":
+        """As late as can be evaluated: the cumulative hazard here is its limit."""
+        return cls(jnp.full_like(like, math.exp(reach(like.dtype))), jnp.full_like(like, 1e10))
+
+    def where(self, keep: Array, other: "Time") -> "Time":
+        return Time(jnp.where(keep, self.value, other.value), jnp.where(keep, self.log, other.log))
+
+
+def total(terms: Iterable[Any]) -> Any:
+    """Like `sum`, without adding a zero first."""
+    return functools.reduce(operator.add, terms)
+
+
+def log_sum(logs: Sequence[Array], among: Sequence[Array] | None = None) -> Array:
+    """The log of the sum of exponentials, optionally of only the terms that `among` marks."""
+    if among is not None:
+        logs = [jnp.where(member, log, LOG_ZERO) for member, log in zip(among, logs, strict=True)]
+    if len(logs) == 1:
+        return logs[0]
+    peak = lax.stop_gradient(functools.reduce(jnp.maximum, logs))
+    return peak + fast.log(total(jnp.exp(log - peak) for log in logs))
+
+
+def safe_log(value: Array) -> Array:
+    """The logarithm, with `LOG_ZERO` and a zero derivative where there is none. NaN stays NaN."""
+    none = value <= 0
+    return jnp.where(none, LOG_ZERO, fast.log(jnp.where(none, 1.0, value)))
+
+
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x)), with derivatives that keep their relative accuracy in both tails."""
+    above = x > 0
+    return jnp.where(above, x, 0.0) + jnp.log1p(jnp.exp(jnp.where(above, -x, x)))
+
+
+def sandwich(outer: Array, inner: Array) -> Array:
+    """outer @ inner @ outer.T. Tiny matrices multiply quicker under `vmap` as sums than as a batched dot."""
+    if len(outer) > 16:
+        return outer @ inner @ outer.T
+    half = jnp.sum(outer[:, :, None] * inner[None, :, :], axis=1)
+    return jnp.sum(half[:, None, :] * outer[None, :, :], axis=2)
+
+
+@functools.cache
+def gauss_legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on (0, 1)."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    return (nodes + 1) / 2, weights / 2
+
+
+def float_type(*trees: Any) -> Any:
+    """The caller's precision: the widest float among the leaves, as JAX is now configured."""
+    return jnp.result_type(float, *jax.tree.leaves(trees))

@@ -1,0 +1,1 @@
+"""Finding maxima of the likelihood, free or with a target held."""

@@ -1,0 +1,1 @@
+"""Exact sampling laws of rates, and unbiased estimates."""

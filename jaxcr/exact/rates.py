@@ -1,0 +1,83 @@
+"""Models H_k = rate_k G(t) with G known: their sufficient statistics, and targets as functions of a rate."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcr.core.coordinates import laws_at
+from jaxcr.core.data import candidate_counts
+from jaxcr.core.model import Model
+from jaxcr.fitting.batches import Fits, values_at
+from jaxcr.fitting.estimands import Estimand
+from jaxcr.runtime.mapping import map_items
+
+
+def only_rates(model: Model) -> bool:
+    return bool(model.rates) and len(model.rates) == len(model.names)
+
+
+class Statistics(NamedTuple):
+    """By sample. Rates are multiples of the family's curve with its proportional parameter at 1."""
+
+    failures: np.ndarray
+    known: np.ndarray  # samples by causes; a censored unit's eventual cause counts too
+    log_rates: np.ndarray  # the estimates, samples by causes
+    power: float  # a rate is its parameter to this power
+    limit_level: np.ndarray  # the fitted -log S at a given time
+    defective: bool  # some units never fail
+
+    @property
+    def shares(self) -> np.ndarray:
+        return np.exp(self.log_rates - np.logaddexp.reduce(self.log_rates, axis=1, keepdims=True))
+
+
+def statistics(fits: Fits, limit: float | None = None) -> Statistics:
+    data = fits.data
+    items = (fits.coordinates, fits.solved.solution.x)
+    power, level, end = map_items(_curve, (fits.model,), np.float64(limit or 1.0), items, 1)
+    single = data.weight * (candidate_counts(data.candidates) == 1)
+    if len(data.causes) == 1:
+        single = single * (data.upper < np.inf)
+    return Statistics(
+        failures=np.sum(data.weight * (data.upper < np.inf), axis=1),
+        known=np.einsum("sr,srk->sk", single, data.candidates),
+        log_rates=power[:, None] * fits.solved.free,
+        power=float(np.nanmedian(power)),
+        limit_level=level,
+        defective=bool(np.any(end < 30)) and not fits.model.families[0].proper,
+    )
+
+
+def _curve(model: Model, limit: Array, item: tuple[Any, ...]) -> tuple[Array, Array, Array]:
+    life = laws_at(model, item[0], item[1], {})
+    power = jnp.asarray(life.families[0].power(life.laws[0].params), life.dtype)
+    return power, life.level_at(limit), life.level_at(jnp.inf)
+
+
+def scaled(fits: Fits, estimand: Estimand, power: float, log_factors: np.ndarray) -> np.ndarray:
+    """The target on its link scale when the fitted rates are multiplied: (samples, points, causes) in logs."""
+    alive = log_factors > -np.inf
+    x = fits.solved.solution.x[:, None, :] + np.where(np.isfinite(log_factors), log_factors, 0.0) / power
+    values = values_at(fits.model, estimand.target, fits.coordinates, x, alive)
+    return np.where(np.isnan(log_factors).any(axis=2), np.nan, values)
+
+
+def driving_causes(fits: Fits, estimand: Estimand, stats: Statistics) -> np.ndarray | None:
+    """The cause, or all the causes, of whose summed rate the target is a monotone function; else None."""
+    causes = len(fits.model.causes)
+    first, shares = fits.some(slice(1)), stats.shares[0]
+    ladder = np.linspace(-3, 3, 25)[:, None]
+    others = np.random.default_rng(0).normal(size=(len(ladder), causes))
+    for members in [*np.eye(causes, dtype=bool), np.ones(causes, bool)]:
+        # Disturb the rates in a way that keeps the members' sum, and see whether the target notices.
+        kept = np.log((shares * np.exp(others)) @ members / (shares @ members))[:, None]
+        factors = np.stack([ladder * members, ladder * members + others - kept * members]).reshape(1, -1, causes)
+        plain, disturbed = scaled(first, estimand, stats.power, factors).reshape(2, -1)
+        change = np.diff(plain)
+        if np.allclose(plain, disturbed, rtol=0, atol=1e-7 * np.ptp(plain)) and (
+            np.all(change > 0) or np.all(change < 0)
+        ):
+            return members
+    return None

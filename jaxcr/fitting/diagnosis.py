@@ -1,0 +1,121 @@
+"""Say why a model has no maximum, and what to try."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcr.core.data import Data, place
+from jaxcr.core.errors import DataError, FitError, Status
+from jaxcr.core.links import positive
+from jaxcr.core.model import Cause, Model
+from jaxcr.core.solver.search import Solution, uncertain
+from jaxcr.fitting.census import Census
+
+Ways = list[tuple[str, int]]  # parameters, each with the sign of its drift
+
+
+def check_failures(model: Model, data: Data, counts: Census) -> None:
+    """Refuse, before solving, the data on which no search could succeed."""
+    if model.names and counts.failures + counts.revealed == 0:
+        raise FitError(
+            f"there are no failures: all {counts.units:g} units are censored, so the likelihood keeps rising "
+            "as the hazard goes to 0. Check how the cause and status columns were read."
+        )
+    at_zero = np.asarray(data.upper) == 0
+    if at_zero.any() and (strict := [family for family in model.families if not family.finite_at_zero]):
+        raise DataError(
+            f"{place(data, int(at_zero.argmax()))}: a failure at time 0, where the {strict[0].name} density can "
+            "be infinite, so the likelihood has no maximum. Record it as a window from 0 to the first time "
+            "that could have been seen, in a time_upper column."
+        )
+
+
+def explain(model: Model, counts: Census, solution: Solution) -> FitError:
+    status = Status(int(solution.status))
+    if not solution.alive.all():
+        lacking = ", ".join(cause for cause, alive in zip(model.causes, solution.alive, strict=True) if not alive)
+        return FitError(
+            f"cause {lacking} has no failures that are known to be its own, so its hazard is estimated at 0 and "
+            "its parameters have no finite estimate. Remove the cause from the data, merge it with another, "
+            "or fix its parameters."
+        )
+    if status == Status.NON_FINITE:
+        return FitError(
+            "the likelihood is not finite at any starting point. Give start=, measure time in larger or smaller "
+            "units, centre the covariates, or test your own family with cr.check_family."
+        )
+    ways = _ways_out(model, solution)
+    names = [name for name, _ in ways]
+    parts = [p for p in model.parts if set(names) & {*p.slots.values(), *p.coefficients.values()}]
+    whose = f"cause {', '.join(part.label for part in parts)}"
+    if status == Status.SINGULAR:
+        return FitError(
+            f"the information is singular for {whose}: the likelihood is flat in {' and '.join(names)}, which "
+            "these data cannot tell apart. Share or fix one of them, use a simpler family, or add failures "
+            "whose time and cause are known."
+        )
+    if status == Status.STEP_LIMIT:
+        return FitError(
+            f"the search for a maximum stalled for {whose}, in {' and '.join(names)}. Give start=, share or fix "
+            "a parameter, or use a simpler family."
+        )
+    return FitError(
+        f"no finite maximum for {whose}: the likelihood keeps rising as {_motion(model, ways)}. "
+        + " ".join(dict.fromkeys(_advice(model, counts, part, ways) for part in parts))
+    )
+
+
+def only_local(model: Model, solution: Solution) -> str:
+    return (
+        "this is the highest local maximum found, but the likelihood rises above it, towards the edge of the "
+        f"model, as {_motion(model, _ways_out(model, solution))}. Compare it with a simpler family."
+    )
+
+
+def interchangeable(model: Model, rows: Data) -> list[str]:
+    """A warning for each group of causes whose estimates could be swapped without changing the likelihood."""
+    if not uncertain(model, rows.kinds):
+        return []
+    groups: dict[Any, list[str]] = {}
+    for part, column in zip(model.parts, rows.candidates.T, strict=True):
+        slots = part.slots | part.coefficients
+        roles = {name: None if model.owns(slot) else model.fixed.get(slot, slot) for name, slot in slots.items()}
+        if None in roles.values():
+            groups.setdefault((part.family, frozenset(roles.items()), column.tobytes()), []).append(part.label)
+    return [
+        f"no row tells causes {' and '.join(labels)} apart, so which estimate has which label is arbitrary, and "
+        "intervals for one of them mean little. What concerns them together, such as survival, still holds."
+        for labels in groups.values()
+        if len(labels) > 1
+    ]
+
+
+def _ways_out(model: Model, solution: Solution) -> Ways:
+    drift = np.nan_to_num(solution.drift)
+    leading = [i for i in np.argsort(-np.abs(drift)) if abs(drift[i]) >= 0.25 * np.abs(drift).max()]
+    return [(model.names[i], int(np.sign(drift[i]))) for i in leading[:4]]
+
+
+def _motion(model: Model, ways: Ways) -> str:
+    def falling(name: str) -> str:
+        return "goes to 0" if model.links[name] == positive else "falls"
+
+    return " and ".join(f"{name} {'grows' if way > 0 else falling(name)}" for name, way in ways)
+
+
+def _advice(model: Model, counts: Census, part: Cause, ways: Ways) -> str:
+    for (name, way), advice in part.family.advice.items():
+        if (part.slots[name], way) in ways:
+            return advice
+    if any(slot == name for slot in part.coefficients.values() for name, _ in ways):
+        return (
+            f"Some covariate values have no failure from cause {part.label}: merge those levels, or give the "
+            "cause a shorter formula."
+        )
+    shapes = [name for name in part.slots if name not in part.family.units and name != part.family.proportional]
+    share = f"sharing {shapes[0]} between the causes, " if shapes and len(model.causes) > 1 else ""
+    share = "" if shapes and shapes[0] in model.shared else share
+    return (
+        f"Cause {part.label} has {counts.known[part.label]:g} known failure(s), too few or too close together "
+        f"for {part.family.name}. Try {share}fixing a parameter, or a simpler family such as 'exponential'."
+    )

@@ -1,0 +1,72 @@
+"""Kundu's (2004) EM algorithm for unknown causes, corrected, with Louis' information."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.core.data import Data, take
+from jaxcr.core.errors import FitError
+from jaxcr.core.likelihood import information, loglik
+from jaxcr.core.model import Model
+from jaxcr.fitting.attribution import cause_shares
+from jaxcr.fitting.binding import ModelSpec, bind, used_rows
+from jaxcr.fitting.census import check_rows, masked_rows
+from jaxcr.fitting.fit import fit
+from jaxcr.runtime.eager import eager
+
+
+class EM(NamedTuple):
+    params: dict[str, float]
+    information: np.ndarray  # by Louis' identity, in the order of `params`
+    loglik: float
+    iterations: int
+
+
+@eager
+def em(data: Data, model: ModelSpec = "weibull", *, steps: int = 2000, **options: Any) -> EM:
+    """Reach `fit`'s estimate by EM. It is slower than `fit`, and is here for teaching and comparison.
+
+    Each failure of uncertain cause is split among its candidates by their current chances (E), and the
+    completed data are fitted (M). Censored units, with or without an eventual cause, stay as they are.
+    `options` are `fit`'s `shared`, `fixed`, `formula` and `effect`.
+    """
+    check_rows(data)
+    model, data, _ = bind(data, model, **options)
+    rows = used_rows(model, data)
+    masked = masked_rows(rows)
+    owner, cause = np.nonzero(rows.candidates & masked[:, None])
+    plain = np.flatnonzero(~masked)
+    source = np.concatenate([plain, owner])
+    candidates = np.vstack([rows.candidates[plain], np.eye(len(model.causes), dtype=bool)[cause]])
+    split = dataclasses.replace(
+        take(data, np.flatnonzero(data.weight)[source]), causes=model.causes, candidates=candidates
+    )
+    shares, before = rows.candidates / rows.candidates.sum(axis=1, keepdims=True), None
+    for step in range(1, steps + 1):
+        weight = np.concatenate([rows.weight[plain], rows.weight[owner] * shares[owner, cause]])
+        completed = fit(dataclasses.replace(split, weight=weight), model)
+        shares = cause_shares(model, rows, completed._coordinates, completed._solved.solution.x)
+        if before is not None and np.all(np.abs(completed._solved.free - before) < 1e-9 * completed._solved.error):
+            matrix = information(model, completed.params, completed.data) - _missing(
+                model, completed.params, completed.data, source, rows.weight
+            )
+            return EM(completed.params, np.asarray(matrix), float(loglik(model, completed.params, data)), step)
+        before = completed._solved.free
+    raise FitError(f"EM has not settled after {steps} steps: allow more, or use cr.fit")
+
+
+def _missing(model: Model, params: dict[str, float], completed: Data, source: np.ndarray, weight: np.ndarray) -> Any:
+    """The information that masking loses: the variance of each row's score over its candidates."""
+
+    def by_row(vector: Any) -> Any:
+        named = dict(zip(model.names, vector, strict=True))
+        return jax.grad(lambda w: loglik(model, named, dataclasses.replace(completed, weight=w)))(completed.weight)
+
+    scores = np.asarray(jax.jit(jax.jacfwd(by_row))(jnp.array(list(params.values()))))
+    means = np.zeros((len(weight), len(params)))
+    np.add.at(means, source, completed.weight[:, None] * scores / weight[source, None])
+    deviations = scores - means[source]
+    return deviations.T @ (completed.weight[:, None] * deviations)

@@ -1,0 +1,195 @@
+"""Expand formulas into columns with formulaic, for the data and for new covariate values."""
+
+import dataclasses
+import numbers
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcr.core.data import Data, place
+from jaxcr.core.errors import DataError
+from jaxcr.core.model import Model
+from jaxcr.fitting.formula_syntax import parse
+
+MAX_COEFFICIENTS = 500
+_BOLTZMANN = 8.617333262e-5  # eV per kelvin
+_CONTEXT = {
+    "arrhenius": lambda celsius: 1 / (_BOLTZMANN * (celsius + 273.15)),
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+}
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """What turns new covariate values into the columns of a fitted model."""
+
+    variables: tuple[str, ...] = ()
+    levels: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    specs: tuple[Any, ...] = ()  # formulaic's, holding what transforms learnt from the data
+
+    def columns(self, at: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """The columns for one unit."""
+        if strangers := [name for name in at if name not in self.variables]:
+            has = f"its covariates are {', '.join(self.variables)}" if self.variables else "it has none"
+            raise DataError(f"the model has no covariate {strangers[0]!r}: {has}")
+        if missing := [name for name in self.variables if name not in at]:
+            raise DataError(f"this model's predictions depend on {', '.join(missing)}: give values with at=")
+        values = {name: np.array([self._code(name, at[name])]) for name in self.variables}
+        columns = {name: value for name, value in values.items() if name not in self.levels}
+        for name, levels in self.levels.items():
+            columns |= {f"{name}[T.{level}]": 1.0 * (values[name] == i) for i, level in enumerate(levels)}
+        for spec in self.specs:
+            columns |= _materialise(spec, values, self.levels)[0]
+        if bad := [name for name, column in columns.items() if not np.isfinite(column[0])]:
+            raise DataError(f"{bad[0]} is not a finite number at {dict(at)}")
+        return {name: np.asarray(column[0], float) for name, column in columns.items()}
+
+    def _code(self, name: str, value: Any) -> float:
+        if name not in self.levels:
+            if not isinstance(value, numbers.Real | np.bool_):
+                raise DataError(f"covariate {name!r} needs one number, not {value!r}")
+            return float(value)
+        if str(value) not in self.levels[name]:
+            raise DataError(f"level {value!r} of {name!r} was never seen: use {', '.join(self.levels[name])}")
+        return self.levels[name].index(str(value))
+
+
+def encode(model: Model, data: Data) -> tuple[Model, Data, Encoding]:
+    """The model with its columns named, and the data with those columns added."""
+    formulas = [formula for formula in dict.fromkeys(model.formulas) if formula and formula.strip() != "1"]
+    if not formulas:
+        return model, data, Encoding()
+    used = np.asarray(data.weight) != 0
+    values: dict[str, np.ndarray] = {}
+    levels: dict[str, tuple[str, ...]] = {}
+    columns: dict[str | None, dict[str, np.ndarray]] = {}
+    specs = []
+
+    def gather(names: list[str], formula: str) -> None:
+        for name in names:
+            values[name], found = _variable(data, name, used, declared=f"C({name}" in formula.replace("`", ""))
+            levels.update({name: found} if found else {})
+
+    for formula in formulas:
+        if (plain := _plain_terms(formula, data)) is not None:
+            gather([variable for variable, _ in plain.values()], formula)
+            columns[formula] = {
+                term: values[name] if level is None else 1.0 * (values[name] == _index(levels, name, level))
+                for term, (name, level) in plain.items()
+            }
+        else:
+            parsed, names = parse(formula)
+            gather(names, formula)
+            columns[formula], spec = _materialise(parsed, {name: values[name] for name in names}, levels)
+            specs.append(spec)
+    spread = {}
+    for name, column in (item for each in columns.values() for item in each.items()):
+        spread[name] = np.array(data.covariates.get(name, np.zeros(len(used))), float)
+        spread[name][used] = column
+        if not np.isfinite(column).all():
+            raise DataError(
+                f"{place(data, np.argmax(used & ~np.isfinite(spread[name])))}: {name} is not a finite number"
+            )
+    model = model.replace(columns=tuple(tuple(columns.get(formula, ())) for formula in model.formulas))
+    for part in model.parts:
+        free = [name for name, slot in part.coefficients.items() if slot not in model.fixed]
+        _check_rank({name: spread[name][used] for name in free})
+    data = dataclasses.replace(data, covariates={**data.covariates, **spread})
+    return model, data, Encoding(tuple(values), levels, tuple(specs))
+
+
+def _index(levels: Mapping[str, tuple[str, ...]], name: str, level: str) -> int:
+    if level not in levels.get(name, ()):
+        raise DataError(f"level {level!r} of {name!r} was never seen")
+    return levels[name].index(level)
+
+
+def _plain_terms(formula: str, data: Data) -> dict[str, tuple[str, str | None]] | None:
+    """For a sum of numeric columns and single levels, each term's column and level."""
+    terms: dict[str, tuple[str, str | None]] = {}
+    for term in map(str.strip, formula.split("+")):
+        level = re.fullmatch(r"(\w+)\[T\.(.*)\]", term)
+        if level and level[1] in data.levels:
+            terms[term] = (level[1], level[2])
+        elif re.fullmatch(r"[\w.]+", term) and term in data.covariates and term not in data.levels:
+            terms[term] = (term, None)
+        else:
+            return None
+    return terms
+
+
+def _variable(data: Data, name: str, used: np.ndarray, declared: bool) -> tuple[np.ndarray, tuple[str, ...]]:
+    """A covariate on the rows that count, with the levels that occur there if it is text."""
+    matches = [each for each in data.covariates if each.casefold() == name.casefold()]
+    if name not in matches and len(matches) != 1:
+        has = ", ".join(map(repr, list(data.covariates)[:30])) or "none"
+        raise DataError(f"the formula uses {name!r}, which is not a covariate column; the data have {has}")
+    column = name if name in matches else matches[0]
+    values = np.asarray(data.covariates[column])
+    missing = used & (values < 0 if column in data.levels else ~np.isfinite(values))
+    if missing.any():
+        raise DataError(
+            f"{place(data, missing.argmax())}: covariate {column!r} is missing, on {missing.sum()} row(s) in "
+            "all. Fill it in, remove those rows, or leave it out of the formula."
+        )
+    if column not in data.levels:
+        return np.asarray(values if used.all() else values[used], float), ()
+    present, codes = np.unique(values[used], return_inverse=True)
+    levels = tuple(data.levels[column][code] for code in present)
+    numeric = np.array([bool(re.fullmatch(r"[-+]?[\d.,' ]+(e[-+]?\d+)?", level)) for level in levels])
+    if not declared and numeric[codes].mean() > 0.5 and not numeric.all():
+        odd = int(np.argmin(numeric[codes]))
+        raise DataError(
+            f"{place(data, np.flatnonzero(used)[odd])}: covariate {column!r} is mostly numbers, but here it is "
+            f"{levels[codes[odd]]!r}. Correct it, or write C({column}) to treat the column as categories."
+        )
+    if not 1 < len(levels) <= MAX_COEFFICIENTS:
+        raise DataError(f"covariate {column!r} has {len(levels)} level(s); it needs 2 to {MAX_COEFFICIENTS}")
+    return codes, levels
+
+
+def _materialise(
+    formula: Any, values: Mapping[str, np.ndarray], levels: Mapping[str, tuple[str, ...]]
+) -> tuple[dict[str, np.ndarray], Any]:
+    import formulaic
+    import pandas as pd
+
+    def series(name: str, column: np.ndarray) -> Any:
+        if name in levels:
+            return pd.Categorical.from_codes(column, pd.Index(levels[name]))
+        coded = re.search(rf"C\(`?{re.escape(name)}`?[,)]", str(getattr(formula, "formula", formula)))
+        return column.astype(int) if coded and np.all(column == np.round(column)) else column
+
+    frame = pd.DataFrame({name: series(name, column) for name, column in values.items()})
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+            matrix = formula.get_model_matrix(frame, context=_CONTEXT, na_action="ignore")
+    except formulaic.errors.DataMismatchWarning as error:
+        raise DataError(f"a level of {', '.join(values)} was never seen in the fit: {error}") from None
+    except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
+        raise DataError(f"cannot evaluate the formula: {error}") from None
+    if matrix.shape[1] > MAX_COEFFICIENTS + 1:
+        raise DataError(f"the formula has {matrix.shape[1] - 1} columns; the limit is {MAX_COEFFICIENTS}")
+    return {name: np.array(matrix[name], float) for name in matrix.columns if name != "Intercept"}, matrix.model_spec
+
+
+def _check_rank(columns: Mapping[str, np.ndarray]) -> None:
+    """Name the first column that the intercept and the columns before it already determine."""
+    names = list(columns)
+    for name, column in columns.items():
+        if np.ptp(column) <= 4 * np.finfo(float).eps * abs(column[0]):
+            raise DataError(f"{name} is constant, so it is collinear with the intercept: leave it out")
+    if len(names) < 2:
+        return
+    correlation = np.corrcoef(np.stack(list(columns.values())))
+    for last in range(1, len(names)):
+        weights = np.linalg.solve(correlation[:last, :last], correlation[:last, last])
+        if 1 - weights @ correlation[:last, last] < 1e-11:
+            others = ", ".join(name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-6)
+            raise DataError(f"{names[last]} is collinear with {others}: leave one of them out of the formula")

@@ -1,0 +1,148 @@
+"""How results describe themselves: headed lines and a table, as text or as HTML."""
+
+import abc
+import html
+import math
+import re
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxcr.core.data import Data
+from jaxcr.core.model import Model
+from jaxcr.core.schemes.base import Scheme
+from jaxcr.fitting.census import census
+from jaxcr.fitting.levels import normal_reach
+
+if TYPE_CHECKING:
+    from jaxcr.fitting.fit import Fit
+
+FEW_FAILURES = 20
+
+
+class Summary(NamedTuple):
+    lines: Sequence[tuple[str, str]]
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[Any]] = ()
+    notes: Sequence[str] = ()
+
+
+class Described(abc.ABC):
+    """A result that prints as text, and shows as HTML in a notebook."""
+
+    @abc.abstractmethod
+    def _describe(self) -> list[Summary]: ...
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(as_text, self._describe()))
+
+    def _repr_html_(self) -> str:
+        return "".join(map(as_html, self._describe()))
+
+
+def number(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if math.isnan(value):
+        return "n/a"
+    return f"{value:.0f}" if 1e5 <= abs(value) < 1e9 else f"{value:.5g}"
+
+
+def printable(text: str) -> str:
+    """Labels come from files: keep their control characters away from terminals."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda m: ascii(m[0])[1:-1], text)
+
+
+def as_text(summary: Summary) -> str:
+    indent = max((len(head) for head, _ in summary.lines), default=0) + 2
+    blocks = ["\n".join(head.ljust(indent) + text for head, text in summary.lines)]
+    if summary.rows:
+        cells = [list(summary.header), *([number(cell) for cell in row] for row in summary.rows)]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        align = [str.ljust if isinstance(cell, str) else str.rjust for cell in summary.rows[0]]
+        lines = (
+            "  ".join(pad(cell, width) for pad, cell, width in zip(align, row, widths, strict=True)) for row in cells
+        )
+        blocks.append("\n".join(map(str.rstrip, lines)))
+    return printable("\n\n".join(filter(None, [*blocks, "\n".join(summary.notes)])))
+
+
+def as_html(summary: Summary) -> str:
+    def row(tag: str, cells: Sequence[Any]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(number(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    lines = "<br>".join(f"<b>{html.escape(head)}</b> {html.escape(text)}" for head, text in summary.lines)
+    table = row("th", summary.header) + "".join(row("td", cells) for cells in summary.rows)
+    notes = "".join(f"<p>{html.escape(note)}</p>" for note in summary.notes)
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{lines}</p><table>{table}</table>{notes}</div>'
+
+
+def data_lines(data: Data) -> list[tuple[str, str]]:
+    counts = census(data)
+
+    def many(value: float) -> str:
+        return f"{value:,.10g}"
+
+    causes = [f"cause {cause}: {many(count)}" for cause, count in counts.known.items()]
+    causes += [f"unknown: {many(counts.unknown)}"] * (len(data.causes) > 1)
+    causes += [f"one of several: {many(counts.narrowed)}"] * bool(counts.narrowed)
+    text = f"{many(counts.units)} units: {many(counts.failures)} failures ({', '.join(causes)}), "
+    lines = [("Data", text + f"{many(counts.censored)} censored")]
+    extras = {
+        "failed within a window": counts.windows,
+        "censored with a known eventual cause": counts.revealed,
+        "entered late": counts.late,
+    }
+    if any(extras.values()):
+        lines.append(("", ", ".join(f"{many(count)} {what}" for what, count in extras.items() if count)))
+    lines += [("" if i else "Read", note) for i, note in enumerate(data.source.notes)]
+    return lines + ([("Scheme", scheme_text(data.scheme))] if data.scheme is not None else [])
+
+
+def scheme_text(scheme: Scheme) -> str:
+    """Its repr, with long runs of equal removals shortened."""
+    return re.sub(r"\b(\d+)(?:, \1\b(?!\.)){3,}", lambda m: f"{m[1]} x{m[0].count(',') + 1}", repr(scheme))
+
+
+def model_lines(model: Model) -> list[tuple[str, str]]:
+    lines = []
+    for family in dict.fromkeys(model.families):
+        causes = [part.label for part in model.parts if part.family is family]
+        whose = "for each cause" if len(causes) == len(model.causes) else f"for cause {', '.join(causes)}"
+        lines.append(f"{family.name}: {family.formula}" + f" {whose}" * (len(model.causes) > 1))
+    lines[-1] += f"; shared: {', '.join(model.shared)}" * bool(model.shared)
+    lines[-1] += f"; fixed: {', '.join(f'{name} = {value:g}' for name, value in model.held)}" * bool(model.held)
+    if model.covariates:
+        acting = "S(t|x) = S0(t exp(-x'b))" if model.effect == "time" else "h(t|x) = h0(t) exp(x'b)"
+        formulas = [f"{cause}: {each or 'none'}" for cause, each in zip(model.causes, model.formulas, strict=True)]
+        lines.append(f"{acting}, x from {model.formulas[0] if len(set(model.formulas)) == 1 else '; '.join(formulas)}")
+    return [("" if i else "Model", line) for i, line in enumerate(lines)]
+
+
+def few_failures(fit: "Fit") -> list[str]:
+    """A note for causes whose Wald limits cannot be trusted."""
+    counts = census(fit.data)
+    few = [f"cause {cause} has {count:g}" for cause, count in counts.known.items() if count < FEW_FAILURES]
+    if not few or not fit.params:
+        return []
+    return [
+        f"Few known failures ({', '.join(few)}): Wald limits are optimistic.",
+        'For better ones use --interval calibrated, or cr.interval(cr.bootstrap(fit), method="calibrated").',
+    ]
+
+
+def fit_lines(fit: "Fit") -> list[tuple[str, str]]:
+    quality = f"log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
+    return [*data_lines(fit.data), *model_lines(fit.model), ("Fit", quality)]
+
+
+def describe(fit: "Fit") -> Summary:
+    reach = normal_reach(0.95) * np.array([-1.0, 1.0])
+    with np.errstate(all="ignore"):
+        rows = [
+            [name, fit.params[name], fit.se[name], *fit.model.links[name].natural(free + reach * error, np)]
+            for name, free, error in zip(fit.model.names, fit._solved.free, fit._solved.error, strict=True)
+        ]
+    header = ["", "estimate", "se", "lower", "upper"]
+    return Summary([*fit_lines(fit), ("Limits", "95% wald")], header, rows, few_failures(fit))

@@ -1,1 +1,0 @@
-"""Eager verbs: they compute in float64 and return Python, NumPy and pandas values."""

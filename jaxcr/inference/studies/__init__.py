@@ -1,1 +1,0 @@
-"""Simulation studies: blocks of samples, their checkpoints, their workers and their table."""

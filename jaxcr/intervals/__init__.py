@@ -1,0 +1,1 @@
+"""`interval` and its methods."""

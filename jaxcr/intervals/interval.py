@@ -1,0 +1,120 @@
+"""Confidence and credible intervals for any target."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxcr.bayes import credible
+from jaxcr.bayes.posterior import Posterior
+from jaxcr.core.errors import DataError
+from jaxcr.fitting.batches import Fits
+from jaxcr.fitting.estimands import Targets, bind_targets
+from jaxcr.fitting.fit import Fit
+from jaxcr.fitting.levels import check_level
+from jaxcr.intervals.methods import Inputs, default_method, find_method
+from jaxcr.resampling.bootstrap import Bootstrap
+from jaxcr.runtime.eager import eager, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Source = Fit | Bootstrap | Posterior
+VERBS = {Fit: "fit", Bootstrap: "bootstrap", Posterior: "posterior"}
+
+
+class Interval(NamedTuple):
+    target: str
+    estimate: float
+    lower: float
+    upper: float
+
+
+def interval(
+    source: Source,
+    targets: Targets = None,
+    *,
+    method: str | None = None,
+    level: float = 0.95,
+    lacking: str = "keep",
+) -> "pd.DataFrame":
+    """A table of `estimate`, `lower` and `upper` by target. A side with no limit is 0 or infinite.
+
+    A target is a parameter's name, a quantity such as `incidence("1", 3000)`, or a JAX function of the
+    parameter dict. Give one, a list, or a dict by label. The first method of each source is its default:
+
+        Fit        wald, wald-natural, profile, exact
+        Bootstrap  percentile, studentized, studentized-natural, basic, bca, calibrated
+        Posterior  credible, hpd; the estimate is then the posterior mean
+
+    lacking: "drop" leaves out the replicates that lack a cause, as the papers do. The calibrated
+        interval always keeps them. Any replicates that a method cannot use are counted in a warning.
+
+    >>> import jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> cr.interval(fit, cr.mean_life("1"), method="exact").round(1).values
+    array([[5351.4, 3475.7, 8934.9]])
+    """
+    import pandas as pd
+
+    rows = intervals(source, targets, method=method, level=level, lacking=lacking)
+    return pd.DataFrame(rows, columns=list(Interval._fields)).set_index("target")
+
+
+def check_lacking(lacking: str) -> bool:
+    if lacking not in ("keep", "drop"):
+        raise DataError(f"lacking must be 'keep' or 'drop', not {lacking!r}")
+    return lacking == "drop"
+
+
+@eager
+def intervals(
+    source: Source, targets: Targets, *, method: str | None = None, level: float = 0.95, lacking: str = "keep"
+) -> list[Interval]:
+    """`interval`, without loading pandas."""
+    if type(source) not in VERBS:
+        raise DataError(f"interval needs a Fit, a Bootstrap or a Posterior, not {type(source).__name__}")
+    verb, fit = VERBS[type(source)], source if isinstance(source, Fit) else source.fit
+    name = method or default_method(verb)
+    chosen = find_method(name)
+    if chosen.source not in (verb, "fit"):
+        raise DataError(f"method {name!r} needs the result of cr.{chosen.source}(fit), not of cr.{verb}")
+    replicates, posteriors = None, None
+    if isinstance(source, Bootstrap) and chosen.source == verb:
+        replicates = source._parametric if chosen.parametric else source._replicates
+    if isinstance(source, Posterior) and chosen.source == verb:
+        posteriors = source._posteriors
+    check_level(level, None if replicates is None else replicates.count)
+    fits, rows = Fits.of(fit), []
+    for estimand in bind_targets(fit.model, fit._encoding, targets):
+        inputs = Inputs(fits, estimand, level, replicates, posteriors, check_lacking(lacking))
+        estimate = inputs.natural(inputs.value) if posteriors is None else credible.mean(posteriors, estimand)
+        if _certain(inputs):
+            rows.append(Interval(estimand.label, *[float(estimate[0])] * 3))
+            continue
+        lower, upper = chosen.limits(inputs)
+        rows.append(Interval(estimand.label, float(estimate[0]), float(lower[0]), float(upper[0])))
+        _report(name, inputs, rows[-1])
+    return rows
+
+
+def _certain(inputs: Inputs) -> bool:
+    """Whether the target takes one value whatever the parameters, like survival at time 0."""
+    target, value = inputs.estimand.target, inputs.natural(inputs.value)[0]
+    if target.measure is None:
+        return False
+    endless = target.argument == np.inf and len(inputs.fits.model.causes) == 1
+    endless &= inputs.fits.model.families[0].proper
+    return bool(inputs.estimand.link.high == 1 and value in (0, 1) and (target.argument == 0 or endless))
+
+
+def _report(method: str, inputs: Inputs, row: Interval) -> None:
+    if np.any(inputs.unused):
+        warn(
+            f"{method} interval for {row.target}: {inputs.unused[0]:,} of {inputs.boot.count:,} replicates "
+            "were left out, because they lack a cause or have no maximum"
+        )
+    if np.any(inputs.short):
+        warn(f"{method} interval for {row.target}: a limit is the most extreme replicate; use more replicates")
+    if np.isnan([row.lower, row.upper]).any():
+        why = "the estimate is at the end of its range" if np.isinf(inputs.value[0]) else "it could not be found"
+        warn(f"{method} interval for {row.target}: a limit is NaN, because {why}; try another method")

@@ -1,0 +1,121 @@
+"""The bootstrap: refit many replicates of a fit's data."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcr.core.coordinates import natural
+from jaxcr.core.errors import DataError, Status
+from jaxcr.fitting import summary
+from jaxcr.fitting.attribution import cause_shares
+from jaxcr.fitting.batches import Fits
+from jaxcr.fitting.binding import used_rows
+from jaxcr.fitting.census import census
+from jaxcr.fitting.fit import Fit, natural_errors
+from jaxcr.resampling import samplers
+from jaxcr.resampling.masking import observed_masking
+from jaxcr.resampling.replicates import Replicates
+from jaxcr.runtime.eager import check_count, eager, stream, warn
+from jaxcr.runtime.mapping import using_threads
+
+_MAX_BYTES = 8e9
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap(summary.Described):
+    """Every replicate's `estimates`, `se` and `status`, none left out.
+
+    A replicate that only lacks a cause holds that cause's limit, a rate of 0 or an infinite scale, with
+    NaN for what it cannot estimate. A replicate with no maximum is NaN throughout.
+    """
+
+    fit: Fit
+    kind: str
+    seed: int
+    estimates: dict[str, np.ndarray]
+    se: dict[str, np.ndarray]
+    status: np.ndarray
+    _replicates: Replicates
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """How many replicates ended in each way."""
+        return {Status(code).message: int(count) for code, count in enumerate(np.bincount(self.status)) if count}
+
+    @functools.cached_property
+    def _parametric(self) -> Replicates:
+        """As many parametric replicates from the same seed, or these if the data allow none."""
+        if self.kind == "parametric" or not can_simulate(self.fit):
+            return self._replicates
+        return draw(self.fit, len(self.status), self.seed, "parametric")
+
+    def _describe(self) -> list[summary.Summary]:
+        outcomes = ", ".join(f"{count:,} {what}" for what, count in self.counts.items())
+        lines = [("Bootstrap", f"{len(self.status):,} {self.kind} replicates, seed {self.seed}: {outcomes}")]
+        converged = self.status == Status.CONVERGED
+        rows = [
+            [name, self.fit.params[name], np.median(values[converged]), np.std(values[converged], ddof=1)]
+            for name, values in self.estimates.items()
+            if converged.sum() > 1
+        ]
+        return [summary.Summary(lines, ["converged only", "estimate", "median", "sd"], rows)]
+
+
+@eager
+def bootstrap(
+    fit: Fit,
+    replicates: int = 1999,
+    *,
+    seed: int = 0,
+    kind: str | None = None,
+    stratify: bool = False,
+    threads: int | None = None,
+) -> Bootstrap:
+    """Refit `replicates` new data sets. A seed gives the same ones on any number of threads or devices.
+
+    kind: "parametric", the default with a scheme, runs the whole experiment again under the fitted
+        model. Without a scheme it keeps each unit's entry and covariates, and estimates the censoring
+        and the masking from the data. "cases", the default without a scheme, resamples the units.
+    stratify: for "cases", resample the failures of uncertain cause apart from the other units.
+
+    >>> import jaxcr as cr
+    >>> cr.bootstrap(cr.fit(cr.datasets.appliance(), "exponential"), 199).counts
+    {'converged': 199}
+    """
+    if not isinstance(fit, Fit) or not fit.params:
+        raise DataError("bootstrap needs the result of cr.fit, with at least one free parameter")
+    most = int(_MAX_BYTES / (8 * (len(fit.params) + 4) ** 2))
+    kind = kind or ("cases" if fit.data.scheme is None else "parametric")
+    drawn = draw(fit, check_count("replicates", replicates, 1, most), seed, kind, stratify)
+    with using_threads(threads):
+        solved = drawn.solved
+    status = solved.solution.status
+    estimates, errors = natural(fit.model, solved.free, np), natural_errors(fit.model, solved)
+    result = Bootstrap(fit, kind, seed, estimates, errors, status, drawn)
+    if failed := int(np.sum(status > Status.NO_FAILURES)):
+        warn(f"{failed:,} of {replicates:,} bootstrap replicates have no estimate, and are NaN: {result.counts}")
+    return result
+
+
+def can_simulate(fit: Fit) -> bool:
+    counts = census(fit.data)
+    return fit.data.scheme is not None or (not counts.windows and counts.units <= samplers.MAX_SIMULATED)
+
+
+def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> Replicates:
+    """Replicates that are specified, but not yet refitted."""
+    if kind not in ("parametric", "cases"):
+        raise DataError(f"kind must be 'parametric' or 'cases', not {kind!r}")
+    if stratify and kind != "cases":
+        raise DataError("stratify applies to kind='cases'; a parametric bootstrap masks as its scheme says")
+    rows, scheme = used_rows(fit.model, fit.data), fit.data.scheme
+    sampler: samplers.Sampler
+    if kind == "cases":
+        sampler = samplers.cases_sampler(rows, stratify)
+    elif scheme is not None and not np.isclose(scheme.n, rows.weight.sum(), rtol=1e-12, atol=0):
+        raise DataError(f"the scheme has {scheme.n} units, but the data have {rows.weight.sum():g}")
+    else:
+        masking = observed_masking(rows, cause_shares(fit.model, rows, fit._coordinates, fit._solved.solution.x))
+        sampler = samplers.field_sampler(rows, masking) if scheme is None else samplers.rerun(scheme, rows, masking)
+    return Replicates(Fits.of(fit), [sampler], [stream(seed)], count)

@@ -1,0 +1,164 @@
+"""Ways to draw a bootstrap replicate. Each is a pytree with `draw(key, model, coordinates, x)`."""
+
+import copy
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcr.core.coordinates import Coordinates, laws_at
+from jaxcr.core.data import Data, take, with_kinds
+from jaxcr.core.errors import DataError
+from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.model import Model
+from jaxcr.core.schemes.base import Scheme
+from jaxcr.core.schemes.independent import watch_until
+from jaxcr.core.schemes.masked import Masked
+from jaxcr.core.schemes.ordered import Hybrid, TypeII
+from jaxcr.fitting.census import at_risk, census, masked_rows
+from jaxcr.resampling.masking import Masking
+
+MAX_SIMULATED = 20_000_000
+_STATIC = {"static": True}
+
+
+class Sampler(Protocol):
+    def draw(self, key: Array, model: Model, coordinates: Coordinates, x: Array) -> Data: ...
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rerun:
+    """Run the whole experiment again. Numbers that the scheme lets vary are leaves."""
+
+    numbers: Mapping[str, Any]
+    columns: Mapping[str, Any]
+    masking: Masking | None
+    outline: Scheme = field(metadata=_STATIC)
+    units: int = field(metadata=_STATIC)
+    sets: bool = field(metadata=_STATIC)
+
+    def run(self, key: Array, life: Lifetimes) -> Data:
+        scheme = copy.copy(self.outline)
+        vars(scheme).update(self.numbers)
+        if self.masking is None:
+            data = scheme.run(key, life)
+        else:
+            key, masking_key = jax.random.split(key)
+            data = self.masking.apply(masking_key, scheme.run(key, life), life, self.units)
+        return with_kinds(data, data.kinds._replace(sets=data.kinds.sets or self.sets), covariates=self.columns)
+
+    def draw(self, key: Array, model: Model, coordinates: Coordinates, x: Array) -> Data:
+        return self.run(key, laws_at(model, coordinates, x, self.columns))
+
+
+def rerun(scheme: Scheme, rows: Data | None = None, masking: Masking | None = None) -> Rerun:
+    """With `rows`, the units keep their covariates; and their masking, unless the scheme has its own."""
+    if isinstance(scheme, TypeII) or (isinstance(scheme, Hybrid) and scheme.stop == "first"):
+        scheme = scheme.progressive()  # whose numbers are traced, so that designs share compiled code
+    numbers = {name: np.asarray(getattr(scheme, name)) for name in scheme.traced if getattr(scheme, name) is not None}
+    outline = copy.copy(scheme) if numbers else scheme
+    vars(outline).update(dict.fromkeys(numbers))
+    masking = None if isinstance(scheme, Masked) else masking
+    columns = _units(rows).covariates if rows is not None and rows.covariates else {}
+    sets = masking is not None and rows is not None and rows.kinds.sets
+    return Rerun(numbers, columns, masking, outline, scheme.n if masking else 0, sets)
+
+
+def _units(rows: Data) -> Data:
+    return take(rows, np.repeat(np.arange(len(rows.weight)), _whole_counts(rows, MAX_SIMULATED)))
+
+
+def _whole_counts(rows: Data, most: float) -> np.ndarray:
+    if np.any(rows.weight != np.round(rows.weight)):
+        raise DataError("the bootstrap draws whole units, but some weights are fractions")
+    if rows.weight.sum() > most:
+        raise DataError(f"this bootstrap handles up to {most:,.0f} units: use kind='cases', or Wald limits")
+    return rows.weight.astype(np.int64)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Field:
+    """New lifetimes for the same units, with the same entry and covariates (Davison and Hinkley, 7.3).
+
+    A censored unit keeps its censoring time. A failed one draws a later censoring time from the
+    reverse Kaplan-Meier estimate.
+    """
+
+    units: Data
+    passed: Any  # each unit's cumulative censoring hazard when it left
+    levels: Any  # the cumulative censoring hazard at each of `times`
+    times: Any  # the censoring times seen, and then infinity
+    masking: Masking | None
+
+    def draw(self, key: Array, model: Model, coordinates: Coordinates, x: Array) -> Data:
+        units, (ends_key, lives_key, masking_key) = self.units, jax.random.split(key, 3)
+        life = laws_at(model, coordinates, x, units.covariates)
+        level = self.passed + jax.random.exponential(ends_key, units.lower.shape, life.dtype)
+        ends = jnp.where(units.upper < jnp.inf, self.times[jnp.searchsorted(self.levels, level)], units.lower)
+        data = watch_until(lives_key, life, ends, units.entry if units.kinds.entry else None)
+        kinds = data.kinds._replace(entry=units.kinds.entry, sets=units.kinds.sets, edges=True)
+        data = with_kinds(data, kinds, entry=units.entry, covariates=units.covariates)
+        return data if self.masking is None else self.masking.apply(masking_key, data, life, len(ends))
+
+
+def field_sampler(rows: Data, masking: Masking | None) -> Field:
+    if census(rows).windows:
+        raise DataError(
+            "a parametric bootstrap of interval-censored rows needs the inspection times: read the data with "
+            "scheme=cr.schemes.Inspection(...), or use kind='cases'"
+        )
+    units = _units(rows)
+    censored = units.upper == np.inf
+    times, leaving = np.unique(units.lower[censored], return_counts=True)
+    # At a tie the failure comes first, so that unit is not at risk of being censored then.
+    failed = np.sort(units.lower[~censored])
+    ties = np.searchsorted(failed, times, "right") - np.searchsorted(failed, times, "left")
+    watched = np.maximum(at_risk(units.lower, units.entry, units.weight, times) - ties, leaving)
+    levels = np.cumsum(np.minimum(-np.log1p(-leaving / watched), 50.0))  # finite, so later entrants go on
+    passed = np.concatenate([[0.0], levels])[np.searchsorted(times, units.lower, "left")]
+    return Field(units, passed, np.append(levels, np.inf), np.append(times, np.inf), masking)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Cases:
+    """Resample the units themselves, within strata. Only the weights change."""
+
+    rows: Data
+    owners: Any  # the row of each unit, stratum after stratum; None if there are too many to list
+    firsts: Any  # for each unit, where its stratum starts
+    sizes: Any  # and how long it is
+    strata: Any  # strata by rows
+
+    def draw(self, key: Array, model: Model, coordinates: Coordinates, x: Array) -> Data:
+        weight = self.rows.weight
+        if self.owners is None:
+            weights = self.strata * weight[None, :]
+            totals = weights.sum(axis=1)
+            chances = weights / jnp.maximum(totals, 1.0)[:, None]
+            counts = jax.random.multinomial(key, totals, chances, dtype=weight.dtype).sum(axis=0)
+        else:
+            marks = jax.random.uniform(key, self.sizes.shape, weight.dtype)
+            drawn = self.owners[self.firsts + (marks * self.sizes).astype(self.firsts.dtype)]
+            counts = jnp.zeros_like(weight).at[drawn].add(1.0)
+        return dataclasses.replace(self.rows, weight=counts)
+
+
+def cases_sampler(rows: Data, stratify: bool) -> Cases:
+    counts = _whole_counts(rows, 2.0**53)
+    hidden = stratify & masked_rows(rows)
+    plain = bool(np.all((rows.lower > 0) & (rows.lower < np.inf)))
+    rows = with_kinds(rows, rows.kinds._replace(edges=not plain))
+    if counts.sum() > 50 * len(counts):
+        return Cases(rows, None, None, None, np.stack([~hidden, hidden]).astype(float))
+    order = np.argsort(hidden, kind="stable")
+    owners, known = np.repeat(order, counts[order]).astype(np.int32), counts[~hidden].sum()
+    firsts = np.where(hidden[owners], known, 0).astype(np.int32)
+    return Cases(rows, owners, firsts, np.where(hidden[owners], len(owners) - known, known).astype(float), None)

@@ -1,0 +1,1 @@
+"""Simulation studies, with their checkpoints and clusters."""

@@ -1,0 +1,145 @@
+"""One block of a study: simulate samples, fit them, and build every interval."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcr.bayes.credible import Posteriors
+from jaxcr.bayes.posterior import NOT_CONJUGATE, conjugate
+from jaxcr.core.data import Data
+from jaxcr.core.errors import FitError, Status
+from jaxcr.core.model import Model
+from jaxcr.core.rows import prepare
+from jaxcr.core.schemes.base import Scheme
+from jaxcr.core.solver.search import MANY_STARTS, Plan, start_count
+from jaxcr.core.solver.tuned import named_failures
+from jaxcr.fitting.batches import Fits, data_cost
+from jaxcr.fitting.estimands import Estimand
+from jaxcr.fitting.fit import solve_data
+from jaxcr.fitting.truth import true_laws
+from jaxcr.intervals.methods import METHODS, Inputs
+from jaxcr.resampling.replicates import Replicates
+from jaxcr.resampling.samplers import Rerun, rerun
+from jaxcr.runtime.eager import eager, key_of, overwrite, pick, stream
+from jaxcr.runtime.mapping import map_groups
+
+_MOST_REDRAWS = 1000
+_POSTERIOR_DRAWS = 4000
+
+
+class Block(NamedTuple):
+    """Natural-scale results, with the samples first. Limits are samples by targets by methods."""
+
+    redrawn: np.ndarray
+    estimate: np.ndarray  # samples by targets
+    error: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    unused: np.ndarray  # bootstrap replicates left out
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs. A sample's random numbers follow from the seed, its design and its index."""
+
+    model: Model
+    params: dict[str, np.ndarray]
+    schemes: tuple[Scheme, ...]
+    estimands: tuple[Estimand, ...]
+    methods: tuple[str, ...]
+    replicates: int
+    bootstrap: int
+    level: float
+    seed: int
+    drop_lacking: bool
+
+    def needs(self, source: str) -> bool:
+        return any(METHODS[name].source == source for name in self.methods)
+
+    @property
+    def block_size(self) -> int:
+        """Samples that are held, with all their replicates, at one time."""
+        inner = max(self.bootstrap * self.needs("bootstrap"), 200 * self.needs("posterior"), 1)
+        size = next((size for size in (1000, 200, 40, 8) if size * inner <= 200_000), 1)
+        return max(min(size, 2_000_000 // max(scheme.n for scheme in self.schemes)), 1)
+
+    @property
+    def blocks(self) -> list[tuple[int, int]]:
+        """Each as its design and its first sample."""
+        return [(d, first) for d in range(len(self.schemes)) for first in range(0, self.replicates, self.block_size)]
+
+    def _brief(self, cost: int) -> bool:
+        return self.replicates * cost <= 200_000
+
+    def draw(self, design: int, indices: np.ndarray) -> tuple[Data, np.ndarray]:
+        """The samples, each redrawn until it has a failure known to be from every cause."""
+        sampler = rerun(self.schemes[design])
+        shared, units = (sampler, self.params, stream(self.seed, design)), self.schemes[design].n
+        data, redrawn = map_groups(_draw, (self.model,), [(shared, indices)], units, brief=self._brief(units))
+        if redrawn.max() >= _MOST_REDRAWS:
+            raise FitError(
+                f"under {self.schemes[design]}, {_MOST_REDRAWS} samples in a row lacked a failure from some cause: "
+                "check the parameters against the time limit"
+            )
+        return data, redrawn
+
+    @eager
+    def run(self, design: int, first: int) -> Block:
+        indices = np.arange(first, min(first + self.block_size, self.replicates))
+        data, redrawn = self.draw(design, indices)
+        fits = self._fit(self.schemes[design], data)
+        streams = [stream(self.seed, design, int(index)) for index in indices]
+        samplers = [rerun(self.schemes[design])] * len(indices)
+        replicates = Replicates(fits, samplers, streams, self.bootstrap) if self.needs("bootstrap") else None
+        posteriors = None
+        if self.needs("posterior"):
+            if (laws := conjugate(fits, {})) is None:
+                raise FitError(f"a study can only use conjugate posteriors, and {NOT_CONJUGATE}")
+            posteriors = Posteriors(fits, laws, _POSTERIOR_DRAWS, streams)
+        estimate, error = np.empty((2, len(indices), len(self.estimands)))
+        lower, upper, unused = np.empty((3, len(indices), len(self.estimands), len(self.methods)))
+        for t, estimand in enumerate(self.estimands):
+            inputs = Inputs(fits, estimand, self.level, replicates, posteriors, self.drop_lacking)
+            estimate[:, t] = inputs.natural(inputs.value)
+            error[:, t] = inputs.natural_error(inputs.value, inputs.error)
+            for m, name in enumerate(self.methods):
+                inputs.unused = 0
+                lower[:, t, m], upper[:, t, m] = METHODS[name].limits(inputs)
+                unused[:, t, m] = inputs.unused
+        failed = fits.solved.solution.status != Status.CONVERGED
+        for array in (estimate, error, lower, upper):
+            array[failed] = np.nan
+        return Block(redrawn, estimate, error, lower, upper, unused)
+
+    def _fit(self, scheme: Scheme, data: Data) -> Fits:
+        """As `fit` would: from starts that do not know the truth, and again if the search stalls."""
+        count, cost = start_count(self.model, data.kinds), data_cost(self.model, data)
+        static = (self.model, count, Plan(confirm=False))
+        found = map_groups(_solve, static, [(None, data)], cost, brief=self._brief(count * cost))
+        if (stalled := found[1].solution.status >= Status.STEP_LIMIT).any():
+            static = (self.model, MANY_STARTS, Plan(rescue=True))
+            overwrite(found, stalled, map_groups(_solve, static, [(None, pick(data, stalled))], None))
+        return Fits(self.model, scheme, data, *found)
+
+
+def _draw(model: Model, shared: tuple[Rerun, Any, Any], index: Array) -> tuple[Data, Array]:
+    sampler, params, words = shared
+    life = true_laws(model, params)
+    attempt = jax.jit(lambda count: sampler.run(jax.random.fold_in(key_of(words, index), count), life))
+
+    def retry(state: tuple[Array, Data, Array]) -> tuple[Array, Data, Array]:
+        data = attempt(state[0] + 1)
+        return state[0] + 1, data, jnp.any(named_failures(prepare(model, data, float)) == 0)
+
+    none = jnp.int32(-1)
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, none))
+    count, data, _ = lax.while_loop(lambda s: s[2] & (s[0] < _MOST_REDRAWS), retry, (none, empty, jnp.bool_(True)))
+    return data, count
+
+
+def _solve(model: Model, count: int, plan: Plan, _: None, data: Data) -> tuple[Any, Any]:
+    return solve_data(model, count, plan, data, None)[:2]

@@ -1,0 +1,64 @@
+"""A folder of finished blocks, from which a study resumes."""
+
+import io
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcr.core.errors import DataError
+from jaxcr.runtime.eager import warn
+from jaxcr.runtime.files import write_atomically
+from jaxcr.studies.block import Block
+
+_VERSION = 1
+
+
+class Checkpoint:
+    """`settings` must match exactly. `probes` are numbers that show what the user's own code does."""
+
+    def __init__(self, folder: str | os.PathLike[str], settings: dict[str, Any], probes: list[float]) -> None:
+        self.folder = Path(folder)
+        record, wanted = self.folder / "study.json", json.loads(json.dumps(settings))
+        if not record.exists():
+            if self.folder.is_file() or any(self.folder.glob("block-*.npz")):
+                raise DataError(f"{folder} is not the checkpoint of a study: name a new folder")
+            self.folder.mkdir(parents=True, exist_ok=True)
+            content = {"version": _VERSION, "settings": wanted, "probes": [str(probe) for probe in probes]}
+            write_atomically(record, json.dumps(content, indent=1).encode())
+            return
+        try:
+            stored = json.loads(record.read_bytes())
+            differing = [name for name in wanted if stored["settings"][name] != wanted[name]]
+            differing += ["format version"] * (stored["version"] != _VERSION)
+            old = np.array(stored["probes"], float)
+        except (ValueError, KeyError, TypeError):
+            raise DataError(f"{record} is damaged: name a new checkpoint folder") from None
+        if not differing and not (len(old) == len(probes) and np.allclose(old, probes, 1e-9, 0, equal_nan=True)):
+            differing = ["the code of a family, scheme or target"]
+        if differing:
+            raise DataError(
+                f"the checkpoint {folder} belongs to a different study (it differs in {', '.join(differing)}): "
+                "name a new folder, or restore those settings"
+            )
+
+    def _path(self, block: tuple[int, int]) -> Path:
+        return self.folder / f"block-{block[0]}-{block[1]}.npz"
+
+    def load(self, block: tuple[int, int]) -> Block | None:
+        if not self._path(block).exists():
+            return None
+        try:
+            with np.load(io.BytesIO(self._path(block).read_bytes())) as arrays:
+                return Block(*(arrays[name] for name in Block._fields))
+        except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            warn(f"{self._path(block)} is damaged, and will be computed again")
+            return None
+
+    def store(self, block: tuple[int, int], result: Block) -> None:
+        content = io.BytesIO()
+        np.savez(content, **result._asdict())
+        write_atomically(self._path(block), content.getvalue())

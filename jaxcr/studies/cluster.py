@@ -1,0 +1,73 @@
+"""Run a study's blocks on an executor's workers."""
+
+import concurrent.futures
+import functools
+import io
+import pickle
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jaxcr.core.errors import DataError
+from jaxcr.core.families.declaration import redeclare
+from jaxcr.core.families.record import Family
+from jaxcr.studies.block import Block, Job
+
+
+def run_on(executor: Any, job: Job, blocks: Sequence[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], Block]]:
+    """Yield blocks as they finish. `executor` is a Dask client or a `concurrent.futures` executor."""
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise DataError("executor must be a dask.distributed.Client or a concurrent.futures executor")
+    packed = _pack(job)
+    futures = {executor.submit(_work, packed, *block): block for block in blocks}
+    try:
+        for future in concurrent.futures.as_completed(futures):
+            yield futures[future], Block(*future.result())
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _pack(job: Job) -> bytes:
+    """Users' families travel as code, since workers may not have the module that defines them."""
+    try:
+        import cloudpickle
+    except ImportError:
+        raise DataError('an executor needs the extra "cluster": pip install ".[cluster]"') from None
+
+    class Packer(cloudpickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, Family) and value.declaration is not None:
+                return redeclare, value.declaration
+            return super().reducer_override(value)
+
+    content = io.BytesIO()
+    modules = _users_modules(job) - {sys.modules[name] for name in cloudpickle.list_registry_pickle_by_value()}
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        Packer(content).dump(job)
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+    return content.getvalue()
+
+
+def _users_modules(job: Job) -> set[Any]:
+    code: list[Any] = [family.declaration[0] for family in job.model.families if family.declaration]
+    code += [estimand.target.function for estimand in job.estimands if estimand.target.function]
+    code += [type(each) for scheme in job.schemes for each in (scheme, getattr(scheme, "scheme", scheme))]
+    names = {getattr(each, "__module__", "") for each in code} & set(sys.modules) - {"__main__"}
+    return {sys.modules[name] for name in names if name.split(".")[0] not in ("jaxcr", "jax", "functools")}
+
+
+@functools.lru_cache(maxsize=4)
+def _unpack(packed: bytes) -> Job:
+    """Once a worker, so that its blocks share compiled code."""
+    return pickle.loads(packed)
+
+
+def _work(packed: bytes, design: int, first: int) -> tuple[Any, ...]:
+    return tuple(_unpack(packed).run(design, first))

@@ -1,0 +1,170 @@
+"""A simulation study: run its blocks, here or on workers, and gather them into a table."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcr.core.coordinates import Coordinates, point_of
+from jaxcr.core.errors import DataError
+from jaxcr.core.families.record import Params
+from jaxcr.core.lifetimes import complete
+from jaxcr.core.model import Model
+from jaxcr.core.schemes.base import Scheme
+from jaxcr.fitting import summary
+from jaxcr.fitting.batches import values_at
+from jaxcr.fitting.binding import ModelSpec
+from jaxcr.fitting.estimands import Targets, bind_targets
+from jaxcr.fitting.formula import Encoding
+from jaxcr.fitting.levels import check_level
+from jaxcr.fitting.truth import model_for, true_values
+from jaxcr.intervals.interval import check_lacking
+from jaxcr.intervals.methods import find_method
+from jaxcr.runtime.eager import check_count, eager, report, reporting, warn
+from jaxcr.studies.block import Block, Job
+from jaxcr.studies.checkpoint import Checkpoint
+from jaxcr.studies.cluster import run_on
+from jaxcr.studies.table import table_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+HEADLINE = ["design", "target", "method", "coverage", "coverage_se", "length", "unbounded", "bias", "mse"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study(summary.Described):
+    """`table` has a row for each design, target and method; `docs/studies.md` explains its columns."""
+
+    table: "pd.DataFrame"
+    model: Model
+    level: float
+    replicates: int
+
+    def _describe(self) -> list[summary.Summary]:
+        counts = self.table.groupby("design", sort=False)[["redrawn", "failed"]].max().sum()
+        lines = [
+            *summary.model_lines(self.model),
+            ("Study", f"{self.replicates:,} samples a design, {100 * self.level:g}% intervals"),
+            (
+                "",
+                f"{counts['redrawn']:,} redrawn for lacking a cause, {counts['failed']:,} without an interval",
+            ),
+        ]
+        return [summary.Summary(lines, HEADLINE, self.table[HEADLINE].to_numpy().tolist())]
+
+
+@eager
+def study(
+    model: ModelSpec,
+    params: Params,
+    schemes: Scheme | Mapping[str, Scheme],
+    *,
+    replicates: int = 1000,
+    methods: str | Sequence[str] = ("wald",),
+    targets: Targets = None,
+    bootstrap: int = 999,
+    seed: int = 0,
+    level: float = 0.95,
+    lacking: str = "keep",
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Study:
+    """Simulate each design, fit every sample and judge the intervals against the truth.
+
+    `model` is a `Model`, or just a family: the names in `params` then give the causes and what is shared.
+    A sample that lacks a cause is redrawn, and counted. `bootstrap` is the number of parametric
+    replicates nested in each sample, and `lacking` is as in `interval`.
+
+    executor: a `dask.distributed.Client`. The table is the same with or without one.
+    checkpoint: a folder for finished blocks. Run the same study again to resume it.
+
+    >>> import jaxcr as cr
+    >>> model = cr.Model("exponential", ["a"])
+    >>> result = cr.study(model, {"a.rate": 2.0}, cr.schemes.Complete(20), replicates=200)
+    >>> bool(0.88 < result.table["coverage"].iloc[0] < 0.99)
+    True
+    """
+    import pandas as pd
+
+    model = model if isinstance(model, Model) else model_for(params, model)
+    designs = dict(schemes) if isinstance(schemes, Mapping) else {type(schemes).__name__: schemes}
+    names = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+    if not designs or not names:
+        raise DataError("a study needs at least one scheme and one method")
+    values = true_values(model, params, *designs.values())
+    nested = "bootstrap" in {find_method(name).source for name in names}
+    job = Job(
+        model=model,
+        params=values,
+        schemes=tuple(designs.values()),
+        estimands=tuple(bind_targets(model, Encoding(), targets)),
+        methods=names,
+        replicates=check_count("replicates", replicates, 2, 10_000_000),
+        bootstrap=check_count("bootstrap", bootstrap, 1, 1_000_000) if nested else 0,
+        level=level,
+        seed=check_count("seed", seed, 0, 2**128),
+        drop_lacking=check_lacking(lacking),
+    )
+    check_level(level, job.bootstrap if nested else None)
+    truths = _truths(job)
+    store = None if checkpoint is None else Checkpoint(checkpoint, _settings(job, designs), _probes(job, truths))
+    done = {block: found for block in job.blocks if store and (found := store.load(block))}
+    waiting = [block for block in job.blocks if block not in done]
+    report("Simulating", len(done), len(job.blocks))
+    for block, result in _run(job, waiting) if executor is None else run_on(executor, job, waiting):
+        done[block] = result
+        if store is not None:
+            store.store(block, result)
+        report("Simulating", len(done), len(job.blocks))
+    rows = []
+    for d, design in enumerate(designs):
+        whole = Block(*map(np.concatenate, zip(*(done[block] for block in job.blocks if block[0] == d), strict=True)))
+        rows += [{"design": design, **row} for row in table_rows(job, whole, truths)]
+    table = pd.DataFrame(rows)
+    if table["failed"].any():
+        warn(
+            f"up to {table['failed'].max():,} of {replicates:,} samples gave no interval in some row, and are left "
+            "out of that row's figures: see the column 'failed'"
+        )
+    return Study(table, model, level, replicates)
+
+
+def _run(job: Job, blocks: Sequence[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], Block]]:
+    for block in blocks:
+        with reporting(None):
+            result = job.run(*block)
+        yield block, result
+
+
+def _truths(job: Job, nudge: float = 0.0) -> list[float]:
+    model = job.model
+    coordinates = Coordinates(np.zeros(()), {}, np.ones(len(model.names)))
+    x = np.asarray(point_of(model, coordinates, complete(model, job.params, float)))
+    x = (x + nudge * np.arange(1, len(x) + 1))[None, None]
+    charts = Coordinates(np.zeros(1), {}, coordinates.steps[None])
+    return [float(b.link.natural(values_at(model, b.target, charts, x), np)[0, 0]) for b in job.estimands]
+
+
+def _settings(job: Job, designs: Mapping[str, Scheme]) -> dict[str, Any]:
+    return {
+        "model": repr(job.model),
+        "params": {name: float(value) for name, value in job.params.items()},
+        "schemes": [[str(name), repr(scheme)] for name, scheme in designs.items()],
+        "targets": [estimand.label for estimand in job.estimands],
+        **{name: getattr(job, name) for name in ("methods", "replicates", "bootstrap", "level", "seed")},
+        "lacking": job.drop_lacking,
+        "block size": job.block_size,
+    }
+
+
+def _probes(job: Job, truths: list[float]) -> list[float]:
+    """Names do not show that a user's function was edited; the numbers it gives do."""
+    probes = truths + _truths(job, 0.1)
+    for design in range(len(job.schemes)):
+        data, _ = job.draw(design, np.arange(min(job.block_size, job.replicates)))
+        times = np.where(data.lower < np.inf, data.lower, 0.0)
+        probes += [float(np.sum(data.weight * times)), float(np.sum(data.weight * data.candidates[..., 0]))]
+    return probes

@@ -1,0 +1,45 @@
+"""A study's figures, each with its Monte Carlo error."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxcr.studies.block import Block, Job
+
+
+def _mean(name: str, values: np.ndarray) -> dict[str, float]:
+    if len(values) < 2:
+        return {name: float(values[0]) if len(values) else math.nan, f"{name}_se": math.nan}
+    return {name: float(values.mean()), f"{name}_se": float(values.std(ddof=1) / math.sqrt(len(values)))}
+
+
+def table_rows(job: Job, results: Block, truths: list[float]) -> Iterator[dict[str, Any]]:
+    """One design's rows, by target and then by method."""
+    for t, (estimand, truth) in enumerate(zip(job.estimands, truths, strict=True)):
+        fitted = ~np.isnan(results.estimate[:, t])
+        errors = results.estimate[fitted, t] - truth
+        spread = (errors - errors.sum() / len(errors)) ** 2 * len(errors) / np.float64(len(errors) - 1)
+        point = _mean("bias", errors) | _mean("variance", spread) | _mean("mse", errors**2)
+        point |= _mean("mae", np.abs(errors)) | _mean("wald_variance", results.error[fitted, t] ** 2)
+        for m, method in enumerate(job.methods):
+            lower, upper = results.lower[:, t, m], results.upper[:, t, m]
+            made = ~np.isnan(lower) & ~np.isnan(upper)
+            lower, upper = lower[made], upper[made]
+            finite = np.isfinite(lower) & np.isfinite(upper)
+            yield {
+                "target": estimand.label,
+                "method": method,
+                "truth": truth,
+                **_mean("coverage", (lower <= truth) & (truth <= upper)),
+                **_mean("miss_low", truth < lower),
+                **_mean("miss_high", truth > upper),
+                **_mean("length", upper[finite] - lower[finite]),
+                "unbounded": float(np.sum(~finite) / np.float64(len(finite))),
+                **point,
+                "samples": int(made.sum()),
+                "failed": int(np.sum(~made)),
+                "redrawn": int(results.redrawn.sum()),
+                "unused_replicates": int(results.unused[made, t, m].sum()),
+            }

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxcr as cr
+
+
+def mean_life(p):
+    return 1 / p["1.rate"]
+
+
+def test_the_default_is_kundu_and_guptas_limit_with_the_true_posterior_mean(hybrid_exponential):
+    found = cr.interval(cr.posterior(hybrid_exponential), mean_life).to_numpy()[0]
+    np.testing.assert_allclose(found, [27688 / 21, *stats.invgamma.ppf([0.025, 0.975], 22, scale=27688)], rtol=1e-9)
+
+
+def test_hpd_limits_have_equal_density_and_the_stated_mass(hybrid_exponential):
+    posteriors, law = cr.posterior(hybrid_exponential, {"rate": (3, 2000)}), stats.invgamma(25, scale=29688)
+    lower, upper = cr.interval(posteriors, mean_life, method="hpd", level=0.9).to_numpy()[0, 1:]
+    assert (law.cdf(upper) - law.cdf(lower), law.pdf(lower) / law.pdf(upper)) == pytest.approx((0.9, 1), abs=1e-5)
+
+
+def test_unknown_causes_leave_the_share_beta_and_the_total_gamma(appliance_exponential):
+    table = cr.interval(cr.posterior(appliance_exponential), [cr.cause_probability(1), cr.hazard(1)]).to_numpy()
+    np.testing.assert_allclose(table[0, 1:], stats.beta.ppf([0.025, 0.975], 17, 16), atol=0.003)
+    np.testing.assert_allclose(table[1, 1:], stats.gamma.ppf([0.025, 0.975], 36) / 99245)
+
+
+def test_a_posterior_mean_that_does_not_exist_is_infinite():
+    fit = cr.fit(cr.read({"time": [1, 2, 3], "cause": [1, 2, 2]}), "exponential")
+    assert cr.interval(cr.posterior(fit), mean_life)["estimate"].item() == np.inf
+    masked = cr.fit(cr.read({"time": [1, 2, 3, 4], "cause": [1, 2, 2, "?"]}), "exponential")
+    with pytest.warns(cr.InferenceWarning, match="mean may be infinite"):
+        cr.interval(cr.posterior(masked), mean_life)
+
+
+def test_nuts_matches_the_conjugate_answer(hybrid_exponential):
+    prior = {"1.rate": (10, 5000), "2.rate": lambda rate: -20_000 * rate}
+    posteriors = cr.posterior(hybrid_exponential, prior, draws=12_000)
+    wanted = [
+        [law.mean(), *law.interval(0.95)]
+        for law in (stats.gamma(32, scale=1 / 32688), stats.gamma(16, scale=1 / 47688))
+    ]
+    assert posteriors.method == "nuts"
+    np.testing.assert_allclose(cr.interval(posteriors), wanted, rtol=0.03)
+
+
+def test_a_posterior_that_does_not_exist_is_warned_of(hybrid_exponential):
+    with pytest.warns(cr.InferenceWarning, match="R-hat|divergences"):
+        cr.posterior(hybrid_exponential, {"1.rate": lambda rate: 27688 * rate + 1 / rate}, draws=200, chains=2)
+
+
+@pytest.mark.parametrize("prior", [{"shape": (1, 1)}, {"rate": (-1, 1)}, {"rate": 3}])
+def test_a_wrong_prior_is_refused(hybrid_exponential, prior):
+    with pytest.raises(cr.DataError, match="prior"):
+        cr.posterior(hybrid_exponential, prior)

@@ -1,0 +1,32 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcr as cr
+from jaxcr.runtime.mapping import lanes_for, map_groups
+
+
+def folded_away(shared, item):
+    """XLA's simplifier finds that neither shared array matters, after JAX has passed both in."""
+    return 2 * item + (0 * shared["whole"]).sum() + shared["empty"].sum()
+
+
+def needs_the_runtime(shared, item):
+    return jnp.sort(item * shared["whole"])[1]
+
+
+@pytest.mark.parametrize("function", [folded_away, needs_the_runtime])
+@pytest.mark.parametrize("cost", [None, 5000])
+def test_every_item_of_every_group_gets_its_own_result(function, cost):
+    shared = {"whole": np.array([3, 1, 2]), "empty": np.zeros(0)}
+    found = map_groups(function, (), [(shared, np.arange(203.0)), (shared, np.arange(203.0, 210.0))], cost)
+    np.testing.assert_array_equal(found, 2 * np.arange(210.0))
+
+
+def test_an_accelerators_large_batches_give_the_same_replicates(hybrid_exponential, monkeypatch):
+    usual = cr.bootstrap(hybrid_exponential, 500)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert lanes_for(50) >= 10_000
+    large = cr.bootstrap(hybrid_exponential, 500)
+    np.testing.assert_allclose(large.estimates["1.rate"], usual.estimates["1.rate"], rtol=1e-12)
