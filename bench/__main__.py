@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from bench import growth
+from bench import growth, sweep, waits
 from bench.speed import BENCHMARKS, Row
 
 
@@ -29,7 +29,7 @@ def line(row: Row) -> str:
 
 
 def main() -> None:
-    known = [*BENCHMARKS, "growth"]
+    known = ["waits", *BENCHMARKS, "growth", "sweep"]
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(known)}; by default all")
     names = parser.parse_args().names or known
@@ -38,6 +38,11 @@ def main() -> None:
     print(f"jax {jax.__version__} on {jax.devices()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     if "growth" in names:  # first, because a process inherits the peak memory of the one that starts it
         print(*growth.lines(), sep="\n", end="\n\n", flush=True)
+    if "waits" in names:
+        print(*waits.lines(), sep="\n", end="\n\n", flush=True)
+    if "sweep" in names:
+        for text in sweep.lines():
+            print(text, flush=True)
     if timed := [BENCHMARKS[name] for name in names if name in BENCHMARKS]:
         print("| Work | Peer | jaxcr | Peer's time | Ratio | Goal | Compilation |\n|---|---|--:|--:|--:|--:|--:|")
         for row in (row for benchmark in timed for row in benchmark()):

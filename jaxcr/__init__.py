@@ -20,7 +20,8 @@ from jaxcr.exact.unbiased import unbiased_rates
 from jaxcr.fitting.attribution import attribution
 from jaxcr.fitting.em import em
 from jaxcr.fitting.family_check import check_family
-from jaxcr.fitting.fit import Fit, fit
+from jaxcr.fitting.fit import fit
+from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import interval
 from jaxcr.io.read import read
 from jaxcr.io.store import load, save

@@ -1,5 +1,7 @@
 """Censoring schemes. `Scheme` and `observe` are for writing your own."""
 
+import dataclasses as _dataclasses
+
 from jaxcr.core.schemes.base import Scheme, observe
 from jaxcr.core.schemes.independent import Complete, Inspection, RandomCensoring, TypeI
 from jaxcr.core.schemes.masked import Masked
@@ -17,3 +19,6 @@ __all__ = [
     "TypeII",
     "observe",
 ]
+
+# The command line, study files and saved fits find every scheme here, by its class's name.
+_KINDS: dict[str, type] = {name: globals()[name] for name in __all__ if _dataclasses.is_dataclass(globals()[name])}

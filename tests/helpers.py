@@ -1,5 +1,6 @@
 """Data and independent truth that several tests share."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -80,3 +81,19 @@ def field_table(seed, size=240):
     effect = np.exp(-0.02 * (age - 50) + 0.4 * (site == "south"))
     times = [random.uniform(1, 9, size), 4 * effect * random.weibull(1.5, size), 5 * random.weibull(3, size)]
     return {"time": np.min(times, axis=0), "cause": np.argmin(times, axis=0), "age": age, "site": site}
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that XLA compiles meanwhile, but for the empty one that tries its options."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration") and fun_name != "jit(<lambda>)":
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcr.exact import rates
-from jaxcr.fitting.batches import Fits, values_at
+from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Estimand
 from jaxcr.fitting.levels import Limits, tails
+from jaxcr.fitting.measuring import values_at
 from jaxcr.runtime.eager import warn
 
 

@@ -6,14 +6,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcr.core.coordinates import reported
+from jaxcr.core.data import Data
 from jaxcr.core.errors import FitError
+from jaxcr.core.numerics.arrays import Array, Key, pick, to_host
 from jaxcr.core.rows import prepare
 from jaxcr.core.solver import objective
 from jaxcr.fitting.batches import Fits
-from jaxcr.runtime.eager import key_of, pick
+from jaxcr.runtime.programs import Program
+from jaxcr.runtime.progress import report
+from jaxcr.runtime.seeds import key_of
+from jaxcr.runtime.threads import in_threads, thread_count
+from jaxcr.runtime.xla import Effort
 
 _WARM_UP = 600
 
@@ -28,9 +33,10 @@ def sample(
         raise FitError('this posterior needs NUTS from blackjax: pip install ".[bayes]"') from None
     model = fits.model
     data, coordinates, solution = pick((fits.data, fits.coordinates, fits.solved.solution), 0)
+    data = pick(data, data.weight != 0)  # this program serves no other data, so it needs no padding
     root = np.linalg.cholesky(solution.covariance)  # the sampler sees a roughly standard normal
 
-    def chain(data: Any, index: Array) -> tuple[Array, Array]:
+    def chain(data: Data, index: Array) -> tuple[Array, Array]:
         rows = prepare(model, data, float)
 
         def log_density(position: Array) -> Array:
@@ -46,7 +52,7 @@ def sample(
         warm_up = blackjax.window_adaptation(blackjax.nuts, log_density, target_acceptance_rate=0.9)
         (state, tuning), _ = warm_up.run(warm_key, start, num_steps=_WARM_UP)
 
-        def step(state: Any, key: Array) -> tuple[Any, tuple[Array, Array]]:
+        def step(state: Any, key: Key) -> tuple[Any, tuple[Array, Array]]:
             state, info = blackjax.nuts(log_density, **tuning).step(key, state)
             return state, (
                 jnp.where(jnp.isfinite(state.logdensity), state.position, jnp.nan),
@@ -55,8 +61,13 @@ def sample(
 
         return jax.lax.scan(step, state, jax.random.split(run_key, draws))[1]
 
-    run = jax.jit(chain)
-    positions, divergent = (np.stack(each) for each in zip(*(run(data, i) for i in range(chains)), strict=True))
+    run = Program(chain, (), Effort.LIGHT, "the sampler")
+    run.wait(data, np.int64(0))
+    finished = []
+    for result in in_threads(lambda index: to_host(run(data, index)), list(np.arange(chains)), thread_count()):
+        finished.append(result)
+        report("Sampling chains", len(finished), chains)
+    positions, divergent = map(np.stack, zip(*finished, strict=True))
     if np.isnan(positions).any():
         raise FitError("the prior is zero or not finite at the maximum-likelihood estimate: check its range")
     return solution.x + positions @ root.T, int(divergent.sum())

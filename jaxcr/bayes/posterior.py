@@ -3,24 +3,29 @@
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.bayes import credible, nuts
 from jaxcr.bayes.credible import Conjugate, Posteriors
+from jaxcr.core.coordinates import natural
 from jaxcr.core.errors import DataError
 from jaxcr.core.links import positive
 from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import Scalar, Vector
 from jaxcr.exact import rates
 from jaxcr.fitting import summary
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import bind_targets
-from jaxcr.fitting.fit import Fit
-from jaxcr.runtime.eager import check_count, eager, stream, warn
+from jaxcr.fitting.result import Fit
+from jaxcr.fitting.summary import Cell
+from jaxcr.runtime.eager import check_count, eager, warn
+from jaxcr.runtime.seeds import stream
 
-Prior = Mapping[str, tuple[float, float] | Callable[[Any], Any]] | Callable[[dict[str, Any]], Any] | None
+Marginal = tuple[float, float] | Callable[[Scalar], Scalar]  # a gamma's shape and rate, or a log density
+Joint = Callable[[dict[str, Scalar]], Scalar]
+Prior = Mapping[str, Marginal] | Joint | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +43,9 @@ class Posterior(summary.Described):
     def _describe(self) -> list[summary.Summary]:
         how = "conjugate" if self.method == "conjugate" else f"NUTS, {self.divergences} divergences"
         header = ["", "mean", "sd", *["R-hat"] * bool(self.rhat)]
-        rows = [[name, self.mean[name], draws.std(), self.rhat.get(name)] for name, draws in self.draws.items()]
+        rows: list[list[Cell]] = [
+            [name, self.mean[name], draws.std(), self.rhat.get(name, np.nan)] for name, draws in self.draws.items()
+        ]
         lines = [("Posterior", f"{how}, {self._posteriors.count:,} draws")]
         return [summary.Summary(lines, header, [row[: len(header)] for row in rows])]
 
@@ -97,7 +104,7 @@ NOT_CONJUGATE = (
 )
 
 
-def conjugate(fits: Fits, priors: Mapping[str, Any]) -> Conjugate | None:
+def conjugate(fits: Fits, priors: Mapping[str, Marginal]) -> Conjugate | None:
     kinds, names = fits.data.kinds, fits.model.names
     if not rates.only_rates(fits.model) or kinds.sets or any(map(callable, priors.values())):
         return None
@@ -114,14 +121,14 @@ def conjugate(fits: Fits, priors: Mapping[str, Any]) -> Conjugate | None:
     return Conjugate(stats, shapes + stats.known, stats.shares * stats.failures[:, None] + prior_part, extra)
 
 
-def _by_slot(model: Model, prior: Mapping[str, Any]) -> dict[str, Any]:
-    priors: dict[str, Any] = {}
+def _by_slot(model: Model, prior: Mapping[str, Marginal]) -> dict[str, Marginal]:
+    priors: dict[str, Marginal] = {}
     for name, each in sorted(prior.items(), key=lambda item: item[0] in model.links):  # full names win
         try:
             slots = [slot for slot in model.slots_named(name) if slot in model.names]
         except ValueError as error:
             raise DataError(f"prior: {error}") from None
-        pair = np.shape(each) == (2,) and all(isinstance(x, numbers.Real) and 0 <= float(x) < np.inf for x in each)
+        pair = not callable(each) and np.shape(each) == (2,) and all(map(_is_gamma_parameter, each))
         if not slots or not (callable(each) or (pair and model.links[slots[0]] == positive)):
             raise DataError(
                 f"the prior of {name} must be a log density of a free parameter or, for a positive one, a "
@@ -131,19 +138,26 @@ def _by_slot(model: Model, prior: Mapping[str, Any]) -> dict[str, Any]:
     return priors
 
 
-def _log_prior(model: Model, priors: Any) -> Callable[[Any], Any]:
+def _is_gamma_parameter(value: object) -> bool:
+    return isinstance(value, numbers.Real) and 0 <= float(value) < np.inf
+
+
+def _log_prior(model: Model, priors: Mapping[str, Marginal] | Joint) -> Callable[[Vector], Scalar]:
     """The log prior density of the link-scale parameters."""
 
-    def density(free: Any) -> Any:
-        values = {name: model.links[name].natural(free[i]) for i, name in enumerate(model.names)}
-        total = priors(values | model.fixed) if callable(priors) else 0.0
-        for i, name in enumerate(model.names):
-            each = priors if callable(priors) else priors.get(name)
-            if callable(each):
-                total += jnp.log(model.links[name].slope(free[i])) + (0.0 if each is priors else each(values[name]))
-            elif each is not None:
-                total += each[0] * free[i] - each[1] * values[name]
-        return total
+    def density(free: Vector) -> Scalar:
+        values = natural(model, free)
+        log_slopes = {name: jnp.log(model.links[name].slope(free[i])) for i, name in enumerate(model.names)}
+        if callable(priors):
+            return priors(values | model.fixed) + sum(log_slopes.values())
+        terms = []
+        for name, prior in priors.items():
+            if callable(prior):
+                terms.append(prior(values[name]) + log_slopes[name])
+            else:
+                shape, rate = prior
+                terms.append(shape * free[model.names.index(name)] - rate * values[name])
+        return sum(terms)
 
     return density
 

@@ -4,17 +4,19 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from jaxcr.core.data import Data
+from jaxcr.core.data import Data, Label
 from jaxcr.core.errors import DataError, FitError
 from jaxcr.core.families.built_in import BUILT_IN, find_family
 from jaxcr.core.model import Cause, Model
 from jaxcr.fitting import summary
-from jaxcr.fitting.binding import ModelSpec, bind
+from jaxcr.fitting.binding import ModelSpec, bind, for_fitting, used_rows
 from jaxcr.fitting.census import check_rows
-from jaxcr.fitting.fit import Fit, fit
-from jaxcr.runtime.eager import report
+from jaxcr.fitting.fit import fit, prepare_fit
+from jaxcr.fitting.result import Fit
+from jaxcr.runtime.eager import eager
+from jaxcr.runtime.progress import report
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,11 +41,12 @@ class Comparison(summary.Described):
         return parts
 
 
+@eager
 def compare(
     data: Data,
     models: Sequence[ModelSpec] | Mapping[str, ModelSpec] | None = None,
     *,
-    formula: str | Mapping[Any, str | None] | None = None,
+    formula: str | Mapping[Label, str | None] | None = None,
     effect: str | None = None,
 ) -> Comparison:
     """Fit several models to the same data. One that has no maximum is listed with the reason.
@@ -65,6 +68,8 @@ def compare(
         model = _model(data, spec, formula, effect)
         label = label or _label(model)
         chosen[f"{label} ({len(chosen) + 1})" if label in chosen else label] = model
+    for model in chosen.values():  # each is traced while the one before it compiles
+        _prepare(data, model)
     fits, rows = {}, {}
     for done, (label, model) in enumerate(chosen.items()):
         report("Fitting", done, len(chosen))
@@ -91,11 +96,17 @@ def compare(
     return Comparison(table, frame, {label: fits[label] for label in table.index if label in fits})
 
 
-def _listed(models: Any) -> list[ModelSpec]:
-    return list(models) if isinstance(models, list | tuple) else [models]
+def _prepare(data: Data, model: Model) -> None:
+    model, data, _ = bind(data, model)
+    if len((rows := used_rows(model, data)).lower):
+        prepare_fit(model, for_fitting(model, rows))
 
 
-def _model(data: Data, spec: ModelSpec, formula: Any, effect: str | None) -> Model:
+def _listed(models: Sequence[ModelSpec] | ModelSpec) -> list[ModelSpec]:
+    return list(models) if isinstance(models, Sequence) and not isinstance(models, str) else [models]
+
+
+def _model(data: Data, spec: ModelSpec, formula: str | Mapping[Label, str | None] | None, effect: str | None) -> Model:
     if isinstance(spec, Model):
         return bind(data, spec)[0]
     shared = None
@@ -115,7 +126,7 @@ def _nested(small: Model, large: Model) -> bool:
     """Whether the small model keeps every tie and every fixed value of the large one."""
     if sorted(small.causes) != sorted(large.causes) or (small.covariates and small.effect != large.effect):
         return False
-    required: dict[str, Any] = dict(large.fixed)
+    required: dict[str, object] = dict(large.fixed)
     for outer in large.parts:
         inner = small.parts[small.causes.index(outer.label)]
         settings = _settings(small, inner, outer)
@@ -124,12 +135,12 @@ def _nested(small: Model, large: Model) -> bool:
     return True
 
 
-def _settings(small: Model, inner: Cause, outer: Cause) -> dict[str, Any] | None:
+def _settings(small: Model, inner: Cause, outer: Cause) -> dict[str, object] | None:
     """What the small model makes of each of the large one's parameters: a number, or one of its own."""
     if not set(inner.coefficients) <= set(outer.coefficients):
         return None
     own = {name: small.fixed.get(slot, slot) for name, slot in (inner.slots | inner.coefficients).items()}
-    settings: dict[str, Any] = {slot: own.get(name, 0.0) for name, slot in outer.coefficients.items()}
+    settings: dict[str, object] = {slot: own.get(name, 0.0) for name, slot in outer.coefficients.items()}
     if inner.family is outer.family:
         return settings | {slot: own[name] for name, slot in outer.slots.items()}
     for contained, values in outer.family.contains.items():

@@ -1,7 +1,7 @@
 """The Aalen-Johansen estimate of cumulative incidence, which assumes no family."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -76,7 +76,7 @@ def aalen_johansen(
     check_level(level)
     rows = spell_out(take(data, np.asarray(data.weight) != 0), np)
     hidden = masked_rows(rows)
-    labels: list[Any] = list(rows.causes)
+    labels: list[str] = list(rows.causes)
     shares = rows.candidates & ~hidden[:, None]
     if pooled:
         labels, shares = ["any"], np.ones((len(hidden), 1))

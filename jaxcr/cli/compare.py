@@ -32,6 +32,6 @@ def command(
             tables = {"models": result.table.reset_index(), "tests": result.tests}
             console.print_json({name: table.to_dict("records") for name, table in tables.items()})
         else:
-            print(result)
+            console.show(result)
         if out is not None:
             write_table(result, out)

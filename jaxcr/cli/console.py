@@ -5,63 +5,36 @@ import json
 import math
 import os
 import sys
-import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import typer
 
 from jaxcr.core.errors import DataError, FitError, InferenceWarning
 from jaxcr.fitting.summary import printable
-from jaxcr.runtime.eager import reporting
-
-_QUIET_SECONDS, _LOG_SECONDS = 1.0, 10.0
+from jaxcr.runtime import progress
+from jaxcr.runtime.eager import attending
 
 
 def say(text: str) -> None:
-    print(printable(text), file=sys.stderr, flush=True)
+    with progress.interrupting():
+        print(printable(text), file=sys.stderr, flush=True)
 
 
-class _Progress:
-    """A bar on a terminal and an occasional line elsewhere, once the work has proved to be long."""
-
-    def __init__(self) -> None:
-        self.bar: Any = None
-        self.since = time.monotonic()
-
-    def __call__(self, what: str, done: int, count: int) -> None:
-        waited = time.monotonic() - self.since
-        if done >= count:
-            self.close()
-        elif not sys.stderr.isatty():
-            if waited > _LOG_SECONDS and done:
-                say(f"{what}: {done:,} of {count:,}")
-                self.since = time.monotonic()
-        elif self.bar is not None:
-            self.bar.update(self.bar.task_ids[0], description=what, completed=done, total=count)
-        elif waited > _QUIET_SECONDS:
-            from rich.console import Console
-            from rich.progress import Progress
-
-            self.bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-            self.bar.add_task(what, completed=done, total=count)
-            self.bar.start()
-
-    def close(self) -> None:
-        if self.bar is not None:
-            self.bar.stop()
-            self.bar = None
+def show(result: object) -> None:
+    """Print on stdout, which may be the terminal that shows the progress."""
+    with progress.interrupting():
+        print(result, flush=True)
 
 
 @contextlib.contextmanager
 def running(cache: bool) -> Iterator[list[str]]:
     """Yield the warnings so far. Bad input exits with 2, and a fit with no maximum with 1."""
-    progress, notes = _Progress(), list[str]()
+    notes = list[str]()
     folder = _use_cache() if cache and os.environ.get("JAXCR_CACHE", "").lower() not in ("0", "off") else None
 
-    def show(message: Any, category: Any, *_: Any, **__: Any) -> None:
+    def show_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if "compilation cache" in str(message):
             if folder is not None and "reading" in str(message):
                 _clear(folder)  # JAX never replaces a damaged entry by itself
@@ -70,8 +43,8 @@ def running(cache: bool) -> Iterator[list[str]]:
             say(f"warning: {message}")
 
     try:
-        with warnings.catch_warnings(), reporting(progress), contextlib.closing(progress):
-            warnings.showwarning = show
+        with warnings.catch_warnings(), attending(always_show=True):
+            warnings.showwarning = show_warning
             yield notes
     except BrokenPipeError:
         raise
@@ -112,11 +85,11 @@ def check_outputs(source: Path | None, *paths: Path | None) -> None:
         taken.append(path.resolve())
 
 
-def print_json(value: Any) -> None:
-    print(json.dumps(_strict(value), allow_nan=False, indent=1))
+def print_json(value: object) -> None:
+    show(json.dumps(_strict(value), allow_nan=False, indent=1))
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     if isinstance(value, dict):
         return {key: _strict(each) for key, each in value.items()}
     if isinstance(value, list | tuple):

@@ -9,11 +9,14 @@ from jaxcr.bayes.posterior import posterior
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import Many, option
 from jaxcr.core import quantities
+from jaxcr.core.data import Setting
 from jaxcr.core.errors import DataError
 from jaxcr.fitting import summary
 from jaxcr.fitting.census import census
-from jaxcr.fitting.fit import Fit, fit
+from jaxcr.fitting.estimands import One
+from jaxcr.fitting.fit import fit
 from jaxcr.fitting.levels import check_level
+from jaxcr.fitting.result import Fit, few_failures, fit_lines
 from jaxcr.intervals.interval import Interval, intervals
 from jaxcr.intervals.methods import METHODS, find_method
 from jaxcr.io import store
@@ -87,20 +90,20 @@ def command(
         if as_json:
             console.print_json(_record(fitted, sources.get("bootstrap"), estimates, level, notes))
         else:
-            print(summary.as_text(_summary(fitted, sources, estimates, level)))
+            console.show(summary.as_text(_summary(fitted, sources, estimates, level)))
         if plot is not None:
             _plot(fitted, plot, where, level)
         if report is not None:
             page.render(fitted, estimates, report, level, where, seed, notes)
 
 
-def _targets(fitted: Fit, at: list[str], wanted: list[str]) -> tuple[dict[str, Any], list[Any]]:
+def _targets(fitted: Fit, at: list[str], wanted: list[str]) -> tuple[dict[str, Setting], list[One]]:
     where: dict[str, Any] = notation.pairs([each for each in at if "=" in each], "--at")
     for name in where.keys() - fitted._encoding.levels.keys():
         where[name] = notation.number(where[name], f"--at {name}")
     fitted._encoding.columns(where := page.typical(fitted, where))
     times = [notation.number(each, "--at") for each in notation.names(each for each in at if "=" not in each)]
-    targets: list[Any] = list(fitted.model.names)
+    targets: list[One] = list(fitted.model.names)
     for time in times:
         targets += [quantities.survival(time, at=where)]
         targets += [quantities.incidence(cause, time, at=where) for cause in fitted.model.causes]
@@ -108,7 +111,7 @@ def _targets(fitted: Fit, at: list[str], wanted: list[str]) -> tuple[dict[str, A
 
 
 def _summary(fitted: Fit, sources: Mapping[str, Any], estimates: Estimates, level: float) -> summary.Summary:
-    lines = summary.fit_lines(fitted)
+    lines = fit_lines(fitted)
     lines += [line for verb, source in sources.items() if verb != "fit" for line in source._describe()[0].lines]
     lines.append(("Limits", f"{100 * level:g}% {', '.join(estimates)}"))
     several = len(estimates) > 1
@@ -117,11 +120,13 @@ def _summary(fitted: Fit, sources: Mapping[str, Any], estimates: Estimates, leve
         for group in zip(*estimates.values(), strict=True)
         for method, row in zip(estimates, group, strict=True)
     ]
-    notes = [] if "calibrated" in estimates else summary.few_failures(fitted)
+    notes = [] if "calibrated" in estimates else few_failures(fitted)
     return summary.Summary(lines, ["", *["method"] * several, "estimate", "se", "lower", "upper"], rows, notes)
 
 
-def _record(fitted: Fit, boot: Bootstrap | None, estimates: Estimates, level: float, notes: list[str]) -> Any:
+def _record(
+    fitted: Fit, boot: Bootstrap | None, estimates: Estimates, level: float, notes: list[str]
+) -> dict[str, object]:
     counts = census(fitted.data)
     return {
         "data": {**counts._asdict(), "failures": counts.failures, "read": fitted.data.source.notes},
@@ -136,7 +141,7 @@ def _record(fitted: Fit, boot: Bootstrap | None, estimates: Estimates, level: fl
     }
 
 
-def _plot(fitted: Fit, path: Path, where: Mapping[str, Any], level: float) -> None:
+def _plot(fitted: Fit, path: Path, where: Mapping[str, Setting], level: float) -> None:
     from matplotlib.figure import Figure
 
     figure, content = Figure(figsize=(6.4, 4.2), layout="constrained"), io.BytesIO()

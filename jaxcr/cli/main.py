@@ -2,11 +2,14 @@
 
 import gc
 import io
+import os
 import sys
 
 import typer
 
 from jaxcr.cli import compare, fit, simulate, study
+
+_INTERRUPTED = 130  # the exit code after Ctrl-C
 
 app = typer.Typer(
     help="Parametric competing-risks inference. Start with: jaxcr fit FILE",
@@ -26,5 +29,10 @@ def main() -> None:
     gc.freeze()
     try:
         app(prog_name="jaxcr")
+    except SystemExit as stop:
+        if stop.code == _INTERRUPTED:  # an ordinary exit would wait for the compiler's threads
+            sys.stdout.flush()
+            os._exit(_INTERRUPTED)
+        raise
     finally:
         gc.freeze()

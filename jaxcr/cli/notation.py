@@ -1,26 +1,21 @@
 """The short notations of the command line and of study files. They are parsed, never evaluated."""
 
 import dataclasses
+import inspect
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxcr import schemes
-from jaxcr.core import quantities
+from jaxcr.core.data import Setting
 from jaxcr.core.errors import DataError
 from jaxcr.core.model import Model
+from jaxcr.core.quantities import QUANTITIES, Quantity
 
-_KINDS: dict[str, Any] = {
-    "complete": schemes.Complete,
-    "type1": schemes.TypeI,
-    "type2": schemes.TypeII,
-    "hybrid": schemes.Hybrid,
-    "progressive": schemes.Progressive,
-    "random": schemes.RandomCensoring,
-    "inspection": schemes.Inspection,
-}
+# Every public scheme goes by its class's name, unless it has a shorter one here.
+_SHORT_NAMES = {"TypeI": "type1", "TypeII": "type2", "RandomCensoring": "random"}
+_KINDS = {_SHORT_NAMES.get(name, name.lower()): kind for name, kind in schemes._KINDS.items() if name != "Masked"}
 _MASKING = {"masked": "count", "masked_share": "share", "reveal": "reveal"}
-_QUANTITIES = ("incidence", "survival", "hazard", "quantile", "mean_life", "cause_probability")
 
 
 def number(text: Any, what: str) -> float:
@@ -71,7 +66,7 @@ def scheme(spec: str | Mapping[str, Any]) -> schemes.Scheme:
         raise DataError(f"scheme {kind}: {error}") from None
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> str | bool | float | list[float]:
     """A word, a number, or a list such as "2,2,7" or "2x20 1x20", which is twenty 2s and twenty 1s."""
     if text.isalpha():
         return {"true": True, "false": False}.get(text.lower(), text)
@@ -84,18 +79,17 @@ def _value(text: str) -> Any:
     return values[0] if len(values) == 1 else values
 
 
-def target(text: str, model: Model, at: Mapping[str, Any] | None = None) -> Any:
+def target(text: str, model: Model, at: Mapping[str, Setting] | None = None) -> str | Quantity:
     """A parameter's name, or a quantity such as "incidence(seal, 3000)"."""
     call = re.fullmatch(r"\s*(\w+)\((.*)\)\s*", text)
     if call is None or text in model.links:
         return text
-    if call[1] not in _QUANTITIES:
-        raise DataError(f"no quantity {call[1]!r}: choose from {', '.join(_QUANTITIES)}")
-    arguments: list[Any] = [each.strip(" \"'") for each in call[2].split(",") if each.strip()]
-    position = {"incidence": 1, "survival": 0, "hazard": 0, "quantile": 0}.get(call[1], len(arguments))
-    if position < len(arguments):
-        arguments[position] = number(arguments[position], f"the time or share in {text}")
+    if (maker := QUANTITIES.get(call[1])) is None:
+        raise DataError(f"no quantity {call[1]!r}: choose from {', '.join(QUANTITIES)}")
+    words = [each.strip(" \"'") for each in call[2].split(",") if each.strip()]
+    numeric = [place for place, name in enumerate(inspect.signature(maker).parameters) if name in ("t", "p")]
+    arguments = [number(word, f"the time or share in {text}") if i in numeric else word for i, word in enumerate(words)]
     try:
-        return getattr(quantities, call[1])(*arguments, at=at)
+        return maker(*arguments, at=at)
     except TypeError:
         raise DataError(f"cannot read {text!r}: write, say, incidence(CAUSE, T), survival(T) or quantile(P)") from None

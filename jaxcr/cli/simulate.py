@@ -2,18 +2,23 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import option
 from jaxcr.core.data import Data
 from jaxcr.core.families.record import Params
 from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import to_host
 from jaxcr.core.schemes.base import Scheme, simulate
 from jaxcr.fitting.truth import model_for, true_values
 from jaxcr.io.write import data_csv
-from jaxcr.runtime.eager import compiled, eager, key_of, stream, to_host
+from jaxcr.runtime.eager import eager
 from jaxcr.runtime.files import write_atomically
+from jaxcr.runtime.programs import compiled
+from jaxcr.runtime.progress import interrupting
+from jaxcr.runtime.seeds import Stream, key_of, stream
+from jaxcr.runtime.xla import Effort
 
 
 def command(
@@ -32,15 +37,20 @@ def command(
         model = model_for(params, options.families(family))
         text = data_csv(_sample(model, params, notation.scheme(scheme), seed))
         if out is None:
-            sys.stdout.write(text)
+            with interrupting():
+                sys.stdout.write(text)
         else:
             write_atomically(out, text.encode())
 
 
 @eager
 def _sample(model: Model, params: Params, scheme: Scheme, seed: int) -> Data:
-    return to_host(compiled(_simulate, model, scheme)(true_values(model, params, scheme), stream(seed)))
+    return to_host(
+        compiled(_simulate, model, scheme, effort=Effort.LIGHT, what="the simulation")(
+            true_values(model, params, scheme), stream(seed)
+        )
+    )
 
 
-def _simulate(model: Model, scheme: Scheme, params: Params, words: Any) -> Data:
+def _simulate(model: Model, scheme: Scheme, params: Params, words: Stream) -> Data:
     return simulate(key_of(words, 0), model, params, scheme)

@@ -50,7 +50,7 @@ def command(
         if as_json:
             console.print_json({"level": result.level, "table": result.table.to_dict("records")})
         else:
-            print(result)
+            console.show(result)
 
 
 def _load(file: Path) -> dict[str, Any]:

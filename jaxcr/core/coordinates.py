@@ -5,22 +5,24 @@ link-scale parameters at the data's typical time and mean covariates. They stay 
 reported parameters, at covariates zero, do not fit in a float. Predictions therefore use coordinates.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
+from jaxcr.core.data import Columns
 from jaxcr.core.families.record import Params
 from jaxcr.core.lifetimes import Law, Lifetimes, lifetimes, plus
 from jaxcr.core.model import Cause, Model
+from jaxcr.core.numerics.arrays import Array, ByCause, Scalar, Vector
 from jaxcr.core.numerics.elementary import LOG_ZERO
+from jaxcr.core.numerics.expansion import Point
 
 
 class Coordinates(NamedTuple):
-    log_time: Any  # a typical failure time
-    centres: Mapping[str, Any]  # of the covariate columns
-    steps: Any  # the link-scale length of one unit of each coordinate
+    log_time: Scalar  # a typical failure time
+    centres: Columns  # of the covariate columns
+    steps: Vector  # the link-scale length of one unit of each coordinate
 
 
 def anchored(model: Model, part: Cause) -> bool:
@@ -49,7 +51,7 @@ def can_vanish(model: Model, part: Cause) -> bool:
     return any(map(model.owns, part.slots.values()))
 
 
-def _split(model: Model, coordinates: Coordinates, x: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+def _split(model: Model, coordinates: Coordinates, x: Point) -> tuple[dict[str, Array], dict[str, Array]]:
     """The anchored parameters on the link scale and on the natural scale, fixed ones included."""
     free = {name: x[i] * coordinates.steps[i] for i, name in enumerate(model.names)}
     values = {name: model.links[name].natural(value) for name, value in free.items()}
@@ -66,7 +68,7 @@ def _origin(model: Model, part: Cause, coordinates: Coordinates, values: Params)
 
 
 def laws_at(
-    model: Model, coordinates: Coordinates, x: Any, columns: Mapping[str, Any], alive: Array | None = None
+    model: Model, coordinates: Coordinates, x: Point, columns: Columns, alive: ByCause | None = None
 ) -> Lifetimes:
     """The laws at a point. A cause that is not `alive` has no hazard."""
     values = _split(model, coordinates, x)[1]
@@ -93,7 +95,7 @@ def _move(model: Model, part: Cause, free: dict[str, Array], values: Params, by:
         free[slot] = free[slot] + by.log_hazard_ratio / family.power(params)
 
 
-def reported(model: Model, coordinates: Coordinates, x: Array, alive: Array | None = None) -> Array:
+def reported(model: Model, coordinates: Coordinates, x: Point, alive: ByCause | None = None) -> Array:
     """The parameters that users see, on the link scale.
 
     A cause that is not `alive` is at its limit, a rate of 0 or an infinite scale; the data say nothing
@@ -108,10 +110,10 @@ def reported(model: Model, coordinates: Coordinates, x: Array, alive: Array | No
     return jnp.stack([free[name] for name in model.names]) if model.names else x
 
 
-def _limits(model: Model, part: Cause, values: Params) -> dict[str, Any]:
+def _limits(model: Model, part: Cause, values: Params) -> dict[str, Array]:
     family, params = part.family, {name: values[slot] for name, slot in part.slots.items()}
     slots = (*part.slots.values(), *part.coefficients.values())
-    limits: dict[str, Any] = {slot: jnp.nan for slot in slots if model.owns(slot)}
+    limits: dict[str, Array] = {slot: jnp.nan for slot in slots if model.owns(slot)}
     if has_own_rate(model, part):
         limits[part.slots[family.proportional or ""]] = jnp.where(family.power(params) > 0, -jnp.inf, jnp.inf)
     elif anchored(model, part) and len(family.units) == 1:
@@ -130,6 +132,6 @@ def point_of(model: Model, coordinates: Coordinates, params: Params) -> Array:
     return jnp.stack([free[name] for name in model.names]) / coordinates.steps if model.names else coordinates.steps
 
 
-def natural(model: Model, free: Any, xp: Any = jnp) -> dict[str, Any]:
+def natural(model: Model, free: Vector, xp: ModuleType = jnp) -> dict[str, Array]:
     """Parameters by name from link-scale values along the last axis."""
     return {name: model.links[name].natural(free[..., i], xp) for i, name in enumerate(model.names)}

@@ -5,13 +5,20 @@ import numbers
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxcr.core.numerics.arrays import Array, ByRow
 
-def cause_label(value: Any) -> str:
+Label = Any  # a cause as a user names it: text, a number, or anything else that prints as its name
+Setting = float | str  # a covariate's value: a number, or a level
+Columns = Mapping[str, Array]  # covariates by name
+
+
+def cause_label(value: object) -> str:
     """A cause as written, except that 1, 1.0 and "1.0" are all "1"."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer():
         return str(int(float(value)))
@@ -34,7 +41,7 @@ class Source(NamedTuple):
 
     name: str = ""
     unit: str = "row"
-    numbers: Any = None  # of each row; 0 for a row that a scheme added
+    numbers: ByRow = None  # of each row; 0 for a row that a scheme added
     notes: tuple[str, ...] = ()
 
 
@@ -42,7 +49,7 @@ class Known(NamedTuple):
     """`kinds`, with the very arrays that it was established for."""
 
     kinds: Kinds
-    arrays: tuple[Any, ...] | None = None  # None vouches for whatever arrays it arrives with
+    arrays: tuple[Array, ...] | None = None  # None vouches for whatever arrays it arrives with
 
 
 _ARRAYS = ("lower", "upper", "candidates", "weight", "entry", "covariates", "removed")
@@ -58,18 +65,18 @@ class Data:
     into its `levels`, with -1 for a missing value. `dataclasses.replace` works on traced values.
     """
 
-    lower: Any
-    upper: Any
-    candidates: Any
-    weight: Any
-    entry: Any
+    lower: ByRow
+    upper: ByRow
+    candidates: Annotated[Array, "bool ... rows causes"]
+    weight: ByRow
+    entry: ByRow
     causes: tuple[str, ...]
-    covariates: Mapping[str, Any] = field(default_factory=dict)
+    covariates: Columns = field(default_factory=dict)
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    scheme: Any = None
+    scheme: Any = None  # a `Scheme`, which is defined in terms of this class
     # Survivors withdrawn at each row's `lower`. Refits use it to halve the rows of a progressive
     # sample; `read` and `simulate` give those units rows of their own.
-    removed: Any = None
+    removed: ByRow = None
     source: Source = field(default_factory=Source)
     known: Known | None = None
 
@@ -101,7 +108,7 @@ class Data:
         return f"Data(rows={np.shape(self.lower)}, causes={self.causes}, covariates={tuple(self.covariates)})"
 
 
-def _kinds(arrays: tuple[Any, ...], known: Known | None) -> Kinds:
+def _kinds(arrays: tuple[Array, ...], known: Known | None) -> Kinds:
     """Find the kinds of row. Traced arrays that are new could hold any kind."""
     if known is not None and known.arrays is None:
         return known.kinds
@@ -127,7 +134,7 @@ def _kinds(arrays: tuple[Any, ...], known: Known | None) -> Kinds:
     )
 
 
-def candidate_counts(candidates: Any) -> np.ndarray:
+def candidate_counts(candidates: Array) -> np.ndarray:
     """How many candidates each row has. Adding columns is far quicker than summing short rows."""
     columns = np.moveaxis(np.asarray(candidates, bool), -1, 0)
     return sum(columns, np.zeros(columns.shape[1:], np.int16))
@@ -138,7 +145,7 @@ def with_kinds(data: Data, kinds: Kinds, **changes: Any) -> Data:
     return dataclasses.replace(data, known=Known(kinds), **changes)
 
 
-def spell_out(data: Data, xp: Any) -> Data:
+def spell_out(data: Data, xp: ModuleType) -> Data:
     """Give the withdrawn survivors rows of their own, after the others."""
     if data.removed is None:
         return data
@@ -154,7 +161,7 @@ def spell_out(data: Data, xp: Any) -> Data:
     return jax.tree.map(lambda first, second: xp.concatenate([first, second]), rest, survivors)
 
 
-def take(data: Data, rows: Any) -> Data:
+def take(data: Data, rows: np.ndarray | slice) -> Data:
     """Some rows of concrete data, with their line numbers and the kinds that are left."""
     part = jax.tree.map(lambda array: np.asarray(array)[rows], data)
     lines = data.source.numbers
@@ -163,7 +170,7 @@ def take(data: Data, rows: Any) -> Data:
     return dataclasses.replace(part, source=data.source._replace(numbers=lines[rows]), known=None)
 
 
-def place(data: Data, row: Any) -> str:
+def place(data: Data, row: int | np.integer) -> str:
     """Where a row is, as its owner would look for it."""
     lines = data.source.numbers
     if lines is None or len(lines) != len(data.lower):

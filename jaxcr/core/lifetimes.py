@@ -1,16 +1,19 @@
 """The joint law of failure time and cause that a model gives, at given parameters and covariates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxcr.core.families.record import Family, Params, log_of, with_logs
 from jaxcr.core.model import Model
 from jaxcr.core.numerics import fast
+from jaxcr.core.numerics.arrays import Array, Key
 from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, total
 from jaxcr.core.numerics.roots import find_root
 
@@ -19,19 +22,25 @@ class Law(NamedTuple):
     """One cause: H(t) = exp(log_hazard_ratio) H0(t exp(-shift); params). None stands for zero."""
 
     params: Params
-    shift: Any = None
-    log_hazard_ratio: Any = None
+    shift: Array | None = None
+    log_hazard_ratio: Array | None = None
 
     @property
     def absent(self) -> Array:
-        """Whether the log_hazard_ratio removes the cause, which then has no hazard even where its curve overflows."""
-        return self.log_hazard_ratio < LOG_ZERO / 2
+        """Whether the cause is removed. It then has no hazard even where its curve overflows."""
+        return self.log_hazard_ratio is not None and self.log_hazard_ratio < LOG_ZERO / 2
+
+    def only_if(self, present: Array) -> "Law":
+        """This law, or no hazard at all. The derivatives of an absent cause, which may overflow, are cut off."""
+        law = jax.tree.map(lambda leaf: jnp.where(present, leaf, lax.stop_gradient(leaf)), self)
+        removal = jnp.where(present, 0.0, LOG_ZERO).astype(jax.tree.leaves(self)[0].dtype)
+        return law._replace(log_hazard_ratio=plus(law.log_hazard_ratio, removal))
 
     def clock(self, time: Time) -> Time:
         return time if self.shift is None else Time(time.value * jnp.exp(-self.shift), time.log - self.shift)
 
 
-def plus(*terms: Any) -> Any:
+def plus(*terms: Array | float | None) -> Array:
     """A sum in which None is zero."""
     present = [term for term in terms if term is not None]
     return total(present) if present else None
@@ -48,7 +57,7 @@ class Lifetimes:
     proportional: bool = field(metadata={"static": True})
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return jax.tree.leaves(self.laws)[0].dtype
 
     @property
@@ -58,8 +67,18 @@ class Lifetimes:
 
     def only(self, causes: Sequence[int]) -> "Lifetimes":
         """The law if just these causes were at work."""
-        parts: list[Any] = [tuple(each[k] for k in causes) for each in (self.laws, self.families, self.causes)]
-        return Lifetimes(parts[0], parts[1], parts[2], self.proportional)
+        return Lifetimes(
+            laws=tuple(self.laws[k] for k in causes),
+            families=tuple(self.families[k] for k in causes),
+            causes=tuple(self.causes[k] for k in causes),
+            proportional=self.proportional,
+        )
+
+    def acting(self, causes: Array) -> "Lifetimes":
+        """As `only`, for causes that are marked true in an array, which may be traced."""
+        if len(self.laws) == 1:
+            return self
+        return replace(self, laws=tuple(law.only_if(causes[k]) for k, law in enumerate(self.laws)))
 
     def cumulatives(self, time: Time) -> list[Array]:
         """H_k(t) for each cause."""
@@ -87,6 +106,13 @@ class Lifetimes:
                 log if law.log_hazard_ratio is None else jnp.where(law.absent, LOG_ZERO, log + law.log_hazard_ratio)
             )
         return logs
+
+    def log_hazard_among(self, among: Sequence[Array], time: Time, several: bool = True) -> Array:
+        """log h_C(t) for the causes marked. Where no row that counts has `several`, no sum is needed."""
+        logs = self.log_hazards(time)
+        if several:
+            return log_sum(logs, among)
+        return total(jnp.where(member, log, 0.0) for member, log in zip(among, logs, strict=True))
 
     def log_rates(self) -> list[Array]:
         """For proportional hazards, the log of each cause's multiple of the common curve."""
@@ -123,14 +149,14 @@ class Lifetimes:
         """The time at which -log S reaches a level. A unit exponential level gives a lifetime."""
         return jnp.exp(self.log_time_at(fast.log(level)))
 
-    def level_at(self, time: Any) -> Array:
+    def level_at(self, time: ArrayLike) -> Array:
         """-log S at a time, which may be 0 or infinite."""
         time = jnp.asarray(time, self.dtype)
         inside = Time.of(jnp.where((time > 0) & (time < jnp.inf), time, 1.0))
         level = self.cumulative(inside.where(time < jnp.inf, Time.end(time)))
         return jnp.where(time > 0, jnp.where(jnp.isnan(level) & (time == jnp.inf), jnp.inf, level), 0.0)
 
-    def draw_causes(self, key: Array, time: Array) -> Array:
+    def draw_causes(self, key: Key, time: Array) -> Array:
         """Causes of failures at these times, as rows of true and false."""
         if len(self.laws) == 1:
             return jnp.ones((*time.shape, 1), bool)
@@ -172,7 +198,7 @@ def lifetimes(
     return Lifetimes(tuple(laws), model.families, model.causes, model.proportional)
 
 
-def complete(model: Model, params: Params, dtype: Any) -> dict[str, Array]:
+def complete(model: Model, params: Params, dtype: DTypeLike) -> dict[str, Array]:
     """The free parameters, checked by name, together with the fixed ones."""
     missing = [name for name in model.names if name not in params]
     unknown = [name for name in params if name not in model.links]

@@ -2,53 +2,36 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
 
+from jaxcr.core import windows
 from jaxcr.core.data import Data
 from jaxcr.core.families.record import Params
 from jaxcr.core.lifetimes import Lifetimes, complete, lifetimes
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.elementary import LOG_ZERO, Time, float_type, log_sum, total
+from jaxcr.core.numerics.arrays import Array
+from jaxcr.core.numerics.elementary import LOG_ZERO, float_type
 from jaxcr.core.rows import Rows, prepare
-from jaxcr.core.windows import log_failing, log_failing_of
 
 
 def row_terms(life: Lifetimes, rows: Rows) -> Array:
-    """Each row's weighted term. A window's integral is written as S(lower) times a conditional one."""
+    """Each row's term. With C its candidate causes and H = -log S, a row of weight 1 gives
+
+        - H(lower)                                  it outlived `lower`
+        + log h_C(lower)                            if it failed just then
+        + log P(failure from C by upper | alive)    if it failed in a window
+        + H(entry)                                  it was seen only because it had outlived its entry
+
+    Each line has a weight of its own in `rows`, which is zero on the rows that lack it.
+    """
     level = life.cumulative(rows.lower)
-    terms = log_hazard_terms(life, rows) - rows.at_lower * level
-    if rows.entry is not None and rows.at_entry is not None:
-        terms += rows.at_entry * life.cumulative(rows.entry)
-    if rows.bounded is not None:
-        assert rows.upper is not None and rows.started is not None
-        level = jnp.where(rows.started, level, 0.0)
-        terms += rows.bounded * log_failing(life, level, rows.upper, rows.lower)
+    terms = -rows.at_lower * level + rows.exact * life.log_hazard_among(rows.among, rows.lower, rows.kinds.masked)
+    if rows.bounded is not None:  # every cause is a candidate
+        terms += rows.bounded * windows.log_any_failure(life, rows.window, level)
     if rows.narrowed is not None:
-        terms += rows.narrowed * _narrowed_windows(life, rows)
+        terms += rows.narrowed * windows.log_candidate_failure(life, rows.window)
+    if rows.entry is not None:
+        terms += rows.entry.weight * life.cumulative(rows.entry.time)
     return terms
-
-
-def log_hazard_terms(life: Lifetimes, rows: Rows) -> Array:
-    """log h_C(t) on the rows that are failures at a known time."""
-    logs = life.log_hazards(rows.lower)
-    if rows.kinds.masked:
-        return rows.exact * log_sum(logs, rows.among)
-    return rows.exact * total(jnp.where(member, log, 0.0) for member, log in zip(rows.among, logs, strict=True))
-
-
-def _narrowed_windows(life: Lifetimes, rows: Rows) -> Array:
-    assert rows.upper is not None and rows.started is not None
-    wanted = (rows.upper.log > rows.lower.log) | ~rows.started
-    wanted &= ~jnp.stack(rows.among).all(axis=0)
-    # The other rows get a short window that is sure to evaluate.
-    lower = rows.lower.where(wanted | (rows.lower.log < 1e9), Time.from_log(rows.lower.log.min()))
-    upper = rows.upper.where(wanted, Time.from_log(lower.log + 1e-3))
-    among, started = [member | ~wanted for member in rows.among], rows.started | ~wanted
-
-    def integrals() -> Array:
-        return jnp.where(wanted, log_failing_of(life, among, lower, started, upper), 0.0)
-
-    return integrals() if life.proportional else lax.cond(wanted.any(), integrals, lambda: 0 * rows.exact)
 
 
 def loglik(model: Model, params: Params, data: Data) -> Array:

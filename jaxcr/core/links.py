@@ -1,10 +1,13 @@
 """Ranges of parameters and quantities, each with an increasing map onto the real line."""
 
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+
+from jaxcr.core.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -15,7 +18,7 @@ class Link:
     low: float
     high: float
 
-    def free(self, value: Any, xp: Any = jnp) -> Any:
+    def free(self, value: Array | float, xp: ModuleType = jnp) -> Array:
         """From the natural scale to the link scale."""
         if self.name == "positive":
             return xp.log(value)
@@ -25,7 +28,7 @@ class Link:
             return -xp.log(-xp.log(value))
         return value
 
-    def natural(self, free: Any, xp: Any = jnp) -> Any:
+    def natural(self, free: Array, xp: ModuleType = jnp) -> Array:
         """From the link scale to the natural scale."""
         if self.name == "positive":
             return xp.exp(free)
@@ -35,7 +38,7 @@ class Link:
             return xp.exp(-xp.exp(-free))
         return free
 
-    def slope(self, free: Any, xp: Any = jnp) -> Any:
+    def slope(self, free: Array, xp: ModuleType = jnp) -> Array:
         """The derivative of `natural`."""
         if self.name == "positive":
             return xp.exp(free)
@@ -45,7 +48,7 @@ class Link:
             return xp.exp(-free - xp.exp(-free))
         return xp.ones_like(free)
 
-    def holds(self, value: Any) -> bool:
+    def holds(self, value: ArrayLike) -> bool:
         return bool(np.all((self.low < np.asarray(value)) & (np.asarray(value) < self.high)))
 
     def __repr__(self) -> str:

@@ -5,20 +5,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxcr.core.coordinates import Coordinates, natural, point_of, reported
+from jaxcr.core.coordinates import Coordinates, natural, reported
 from jaxcr.core.data import Data
 from jaxcr.core.errors import Status
 from jaxcr.core.families.record import Params
-from jaxcr.core.lifetimes import complete
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.elementary import float_type, sandwich
-from jaxcr.core.rows import Rows, prepare
+from jaxcr.core.numerics.arrays import Array, Vector
+from jaxcr.core.numerics.elementary import float_type
+from jaxcr.core.numerics.expansion import expand
+from jaxcr.core.numerics.matrices import invert, sandwich
+from jaxcr.core.rows import prepare
 from jaxcr.core.solver import objective
-from jaxcr.core.solver.newton import derivatives, invert
-from jaxcr.core.solver.search import Plan, Solution, frozen_coordinates, solve, start_count
-from jaxcr.core.solver.start import starts
+from jaxcr.core.solver.causes import frozen_coordinates
+from jaxcr.core.solver.fused import Plan, solve
+from jaxcr.core.solver.solution import Solution
+from jaxcr.core.solver.start import start_count, starts_from
 
 
 class Estimate(NamedTuple):
@@ -36,15 +39,6 @@ class Estimate(NamedTuple):
     @property
     def converged(self) -> Array:
         return self.status == Status.CONVERGED.value
-
-
-def search(model: Model, rows: Rows, start: Params | None, count: int, plan: Plan) -> tuple[Coordinates, Solution]:
-    """Solve from `count` starts taken from the data, or from the caller's values of free parameters."""
-    coordinates, points = starts(model, rows, 1 if start else count)
-    if start:
-        guessed = natural(model, reported(model, coordinates, points[0]))
-        points = point_of(model, coordinates, complete(model, {**guessed, **start}, points.dtype))[None, :]
-    return coordinates, solve(model, rows, coordinates, points, plan)
 
 
 def link_estimates(model: Model, coordinates: Coordinates, solution: Solution) -> tuple[Array, Array]:
@@ -76,22 +70,23 @@ def mle(model: Model, data: Data, start: Params | None = None) -> Estimate:
 def _mle(model: Model, data: Data, start: Params | None) -> Estimate:
     rows = prepare(model, data, float_type(data.lower, data.weight))
     still, start = lax.stop_gradient((rows, start))
-    coordinates, solution = search(model, still, start, start_count(model, rows.kinds), Plan(rescue=True))
+    coordinates, starts = starts_from(model, still, start_count(model, rows.kinds), start)
+    solution = solve(model, still, coordinates, starts, Plan(rescue=True))
     frozen = frozen_coordinates(model, solution.alive).astype(solution.x.dtype)
 
-    def height(x: Array) -> Array:
+    def height(x: Vector) -> Array:
         terms = objective.terms(model, rows, coordinates, x, solution.alive)
         return terms.sum() - 0.5 * jnp.sum(frozen * (x - solution.x) ** 2)
 
     def linear_solve(linear: Callable[[Array], Array], value: Array) -> Array:
-        return -invert(-jax.jacfwd(linear)(jnp.zeros_like(solution.x)))[0] @ value
+        return -invert(-jax.jacfwd(linear)(jnp.zeros_like(solution.x))).matrix @ value
 
     if not model.names:
         return Estimate({}, solution.covariance, height(solution.x), solution.status)
     x = lax.custom_root(jax.grad(height), solution.x, lambda _, found: found, linear_solve)
-    local = derivatives(height, x)
+    local = expand(height, x)
     free, covariance = link_estimates(
-        model, coordinates, solution._replace(x=x, covariance=invert(local.information)[0])
+        model, coordinates, solution._replace(x=x, covariance=invert(local.information).matrix)
     )
     slopes = jnp.stack([model.links[name].slope(free[i]) for i, name in enumerate(model.names)])
     return Estimate(natural(model, free), covariance * jnp.outer(slopes, slopes), local.value, solution.status)

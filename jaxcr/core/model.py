@@ -7,10 +7,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jaxcr.core.data import cause_label
+from jaxcr.core.data import Label, cause_label
 from jaxcr.core.families.built_in import find_family
 from jaxcr.core.families.record import Family
 from jaxcr.core.links import Link, real
+
+Choice = str | Family | None  # of a family or a formula
 
 MAX_CAUSES = 100
 _PLAIN_TERM = r"\s*[^\W\d][\w.]*(\[T\.[^\]+]*\])?\s*"
@@ -51,12 +53,12 @@ class Model:
 
     def __init__(
         self,
-        family: str | Family | Mapping[Any, str | Family],
-        causes: Iterable[Any],
+        family: str | Family | Mapping[Label, str | Family],
+        causes: Iterable[Label],
         *,
         shared: str | Sequence[str] | None = None,
         fixed: Mapping[str, float] | None = None,
-        formula: str | Mapping[Any, str | None] | None = None,
+        formula: str | Mapping[Label, str | None] | None = None,
         effect: str | None = "time",
     ) -> None:
         labels = tuple(map(cause_label, [causes] if isinstance(causes, str) else causes))
@@ -81,7 +83,7 @@ class Model:
         if not any(formulas):
             _ = self.names  # refuses a wrong name now rather than at first use
 
-    def replace(self, **changes: Any) -> "Model":
+    def replace(self, **changes: object) -> "Model":
         model = object.__new__(Model)
         vars(model).update({name: getattr(self, name) for name in self.__dataclass_fields__}, **changes)
         return model
@@ -193,7 +195,7 @@ def _variable(column: str) -> str:
     return re.sub(r"\[[^\]]*\]$", "", column)
 
 
-def _by_cause(value: Any, causes: tuple[str, ...], what: str) -> tuple[Any, ...]:
+def _by_cause(value: Choice | Mapping[Label, Choice], causes: tuple[str, ...], what: str) -> tuple[Any, ...]:
     if not isinstance(value, Mapping):
         return (value,) * len(causes)
     given = {cause_label(cause): each for cause, each in value.items()}

@@ -3,25 +3,38 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
 
-from jaxcr.core.data import cause_label
+from jaxcr.core.data import Label, Setting, cause_label
 from jaxcr.core.families.record import Params
 from jaxcr.core.lifetimes import Lifetimes, complete, lifetimes
 from jaxcr.core.links import Link, loglog, positive, unit
 from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import Array, ByCause, Scalar
 from jaxcr.core.numerics.elementary import Time, float_type, log_sum, safe_log
-from jaxcr.core.rows import covariate_columns
+from jaxcr.core.rows import Window, covariate_columns
 from jaxcr.core.windows import log_failing_of, log_mean_life
 
-Measure = Callable[[Lifetimes, int | None, Array], Array]
-At = Mapping[str, Any] | None
+At = Mapping[str, Setting] | None
+
+
+Maker = TypeVar("Maker", bound=Callable[..., object])
+
+QUANTITIES: dict[str, Callable[..., "Quantity"]] = {}  # by the names that the command line and study files use
+
+
+class Measure(NamedTuple):
+    """A kind of quantity. All of one kind share their compiled code."""
+
+    value: Callable[[Lifetimes, ByCause, Scalar], Scalar]  # of the laws, the marked causes, and a time or a share
+    link: Link  # the scale of that value, on which Wald limits are made
+    integrates: Callable[[Model], bool] = lambda model: False  # whether it takes a quadrature, and so is dear
 
 
 @dataclass(frozen=True)
@@ -30,154 +43,205 @@ class Quantity:
 
     label: str
     measure: Measure
-    link: Link
     cause: str | None
     argument: float
-    at: tuple[tuple[str, Any], ...] | None
+    at: tuple[tuple[str, Setting], ...] | None
+    without: bool = False  # whether it is about every cause but `cause`
 
-    def cause_index(self, model: Model) -> int | None:
+    @property
+    def link(self) -> Link:
+        return self.measure.link
+
+    def marked_causes(self, model: Model) -> np.ndarray:
+        """True for each cause of the model that this is about."""
         if self.cause is not None and self.cause not in model.causes:
             raise ValueError(f"{self.label}: no cause {self.cause!r}; the causes are {', '.join(model.causes)}")
-        return None if self.cause is None else model.causes.index(self.cause)
+        return np.array([self.cause is None or (cause == self.cause) != self.without for cause in model.causes])
 
     def __call__(self, model: Model, params: Params) -> Array:
         dtype = float_type(params)
         columns = covariate_columns(model, dict(self.at or ()), {}, dtype)
         life = lifetimes(model, complete(model, params, dtype), [columns] * len(model.causes))
-        measure = jax.jit(self.measure, static_argnums=1)
-        return self.link.natural(measure(life, self.cause_index(model), jnp.asarray(self.argument, dtype)))
+        free = jax.jit(self.measure.value)(life, self.marked_causes(model), jnp.asarray(self.argument, dtype))
+        return self.link.natural(free)
 
     def __repr__(self) -> str:
         return self.label
 
 
-def _alone(life: Lifetimes, cause: int | None) -> Lifetimes:
-    return life if cause is None else life.only([cause])
+# One quantity for one number, and a list for a sequence. Callers know which they asked for, but mypy does not.
+Quantities = Any
 
 
-def _incidence(life: Lifetimes, cause: int | None, t: Array) -> Array:
+def _incidence(life: Lifetimes, causes: Array, t: Array) -> Array:
     if len(life.causes) == 1:
         level = life.level_at(t)
         return level + safe_log(-jnp.expm1(-level))
-    inside = Time.of(jnp.where((t > 0) & (t < jnp.inf), t, 1.0)[None])
+    inside = Time.of(jnp.where((t > 0) & (t < jnp.inf), t, 1.0))
     shift = life.laws[0].shift  # any time that evaluates will do for the unused lower end
-    lower = inside.where(t[None] < jnp.inf, Time.from_log(0 * inside.log if shift is None else shift[None]))
-    among = [jnp.array([k == cause]) for k in range(len(life.causes))]
-    upper = inside.where(t[None] < jnp.inf, Time.end(inside.value))
-    log = log_failing_of(life, among, lower, jnp.array([False]), upper)[0]
+    window = Window(
+        among=list(causes),
+        lower=inside.where(t < jnp.inf, Time.from_log(0 * inside.log if shift is None else shift)),
+        started=jnp.bool_(False),
+        upper=inside.where(t < jnp.inf, Time.end(inside.value)),
+    )
+    log = log_failing_of(life, window)
     return jnp.where(t > 0, log - safe_log(-jnp.expm1(log)), -jnp.inf)
 
 
-def _sketched_incidence(life: Lifetimes, cause: int | None, t: Array) -> Array:
-    """By one short, fixed rule in log(t / u): ten times quicker, and nearly always good to 1e-8."""
-    steps = np.arange(-3.0, 4.9, 0.2)
-    depths = np.exp(steps - np.exp(-steps))
-    weights, depths = (jnp.asarray(x, t.dtype) for x in (0.2 * depths * (1 + np.exp(-steps)), depths))
-    time = Time.from_log(jnp.log(t) - depths)
-    chance = jnp.sum(weights * jnp.exp(time.log + life.log_hazards(time)[cause or 0] - life.cumulative(time)))
-    return unit.free(chance)
+def _survival(life: Lifetimes, causes: Array, t: Array) -> Array:
+    return -safe_log(life.acting(causes).level_at(t))
 
 
-# Stand-ins for searches that evaluate a measure many times. Their answers must be checked against it.
-SKETCHES: dict[Measure | None, Measure] = {_incidence: _sketched_incidence}
+def _hazard(life: Lifetimes, causes: Array, t: Array) -> Array:
+    return log_sum(life.acting(causes).log_hazards(Time.of(t)))
 
 
-def _survival(life: Lifetimes, cause: int | None, t: Array) -> Array:
-    return -safe_log(_alone(life, cause).level_at(t))
+def _quantile(life: Lifetimes, causes: Array, p: Array) -> Array:
+    return life.acting(causes).log_time_at(jnp.log(-jnp.log1p(-p)))
 
 
-def _hazard(life: Lifetimes, cause: int | None, t: Array) -> Array:
-    return log_sum(_alone(life, cause).log_hazards(Time.of(t)))
+def _mean_life(life: Lifetimes, causes: Array, _: Array) -> Array:
+    return log_mean_life(life.acting(causes))
 
 
-def _quantile(life: Lifetimes, cause: int | None, p: Array) -> Array:
-    return _alone(life, cause).log_time_at(jnp.log(-jnp.log1p(-p)))
+_INCIDENCE = Measure(_incidence, unit, integrates=lambda model: len(model.causes) > 1 and not model.proportional)
+_SURVIVAL = Measure(_survival, loglog)
+_HAZARD = Measure(_hazard, positive)
+_QUANTILE = Measure(_quantile, positive)
+_MEAN_LIFE = Measure(_mean_life, positive, integrates=lambda model: True)
 
 
-def _quantile_without(life: Lifetimes, cause: int | None, p: Array) -> Array:
-    return _quantile(life.only([k for k in range(len(life.causes)) if k != cause]), None, p)
+class _Range(NamedTuple):
+    rule: str
+    holds: Callable[[float], bool]
 
 
-def _mean_life(life: Lifetimes, cause: int | None, _: Array) -> Array:
-    return log_mean_life(_alone(life, cause))
+_TIME = _Range("t must be a time of 0 or more", lambda t: t >= 0)
+_INNER_TIME = _Range("t must be a positive, finite time", lambda t: 0 < t < math.inf)
+_SHARE = _Range("p must lie strictly between 0 and 1", lambda p: 0 < p < 1)
 
 
-def _make(name: str, measure: Measure, link: Link, shown: list[Any], cause: Any, value: float, at: At) -> Any:
+def _named(maker: Maker) -> Maker:
+    """Make a quantity known to the command line, which reads its arguments `t` and `p` as numbers."""
+    QUANTITIES[maker.__name__] = maker  # type: ignore[assignment]
+    return maker
+
+
+def _make(
+    name: str, measure: Measure, shown: list[str | float | None], cause: str | None, value: float, at: At
+) -> Quantity:
     words = [f"{each:.12g}" if isinstance(each, float) else each for each in shown if each is not None]
     given = " | " + ", ".join(f"{key}={each}" for key, each in at.items()) if at else ""
-    return Quantity(
-        f"{name}({', '.join(words)}{given})", measure, link, cause, value, tuple(at.items()) if at else None
-    )
+    return Quantity(f"{name}({', '.join(words)}{given})", measure, cause, value, tuple(at.items()) if at else None)
 
 
-def _each(name: str, values: Any, valid: Callable[[float], bool], make: Callable[[float], Quantity]) -> Any:
+def _each(values: ArrayLike, allowed: _Range, make: Callable[[float], Quantity]) -> Quantities:
     """One quantity for a number, and a list of them for a sequence."""
     if np.ndim(values):
-        return [_each(name, value, valid, make) for value in np.asarray(values).tolist()]
+        return [_each(value, allowed, make) for value in np.asarray(values).tolist()]
     value = np.asarray(values).item()
-    if not (isinstance(value, numbers.Real) and valid(float(value))):
-        raise ValueError(f"{name}, not {values!r}")
+    if not (isinstance(value, numbers.Real) and allowed.holds(float(value))):
+        raise ValueError(f"{allowed.rule}, not {values!r}")
     return make(float(value))
 
 
-def _label(cause: Any) -> str | None:
+def _label(cause: Label | None) -> str | None:
     return None if cause is None else cause_label(cause)
 
 
-def incidence(cause: Any, t: Any, *, at: At = None) -> Any:
-    """The chance of failing from `cause` by time `t`, with every cause at work: the integral of h_k S."""
+@_named
+def incidence(cause: Label, t: ArrayLike, *, at: At = None) -> Quantities:
+    """The chance of failing from `cause` by time `t`, with every cause at work: the integral of h_k S over (0, t].
+
+    t: a time, or a sequence of them for a list of quantities.
+    at: the covariates' values, if the model has any.
+
+    >>> import jaxcr as cr
+    >>> model, rates = cr.Model("exponential", ["a", "b"]), {"a.rate": 1.0, "b.rate": 3.0}
+    >>> round(float(cr.incidence("a", 0.5)(model, rates)), 4)  # (1 - exp(-2)) / 4
+    0.2162
+    """
     label = cause_label(cause)
-    return _each(
-        "t must be a time of 0 or more",
-        t,
-        lambda t: t >= 0,
-        lambda t: _make("incidence", _incidence, unit, [label, t], label, t, at),
-    )
+    return _each(t, _TIME, lambda t: _make("incidence", _INCIDENCE, [label, t], label, t, at))
 
 
-def survival(t: Any, cause: Any = None, *, at: At = None) -> Any:
-    """The chance of outliving `t`. With a cause, as if it acted alone, which assumes independence."""
+@_named
+def survival(t: ArrayLike, cause: Label | None = None, *, at: At = None) -> Quantities:
+    """The chance of outliving `t`: exp(-sum of H_k(t)).
+
+    t: a time, or a sequence of them for a list of quantities.
+    cause: as if it acted alone, which assumes that the causes are independent.
+    at: the covariates' values, if the model has any.
+
+    >>> import jaxcr as cr
+    >>> round(float(cr.survival(2)(cr.Model("exponential", ["a"]), {"a.rate": 0.5})), 4)
+    0.3679
+    """
     label = _label(cause)
-    return _each(
-        "t must be a time of 0 or more",
-        t,
-        lambda t: t >= 0,
-        lambda t: _make("survival", _survival, loglog, [t, label], label, t, at),
-    )
+    return _each(t, _TIME, lambda t: _make("survival", _SURVIVAL, [t, label], label, t, at))
 
 
-def hazard(t: Any, cause: Any = None, *, at: At = None) -> Any:
-    """The failure rate at `t` among survivors, from one cause or from all."""
+@_named
+def hazard(t: ArrayLike, cause: Label | None = None, *, at: At = None) -> Quantities:
+    """The failure rate at `t` among survivors: h_k(t), or the sum over the causes.
+
+    t: a time, or a sequence of them for a list of quantities.
+    cause: just this one; by default all.
+    at: the covariates' values, if the model has any.
+
+    >>> import jaxcr as cr
+    >>> round(float(cr.hazard(3)(cr.Model("weibull", ["a"]), {"a.shape": 2.0, "a.scale": 1.0})), 4)
+    6.0
+    """
     label = _label(cause)
-    return _each(
-        "t must be a positive, finite time",
-        t,
-        lambda t: 0 < t < math.inf,
-        lambda t: _make("hazard", _hazard, positive, [t, label], label, t, at),
-    )
+    return _each(t, _INNER_TIME, lambda t: _make("hazard", _HAZARD, [t, label], label, t, at))
 
 
-def quantile(p: Any, cause: Any = None, *, at: At = None) -> Any:
-    """The time by which a share `p` has failed. With a cause, as if it acted alone."""
+@_named
+def quantile(p: ArrayLike, cause: Label | None = None, *, at: At = None) -> Quantities:
+    """The time by which a share `p` has failed, where S(t) = 1 - p. The B10 life is `quantile(0.1)`.
+
+    p: a share, or a sequence of them for a list of quantities.
+    cause: as if it acted alone, which assumes that the causes are independent.
+    at: the covariates' values, if the model has any.
+
+    >>> import jaxcr as cr
+    >>> round(float(cr.quantile(0.5)(cr.Model("exponential", ["a"]), {"a.rate": 1.0})), 4)  # log 2
+    0.6931
+    """
     label = _label(cause)
-    return _each(
-        "p must lie strictly between 0 and 1",
-        p,
-        lambda p: 0 < p < 1,
-        lambda p: _make("quantile", _quantile, positive, [p, label], label, p, at),
-    )
+    return _each(p, _SHARE, lambda p: _make("quantile", _QUANTILE, [p, label], label, p, at))
 
 
-def mean_life(cause: Any = None, *, at: At = None) -> Quantity:
-    """The mean failure time, which may be infinite. With a cause, as if it acted alone."""
-    return _make("mean_life", _mean_life, positive, [_label(cause)], _label(cause), 0.0, at)
+@_named
+def mean_life(cause: Label | None = None, *, at: At = None) -> Quantity:
+    """The mean failure time, the integral of S, which may be infinite.
+
+    cause: as if it acted alone, which assumes that the causes are independent.
+    at: the covariates' values, if the model has any.
+
+    >>> import jaxcr as cr
+    >>> round(float(cr.mean_life()(cr.Model("exponential", ["a", "b"]), {"a.rate": 1.0, "b.rate": 3.0})), 4)
+    0.25
+    """
+    return _make("mean_life", _MEAN_LIFE, [_label(cause)], _label(cause), 0.0, at)
 
 
-def cause_probability(cause: Any, *, at: At = None) -> Quantity:
-    """The chance that a unit eventually fails from `cause`."""
-    return _make("cause_probability", _incidence, unit, [cause_label(cause)], cause_label(cause), math.inf, at)
+@_named
+def cause_probability(cause: Label, *, at: At = None) -> Quantity:
+    """The chance that a unit eventually fails from `cause`: its incidence at an infinite time.
+
+    at: the covariates' values, if the model has any.
+
+    >>> import jaxcr as cr
+    >>> model, rates = cr.Model("exponential", ["a", "b"]), {"a.rate": 1.0, "b.rate": 3.0}
+    >>> round(float(cr.cause_probability("b")(model, rates)), 4)
+    0.75
+    """
+    return _make("cause_probability", _INCIDENCE, [cause_label(cause)], cause_label(cause), math.inf, at)
 
 
 def quantile_without(p: float, cause: str, *, at: At = None) -> Quantity:
     """The quantile if `cause` were removed and the others stayed as they are."""
-    return _make("quantile", _quantile_without, positive, [p, f"without {cause}"], cause, p, at)
+    return replace(_make("quantile", _QUANTILE, [p, f"without {cause}"], cause, p, at), without=True)

@@ -1,18 +1,36 @@
 """Data made ready for the likelihood: logarithms taken once, and every time safe to evaluate."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jax.typing import DTypeLike
 
-from jaxcr.core.data import Data, Kinds
+from jaxcr.core.data import Columns, Data, Kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import Array, ByRow, Scalar
 from jaxcr.core.numerics.elementary import Time, total
+
+
+class Window(NamedTuple):
+    """The times (lower, upper], and the causes that count in them."""
+
+    among: Sequence[Array]  # by cause: is it a candidate?
+    lower: Time  # where the window has not `started`, just a time that evaluates
+    started: Array  # whether it opens after time 0
+    upper: Time
+
+
+class Weighted(NamedTuple):
+    """A time in each row, and the weight of the term that it brings."""
+
+    time: Time
+    weight: ByRow
 
 
 @jax.tree_util.register_dataclass
@@ -21,30 +39,36 @@ class Rows:
     """Each term of the likelihood has a weight of its own, which is zero on rows without that term."""
 
     lower: Time
-    at_lower: Array  # of log S(lower)
-    exact: Array  # of log h_C(lower)
-    among: tuple[Array, ...]  # by cause: is it a candidate?
-    columns: Mapping[str, Array]
+    at_lower: ByRow  # of log S(lower)
+    exact: ByRow  # of log h_C(lower)
+    among: tuple[ByRow, ...]  # by cause: is it a candidate?
+    columns: Columns
     upper: Time | None
-    started: Array | None  # lower > 0
-    bounded: Array | None  # of a finite window open to every cause
-    narrowed: Array | None  # of a window open to some of them
-    entry: Time | None
-    at_entry: Array | None  # of -log S(entry)
+    started: ByRow | None  # lower > 0
+    bounded: ByRow | None  # of a finite window open to every cause
+    narrowed: ByRow | None  # of a window open to some of them
+    entry: Weighted | None  # of -log S(entry)
     kinds: Kinds = field(metadata={"static": True})
 
     @property
-    def failures(self) -> Array:
+    def window(self) -> Window:
+        assert self.upper is not None and self.started is not None, "these rows have no windows"
+        return Window(self.among, self.lower, self.started, self.upper)
+
+    @property
+    def failures(self) -> ByRow:
         """The weight of units known to fail, sooner or later."""
         return total(part for part in (self.exact, self.bounded, self.narrowed) if part is not None)
 
-    def only(self, kept: Array) -> "Rows":
+    def only(self, kept: ByRow) -> "Rows":
         """The same rows, with no weight on those not kept."""
-        weights = {name: getattr(self, name) for name in ("at_lower", "exact", "bounded", "narrowed", "at_entry")}
-        return replace(self, **jax.tree.map(lambda weight: jnp.where(kept, weight, 0.0), weights))
+        weights = {name: getattr(self, name) for name in ("at_lower", "exact", "bounded", "narrowed")}
+        entry = self.entry and self.entry._replace(weight=jnp.where(kept, self.entry.weight, 0.0))
+        return replace(self, entry=entry, **jax.tree.map(lambda weight: jnp.where(kept, weight, 0.0), weights))
 
 
-def prepare(model: Model, data: Data, dtype: Any) -> Rows:
+def prepare(model: Model, data: Data, dtype: DTypeLike) -> Rows:
+    """The data as the likelihood takes them, in the model's order of causes."""
     if sorted(model.causes) != sorted(data.causes):
         raise DataError(f"the model's causes are {model.causes}, but the data's are {data.causes}")
     kinds = data.kinds
@@ -52,13 +76,13 @@ def prepare(model: Model, data: Data, dtype: Any) -> Rows:
         jnp.asarray(array, dtype) for array in (data.lower, data.upper, data.weight, data.entry)
     )
     candidates = jnp.asarray(data.candidates, bool)
-    among = tuple(candidates[:, data.causes.index(cause)] for cause in model.causes)
     columns = covariate_columns(model, data.covariates, data.levels, dtype)
     at_risk = weight if data.removed is None else weight + jnp.asarray(data.removed, dtype)
-    exact = weight  # when every row is a failure, replicates can share their weights
+    exact: ByRow = weight  # when every row is a failure, replicates can share their weights
     if kinds.edges or data.lower is not data.upper:
         exact = jnp.where((lower == upper) & (upper < jnp.inf), weight, 0.0)
-    safe, started = lower, jnp.ones(lower.shape, bool)
+    safe: Array = lower
+    started = jnp.ones(lower.shape, bool)
     if kinds.edges:
         safe, junk = _safe_time(lower, upper, at_risk)
         lower, upper, entry = (jnp.where(junk, safe, time) for time in (lower, upper, entry))
@@ -66,28 +90,36 @@ def prepare(model: Model, data: Data, dtype: Any) -> Rows:
         started = lower > 0
         # Rows that cannot be, which only hand-made data can hold, must not yield a number.
         impossible = ~((lower >= 0) & (upper >= lower) & (entry <= lower) & candidates.any(axis=1))
-        if not all(family.finite_at_zero for family in model.families):
+        if not _finite_at_zero(model):
             impossible |= (upper == 0) & (exact != 0)
         exact = jnp.where(impossible & (at_risk != 0), jnp.nan, exact)
     windows = kinds.bounded or kinds.narrowed
     window, every = jnp.where(lower < upper, weight, 0.0), candidates.all(axis=1)
-    lower_time = _time(lower, safe) if kinds.edges else Time.of(lower)
-    if kinds.edges and all(family.finite_at_zero for family in model.families):
-        lower_time = Time(jnp.where(upper == 0, 0.0, lower_time.value), lower_time.log)
     return Rows(
-        lower=lower_time,
+        lower=_lower_time(model, lower, upper, safe) if kinds.edges else Time.of(lower),
         at_lower=jnp.where(started, at_risk, 0.0),
         exact=exact,
-        among=among,
+        among=tuple(candidates[:, data.causes.index(cause)] for cause in model.causes),
         columns=columns,
         upper=_time(upper, safe) if windows else None,
         started=started if windows else None,
         bounded=jnp.where(every & (upper < jnp.inf), window, 0.0) if kinds.bounded else None,
         narrowed=jnp.where(every, 0.0, window) if kinds.narrowed else None,
-        entry=_time(entry, safe) if kinds.entry else None,
-        at_entry=jnp.where(entry > 0, at_risk, 0.0) if kinds.entry else None,
+        entry=Weighted(_time(entry, safe), jnp.where(entry > 0, at_risk, 0.0)) if kinds.entry else None,
         kinds=kinds,
     )
+
+
+def _finite_at_zero(model: Model) -> bool:
+    return all(family.finite_at_zero for family in model.families)
+
+
+def _lower_time(model: Model, lower: ByRow, upper: ByRow, safe: Scalar) -> Time:
+    """A failure at time 0 keeps that time if every hazard is finite there."""
+    time = _time(lower, safe)
+    if _finite_at_zero(model):
+        return Time(jnp.where(upper == 0, 0.0, time.value), time.log)
+    return time
 
 
 def _safe_time(lower: Array, upper: Array, weight: Array) -> tuple[Array, Array]:
@@ -103,10 +135,10 @@ def _time(value: Array, safe: Array) -> Time:
 
 
 def covariate_columns(
-    model: Model, covariates: Mapping[str, Any], levels: Mapping[str, tuple[str, ...]], dtype: Any
+    model: Model, covariates: Columns, levels: Mapping[str, tuple[str, ...]], dtype: DTypeLike
 ) -> dict[str, Array]:
     """The columns that the model's coefficients multiply."""
-    columns = {}
+    columns: dict[str, Array] = {}
     for name in model.covariates:
         level = re.fullmatch(r"(.+?)\[T\.(.*)\]", name)
         if name in levels:

@@ -1,18 +1,46 @@
-"""Integrals of the joint law over a stretch of time, for likelihood rows and for quantities."""
+"""Integrals of the joint law over a stretch of time, for likelihood rows and for quantities.
+
+Each evaluates the families in as few places as it can, on stacked times: every place is compiled apart.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.numerics import quadrature
+from jaxcr.core.numerics.arrays import Array, pick
 from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, reach, safe_log, total
+from jaxcr.core.numerics.quadrature import Panels, Span, Survey
+from jaxcr.core.rows import Window
 
 _PANELS = 32
 NODES = _PANELS * quadrature.ORDER
 _CERTAIN = 100.0  # an increase of -log S that leaves no survivor worth counting
+_UNSEEN = 35.0  # in logs: a term this far below a sum does not change it in float64
+
+
+def log_any_failure(life: Lifetimes, windows: Window, level: Array) -> Array:
+    """log P(failure in each row's window | alive when it opens). `level` is -log S at its `lower`."""
+    return log_failing(life, jnp.where(windows.started, level, 0.0), windows.upper, windows.lower)
+
+
+def log_candidate_failure(life: Lifetimes, windows: Window) -> Array:
+    """`log_failing_of` on the rows that have a window and rule out some cause, and 0 on the others."""
+    wanted = (windows.upper.log > windows.lower.log) | ~windows.started
+    wanted &= ~jnp.stack(windows.among).all(axis=0)
+    # The other rows get a short window that is sure to evaluate.
+    lower = windows.lower.where(wanted | windows.lower.is_finite, Time.from_log(windows.lower.log.min()))
+    upper = windows.upper.where(wanted, Time.from_log(lower.log + 1e-3))
+    safe = Window([member | ~wanted for member in windows.among], lower, windows.started | ~wanted, upper)
+
+    def integrals() -> Array:
+        return jnp.where(wanted, log_failing_of(life, safe), 0.0)
+
+    return integrals() if life.proportional else lax.cond(wanted.any(), integrals, lambda: jnp.zeros_like(lower.log))
 
 
 def log_failing(life: Lifetimes, level: Array, upper: Time, safe: Time) -> Array:
@@ -24,74 +52,93 @@ def log_failing(life: Lifetimes, level: Array, upper: Time, safe: Time) -> Array
     return safe_log(jnp.where(early, -jnp.expm1(-gain), 1 - jnp.exp(-gain)))
 
 
-def log_failing_of(life: Lifetimes, among: Sequence[Array], lower: Time, started: Array, upper: Time) -> Array:
-    """log P(failure from a cause `among` those marked, by `upper` | alive at `lower`), for each row.
-
-    Where `started` is false the window opens at 0, and `lower` is just a time that evaluates.
-    """
+def log_failing_of(life: Lifetimes, windows: Window) -> Array:
+    """log P(failure in the window from one of its causes | alive when it opens), for each row."""
     if life.proportional:
         rates = life.log_rates()
-        level = jnp.where(started, life.cumulative(lower), 0.0)
-        return log_sum(rates, among) - log_sum(rates) + log_failing(life, level, upper, lower)
+        level = jnp.where(windows.started, life.cumulative(windows.lower), 0.0)
+        return log_sum(rates, windows.among) - log_sum(rates) + log_failing(life, level, windows.upper, windows.lower)
+    if windows.upper.log.ndim == 0:
+        return _one_window(life, windows)
     axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, life)
-    return jax.vmap(_one_window, (axes, 0, 0, 0, 0))(life, list(among), lower, started, upper)
+    return jax.vmap(_one_window, (axes, 0))(life, windows)
 
 
-def _one_window(life: Lifetimes, among: list[Array], lower: Time, started: Array, upper: Time) -> Array:
-    far = reach(life.dtype)
-    level = jnp.where(started, life.cumulative(lower), 0.0)
-    endless = upper.log > far
-    low, high = jnp.where(started, lower.log, -far), jnp.where(endless, far, upper.log)
-    centre = lax.stop_gradient(jnp.where(started | endless, lower.log, upper.log))
+def _one_window(life: Lifetimes, window: Window) -> Array:
+    """`log_failing_of` for one row, by quadrature."""
+    far, among = reach(life.dtype), window.among
+    endless = window.upper.log > far
+    span = Span(
+        low=jnp.where(window.started, window.lower.log, -far),
+        centre=lax.stop_gradient(jnp.where(window.started | endless, window.lower.log, window.upper.log)),
+        high=jnp.where(endless, far, window.upper.log),
+    )
 
-    def integrand(args: tuple[Lifetimes, Array], s: Array) -> Array:
-        life, level = args
+    def log_density(life: Lifetimes, s: Array) -> Array:
         time = Time.from_log(s)
-        return s + log_sum(life.log_hazards(time), among) - (life.cumulative(time) - level)
+        return s + log_sum(life.log_hazards(time), among) - life.cumulative(time)
 
-    def doubt(args: tuple[Lifetimes, Array], rule: quadrature.Panels) -> Array:
-        life, level = args
-        before, after = (life.cumulatives(Time.from_log(end)) for end in (rule.left, rule.right))
-        gain = total(jnp.where(member, b - a, 0.0) for member, a, b in zip(among, before, after, strict=True))
-        return _log_miss(life, rule) + jnp.log(jnp.fmin(gain, 1.0)) - (total(before) - level)
+    def survey(life: Lifetimes, panels: Panels) -> Survey:
+        curves = _PanelCurves.on(life, panels)
+        gain = _of_candidates([b - a for a, b in zip(curves.before, curves.after, strict=True)], among)
+        most = jnp.log(jnp.fmin(gain, 1.0)) - total(curves.before)  # that the panel can hold
+        return Survey(panels.nodes + log_sum(curves.log_hazards, among) - curves.level, curves.log_miss(panels) + most)
 
-    inside = quadrature.log_integral(integrand, (life, level), (low, centre, high), _PANELS, doubt)
-    outside = _beyond_reach(life, among, level, lower, ~started, endless, inside)
-    return log_sum([inside, *outside])
+    inside = quadrature.log_integral(log_density, life, span, _PANELS, survey)
+    return _with_ends(life, window, endless, inside)
 
 
-def _beyond_reach(
-    life: Lifetimes, among: list[Array], level: Array, safe: Time, early: Array, late: Array, inside: Array
-) -> list[Array]:
-    """The two ends that the nodes cannot reach. They count only for tiny shapes and very heavy tails."""
+def _of_candidates(values: Sequence[Array], among: Sequence[Array]) -> Array:
+    return total(jnp.where(member, value, 0.0) for member, value in zip(among, values, strict=True))
+
+
+def _with_ends(life: Lifetimes, window: Window, endless: Array, inside: Array) -> Array:
+    """Add the two ends that the nodes cannot reach, and condition on being alive when the window opens.
+
+    Those ends count only for tiny shapes and very heavy tails.
+    """
     far = jnp.asarray(reach(life.dtype), life.dtype)
-    first, last, still = Time.from_log(-far), Time.from_log(far), lax.stop_gradient(life)
+    first, last = Time.from_log(-far), Time.from_log(far)
+    levels = lax.stop_gradient(life).cumulatives(Time.stack([first, last, Time.end(far)]))
+    _, at_last, at_end = total(levels)
+    early = ~window.started & (safe_log(_of_candidates(levels, window.among)[0]) > inside - _UNSEEN)
+    late = endless & (-at_last > inside - _UNSEEN) & ~(at_end <= at_last)
 
-    def share(life: Lifetimes, time: Time) -> Array:
-        pairs = zip(among, life.cumulatives(time), strict=True)
-        return safe_log(total(jnp.where(member, value, 0.0) for member, value in pairs))
-
-    early &= share(still, first) > inside - 35
-    left = still.cumulative(last)
-    late &= (level - left > inside - 35) & ~(still.cumulative(Time.end(far)) <= left)
-    time = last.where(late, safe)
-    logs = life.log_hazards(time)
-    tail = log_sum(logs, among) - log_sum(logs) - (life.cumulative(time) - level)
-    return [
-        jnp.where(early, share(life, first.where(early, safe)), LOG_ZERO),
-        jnp.where(late, tail, LOG_ZERO),
-    ]
+    times = Time.stack([first.where(early, window.lower), last.where(late, window.lower), window.lower])
+    levels, logs = life.cumulatives(times), life.log_hazards(pick(times, 1))
+    _, at_last, at_opening = total(levels)
+    before_first = jnp.where(early, safe_log(_of_candidates(levels, window.among)[0]), LOG_ZERO)
+    after_last = jnp.where(late, log_sum(logs, window.among) - log_sum(logs) - at_last, LOG_ZERO)
+    return log_sum([inside, before_first, after_last]) + jnp.where(window.started, at_opening, 0.0)
 
 
-def _log_miss(life: Lifetimes, rule: quadrature.Panels) -> Array:
-    """The log relative error of each panel on the all-cause density, whose integral is known."""
-    before, after = (life.cumulative(Time.from_log(end)) for end in (rule.left, rule.right))
-    time = Time.from_log(rule.nodes)
-    logs = rule.nodes + log_sum(life.log_hazards(time)) - (life.cumulative(time) - before[:, None])
-    exact = -jnp.expm1(-jnp.fmin(after - before, _CERTAIN))
-    rounding = 64 * jnp.finfo(life.dtype).eps * (before + exact)
-    miss = jnp.abs(jnp.exp(rule.log_integrals(logs)) - exact) - rounding
-    return safe_log(jnp.where(miss > 0, jnp.minimum(miss / exact, 1.0), 0.0))
+class _PanelCurves(NamedTuple):
+    """The causes' curves on some panels."""
+
+    log_hazards: list[Array]  # at the nodes
+    level: Array  # -log S at the nodes
+    before: list[Array]  # cumulative hazards at the left ends
+    after: list[Array]  # and at the right ends
+
+    @classmethod
+    def on(cls, life: Lifetimes, panels: Panels) -> "_PanelCurves":
+        time = Time.from_log(jnp.column_stack([panels.nodes, panels.left, panels.right]))
+        levels = life.cumulatives(time)
+        return cls(
+            log_hazards=[each[:, :-2] for each in life.log_hazards(time)],
+            level=total(levels)[:, :-2],
+            before=[each[:, -2] for each in levels],
+            after=[each[:, -1] for each in levels],
+        )
+
+    def log_miss(self, panels: Panels) -> Array:
+        """The log relative error of each panel on the all-cause density, whose integral is known."""
+        before, after = total(self.before), total(self.after)
+        logs = panels.nodes + log_sum(self.log_hazards) - (self.level - before[:, None])
+        exact = -jnp.expm1(-jnp.fmin(after - before, _CERTAIN))
+        rounding = 64 * jnp.finfo(before.dtype).eps * (before + exact)
+        miss = jnp.abs(jnp.exp(panels.log_integrals(logs)) - exact) - rounding
+        return safe_log(jnp.where(miss > 0, jnp.minimum(miss / exact, 1.0), 0.0))
 
 
 def log_mean_life(life: Lifetimes) -> Array:
@@ -100,15 +147,17 @@ def log_mean_life(life: Lifetimes) -> Array:
     still = lax.stop_gradient(life)
     centre = jnp.clip(still.log_time_at(jnp.zeros_like(far)), -far, far)
 
-    def doubt(life: Lifetimes, rule: quadrature.Panels) -> Array:
-        before, after = (life.cumulative(Time.from_log(end)) for end in (rule.left, rule.right))
-        return _log_miss(life, rule) + jnp.log(jnp.fmin(after - before, 1.0)) + rule.right - before
+    def survey(life: Lifetimes, panels: Panels) -> Survey:
+        curves = _PanelCurves.on(life, panels)
+        before, after = total(curves.before), total(curves.after)
+        most = jnp.log(jnp.fmin(after - before, 1.0)) + panels.right - before  # that S can vary by, times the width
+        return Survey(panels.nodes - curves.level, curves.log_miss(panels) + most)
 
     inside = quadrature.log_integral(
-        lambda life, s: s - life.cumulative(Time.from_log(s)), life, (-far, centre, far), _PANELS, doubt
+        lambda life, s: s - life.cumulative(Time.from_log(s)), life, Span(-far, centre, far), _PANELS, survey
     )
     # Past the last node a tail that still counts is a power law, whose integral is known.
-    heavy = far - still.cumulative(Time.from_log(far)) > centre - 40
+    heavy = far - still.cumulative(Time.from_log(far)) > centre - _UNSEEN - 5
     time = Time.from_log(jnp.where(heavy, far, centre))
     excess = jnp.exp(time.log + log_sum(life.log_hazards(time))) - 1
     tail = time.log - life.cumulative(time) - jnp.log(jnp.where(heavy & (excess > 0), excess, 1.0))

@@ -4,15 +4,17 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxcr.core.data import cause_label
+from jaxcr.core.data import Label, cause_label
 from jaxcr.core.errors import DataError, FitError
 from jaxcr.core.families.record import Params
 from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import Array, pick
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.independent import Complete
 from jaxcr.core.schemes.masked import Masked
@@ -23,7 +25,7 @@ from jaxcr.fitting.census import census
 from jaxcr.fitting.estimands import Estimand
 from jaxcr.fitting.levels import Limits
 from jaxcr.fitting.truth import true_laws, true_values
-from jaxcr.runtime.eager import eager, pick
+from jaxcr.runtime.eager import eager
 
 
 def _refuse(reason: str) -> FitError:
@@ -100,15 +102,15 @@ class ExactLaw:
     def bias(self) -> float:
         return self.mean - self.truth
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: ArrayLike) -> Array:
         """P(estimate <= x), to an absolute error of about 1e-12."""
         return self._at(x, self._cdf)
 
-    def pdf(self, x: Any) -> Any:
+    def pdf(self, x: ArrayLike) -> Array:
         return self._at(x, self._pdf)
 
     @eager
-    def _at(self, x: Any, function: Callable[[float], float]) -> Any:
+    def _at(self, x: ArrayLike, function: Callable[[float], float]) -> Array:
         values = [0.0 if each <= 0 else function(each) for each in np.ravel(x).astype(float)]
         return np.reshape(values, np.shape(x))[()]
 
@@ -128,7 +130,7 @@ class ExactLaw:
 
 
 @eager
-def exact_law(model: Model, params: Params, scheme: Scheme, cause: Any, *, of: str = "mean_life") -> ExactLaw:
+def exact_law(model: Model, params: Params, scheme: Scheme, cause: Label, *, of: str = "mean_life") -> ExactLaw:
     """The exact law of the estimate of a cause's "rate", or of its reciprocal "mean_life".
 
     The model must be H_k = rate_k G(t) with G known, and mean life is on the scale of G. The scheme may

@@ -1,17 +1,19 @@
 """Models H_k = rate_k G(t) with G known: their sufficient statistics, and targets as functions of a rate."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcr.core.coordinates import laws_at
+from jaxcr.core.coordinates import Coordinates, laws_at
 from jaxcr.core.data import candidate_counts
 from jaxcr.core.model import Model
-from jaxcr.fitting.batches import Fits, values_at
+from jaxcr.core.numerics.arrays import Array, Vector
+from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Estimand
-from jaxcr.runtime.mapping import map_items
+from jaxcr.fitting.measuring import values_at
+from jaxcr.runtime.programs import Kernel
+from jaxcr.runtime.xla import Effort
 
 
 def only_rates(model: Model) -> bool:
@@ -35,8 +37,8 @@ class Statistics(NamedTuple):
 
 def statistics(fits: Fits, limit: float | None = None) -> Statistics:
     data = fits.data
-    items = (fits.coordinates, fits.solved.solution.x)
-    power, level, end = map_items(_curve, (fits.model,), np.float64(limit or 1.0), items, 1)
+    kernel = Kernel(_curve, fits.model, lanes=64 if fits.many else 1, effort=Effort.NONE, what="the fitted curve")
+    power, level, end = kernel(np.float64(limit or 1.0), fits.coordinates, fits.solved.solution.x)
     single = data.weight * (candidate_counts(data.candidates) == 1)
     if len(data.causes) == 1:
         single = single * (data.upper < np.inf)
@@ -50,8 +52,8 @@ def statistics(fits: Fits, limit: float | None = None) -> Statistics:
     )
 
 
-def _curve(model: Model, limit: Array, item: tuple[Any, ...]) -> tuple[Array, Array, Array]:
-    life = laws_at(model, item[0], item[1], {})
+def _curve(model: Model, limit: Array, coordinates: Coordinates, x: Vector) -> tuple[Array, Array, Array]:
+    life = laws_at(model, coordinates, x, {})
     power = jnp.asarray(life.families[0].power(life.laws[0].params), life.dtype)
     return power, life.level_at(limit), life.level_at(jnp.inf)
 

@@ -9,7 +9,7 @@ from jaxcr.core.schemes.independent import Complete
 from jaxcr.exact.laws import fitted_design
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.census import census
-from jaxcr.fitting.fit import Fit
+from jaxcr.fitting.result import Fit
 from jaxcr.runtime.eager import eager
 
 if TYPE_CHECKING:

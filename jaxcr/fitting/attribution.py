@@ -6,17 +6,20 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcr.core.coordinates import Coordinates, laws_at
 from jaxcr.core.data import Data, take, with_kinds
 from jaxcr.core.likelihood import row_terms
 from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import Array, Vector
 from jaxcr.core.rows import prepare
+from jaxcr.core.solver import objective
 from jaxcr.fitting.binding import padded, used_rows
 from jaxcr.fitting.census import masked_rows
-from jaxcr.fitting.fit import Fit
-from jaxcr.runtime.eager import compiled, eager
+from jaxcr.fitting.result import Fit
+from jaxcr.runtime.eager import eager
+from jaxcr.runtime.programs import compiled
+from jaxcr.runtime.xla import Effort
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,18 +30,17 @@ def cause_shares(model: Model, rows: Data, coordinates: Coordinates, x: np.ndarr
     shares = 1.0 * (rows.candidates & (rows.upper < np.inf)[:, None])
     if (masked := masked_rows(rows)).any():
         hidden = take(rows, masked)
-        # Calling every window bounded keeps `padded` from reordering the rows.
         windows = bool(np.any(hidden.lower < hidden.upper))
-        hidden = with_kinds(hidden, hidden.kinds._replace(bounded=windows, narrowed=False))
-        shares[masked] = np.asarray(compiled(_shares, model)(padded(model, hidden), coordinates, x))[: masked.sum()]
+        hidden = padded(with_kinds(hidden, hidden.kinds._replace(masked=False, bounded=False, narrowed=windows)))
+        dear = len(hidden.lower) * objective.row_cost(model, hidden.kinds) > 200_000
+        program = compiled(_shares, model, effort=Effort.LIGHT if dear else Effort.NONE, what="the causes' shares")
+        shares[masked] = np.asarray(program(hidden, coordinates, x))[: masked.sum()]
     return shares
 
 
-def _shares(model: Model, data: Data, coordinates: Coordinates, x: Array) -> Array:
-    kinds = data.kinds._replace(masked=False, bounded=False, narrowed=data.kinds.bounded)
-
+def _shares(model: Model, data: Data, coordinates: Coordinates, x: Vector) -> Array:
     def log_chance(only: Array) -> Array:
-        single = with_kinds(data, kinds, candidates=jnp.broadcast_to(only, data.candidates.shape))
+        single = with_kinds(data, data.kinds, candidates=jnp.broadcast_to(only, data.candidates.shape))
         rows = prepare(model, dataclasses.replace(single, weight=jnp.ones_like(data.weight)), float)
         return row_terms(laws_at(model, coordinates, x, rows.columns), rows)
 

@@ -1,68 +1,37 @@
 """Fitted samples in a batch: one sample for `interval`, a block of them for `study`."""
 
+import functools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcr.core import windows
 from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.data import Data
-from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
-from jaxcr.core.rows import prepare
+from jaxcr.core.numerics.arrays import Indices, join, pick
+from jaxcr.core.rows import Rows, prepare
 from jaxcr.core.schemes.base import Scheme
-from jaxcr.core.solver import objective, profile
+from jaxcr.core.solver import objective
+from jaxcr.core.solver.start import start_count
 from jaxcr.core.target import Target
-from jaxcr.fitting.binding import padded, used_rows
-from jaxcr.fitting.fit import Fit, Solved
-from jaxcr.runtime.eager import compiled, pick, repeat
-from jaxcr.runtime.mapping import map_items
+from jaxcr.fitting.binding import for_fitting, used_rows
+from jaxcr.fitting.estimation import Solved, set_up
+from jaxcr.fitting.likelihoods import Likelihoods, Sample
+from jaxcr.fitting.measuring import Measurer, stacked
+from jaxcr.fitting.profile import Profile
+from jaxcr.fitting.result import Fit
+from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
+from jaxcr.runtime.threads import in_threads, thread_count
+from jaxcr.runtime.xla import Effort
+
+_LIMITS_A_THREAD = 500
 
 
 def data_cost(model: Model, data: Data) -> int:
+    """Array elements that one sample's likelihood takes, for each cause."""
     return data.lower.shape[-1] * objective.row_cost(model, data.kinds)
-
-
-def target_cost(model: Model, target: Target) -> int:
-    return 1 if target.measure is None else windows.NODES * max(family.nodes for family in model.families)
-
-
-def evaluate(model: Model, target: Target, coordinates: Coordinates, solved: Solved) -> tuple[np.ndarray, np.ndarray]:
-    """A target and its standard error on the link scale, for each of a row of solutions.
-
-    Both are NaN where there is no maximum. A limit, such as the rate 0 of a cause without failures,
-    has a value but no standard error.
-    """
-    if target.measure is None and target.function is None:
-        value, error = solved.free[:, target.argument], solved.error[:, target.argument]
-    else:
-        x, covariance, _, status, alive, _ = solved.solution
-        items = (coordinates, x, covariance, alive)
-        value, error = map_items(_with_error, (model,), target, items, target_cost(model, target))
-        value = np.where(status <= Status.NO_FAILURES, value, np.nan)
-    return value, np.where(np.isfinite(value), error, np.nan)
-
-
-def _with_error(model: Model, target: Target, item: tuple[Any, ...]) -> tuple[Array, Array]:
-    return target.with_error(model, *item)
-
-
-def values_at(
-    model: Model, target: Target, coordinates: Coordinates, x: np.ndarray, alive: np.ndarray | None = None
-) -> Any:
-    """A target on the link scale at points (samples, points, coordinates), with a coordinates a sample."""
-    samples, points = x.shape[:2]
-    alive = np.ones((samples, points, len(model.causes)), bool) if alive is None else alive
-    items = (repeat(coordinates, points), x.reshape(samples * points, -1), alive.reshape(samples * points, -1))
-    return map_items(_value, (model,), target, items, target_cost(model, target)).reshape(samples, points)
-
-
-def _value(model: Model, target: Target, item: tuple[Any, ...]) -> Array:
-    return target.value(model, *item)
 
 
 @dataclass(frozen=True)
@@ -74,44 +43,60 @@ class Fits:
     data: Data
     coordinates: Coordinates
     solved: Solved
+    many: bool = False  # whether they belong to a job of many samples
 
     @classmethod
     def of(cls, fit: Fit) -> "Fits":
-        arrays = (padded(fit.model, used_rows(fit.model, fit.data)), fit._coordinates, fit._solved)
+        arrays = (for_fitting(fit.model, used_rows(fit.model, fit.data)), fit._coordinates, fit._solved)
         return cls(fit.model, fit.data.scheme, *jax.tree.map(lambda leaf: np.asarray(leaf)[None], arrays))
 
-    def some(self, index: Any) -> "Fits":
-        return Fits(self.model, self.scheme, *pick((self.data, self.coordinates, self.solved), index))
+    def __len__(self) -> int:
+        return len(self.solved.free)
 
-    def estimates(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
-        return evaluate(self.model, target, self.coordinates, self.solved)
+    def some(self, index: slice) -> "Fits":
+        return Fits(self.model, self.scheme, *pick((self.data, self.coordinates, self.solved), index), self.many)
 
-    def limits(self, target: Target, roots: np.ndarray) -> np.ndarray:
+    @functools.cached_property
+    def likelihoods(self) -> Likelihoods:
+        if self.many:
+            lanes = lanes_within(4096, self.data.lower.shape[-1])
+            rows = Kernel(_rows, self.model, lanes=lanes, effort=Effort.NONE, what="the rows")(None, self.data)
+        else:  # by the program that the fit has compiled
+            rows = set_up(self.model, self.data, start_count(self.model, self.data.kinds)).samples.rows
+        return Likelihoods(self.model, Sample(rows, self.coordinates), self.many)
+
+    def estimates(self, measurer: Measurer, targets: Sequence[Target]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each target's value and standard error in every sample.
+
+        Targets of one kind are evaluated together, but only once one is asked for: their program may still be
+        compiling.
+        """
+        samples = np.arange(len(self))
+        kinds: list[object] = [jax.tree.structure(target) for target in targets]
+        found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        for index, target in enumerate(targets):
+            if target.is_parameter:
+                found[index] = measurer.estimates(target, Chosen(self.coordinates, samples), self.solved)
+            elif index not in found:
+                members = [other for other, kind in enumerate(kinds) if kind == kinds[index]]
+                alike = Chosen(stacked([targets[m] for m in members]), np.arange(len(members)).repeat(len(self)))
+                owners = np.tile(samples, len(members))
+                both = measurer.estimates(alike, Chosen(self.coordinates, owners), pick(self.solved, owners))
+                values, errors = (each.reshape(len(members), -1) for each in both)
+                found |= dict(zip(members, zip(values, errors, strict=True), strict=True))
+            yield found[index]
+
+    def limits(self, measurer: Measurer, target: Target, roots: np.ndarray) -> np.ndarray:
         """Where each sample's signed likelihood root takes the values in its row of `roots`."""
-        items = (self.data, self.coordinates, self.solved.solution, roots)
-        cost = 16 * (data_cost(self.model, self.data) + target_cost(self.model, target))
-        return map_items(_limits, (self.model,), target, items, cost)
+        profile, owners = Profile(self.likelihoods, measurer, target), np.arange(len(self)).repeat(roots.shape[1])
 
-    def profile(self, target: Target, values: np.ndarray) -> np.ndarray:
-        """The first sample's profile log-likelihood along `values`, which lead away from its estimate."""
-        shared = (*pick((self.data, self.coordinates, self.solved.solution.x), 0), target)
-        return np.asarray(compiled(_heights, self.model)(shared, values))
+        def search(lanes: Indices) -> np.ndarray:
+            return profile.limits(owners[lanes], pick(self.solved.solution, owners[lanes]), roots.ravel()[lanes])
 
-
-def _heights(model: Model, shared: tuple[Any, ...], values: Array) -> Array:
-    data, coordinates, x, target = shared
-    rows = prepare(model, data, float)
-
-    def step(x: Array, value: Array) -> tuple[Array, Array]:
-        optimum = profile.constrained(model, rows, coordinates, target, value, x, tolerance=1e-9)
-        found = optimum.status == Status.CONVERGED
-        return jnp.where(found, optimum.x, x), jnp.where(found, optimum.value, jnp.nan)
-
-    return jax.lax.scan(step, x, values)[1]
+        jobs = np.array_split(np.arange(roots.size), -(-roots.size // _LIMITS_A_THREAD))
+        found = search(jobs[0]) if len(jobs) == 1 else join(list(in_threads(search, jobs, thread_count())))
+        return found.reshape(roots.shape)
 
 
-def _limits(model: Model, target: Target, item: tuple[Any, ...]) -> Array:
-    data, coordinates, solution, roots = item
-    rows = prepare(model, data, float)
-    found = jax.lax.map(lambda root: profile.limit(model, rows, coordinates, target, solution, root), roots)
-    return jnp.where(solution.status == Status.CONVERGED, found, jnp.nan)
+def _rows(model: Model, _: None, data: Data) -> Rows:
+    return prepare(model, data, float)

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcr.core.data import Data, Source, spell_out, take, with_kinds
+from jaxcr.core.data import Data, Label, Source, spell_out, take, with_kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Family
 from jaxcr.core.model import Model
 from jaxcr.core.solver import objective
 from jaxcr.fitting.formula import Encoding, encode
 
-ModelSpec = str | Family | Mapping[Any, str | Family] | Model
+ModelSpec = str | Family | Mapping[Label, str | Family] | Model
 
 
 def bind(data: Data, model: ModelSpec, **options: Any) -> tuple[Model, Data, Encoding]:
@@ -58,12 +58,26 @@ def used_rows(model: Model, data: Data) -> Data:
     return take(data, slice(None) if used.all() else used)
 
 
-def padded(model: Model, rows: Data) -> Data:
-    """Grow the rows to one of a few sizes, so that compiled code serves other data too."""
-    count, block = len(rows.lower), objective.block_rows(model, rows.kinds)
-    if objective.row_cost(model, rows.kinds) > 1 and rows.kinds.narrowed:
+def for_fitting(model: Model, rows: Data) -> Data:
+    """The used rows as the likelihood's program takes them. Those that need an integral come first."""
+    rows = merged_if_dear(model, rows)
+    if objective.integrates(model, rows.kinds) and rows.kinds.narrowed:
         rows = take(rows, np.argsort(rows.candidates.all(axis=1) | (rows.lower == rows.upper), kind="stable"))
-    size = min(256, block)
+    return padded(rows)
+
+
+def merged_if_dear(model: Model, rows: Data) -> Data:
+    """Equal rows as one with their summed weight, if each takes an integral. Inspections leave few distinct rows."""
+    if not objective.integrates(model, rows.kinds):
+        return rows
+    table = np.column_stack([rows.lower, rows.upper, rows.entry, rows.candidates, *rows.covariates.values()])
+    _, first, group = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return dataclasses.replace(take(rows, first), weight=np.bincount(group.ravel(), rows.weight))
+
+
+def padded(rows: Data) -> Data:
+    """Grow the rows to one of a few sizes, so that compiled code serves other data too."""
+    count, size = len(rows.lower), 256
     while size < count:
         size = size * (4 if size < 4096 else 2) if size < 2**16 else size + 2 ** (size.bit_length() - 3)
     grown = jax.tree.map(lambda array: np.concatenate([array, array[-1:].repeat(size - count, axis=0)]), rows)

@@ -1,6 +1,6 @@
 """Say why a model has no maximum, and what to try."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from jaxcr.core.data import Data, place
 from jaxcr.core.errors import DataError, FitError, Status
 from jaxcr.core.links import positive
 from jaxcr.core.model import Cause, Model
-from jaxcr.core.solver.search import Solution, uncertain
+from jaxcr.core.solver.causes import uncertain
+from jaxcr.core.solver.solution import Solution
 from jaxcr.fitting.census import Census
 
 Ways = list[tuple[str, int]]  # parameters, each with the sign of its drift
@@ -76,7 +77,7 @@ def interchangeable(model: Model, rows: Data) -> list[str]:
     """A warning for each group of causes whose estimates could be swapped without changing the likelihood."""
     if not uncertain(model, rows.kinds):
         return []
-    groups: dict[Any, list[str]] = {}
+    groups: dict[Hashable, list[str]] = {}
     for part, column in zip(model.parts, rows.candidates.T, strict=True):
         slots = part.slots | part.coefficients
         roles = {name: None if model.owns(slot) else model.fixed.get(slot, slot) for name, slot in slots.items()}

@@ -11,6 +11,7 @@ from jaxcr.core.data import Data, take
 from jaxcr.core.errors import FitError
 from jaxcr.core.likelihood import information, loglik
 from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import ByRow, Vector
 from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.binding import ModelSpec, bind, used_rows
 from jaxcr.fitting.census import check_rows, masked_rows
@@ -58,10 +59,12 @@ def em(data: Data, model: ModelSpec = "weibull", *, steps: int = 2000, **options
     raise FitError(f"EM has not settled after {steps} steps: allow more, or use cr.fit")
 
 
-def _missing(model: Model, params: dict[str, float], completed: Data, source: np.ndarray, weight: np.ndarray) -> Any:
+def _missing(
+    model: Model, params: dict[str, float], completed: Data, source: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
     """The information that masking loses: the variance of each row's score over its candidates."""
 
-    def by_row(vector: Any) -> Any:
+    def by_row(vector: Vector) -> ByRow:
         named = dict(zip(model.names, vector, strict=True))
         return jax.grad(lambda w: loglik(model, named, dataclasses.replace(completed, weight=w)))(completed.weight)
 

@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcr.core.data import Columns, Setting
 from jaxcr.core.errors import DataError
 from jaxcr.core.links import Link, real
 from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import Scalar
 from jaxcr.core.quantities import Quantity
 from jaxcr.core.target import Target
 from jaxcr.fitting.formula import Encoding
 
-One = str | Quantity | Callable[[dict[str, Any]], Any]
-Targets = One | Sequence[Any] | Mapping[str, One] | None
+One = str | Quantity | Callable[[dict[str, Scalar]], Scalar]
+Targets = One | Sequence["Targets"] | Mapping[str, One] | None
 
 
 class Estimand(NamedTuple):
@@ -24,17 +26,25 @@ class Estimand(NamedTuple):
 
 def bind_targets(model: Model, encoding: Encoding, targets: Targets) -> list[Estimand]:
     """One target, a list of them, or a dict by label. The default is every free parameter."""
+    encoded: dict[str, Columns] = {}
+
+    def columns_at(at: Mapping[str, Setting]) -> Columns:
+        """The points of a curve share their covariates, which are slow to encode."""
+        if repr(at) not in encoded:
+            encoded[repr(at)] = encoding.columns(at)
+        return {name: encoded[repr(at)][name] for name in model.covariates}
+
     if isinstance(targets, Mapping):
-        return [_bind(model, encoding, each)._replace(label=str(label)) for label, each in targets.items()]
-    estimand: dict[str, Estimand] = {}
+        return [_bind(model, columns_at, each)._replace(label=str(label)) for label, each in targets.items()]
+    by_label: dict[str, Estimand] = {}
     for each in _flat(model.names if targets is None else targets):
-        one = _bind(model, encoding, each)
+        one = _bind(model, columns_at, each)
         label, repeat = one.label, 1
-        while label in estimand and one.target.function is not None:  # such as two lambdas
+        while label in by_label and one.target.function is not None:  # such as two lambdas
             repeat += 1
             label = f"{one.label} {repeat}"
-        estimand[label] = one._replace(label=label)
-    return list(estimand.values())
+        by_label[label] = one._replace(label=label)
+    return list(by_label.values())
 
 
 def _flat(targets: Any) -> list[One]:
@@ -43,15 +53,14 @@ def _flat(targets: Any) -> list[One]:
     return [one for each in targets for one in _flat(each)]
 
 
-def _bind(model: Model, encoding: Encoding, target: One) -> Estimand:
+def _bind(model: Model, columns_at: Callable[[Mapping[str, Setting]], Columns], target: One) -> Estimand:
     if isinstance(target, Quantity):
         try:
-            cause = target.cause_index(model)
+            causes = target.marked_causes(model)
         except ValueError as error:
             raise DataError(str(error)) from None
-        columns = encoding.columns(dict(target.at or ()))
-        columns = {name: columns[name] for name in model.covariates}
-        return Estimand(target.label, target.link, Target(np.float64(target.argument), columns, target.measure, cause))
+        columns = columns_at(dict(target.at or ()))
+        return Estimand(target.label, target.link, Target(np.float64(target.argument), columns, causes, target.measure))
     if callable(target):
         return Estimand(getattr(target, "__name__", "function").strip("<>"), real, Target(function=target))
     if target not in model.names:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcr.core.data import Data, place
+from jaxcr.core.data import Data, Setting, place
 from jaxcr.core.errors import DataError
 from jaxcr.core.model import Model
 from jaxcr.fitting.formula_syntax import parse
@@ -32,7 +32,7 @@ class Encoding:
     levels: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     specs: tuple[Any, ...] = ()  # formulaic's, holding what transforms learnt from the data
 
-    def columns(self, at: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    def columns(self, at: Mapping[str, Setting]) -> dict[str, np.ndarray]:
         """The columns for one unit."""
         if strangers := [name for name in at if name not in self.variables]:
             has = f"its covariates are {', '.join(self.variables)}" if self.variables else "it has none"
@@ -49,7 +49,7 @@ class Encoding:
             raise DataError(f"{bad[0]} is not a finite number at {dict(at)}")
         return {name: np.asarray(column[0], float) for name, column in columns.items()}
 
-    def _code(self, name: str, value: Any) -> float:
+    def _code(self, name: str, value: object) -> float:
         if name not in self.levels:
             if not isinstance(value, numbers.Real | np.bool_):
                 raise DataError(f"covariate {name!r} needs one number, not {value!r}")

@@ -2,7 +2,6 @@
 
 import numbers
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ def normal_reach(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def check_level(level: Any, replicates: int | None = None) -> None:
+def check_level(level: object, replicates: int | None = None) -> None:
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
     if replicates is not None and (replicates + 1) * (1 - float(level)) / 2 < 1 - 1e-9:

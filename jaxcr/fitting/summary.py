@@ -5,26 +5,20 @@ import html
 import math
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from jaxcr.core.data import Data
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.fitting.census import census
-from jaxcr.fitting.levels import normal_reach
 
-if TYPE_CHECKING:
-    from jaxcr.fitting.fit import Fit
-
-FEW_FAILURES = 20
+Cell = str | float
 
 
 class Summary(NamedTuple):
     lines: Sequence[tuple[str, str]]
     header: Sequence[str] = ()
-    rows: Sequence[Sequence[Any]] = ()
+    rows: Sequence[Sequence[Cell]] = ()
     notes: Sequence[str] = ()
 
 
@@ -41,7 +35,7 @@ class Described(abc.ABC):
         return "".join(map(as_html, self._describe()))
 
 
-def number(value: Any) -> str:
+def number(value: Cell) -> str:
     if isinstance(value, str):
         return value
     if math.isnan(value):
@@ -69,7 +63,7 @@ def as_text(summary: Summary) -> str:
 
 
 def as_html(summary: Summary) -> str:
-    def row(tag: str, cells: Sequence[Any]) -> str:
+    def row(tag: str, cells: Sequence[Cell]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(number(cell))}</{tag}>" for cell in cells) + "</tr>"
 
     lines = "<br>".join(f"<b>{html.escape(head)}</b> {html.escape(text)}" for head, text in summary.lines)
@@ -118,31 +112,3 @@ def model_lines(model: Model) -> list[tuple[str, str]]:
         formulas = [f"{cause}: {each or 'none'}" for cause, each in zip(model.causes, model.formulas, strict=True)]
         lines.append(f"{acting}, x from {model.formulas[0] if len(set(model.formulas)) == 1 else '; '.join(formulas)}")
     return [("" if i else "Model", line) for i, line in enumerate(lines)]
-
-
-def few_failures(fit: "Fit") -> list[str]:
-    """A note for causes whose Wald limits cannot be trusted."""
-    counts = census(fit.data)
-    few = [f"cause {cause} has {count:g}" for cause, count in counts.known.items() if count < FEW_FAILURES]
-    if not few or not fit.params:
-        return []
-    return [
-        f"Few known failures ({', '.join(few)}): Wald limits are optimistic.",
-        'For better ones use --interval calibrated, or cr.interval(cr.bootstrap(fit), method="calibrated").',
-    ]
-
-
-def fit_lines(fit: "Fit") -> list[tuple[str, str]]:
-    quality = f"log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
-    return [*data_lines(fit.data), *model_lines(fit.model), ("Fit", quality)]
-
-
-def describe(fit: "Fit") -> Summary:
-    reach = normal_reach(0.95) * np.array([-1.0, 1.0])
-    with np.errstate(all="ignore"):
-        rows = [
-            [name, fit.params[name], fit.se[name], *fit.model.links[name].natural(free + reach * error, np)]
-            for name, free, error in zip(fit.model.names, fit._solved.free, fit._solved.error, strict=True)
-        ]
-    header = ["", "estimate", "se", "lower", "upper"]
-    return Summary([*fit_lines(fit), ("Limits", "95% wald")], header, rows, few_failures(fit))

@@ -1,20 +1,27 @@
 """The model and the true parameters of a planned experiment."""
 
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxcr.core.data import Label
 from jaxcr.core.errors import DataError
-from jaxcr.core.families.record import Params
+from jaxcr.core.families.record import Family, Params
 from jaxcr.core.lifetimes import Lifetimes, complete, lifetimes
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme
-from jaxcr.fitting.family_check import UNTRACEABLE, require_sound
-from jaxcr.runtime.eager import compiled
+from jaxcr.fitting.family_check import CHECKED_TIMES, UNTRACEABLE, require_sound
+from jaxcr.runtime.programs import compiled
 
 
-def model_for(params: Params, family: Any, causes: Any = None, **more: Any) -> Model:
+def model_for(
+    params: Params,
+    family: str | Family | Mapping[Label, str | Family],
+    causes: Sequence[Label] | None = None,
+    **more: Any,
+) -> Model:
     """Names say the rest: "seal.scale" names a cause, and a bare "shape" is shared."""
     named = [match[1] for name in params if (match := re.fullmatch(r"(.+)\.\w+", name))]
     shared = {*(more.pop("shared", None) or ()), *(name for name in params if "." not in name)}
@@ -53,7 +60,9 @@ def true_laws(model: Model, params: Params) -> Lifetimes:
 def _typical_times(life: Lifetimes) -> np.ndarray | None:
     """Where a cause's failures lie. None if its curve is too broken to say."""
     try:
-        times = np.asarray(compiled(Lifetimes.time_at, work="once")(life, np.geomspace(1e-3, 7, 41)))
+        times = np.asarray(
+            compiled(Lifetimes.time_at, what="the check of a family")(life, np.geomspace(1e-3, 7, CHECKED_TIMES))
+        )
     except UNTRACEABLE:
         return None
     times = times[(times > 0) & (times < np.inf)]

@@ -9,11 +9,12 @@ from jaxcr.bayes.posterior import Posterior
 from jaxcr.core.errors import DataError
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Targets, bind_targets
-from jaxcr.fitting.fit import Fit
 from jaxcr.fitting.levels import check_level
-from jaxcr.intervals.methods import Inputs, default_method, find_method
+from jaxcr.fitting.result import Fit
+from jaxcr.intervals.methods import Inputs, default_method, find_method, measurer_for
 from jaxcr.resampling.bootstrap import Bootstrap
 from jaxcr.runtime.eager import eager, warn
+from jaxcr.runtime.progress import doing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,14 +85,17 @@ def intervals(
     if isinstance(source, Posterior) and chosen.source == verb:
         posteriors = source._posteriors
     check_level(level, None if replicates is None else replicates.count)
-    fits, rows = Fits.of(fit), []
-    for estimand in bind_targets(fit.model, fit._encoding, targets):
-        inputs = Inputs(fits, estimand, level, replicates, posteriors, check_lacking(lacking))
+    fits, estimands, rows = Fits.of(fit), bind_targets(fit.model, fit._encoding, targets), []
+    wanted = [estimand.target for estimand in estimands]
+    measurer = measurer_for(fits, [name], wanted, 1 if replicates is None else max(replicates.count, 2000))
+    for estimand, (value, error) in zip(estimands, fits.estimates(measurer, wanted), strict=True):
+        inputs = Inputs(fits, estimand, measurer, value, error, level, replicates, posteriors, check_lacking(lacking))
         estimate = inputs.natural(inputs.value) if posteriors is None else credible.mean(posteriors, estimand)
         if _certain(inputs):
             rows.append(Interval(estimand.label, *[float(estimate[0])] * 3))
             continue
-        lower, upper = chosen.limits(inputs)
+        with doing(f"{name} limits for {estimand.label}"):
+            lower, upper = chosen.limits(inputs)
         rows.append(Interval(estimand.label, float(estimate[0]), float(lower[0]), float(upper[0])))
         _report(name, inputs, rows[-1])
     return rows

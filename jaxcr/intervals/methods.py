@@ -1,18 +1,22 @@
 """The interval methods. Each gives (lower, upper) on the natural scale, for a batch of samples."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcr.bayes import credible
 from jaxcr.core.errors import DataError, Status
+from jaxcr.core.numerics.arrays import Array
+from jaxcr.core.target import Target
 from jaxcr.exact.laws import exact_limits
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Estimand
 from jaxcr.fitting.levels import Limits, normal_reach, tails
+from jaxcr.fitting.measuring import Measurer, target_cost
 from jaxcr.resampling.replicates import Replicates
 
 
@@ -22,17 +26,15 @@ class Inputs:
 
     fits: Fits
     estimand: Estimand
+    measurer: Measurer
+    value: np.ndarray  # by sample
+    error: np.ndarray
     level: float
     replicates: Replicates | None = None
     posteriors: credible.Posteriors | None = None
     drop_lacking: bool = False
-    value: np.ndarray = field(init=False)
-    error: np.ndarray = field(init=False)
-    unused: Any = 0  # by sample: replicates that the latest method had to leave out
-    short: Any = False  # by sample: it wanted a quantile beyond the most extreme replicate
-
-    def __post_init__(self) -> None:
-        self.value, self.error = self.fits.estimates(self.estimand.target)
+    unused: Array = 0  # by sample: replicates that the latest method had to leave out
+    short: Array = False  # by sample: it wanted a quantile beyond the most extreme replicate
 
     @property
     def tails(self) -> np.ndarray:
@@ -46,7 +48,7 @@ class Inputs:
     @functools.cached_property
     def refits(self) -> Limits:
         """Every replicate's estimate and standard error."""
-        return self.boot.estimates(self.estimand.target)
+        return self.boot.estimates(self.measurer, self.estimand.target)
 
     @functools.cached_property
     def draws(self) -> Limits:
@@ -86,7 +88,9 @@ def _wald_natural(inputs: Inputs) -> Limits:
 
 
 def _between_roots(inputs: Inputs, low: np.ndarray, high: np.ndarray) -> Limits:
-    lower, upper = inputs.natural(inputs.fits.limits(inputs.estimand.target, np.stack([high, low], axis=1))).T
+    lower, upper = inputs.natural(
+        inputs.fits.limits(inputs.measurer, inputs.estimand.target, np.stack([high, low], axis=1))
+    ).T
     return lower, upper
 
 
@@ -96,9 +100,8 @@ def _profile(inputs: Inputs) -> Limits:
 
 
 def _calibrated(inputs: Inputs) -> Limits:
-    return _between_roots(
-        inputs, *inputs.quantiles(inputs.boot.roots(inputs.estimand.target, inputs.value, inputs.refits[0]))
-    )
+    roots = inputs.boot.roots(inputs.measurer, inputs.estimand.target, inputs.value, inputs.refits[0])
+    return _between_roots(inputs, *inputs.quantiles(roots))
 
 
 def _percentile(inputs: Inputs) -> Limits:
@@ -134,7 +137,7 @@ def _bca(inputs: Inputs) -> Limits:
     tied = np.isclose(draws, value, rtol=1e-10, atol=1e-10)
     below = np.sum((draws < value) & ~tied, axis=1) + tied.sum(axis=1) / 2
     bias = ndtri(below / np.sum(~np.isnan(draws), axis=1))[:, None]
-    scores = inputs.boot.scores(inputs.estimand.target)
+    scores = inputs.boot.scores(inputs.measurer, inputs.estimand.target)
     scores = scores - scores.mean(axis=1, keepdims=True)
     acceleration = (np.mean(scores**3, axis=1) / np.mean(scores**2, axis=1) ** 1.5 / 6)[:, None]
     shifted = bias + ndtri(inputs.tails)[None, :]
@@ -163,20 +166,21 @@ class Method(NamedTuple):
     source: str  # the verb whose result it needs
     limits: Callable[[Inputs], Limits]
     parametric: bool = False  # whether its replicates must come from the fitted model
+    profiles: bool = False  # whether it maximises the likelihood with the target held
 
 
 # For each source, the first is the default.
 METHODS = {
     "wald": Method("fit", _wald),
     "wald-natural": Method("fit", _wald_natural),
-    "profile": Method("fit", _profile),
+    "profile": Method("fit", _profile, profiles=True),
     "exact": Method("fit", _exact),
     "percentile": Method("bootstrap", _percentile),
     "studentized": Method("bootstrap", _studentized),
     "studentized-natural": Method("bootstrap", _studentized_natural),
     "basic": Method("bootstrap", _basic),
     "bca": Method("bootstrap", _bca),
-    "calibrated": Method("bootstrap", _calibrated, parametric=True),
+    "calibrated": Method("bootstrap", _calibrated, parametric=True, profiles=True),
     "credible": Method("posterior", _credible),
     "hpd": Method("posterior", _hpd),
 }
@@ -190,3 +194,13 @@ def find_method(name: str) -> Method:
     if name not in METHODS:
         raise DataError(f"no interval method {name!r}: choose from {', '.join(METHODS)}")
     return METHODS[name]
+
+
+def measurer_for(fits: Fits, methods: Sequence[str], targets: Sequence[Target], points: int) -> Measurer:
+    """One way to evaluate these targets for all the methods, with its programs on their way."""
+    profiles = any(METHODS[name].profiles for name in methods)
+    measurer = Measurer(fits.model, 2 if profiles else 1, points)
+    kinds = {jax.tree.structure(target): target for target in targets if profiles or not target.is_parameter}
+    for target in sorted(kinds.values(), key=lambda target: -target_cost(fits.model, target)):
+        measurer.prepare(target, fits.coordinates)
+    return measurer

@@ -36,7 +36,7 @@ class Labels(NamedTuple):
         return np.array([key in keys for key in self.keys])[self.codes]
 
 
-def text(cell: Any) -> str:
+def text(cell: object) -> str:
     if cell is None:
         return ""
     label = unicodedata.normalize("NFC", tidy(cause_label(cell)))
@@ -69,7 +69,7 @@ def labels(column: np.ndarray) -> Labels:
     return Labels(np.array([position[label.casefold()] for label in texts])[codes], list(chosen.values()))
 
 
-class Numbers:
+class NumberReader:
     """Reads the numeric columns of one table, with one decimal mark for them all."""
 
     def __init__(self, table: Table, names: list[str], decimal: str | None) -> None:
@@ -131,7 +131,7 @@ class Numbers:
         values = [self._value(cell) for cell in cells]
         return np.array(values, float)[codes], np.array([value is None for value in values])[codes]
 
-    def _value(self, cell: Any) -> float | None:
+    def _value(self, cell: object) -> float | None:
         if isinstance(cell, int | float | np.number | np.bool_):
             return float(cell)
         word = "" if cell is None else tidy(cell).replace("\u2212", "-").removeprefix("'")
@@ -153,5 +153,5 @@ class Numbers:
         return values
 
 
-def _if_text(cell: Any) -> str:
+def _if_text(cell: object) -> str:
     return cell if isinstance(cell, str) else ""

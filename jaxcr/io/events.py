@@ -45,7 +45,7 @@ class Events(NamedTuple):
     failed: np.ndarray | None  # None if no column says
 
 
-def marks(value: Any) -> set[str] | None:
+def marks(value: object) -> set[str] | None:
     """The labels given to `censored=` or `unknown=`."""
     if value is None:
         return None

@@ -10,7 +10,7 @@ from jaxcr.core.errors import DataError
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.fitting.census import check_rows
 from jaxcr.io import events, roles
-from jaxcr.io.cells import Numbers, labels
+from jaxcr.io.cells import NumberReader, labels
 from jaxcr.io.survivors import with_survivors
 from jaxcr.io.table import Table, load_table
 
@@ -106,7 +106,7 @@ def _interpret(
         happened = events.Events((events.ONE_CAUSE,), np.ones((len(table.numbers), 1), bool), status and status.failed)
 
     numeric = [name for role, name in used.items() if role not in ("cause", "status")]
-    numbers = Numbers(table, numeric + others, decimal)
+    numbers = NumberReader(table, numeric + others, decimal)
     if "entry" in used and not given["entry"] and _start_opens_window(numbers, used, status, happened.failed):
         used["time"], used["time_upper"] = used.pop("entry"), used["time"]
     entry = np.nan_to_num(numbers.column(used["entry"]), posinf=np.inf) if "entry" in used else None
@@ -133,7 +133,7 @@ def _interpret(
     )
 
 
-def _start_opens_window(numbers: Numbers, used: Mapping[str, str], status: Any, failed: Any) -> bool:
+def _start_opens_window(numbers: NumberReader, used: Mapping[str, str], status: Any, failed: Any) -> bool:
     """`start, stop` are an entry and an exit, as in R, unless the rows only make sense as windows."""
     if roles.key(used["entry"]) not in roles.STARTS or "time_upper" in used:
         return False
@@ -151,7 +151,7 @@ def _refuse(table: Table, rows: np.ndarray, problem: str) -> None:
 
 
 def _windows(
-    numbers: Numbers, used: Mapping[str, str], status: events.Status | None, failed: Any, entry: Any
+    numbers: NumberReader, used: Mapping[str, str], status: events.Status | None, failed: Any, entry: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     table, lower = numbers.table, numbers.column(used["time"])
     stated = numbers.column(used["time_upper"]) if "time_upper" in used else np.full(len(lower), np.nan)
@@ -188,7 +188,7 @@ def _windows(
     return lower, upper
 
 
-def _counts(numbers: Numbers, name: str, named: Any, blank: float | None) -> np.ndarray:
+def _counts(numbers: NumberReader, name: str, named: Any, blank: float | None) -> np.ndarray:
     values = numbers.column(name)
     values = values if blank is None else np.where(np.isnan(values), blank, values)
     wrong = ~((values >= 0) & (values <= MAX_COUNT) & (values == np.round(values)))
@@ -202,14 +202,14 @@ def _counts(numbers: Numbers, name: str, named: Any, blank: float | None) -> np.
     return values
 
 
-def _removals(numbers: Numbers, name: str, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def _removals(numbers: NumberReader, name: str, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     values = _counts(numbers, name, True, 0.0)
     problem = "units are removed at a failure whose time is a window; give them a censored row of their own"
     _refuse(numbers.table, (values > 0) & (lower < upper) & (upper < np.inf), problem)
     return values
 
 
-def _covariates(numbers: Numbers, names: list[str]) -> tuple[dict[str, np.ndarray], dict[str, tuple[str, ...]]]:
+def _covariates(numbers: NumberReader, names: list[str]) -> tuple[dict[str, np.ndarray], dict[str, tuple[str, ...]]]:
     table, covariates, levels = numbers.table, {}, {}
     for name in names:
         covariates[name], wrong = numbers.parse(name)

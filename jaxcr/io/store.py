@@ -1,6 +1,5 @@
 """Save a fit as JSON, and load it. The file holds the data, the model and the answer, and no code."""
 
-import dataclasses
 import json
 import math
 import os
@@ -12,19 +11,18 @@ import numpy as np
 
 from jaxcr import schemes
 from jaxcr.core.data import Data, Source
-from jaxcr.core.errors import DataError, FitError
+from jaxcr.core.errors import DataError
 from jaxcr.core.families.built_in import find_family
 from jaxcr.core.families.record import Family
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme
-from jaxcr.fitting.fit import Fit, fit
+from jaxcr.fitting.restore import Saved, restore
+from jaxcr.fitting.result import Fit
+from jaxcr.runtime.eager import eager
 from jaxcr.runtime.files import write_atomically
 
 FORMAT, VERSION = "jaxcr fit", 1
 _TIMES = ("lower", "upper", "weight", "entry")
-_SCHEMES = {
-    name: getattr(schemes, name) for name in schemes.__all__ if dataclasses.is_dataclass(getattr(schemes, name))
-}
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -33,13 +31,15 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         raise DataError(
             f"save takes a Fit and then a path, not {type(fit).__name__}; a bootstrap follows from its seed"
         )
-    model, data = fit.model, fit.data
+    model, data, solution = fit.model, fit.data, fit._solved.solution
     record = {
         "format": FORMAT,
         "version": VERSION,
         "loglik": fit.loglik,
         "params": dict(zip(fit.params, _numbers(list(fit.params.values())), strict=True)),
         "se": dict(zip(fit.se, _numbers(list(fit.se.values())), strict=True)),
+        # Where the solver ended. Parameters may not fit in a float, and these always do.
+        "optimum": {"x": _numbers(solution.x), "drift": _numbers(solution.drift)},
         "model": {
             "causes": model.causes,
             "families": [{"name": each.name, "own": each.declaration is not None} for each in model.families],
@@ -69,7 +69,7 @@ def _numbers(values: Any) -> list[Any]:
 def _scheme_record(scheme: Any) -> Any:
     if not isinstance(scheme, Scheme):
         return scheme
-    if type(scheme) not in _SCHEMES.values():
+    if type(scheme) not in schemes._KINDS.values():
         return {"kind": type(scheme).__name__, "own": True}
     return {
         "kind": type(scheme).__name__,
@@ -77,12 +77,14 @@ def _scheme_record(scheme: Any) -> Any:
     }
 
 
+@eager
 def load(
     path: str | os.PathLike[str], *, families: Family | Sequence[Family] = (), scheme: Scheme | None = None
 ) -> Fit:
     """Read a saved fit. Pass your own `families` or `scheme` again if it used them.
 
-    The model is refitted and must reproduce the saved answer, so a changed file or family is noticed.
+    The likelihood is evaluated once, at the saved estimate. That must be a maximum of the saved height, so a
+    changed file or family is noticed.
     """
     try:
         record = json.loads(Path(path).read_bytes())
@@ -97,29 +99,16 @@ def load(
     try:
         model = _model(record["model"], [families] if isinstance(families, Family) else families)
         data = _data(record["data"], scheme or _scheme(record["scheme"]))
-        loglik, params = (
-            float(record["loglik"]),
-            {name: float(value) for name, value in record["params"].items()},
-        )
+        optimum = {name: np.array(each, float) for name, each in record.get("optimum", {}).items()}
+        params = {name: float(value) for name, value in record["params"].items()}
+        saved = Saved(float(record["loglik"]), params, optimum.get("x"), optimum.get("drift"))
     except DataError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise DataError(f"{path} is damaged: {type(error).__name__}: {error}") from None
-    for start in (None, params):  # the second is for a local maximum that its owner chose
-        try:
-            found = fit(data, model, start=start)
-        except FitError:
-            continue
-        if math.isclose(found.loglik, loglik, rel_tol=1e-9, abs_tol=1e-6) and _same(found, params):
-            return found
-    raise DataError(f"{path} does not reproduce its own estimates: the file was edited, or a family has changed")
-
-
-def _same(found: Fit, params: dict[str, float]) -> bool:
-    return found.params.keys() == params.keys() and all(
-        value == params[name] or abs(value - params[name]) <= 1e-4 * found.se[name]
-        for name, value in found.params.items()
-    )
+    if (found := restore(data, model, saved)) is None:
+        raise DataError(f"{path} does not reproduce its own estimates: the file was edited, or a family has changed")
+    return found
 
 
 def _model(record: dict[str, Any], own: Sequence[Family]) -> Model:
@@ -146,7 +135,7 @@ def _scheme(record: Any) -> Any:
         return record
     if record.get("own"):
         raise DataError(f"this fit uses your own scheme {record['kind']!r}: call cr.load(path, scheme=...) with it")
-    return _SCHEMES[record["kind"]](**{name: _scheme(value) for name, value in record.items() if name != "kind"})
+    return schemes._KINDS[record["kind"]](**{name: _scheme(value) for name, value in record.items() if name != "kind"})
 
 
 def _data(record: dict[str, Any], scheme: Scheme | None) -> Data:

@@ -27,7 +27,7 @@ class Table(NamedTuple):
     notes: tuple[str, ...]
     orders: Mapping[str, list[str]] = {}  # of categorical columns' levels
 
-    def place(self, row: Any) -> str:
+    def place(self, row: int | np.integer) -> str:
         return f"{self.unit} {self.numbers[row]}"
 
 
@@ -158,7 +158,7 @@ def _objects(column: Any, values: np.ndarray) -> np.ndarray:
     return np.array(column, object) if isinstance(column, list | tuple) else values.astype(object)
 
 
-def tidy(cell: Any) -> str:
+def tidy(cell: object) -> str:
     """Text in ordinary letters, with single plain spaces inside and none around."""
     return " ".join(str(cell).translate(_FULL_WIDTH).split())
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcr.core.data import Data, take
 
 
-def inert(cell: Any) -> Any:
+def inert(cell: object) -> Any:
     """Keep a spreadsheet from running a label as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in ("=", "+", "-", "@") else cell
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,10 +10,10 @@ from jaxcr.checks.nonparametric import Steps, steps
 from jaxcr.core import quantities
 from jaxcr.core.data import Data
 from jaxcr.core.errors import DataError
-from jaxcr.core.quantities import At
+from jaxcr.core.quantities import At, Quantity
 from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.binding import used_rows
-from jaxcr.fitting.fit import Fit
+from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import intervals
 from jaxcr.report import style
 from jaxcr.runtime.eager import eager
@@ -37,7 +37,7 @@ def _grid(fit: Fit, until: float | None) -> np.ndarray:
 def _band(
     ax: "Axes",
     fit: Fit,
-    targets: list[Any],
+    targets: list[Quantity],
     look: tuple[int, str, float],
     scale: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> np.ndarray:
@@ -49,7 +49,7 @@ def _band(
     return estimate
 
 
-def _steps(fit: Fit, stretch: Any = 1.0) -> Steps | None:
+def _steps(fit: Fit, stretch: np.ndarray | float = 1.0) -> Steps | None:
     """Failures of uncertain cause are split by their fitted chances. None if windows overlap."""
     rows = used_rows(fit.model, fit.data)
     shares = cause_shares(fit.model, rows, fit._coordinates, fit._solved.solution.x)

@@ -7,28 +7,32 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxcr.bayes.posterior import Posterior
 from jaxcr.checks.goodness import goodness_of_fit
 from jaxcr.core import quantities
-from jaxcr.core.data import place
+from jaxcr.core.data import Setting, place
 from jaxcr.core.errors import DataError, FitError, InferenceWarning
+from jaxcr.core.quantities import Quantity
 from jaxcr.fitting import summary
 from jaxcr.fitting.census import census
 from jaxcr.fitting.estimands import Targets
-from jaxcr.fitting.fit import Fit
+from jaxcr.fitting.result import Fit, few_failures
+from jaxcr.fitting.summary import Cell
 from jaxcr.intervals.interval import VERBS, Interval, intervals
 from jaxcr.intervals.methods import default_method
 from jaxcr.report import curves
 from jaxcr.resampling.bootstrap import Bootstrap
+from jaxcr.runtime.eager import eager
 from jaxcr.runtime.files import write_atomically
+from jaxcr.runtime.progress import doing
 
 _ROWS_SHOWN, _MOST_CHECKED = 200, 20_000
 
 
+@eager
 def write_report(
     source: Fit | Bootstrap | Posterior,
     path: str | os.PathLike[str],
@@ -36,7 +40,7 @@ def write_report(
     targets: Targets = None,
     method: str | None = None,
     level: float = 0.95,
-    at: Mapping[str, Any] | None = None,
+    at: Mapping[str, Setting] | None = None,
     seed: int = 0,
 ) -> None:
     """Write the data as read, the model and its assumptions, estimates, lives, fit checks and plots.
@@ -49,9 +53,9 @@ def write_report(
     render(fit, {name: intervals(source, targets, method=name, level=level)}, path, level, at, seed)
 
 
-def typical(fit: Fit, at: Mapping[str, Any] | None) -> dict[str, Any]:
+def typical(fit: Fit, at: Mapping[str, Setting] | None) -> dict[str, Setting]:
     """`at`, completed by the median or the commonest level of each other covariate."""
-    data, values = fit.data, dict[str, Any]()
+    data, values = fit.data, dict[str, Setting]()
     for name in fit._encoding.variables:
         column = (
             name if name in data.covariates else next(c for c in data.covariates if c.casefold() == name.casefold())
@@ -69,7 +73,7 @@ def render(
     estimates: Mapping[str, Sequence[Interval]],
     path: str | os.PathLike[str],
     level: float,
-    at: Mapping[str, Any] | None,
+    at: Mapping[str, Setting] | None,
     seed: int,
     notes: Sequence[str] = (),
 ) -> None:
@@ -78,7 +82,7 @@ def render(
     at, causes = typical(fit, at), fit.model.causes
     several = causes if len(causes) > 1 else ()
 
-    def wald(targets: Mapping[str, Any]) -> list[Interval]:
+    def wald(targets: Mapping[str, Quantity]) -> list[Interval]:
         return intervals(fit, targets, level=level)
 
     with warnings.catch_warnings(record=True) as caught:
@@ -90,7 +94,9 @@ def render(
             for cause in several
         ]
         shares = wald({cause: quantities.cause_probability(cause, at=at) for cause in several})
-        content = {"checks": _checks(fit, seed), "plots": _plots(fit, at, level)}
+        checks = _checks(fit, seed)
+        with doing("drawing the plots"):
+            plots = _plots(fit, at, level)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["number"] = summary.number
     page = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8")).render(
@@ -100,7 +106,7 @@ def render(
         model_lines=summary.model_lines(fit.model),
         rows=_rows(fit),
         estimates=estimates,
-        few=summary.few_failures(fit) if "calibrated" not in estimates else [],
+        few=few_failures(fit) if "calibrated" not in estimates else [],
         percent=f"{100 * level:g}%",
         at=at,
         last=float(
@@ -113,7 +119,8 @@ def render(
         gains=gains,
         shares=shares,
         notes=list(dict.fromkeys([*notes, *(str(w.message) for w in caught if w.category is InferenceWarning)])),
-        **content,
+        checks=checks,
+        plots=plots,
     )
     write_atomically(path, page.encode())
 
@@ -134,7 +141,7 @@ def _rows(fit: Fit) -> list[tuple[str, str, str, str]]:
     return rows
 
 
-def _checks(fit: Fit, seed: int) -> Any:
+def _checks(fit: Fit, seed: int) -> list[list[Cell]] | str:
     """The goodness-of-fit rows, or the reason that there are none."""
     if fit.data.weight.sum() > _MOST_CHECKED:
         return f"Not run for more than {_MOST_CHECKED:,} units: call goodness_of_fit yourself."
@@ -144,10 +151,10 @@ def _checks(fit: Fit, seed: int) -> Any:
         return f"Not available: {error}."
 
 
-def _plots(fit: Fit, at: Mapping[str, Any], level: float) -> list[tuple[str, str]]:
+def _plots(fit: Fit, at: Mapping[str, Setting], level: float) -> list[tuple[str, str]]:
     from matplotlib.figure import Figure
 
-    drawings: dict[str, Callable[..., Any]] = {
+    drawings: dict[str, Callable[..., object]] = {
         "Cumulative incidence": curves.incidence,
         "Survival": curves.survival,
         "Hazard by cause": curves.hazard,

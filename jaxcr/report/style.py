@@ -28,7 +28,7 @@ def points(index: int) -> dict[str, Any]:
     }
 
 
-def plain(label: Any) -> str:
+def plain(label: object) -> str:
     """Keep matplotlib from reading a user's label as mathematics, or hiding it from the legend."""
     return printable(str(label)).replace("$", r"\$").replace("_", "\u200b_", str(label).startswith("_"))
 

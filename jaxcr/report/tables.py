@@ -2,28 +2,32 @@
 
 import os
 import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxcr.core.errors import DataError
-from jaxcr.fitting.summary import number, printable
+from jaxcr.fitting.summary import Cell, number, printable
 from jaxcr.io.write import csv_text
 from jaxcr.runtime.files import write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxcr.checks.compare import Comparison
+    from jaxcr.studies.study import Study
+
 _LATEX = {"\\": "textbackslash", "~": "textasciitilde", "^": "textasciicircum"}
 _LATEX |= {"<": "textless", ">": "textgreater", "|": "textbar"}
-Rows = list[list[Any]]
+Rows = Sequence[Sequence[Cell]]
 
 
-def _line(cell: Any) -> str:
+def _line(cell: Cell) -> str:
     return printable(" ".join(number(cell).split()))
 
 
 def _markdown(header: list[str], rows: Rows) -> str:
-    def line(cells: list[Any]) -> str:
+    def line(cells: Sequence[Cell]) -> str:
         special = r"[\\`*\[\]<>|&$~]|(?<![^\W_])_|_(?![^\W_])"
         return "| " + " | ".join(re.sub(special, r"\\\g<0>", _line(cell)) for cell in cells) + " |\n"
 
@@ -37,7 +41,7 @@ def _latex(header: list[str], rows: Rows) -> str:
             return f"\\{_LATEX[match[0]]}{{}}"
         return f"{{{match[0]}}}" if match[0] in "[]*" else f"\\{match[0]}"
 
-    def line(cells: list[Any]) -> str:
+    def line(cells: Sequence[Cell]) -> str:
         return " & ".join(re.sub(r"[\\~^<>|&%$#_{}\[\]*]", escape, _line(cell)) for cell in cells) + " \\\\\n"
 
     columns = "".join("l" if isinstance(cell, str) else "r" for cell in (rows or [header])[0])
@@ -45,7 +49,7 @@ def _latex(header: list[str], rows: Rows) -> str:
     return f"\\begin{{tabular}}{{{columns}}}\n{body}\\end{{tabular}}\n"
 
 
-_WRITERS: dict[str, Any] = {".csv": csv_text, ".md": _markdown, ".tex": _latex}
+_WRITERS: dict[str, Callable[[list[str], Rows], str]] = {".csv": csv_text, ".md": _markdown, ".tex": _latex}
 
 
 def check_table_path(path: str | os.PathLike[str]) -> None:
@@ -53,10 +57,10 @@ def check_table_path(path: str | os.PathLike[str]) -> None:
         raise DataError(f"{path}: a table's name must end in {', '.join(_WRITERS)}")
 
 
-def write_table(table: "pd.DataFrame | Any", path: str | os.PathLike[str]) -> None:
+def write_table(table: "pd.DataFrame | Study | Comparison", path: str | os.PathLike[str]) -> None:
     """Write any of our tables, or a study's or a comparison's, to a .csv, .md or .tex file."""
     check_table_path(path)
-    frame = table if hasattr(table, "columns") else table.table
+    frame: pd.DataFrame = table if hasattr(table, "columns") else table.table
     frame = frame.reset_index() if any(frame.index.names) else frame
     text = _WRITERS[Path(path).suffix.lower()](list(map(str, frame.columns)), frame.astype(object).to_numpy().tolist())
     write_atomically(path, text.encode())

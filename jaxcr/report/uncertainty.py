@@ -7,8 +7,10 @@ import numpy as np
 from jaxcr.core.errors import DataError
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Estimand, Targets, bind_targets
-from jaxcr.fitting.fit import Fit
 from jaxcr.fitting.levels import check_level, normal_reach
+from jaxcr.fitting.measuring import Measurer
+from jaxcr.fitting.profile import Profile
+from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import intervals
 from jaxcr.report import style
 from jaxcr.resampling.bootstrap import Bootstrap
@@ -31,12 +33,14 @@ def profile(fit: Fit, target: Targets = None, ax: "Axes | None" = None, *, level
     """The profile log-likelihood of a target, by default the first parameter, beside Wald's parabola."""
     check_level(level)
     ax, estimand, fits, reach = style.axes(ax), _one(fit, target), Fits.of(fit), normal_reach(level)
-    (estimate,), (error,) = fits.estimates(estimand.target)
-    ends = fits.limits(estimand.target, np.array([[1.25 * reach, -1.25 * reach]]))[0]
+    measurer = Measurer(fit.model, order=2)
+    [((estimate,), (error,))] = fits.estimates(measurer, [estimand.target])
+    ends = fits.limits(measurer, estimand.target, np.array([[1.25 * reach, -1.25 * reach]]))[0]
     ends = estimate + error * reach * np.clip(np.nan_to_num((ends - estimate) / (error * reach), nan=1.5), -3, 3)
     below, above = (np.linspace(estimate, end, 30) for end in ends)
     values = np.concatenate([below[::-1], above])
-    heights = np.concatenate([fits.profile(estimand.target, below)[::-1], fits.profile(estimand.target, above)])
+    curve, top = Profile(fits.likelihoods, measurer, estimand.target), fit._solved.solution.x
+    heights = np.concatenate([curve.along(below, top)[::-1], curve.along(above, top)])
     natural = estimand.link.natural(values, np)
     ax.plot(natural, heights - fit.loglik, label="profile", linewidth=2, **style.series(0))
     ax.plot(natural, -0.5 * ((values - estimate) / error) ** 2, label="Wald", **style.series(1))
@@ -51,7 +55,8 @@ def profile(fit: Fit, target: Targets = None, ax: "Axes | None" = None, *, level
 def bootstrap(boot: Bootstrap, target: Targets = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """The replicates of a target, with its estimate and percentile limits. The title counts any not shown."""
     ax, estimand = style.axes(ax), _one(boot.fit, target)
-    values = estimand.link.natural(boot._replicates.estimates(estimand.target)[0][0], np)
+    measurer = Measurer(boot.fit.model, points=max(len(boot.status), 2000))
+    values = estimand.link.natural(boot._replicates.estimates(measurer, estimand.target)[0][0], np)
     [row] = intervals(boot, estimand.label if target is None else target, level=level)
     low, high = np.quantile(values[np.isfinite(values)], [0.002, 0.998])
     shown = values[(values >= low - 0.2 * (high - low)) & (values <= high + 0.2 * (high - low))]

@@ -12,12 +12,14 @@ from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.census import census
-from jaxcr.fitting.fit import Fit, natural_errors
+from jaxcr.fitting.result import Fit, natural_errors
+from jaxcr.fitting.summary import Cell
 from jaxcr.resampling import samplers
 from jaxcr.resampling.masking import observed_masking
 from jaxcr.resampling.replicates import Replicates
-from jaxcr.runtime.eager import check_count, eager, stream, warn
-from jaxcr.runtime.mapping import using_threads
+from jaxcr.runtime.eager import check_count, eager, warn
+from jaxcr.runtime.seeds import stream
+from jaxcr.runtime.threads import using_threads
 
 _MAX_BYTES = 8e9
 
@@ -54,7 +56,7 @@ class Bootstrap(summary.Described):
         outcomes = ", ".join(f"{count:,} {what}" for what, count in self.counts.items())
         lines = [("Bootstrap", f"{len(self.status):,} {self.kind} replicates, seed {self.seed}: {outcomes}")]
         converged = self.status == Status.CONVERGED
-        rows = [
+        rows: list[list[Cell]] = [
             [name, self.fit.params[name], np.median(values[converged]), np.std(values[converged], ddof=1)]
             for name, values in self.estimates.items()
             if converged.sum() > 1
@@ -112,7 +114,7 @@ def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> 
     rows, scheme = used_rows(fit.model, fit.data), fit.data.scheme
     sampler: samplers.Sampler
     if kind == "cases":
-        sampler = samplers.cases_sampler(rows, stratify)
+        sampler = samplers.cases_sampler(rows, stratify, fit.model)
     elif scheme is not None and not np.isclose(scheme.n, rows.weight.sum(), rtol=1e-12, atol=0):
         raise DataError(f"the scheme has {scheme.n} units, but the data have {rows.weight.sum():g}")
     else:

@@ -1,14 +1,14 @@
 """Hide the causes of simulated failures as they were hidden in the data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcr.core.data import Data
 from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.numerics.arrays import Array, Key, Scalar
 from jaxcr.core.schemes.masked import reveal_causes, single_units, widen
 from jaxcr.fitting.census import census, masked_rows
 
@@ -16,11 +16,11 @@ from jaxcr.fitting.census import census, masked_rows
 class Masking(NamedTuple):
     """How causes were hidden in the data. A set is reported with the same chance for each of its causes."""
 
-    sets: Any  # sets by causes
-    chances: Any
-    reveal: Any  # the chance that a censored unit's eventual cause is known, or None
+    sets: Array  # sets by causes
+    chances: Array
+    reveal: Scalar | None  # the chance that a censored unit's eventual cause is known, or None
 
-    def apply(self, key: Array, data: Data, life: Lifetimes, units: int) -> Data:
+    def apply(self, key: Key, data: Data, life: Lifetimes, units: int) -> Data:
         hide_key, reveal_key = jax.random.split(key)
         if self.reveal is not None or data.kinds.narrowed:
             data = single_units(data, life, units)

@@ -1,157 +1,232 @@
-"""Bootstrap replicates of a batch of samples: their refits, and what the interval methods need of each."""
+"""Bootstrap replicates of a batch of samples: their refits, and what the interval methods need of each.
+
+Python drives their searches, chunk by chunk, through small programs that every target shares. Only a job large
+enough to repay it compiles a whole search, in `fused.py`.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.data import Data
 from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import Array, Indices, Tree, dot, join, overwrite, pick, times
 from jaxcr.core.rows import Rows, prepare
-from jaxcr.core.solver import objective, profile
-from jaxcr.core.solver.search import Plan, solve
+from jaxcr.core.solver import objective
+from jaxcr.core.solver.fused import Plan
 from jaxcr.core.target import Target
-from jaxcr.fitting.batches import Fits, data_cost, evaluate, target_cost
-from jaxcr.fitting.fit import Solved, summarise
-from jaxcr.resampling.samplers import Sampler
-from jaxcr.runtime.eager import key_of, overwrite, pick, repeat
-from jaxcr.runtime.mapping import map_groups
+from jaxcr.fitting import estimation
+from jaxcr.fitting.batches import Fits, data_cost
+from jaxcr.fitting.estimation import Solved
+from jaxcr.fitting.likelihoods import Likelihoods, Sample
+from jaxcr.fitting.measuring import Measurer, target_cost
+from jaxcr.fitting.profile import ABOVE_THE_TOP, Profile
+from jaxcr.fitting.search import search
+from jaxcr.resampling import fused
+from jaxcr.resampling.samplers import Origin, Sampler
+from jaxcr.runtime.mapping import Group, map_groups
+from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
+from jaxcr.runtime.progress import report
+from jaxcr.runtime.threads import in_threads, thread_count
+from jaxcr.runtime.xla import Effort
 
-_QUICK, _THOROUGH = Plan(steps=60, pairwise=True, confirm=False), Plan(rescue=True)
+# From here on, a fused program saves more time than it takes to compile, or would if the job were run again.
+FUSED_REPLICATES, FUSED_ROWS = 10_000, 1_000_000
+_CHUNK_REPLICATES, _CHUNK_ELEMENTS = 1024, 2**17
+_KEPT_ROWS = 2**20  # up to this many in all, replicates are drawn once and kept
+_QUICK, _THOROUGH = Plan(steps=fused.STEPS, shortcuts=False), Plan(shortcuts=False, rescue=True)
 
-Extra = Callable[[int], tuple[Any, ...]]  # from a sample's index to more that its replicates share
 
+class Chunk(NamedTuple):
+    """Some replicates of one sample."""
 
-def _no_extra(sample: int) -> tuple[Any, ...]:
-    return ()
+    sample: int
+    indices: Indices
 
 
 @dataclass(frozen=True)
 class Replicates:
-    """`count` bootstrap replicates of each sample. Their data are drawn afresh, by index, when needed."""
+    """`count` bootstrap replicates of each sample. Their data follow from their index, and can be drawn again.
+
+    `job_size` is the number of replicates in the whole job, if these are only a part of it.
+    """
 
     fits: Fits
     samplers: Sequence[Sampler]
     streams: Sequence[np.ndarray]
     count: int
+    job_size: int | None = None
+    _kept: dict[tuple[int, bytes], Likelihoods] = field(default_factory=dict, repr=False)
+
+    @property
+    def total(self) -> int:
+        return self.job_size or self.count * len(self.samplers)
+
+    def origin(self, sample: int) -> Origin:
+        coordinates, x = pick(self.fits.coordinates, sample), self.fits.solved.solution.x[sample]
+        return Origin(self.samplers[sample], self.streams[sample], coordinates, x)
 
     @functools.cached_property
     def solved(self) -> Solved:
         """The refits, sample after sample. Those that stall are tried again, more thoroughly."""
-        solved = self.map(_refit, (_QUICK,), what="Refitting")
-        return self._mend(solved, solved.solution.status >= Status.STEP_LIMIT, _refit, (_THOROUGH,))
+        if self._is_large:
+            solved = self._map_fused(fused.refit, self.origin, "Refitting")
+        else:
+            solved = self.map(functools.partial(self._refit, _QUICK), "Refitting")
+        if (stalled := solved.solution.status >= Status.STEP_LIMIT).any():
+            overwrite(solved, stalled, self.map(functools.partial(self._refit, _THOROUGH), "Refitting again", stalled))
+        return solved
 
-    def _mend(
-        self,
-        results: Any,
-        wanted: np.ndarray,
-        function: Callable[..., Any],
-        static: tuple[Any, ...],
-        extra: Extra = _no_extra,
-    ) -> Any:
-        """Replace the few `wanted` results by what `function` gives for those replicates."""
-        if wanted.any():
-            rows = enumerate(wanted.reshape(-1, self.count))
-            groups = [(self.shared(s, *extra(s)), np.flatnonzero(row)) for s, row in rows if row.any()]
-            overwrite(results, wanted, map_groups(function, (self.fits.model, *static), groups, None))
-        return results
+    def _refit(self, plan: Plan, chunk: Chunk, likelihoods: Likelihoods) -> Solved:
+        starts = np.tile(self.fits.solved.solution.x[chunk.sample], (len(likelihoods), 1, 1))
+        owners = np.full(len(likelihoods), chunk.sample)
+        return estimation.summarise(
+            self.fits.model, self.fits.coordinates, owners, search(likelihoods, starts, plan)
+        ).solved
 
-    def shared(self, sample: int, *extra: Any) -> tuple[Any, ...]:
-        origin = (pick(self.fits.coordinates, sample), self.fits.solved.solution.x[sample])
-        return (self.samplers[sample], self.streams[sample], *origin, *extra)
+    def estimates(self, measurer: Measurer, target: Target) -> tuple[np.ndarray, np.ndarray]:
+        """Each replicate's estimate and standard error on the link scale, as samples by replicates."""
+        solved, owners = self.solved, np.arange(len(self.samplers)).repeat(self.count)
 
-    @functools.cached_property
-    def _cost(self) -> int:
-        leaves, structure = jax.tree.flatten(self.shared(0))
-        shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype) for leaf in leaves)
-        return _replicate_cost(self.fits.model, structure, shapes)
+        def measure(part: slice) -> tuple[np.ndarray, np.ndarray]:
+            return measurer.estimates(target, Chosen(self.fits.coordinates, owners[part]), pick(solved, part))
 
-    def map(
-        self,
-        function: Callable[..., Any],
-        static: tuple[Any, ...] = (),
-        extra: Extra = _no_extra,
-        cost: int = 0,
-        what: str | None = None,
-    ) -> Any:
-        """function(model, *static, shared, index) on every replicate; `redraw` gives it the rows."""
-        indices = np.arange(self.count)
-        groups = [(self.shared(s, *extra(s)), indices) for s in range(len(self.samplers))]
-        return map_groups(function, (self.fits.model, *static), groups, self._cost + cost, what)
-
-    def estimates(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
-        coordinates = repeat(self.fits.coordinates, self.count)
-        value, error = evaluate(self.fits.model, target, coordinates, self.solved)
+        size = len(owners) if target.is_parameter else _CHUNK_REPLICATES
+        parts = [slice(first, first + size) for first in range(0, len(owners), size)]
+        value, error = join(list(in_threads(measure, parts, thread_count())))
         return value.reshape(-1, self.count), error.reshape(-1, self.count)
 
-    def roots(self, target: Target, value: np.ndarray, estimates: np.ndarray) -> np.ndarray:
+    def roots(self, measurer: Measurer, target: Target, value: np.ndarray, estimates: np.ndarray) -> np.ndarray:
         """Each replicate's signed likelihood root at its sample's `value`, given its own estimate."""
-        model = self.fits.model
-        sketch, solution = target.sketch(model), self.solved.solution
-        cost = target_cost(model, target)
-        heights = self.map(_constrained, (), lambda s: (target, sketch, value[s]), cost, "Calibrating")
-        if sketch is not None:
-            wanted = (
-                np.isnan(heights) & (solution.status <= Status.NO_FAILURES) & np.repeat(np.isfinite(value), self.count)
-            )
-            heights = self._mend(heights, wanted, _constrained, (), lambda s: (target, None, value[s]))
-        ratio = np.where(solution.status <= Status.NO_FAILURES, 2 * (solution.loglik - heights), np.nan)
-        ratio = ratio.reshape(-1, self.count)
+        solution = self.solved.solution
+        ratio = 2 * (solution.loglik - self._held_heights(measurer, target, value))
+        ratio = np.where(solution.status <= Status.NO_FAILURES, ratio, np.nan).reshape(-1, self.count)
         # A replicate that says nothing of the target, such as a missing cause's shape, has no direction.
         side = np.sign(estimates - value[:, None])
-        side = np.where(np.isnan(side) & (ratio < 1e-3), 0.0, side)
-        return np.where(ratio > -1e-4, side * np.sqrt(np.maximum(ratio, 0)), np.nan)
+        side = np.where(np.isnan(side) & (ratio < 10 * ABOVE_THE_TOP), 0.0, side)
+        return np.where(ratio > -ABOVE_THE_TOP, side * np.sqrt(np.maximum(ratio, 0)), np.nan)
 
-    def scores(self, target: Target) -> np.ndarray:
+    def _held_heights(self, measurer: Measurer, target: Target, value: np.ndarray) -> np.ndarray:
+        """Each replicate's highest log-likelihood with the target held at its sample's `value`."""
+        if self._is_large and self.total >= 5 * FUSED_REPLICATES and not target.integrates(self.fits.model):
+            cost = target_cost(self.fits.model, target)
+            return self._map_fused(
+                fused.height, lambda s: fused.Held(self.origin(s), target, value[s]), "Calibrating", cost
+            )
+        usable = (self.solved.solution.status <= Status.NO_FAILURES).reshape(-1, self.count)
+
+        def heights(chunk: Chunk, likelihoods: Likelihoods) -> np.ndarray:
+            found = np.full(len(likelihoods), np.nan)
+            if len(lanes := np.flatnonzero(usable[chunk.sample, chunk.indices] & np.isfinite(value[chunk.sample]))):
+                held, starts = np.full(len(lanes), value[chunk.sample]), self.fits.solved.solution.x[chunk.sample]
+                profile = Profile(likelihoods, measurer, target)
+                optimum = profile.highest(lanes, held, np.tile(starts, (len(lanes), 1)), fused.HEIGHT_TOLERANCE)
+                found[lanes] = np.where(optimum.status == Status.CONVERGED, optimum.value, np.nan)
+            return found
+
+        return self.map(heights, "Calibrating")
+
+    def scores(self, measurer: Measurer, target: Target) -> np.ndarray:
         """Each replicate's score at its sample's estimate, in the target's least favourable direction."""
-        covariance = self.fits.solved.solution.covariance
-        return self.map(_score, (), lambda s: (target, covariance[s])).reshape(-1, self.count)
+        fits = self.fits.solved.solution
+        gradient = measurer.expand(target, Chosen(self.fits.coordinates, np.arange(len(fits.x))), fits.x).gradient
+        direction = times(fits.covariance, gradient)
+
+        def score(chunk: Chunk, likelihoods: Likelihoods) -> np.ndarray:
+            local = likelihoods.expand(
+                np.tile(fits.x[chunk.sample], (len(likelihoods), 1)), np.arange(len(likelihoods))
+            )
+            return np.asarray(dot(local.gradient, direction[chunk.sample]))
+
+        return self.map(score, "Scoring").reshape(-1, self.count)
+
+    def map(self, function: Callable[[Chunk, Likelihoods], Tree], what: str, only: np.ndarray | None = None) -> Tree:
+        """The function's results for every replicate, or for those marked in `only`, in one long array."""
+        chunks = self._chunks(only)
+        self._prepare()
+        total, done, parts = sum(len(chunk.indices) for chunk in chunks), 0, []
+        report(what, 0, total)
+        results = in_threads(lambda chunk: function(chunk, self._drawn(chunk)), chunks, thread_count())
+        for chunk, part in zip(chunks, results, strict=True):
+            parts.append(part)
+            done += len(chunk.indices)
+            report(what, done, total)
+        return join(parts)
+
+    def _chunks(self, only: np.ndarray | None) -> list[Chunk]:
+        size = int(np.clip(_CHUNK_ELEMENTS // data_cost(self.fits.model, self._shape), 32, _CHUNK_REPLICATES))
+        size = max(min(size, 16 * _CHUNK_ELEMENTS // self._shape.lower.size), 1)  # long samples must fit in memory
+        size = 1 << size.bit_length() - 1
+        marked = np.ones((len(self.samplers), self.count), bool) if only is None else only.reshape(-1, self.count)
+        return [
+            Chunk(sample, indices[first : first + size])
+            for sample, indices in enumerate(map(np.flatnonzero, marked))
+            for first in range(0, len(indices), size)
+        ]
+
+    def _drawn(self, chunk: Chunk) -> Likelihoods:
+        key = (chunk.sample, chunk.indices.tobytes())
+        if key in self._kept:
+            return self._kept[key]
+        drawn = self._likelihoods(chunk.sample, self._draw_kernel()(self.origin(chunk.sample), chunk.indices))
+        if self.count * len(self.samplers) * self._shape.lower.size <= _KEPT_ROWS:
+            self._kept[key] = drawn
+        return drawn
+
+    def _likelihoods(self, sample: int, rows: Rows) -> Likelihoods:
+        if objective.integrates(self.fits.model, rows.kinds):
+            rows = _dearest_first(rows)
+        coordinates = pick(self.fits.coordinates, np.full(len(rows.exact), sample))
+        return Likelihoods(self.fits.model, Sample(rows, coordinates), many=True)
+
+    def _prepare(self) -> None:
+        if (blank := self._draw_kernel().prepare(self.origin(0), np.zeros(1, int))) is not None:
+            self._likelihoods(0, blank).prepare()
+
+    def _draw_kernel(self) -> Kernel[Rows]:
+        rows = self._shape.lower.size
+        cost = rows * max(family.nodes for family in self.fits.model.families)
+        effort = Effort.NONE if cost <= 64 else Effort.LIGHT
+        return Kernel(_draw, self.fits.model, lanes=lanes_within(8192, cost), effort=effort, what="the simulation")
+
+    @functools.cached_property
+    def _shape(self) -> Data:
+        """One replicate's data, with shapes in place of arrays."""
+        leaves, structure = jax.tree.flatten(self.origin(0))
+        shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype) for leaf in leaves)
+        return _replicate_shape(self.fits.model, structure, shapes)
+
+    @property
+    def _is_large(self) -> bool:
+        """Python's share of the time is small where rows are dear, so those are never fused."""
+        large = self.total >= FUSED_REPLICATES or self.total * self._shape.lower.size >= FUSED_ROWS
+        return large and objective.row_cost(self.fits.model, self._shape.kinds) == 1
+
+    def _map_fused(
+        self, function: Callable[..., Tree], shared: Callable[[int], object], what: str, cost: int = 0
+    ) -> Tree:
+        groups = [Group(shared(sample), np.arange(self.count)) for sample in range(len(self.samplers))]
+        return map_groups(function, (self.fits.model,), groups, self._shape.lower.size + cost, what)
 
 
 @functools.lru_cache(maxsize=256)
-def _replicate_cost(model: Model, structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
-    return data_cost(model, jax.eval_shape(lambda shared: replicate(model, shared, 0), structure.unflatten(leaves)))
+def _replicate_shape(
+    model: Model, structure: jax.tree_util.PyTreeDef, leaves: tuple[jax.ShapeDtypeStruct, ...]
+) -> Data:
+    return jax.eval_shape(lambda origin: origin.replicate(model, np.int64(0)), structure.unflatten(leaves))
 
 
-def replicate(model: Model, shared: tuple[Any, ...], index: Any) -> Data:
-    sampler, words, coordinates, x = shared[:4]
-    return sampler.draw(key_of(words, index), model, coordinates, x)
+def _draw(model: Model, origin: Origin, index: Array) -> Rows:
+    return prepare(model, origin.replicate(model, index), float)
 
 
-def redraw(model: Model, shared: tuple[Any, ...], index: Array) -> tuple[Rows, Coordinates, Array]:
-    """A replicate's rows, with the coordinates and the estimate of the sample that it belongs to."""
-    return prepare(model, replicate(model, shared, index), float), shared[2], shared[3]
-
-
-def refit(model: Model, rows: Rows, coordinates: Coordinates, x: Array, plan: Plan = _QUICK) -> Solved:
-    return summarise(model, coordinates, solve(model, rows, coordinates, x[None], plan))[0]
-
-
-def _refit(model: Model, plan: Plan, shared: tuple[Any, ...], index: Array) -> Solved:
-    return refit(model, *redraw(model, shared, index), plan)
-
-
-def _constrained(model: Model, shared: tuple[Any, ...], index: Array) -> Array:
-    rows, coordinates, x = redraw(model, shared, index)
-    target, sketch, value = shared[4:]
-    optimum = profile.constrained(model, rows, coordinates, sketch or target, value, x, tolerance=1e-5, pairwise=True)
-    found = optimum.status == Status.CONVERGED
-    if sketch is not None:
-        found &= (
-            jnp.abs(sketch.value(model, coordinates, optimum.x) - target.value(model, coordinates, optimum.x)) < 1e-5
-        )
-    return jnp.where(found, optimum.value, jnp.nan)
-
-
-def _score(model: Model, shared: tuple[Any, ...], index: Array) -> Array:
-    rows, coordinates, x = redraw(model, shared, index)
-    target, covariance = shared[4:]
-    direction = covariance @ jax.grad(lambda x: target.value(model, coordinates, x))(x)
-    return jax.jvp(lambda x: objective.terms(model, rows, coordinates, x).sum(), (x,), (direction,))[1]
+def _dearest_first(rows: Rows) -> Rows:
+    """Each replicate's rows in an order that lets whole blocks be skipped: integrals first, unused rows last."""
+    rank = 1 * ((rows.at_lower == 0) & (rows.failures == 0))
+    order = np.argsort(rank if rows.narrowed is None else rank - (rows.narrowed != 0), axis=1, kind="stable")
+    return jax.tree.map(lambda leaf: np.take_along_axis(leaf, order, axis=1), rows)

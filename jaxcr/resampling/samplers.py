@@ -4,31 +4,50 @@ import copy
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcr.core.coordinates import Coordinates, laws_at
-from jaxcr.core.data import Data, take, with_kinds
+from jaxcr.core.data import Columns, Data, take, with_kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import Array, ByRow, Key, Scalar, Vector
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.independent import watch_until
 from jaxcr.core.schemes.masked import Masked
-from jaxcr.core.schemes.ordered import Hybrid, TypeII
+from jaxcr.fitting.binding import merged_if_dear
 from jaxcr.fitting.census import at_risk, census, masked_rows
 from jaxcr.resampling.masking import Masking
+from jaxcr.runtime.seeds import Stream, key_of
 
 MAX_SIMULATED = 20_000_000
 _STATIC = {"static": True}
 
 
 class Sampler(Protocol):
-    def draw(self, key: Array, model: Model, coordinates: Coordinates, x: Array) -> Data: ...
+    def draw(self, key: Key, model: Model, coordinates: Coordinates, x: Vector) -> Data: ...
+
+
+class Origin(NamedTuple):
+    """All that a sample's replicates have in common."""
+
+    sampler: Sampler
+    stream: Stream
+    coordinates: Coordinates
+    x: Vector  # the sample's estimate
+
+    def replicate(self, model: Model, index: Scalar) -> Data:
+        return _replicate(model, self, index)
+
+
+@jax.jit(static_argnums=0, inline=True)
+def _replicate(model: Model, origin: Origin, index: Scalar) -> Data:
+    """Traced once, for its shape and for every program that holds it."""
+    return origin.sampler.draw(key_of(origin.stream, index), model, origin.coordinates, origin.x)
 
 
 @jax.tree_util.register_dataclass
@@ -36,14 +55,14 @@ class Sampler(Protocol):
 class Rerun:
     """Run the whole experiment again. Numbers that the scheme lets vary are leaves."""
 
-    numbers: Mapping[str, Any]
-    columns: Mapping[str, Any]
+    numbers: Mapping[str, Array]
+    columns: Columns
     masking: Masking | None
     outline: Scheme = field(metadata=_STATIC)
     units: int = field(metadata=_STATIC)
     sets: bool = field(metadata=_STATIC)
 
-    def run(self, key: Array, life: Lifetimes) -> Data:
+    def run(self, key: Key, life: Lifetimes) -> Data:
         scheme = copy.copy(self.outline)
         vars(scheme).update(self.numbers)
         if self.masking is None:
@@ -53,14 +72,13 @@ class Rerun:
             data = self.masking.apply(masking_key, scheme.run(key, life), life, self.units)
         return with_kinds(data, data.kinds._replace(sets=data.kinds.sets or self.sets), covariates=self.columns)
 
-    def draw(self, key: Array, model: Model, coordinates: Coordinates, x: Array) -> Data:
+    def draw(self, key: Key, model: Model, coordinates: Coordinates, x: Vector) -> Data:
         return self.run(key, laws_at(model, coordinates, x, self.columns))
 
 
 def rerun(scheme: Scheme, rows: Data | None = None, masking: Masking | None = None) -> Rerun:
     """With `rows`, the units keep their covariates; and their masking, unless the scheme has its own."""
-    if isinstance(scheme, TypeII) or (isinstance(scheme, Hybrid) and scheme.stop == "first"):
-        scheme = scheme.progressive()  # whose numbers are traced, so that designs share compiled code
+    scheme = scheme._sharing_code()
     numbers = {name: np.asarray(getattr(scheme, name)) for name in scheme.traced if getattr(scheme, name) is not None}
     outline = copy.copy(scheme) if numbers else scheme
     vars(outline).update(dict.fromkeys(numbers))
@@ -92,12 +110,12 @@ class Field:
     """
 
     units: Data
-    passed: Any  # each unit's cumulative censoring hazard when it left
-    levels: Any  # the cumulative censoring hazard at each of `times`
-    times: Any  # the censoring times seen, and then infinity
+    passed: ByRow  # each unit's cumulative censoring hazard when it left
+    levels: Array  # the cumulative censoring hazard at each of `times`
+    times: Array  # the censoring times seen, and then infinity
     masking: Masking | None
 
-    def draw(self, key: Array, model: Model, coordinates: Coordinates, x: Array) -> Data:
+    def draw(self, key: Key, model: Model, coordinates: Coordinates, x: Vector) -> Data:
         units, (ends_key, lives_key, masking_key) = self.units, jax.random.split(key, 3)
         life = laws_at(model, coordinates, x, units.covariates)
         level = self.passed + jax.random.exponential(ends_key, units.lower.shape, life.dtype)
@@ -132,12 +150,12 @@ class Cases:
     """Resample the units themselves, within strata. Only the weights change."""
 
     rows: Data
-    owners: Any  # the row of each unit, stratum after stratum; None if there are too many to list
-    firsts: Any  # for each unit, where its stratum starts
-    sizes: Any  # and how long it is
-    strata: Any  # strata by rows
+    owners: Array | None  # the row of each unit, stratum after stratum; None if there are too many to list
+    firsts: Array  # for each unit, where its stratum starts
+    sizes: Array  # and how long it is
+    strata: Array  # strata by rows
 
-    def draw(self, key: Array, model: Model, coordinates: Coordinates, x: Array) -> Data:
+    def draw(self, key: Key, model: Model, coordinates: Coordinates, x: Vector) -> Data:
         weight = self.rows.weight
         if self.owners is None:
             weights = self.strata * weight[None, :]
@@ -151,8 +169,10 @@ class Cases:
         return dataclasses.replace(self.rows, weight=counts)
 
 
-def cases_sampler(rows: Data, stratify: bool) -> Cases:
-    counts = _whole_counts(rows, 2.0**53)
+def cases_sampler(rows: Data, stratify: bool, model: Model) -> Cases:
+    _whole_counts(rows, 2.0**53)  # before merging, which could hide fractions
+    rows = merged_if_dear(model, rows)
+    counts = rows.weight.astype(np.int64)
     hidden = stratify & masked_rows(rows)
     plain = bool(np.all((rows.lower > 0) & (rows.lower < np.inf)))
     rows = with_kinds(rows, rows.kinds._replace(edges=not plain))

@@ -1,5 +1,6 @@
 """How XLA is asked to compile for a CPU. Nothing here changes a result, beyond rounding."""
 
+import enum
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,14 +11,27 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-# By kind of work. The older emitters compile in half the time.
-_ALWAYS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+
+class Effort(enum.Enum):
+    """How hard XLA works on a program, which should follow from how long the program will run."""
+
+    NONE = enum.auto()  # compiles in half the time of LIGHT, and runs ten times slower
+    LIGHT = enum.auto()  # small programs, called from our own threads
+    LONG = enum.auto()  # long rows, which XLA may share among the cores
+    BATCH = enum.auto()  # whole searches over many short rows
+
+
+# The older emitters compile in half the time. YNN fusion can miscompile (jax issue 39103), so that is not optional.
+Options = dict[str, bool | int | str]
+_ALWAYS: Options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "once": _ALWAYS | {"xla_backend_optimization_level": 0},  # small, and run about once
-    "long": _ALWAYS | _WIDE,
-    # Many short rows: our own threads fill the cores, and a tree of partial sums only adds passes.
-    "batch": _ALWAYS | _WIDE | {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"},
+# Our own threads fill the cores, and a tree of partial sums only adds passes.
+_SERIAL = {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"}
+_OPTIONS: dict[Effort, Options] = {
+    Effort.NONE: {**_ALWAYS, **_SERIAL, "xla_backend_optimization_level": 0},
+    Effort.LIGHT: {**_ALWAYS, **_SERIAL, **_WIDE, "xla_backend_optimization_level": 1},
+    Effort.LONG: {**_ALWAYS, **_WIDE},
+    Effort.BATCH: {**_ALWAYS, **_SERIAL, **_WIDE},
 }
 
 # Operations that need nothing of XLA's runtime. Sorts, scatters and calls to LAPACK are among those that do.
@@ -32,17 +46,18 @@ _SELF_CONTAINED = """
 """
 
 
-def options(work: str) -> dict[str, Any] | None:
-    """The compiler options for this kind of work that this XLA knows."""
+def options(effort: Effort) -> Options | None:
+    """The compiler options for this effort that this XLA knows."""
     if jax.default_backend() != "cpu":
         return None
-    return {name: value for name, value in _OPTIONS[work].items() if _accepts(name, value)}
+    all_known = _accepts(*_OPTIONS[Effort.LIGHT].items())  # one trial, where nothing has been renamed
+    return {name: value for name, value in _OPTIONS[effort].items() if all_known or _accepts((name, value))}
 
 
 @functools.cache
-def _accepts(name: str, value: Any) -> bool:
+def _accepts(*settings: tuple[str, bool | int | str]) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict(settings)).lower().compile()
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True

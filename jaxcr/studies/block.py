@@ -1,31 +1,38 @@
 """One block of a study: simulate samples, fit them, and build every interval."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxcr.bayes.credible import Posteriors
 from jaxcr.bayes.posterior import NOT_CONJUGATE, conjugate
+from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.data import Data
 from jaxcr.core.errors import FitError, Status
+from jaxcr.core.families.record import Params
 from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import Array, Scalar, overwrite, pick
 from jaxcr.core.rows import prepare
 from jaxcr.core.schemes.base import Scheme
-from jaxcr.core.solver.search import MANY_STARTS, Plan, start_count
-from jaxcr.core.solver.tuned import named_failures
+from jaxcr.core.solver import objective, tuned
+from jaxcr.core.solver.causes import named_failures
+from jaxcr.core.solver.fused import Plan, solve
+from jaxcr.core.solver.solution import Solution
+from jaxcr.core.solver.start import start_count, starts
+from jaxcr.fitting import estimation
 from jaxcr.fitting.batches import Fits, data_cost
 from jaxcr.fitting.estimands import Estimand
-from jaxcr.fitting.fit import solve_data
 from jaxcr.fitting.truth import true_laws
-from jaxcr.intervals.methods import METHODS, Inputs
-from jaxcr.resampling.replicates import Replicates
+from jaxcr.intervals.methods import METHODS, Inputs, measurer_for
+from jaxcr.resampling.replicates import FUSED_REPLICATES, Replicates
 from jaxcr.resampling.samplers import Rerun, rerun
-from jaxcr.runtime.eager import eager, key_of, overwrite, pick, stream
-from jaxcr.runtime.mapping import map_groups
+from jaxcr.runtime.eager import eager
+from jaxcr.runtime.mapping import Group, map_groups
+from jaxcr.runtime.seeds import Stream, key_of, stream
 
 _MOST_REDRAWS = 1000
 _POSTERIOR_DRAWS = 4000
@@ -79,7 +86,7 @@ class Job:
         """The samples, each redrawn until it has a failure known to be from every cause."""
         sampler = rerun(self.schemes[design])
         shared, units = (sampler, self.params, stream(self.seed, design)), self.schemes[design].n
-        data, redrawn = map_groups(_draw, (self.model,), [(shared, indices)], units, brief=self._brief(units))
+        data, redrawn = map_groups(_draw, (self.model,), [Group(shared, indices)], units, brief=self._brief(units))
         if redrawn.max() >= _MOST_REDRAWS:
             raise FitError(
                 f"under {self.schemes[design]}, {_MOST_REDRAWS} samples in a row lacked a failure from some cause: "
@@ -94,7 +101,10 @@ class Job:
         fits = self._fit(self.schemes[design], data)
         streams = [stream(self.seed, design, int(index)) for index in indices]
         samplers = [rerun(self.schemes[design])] * len(indices)
-        replicates = Replicates(fits, samplers, streams, self.bootstrap) if self.needs("bootstrap") else None
+        samples = self.replicates * len(self.schemes)
+        replicates = None
+        if self.needs("bootstrap"):
+            replicates = Replicates(fits, samplers, streams, self.bootstrap, samples * self.bootstrap)
         posteriors = None
         if self.needs("posterior"):
             if (laws := conjugate(fits, {})) is None:
@@ -102,8 +112,10 @@ class Job:
             posteriors = Posteriors(fits, laws, _POSTERIOR_DRAWS, streams)
         estimate, error = np.empty((2, len(indices), len(self.estimands)))
         lower, upper, unused = np.empty((3, len(indices), len(self.estimands), len(self.methods)))
-        for t, estimand in enumerate(self.estimands):
-            inputs = Inputs(fits, estimand, self.level, replicates, posteriors, self.drop_lacking)
+        targets = [estimand.target for estimand in self.estimands]
+        measurer = measurer_for(fits, self.methods, targets, samples * max(self.bootstrap, 1))
+        for t, (estimand, found) in enumerate(zip(self.estimands, fits.estimates(measurer, targets), strict=True)):
+            inputs = Inputs(fits, estimand, measurer, *found, self.level, replicates, posteriors, self.drop_lacking)
             estimate[:, t] = inputs.natural(inputs.value)
             error[:, t] = inputs.natural_error(inputs.value, inputs.error)
             for m, name in enumerate(self.methods):
@@ -117,16 +129,26 @@ class Job:
 
     def _fit(self, scheme: Scheme, data: Data) -> Fits:
         """As `fit` would: from starts that do not know the truth, and again if the search stalls."""
-        count, cost = start_count(self.model, data.kinds), data_cost(self.model, data)
-        static = (self.model, count, Plan(confirm=False))
-        found = map_groups(_solve, static, [(None, data)], cost, brief=self._brief(count * cost))
-        if (stalled := found[1].solution.status >= Status.STEP_LIMIT).any():
-            static = (self.model, MANY_STARTS, Plan(rescue=True))
-            overwrite(found, stalled, map_groups(_solve, static, [(None, pick(data, stalled))], None))
-        return Fits(self.model, scheme, data, *found)
+        model, owners = self.model, np.arange(len(data.lower))
+        count, cost = start_count(model, data.kinds), data_cost(model, data)
+        large = self.replicates * count >= FUSED_REPLICATES and objective.row_cost(model, data.kinds) == 1
+        if large or tuned.applies(model, data.kinds):  # the tuned path's whole search is a small program
+            static = (model, count)
+            coordinates, solution = map_groups(
+                _solve, static, [Group(None, data)], cost, brief=self._brief(count * cost)
+            )
+            if (stalled := solution.status >= Status.STEP_LIMIT).any():
+                overwrite(solution, stalled, estimation.estimate_thoroughly(model, pick(data, stalled), many=False))
+        else:
+            estimation.prepare_estimation(model, data, many=True)
+            likelihoods, solution = estimation.estimate(model, data, many=True)
+            coordinates = likelihoods.samples.coordinates
+        return Fits(
+            model, scheme, data, coordinates, estimation.summarise(model, coordinates, owners, solution).solved, True
+        )
 
 
-def _draw(model: Model, shared: tuple[Rerun, Any, Any], index: Array) -> tuple[Data, Array]:
+def _draw(model: Model, shared: tuple[Rerun, Params, Stream], index: Array) -> tuple[Data, Scalar]:
     sampler, params, words = shared
     life = true_laws(model, params)
     attempt = jax.jit(lambda count: sampler.run(jax.random.fold_in(key_of(words, index), count), life))
@@ -141,5 +163,7 @@ def _draw(model: Model, shared: tuple[Rerun, Any, Any], index: Array) -> tuple[D
     return data, count
 
 
-def _solve(model: Model, count: int, plan: Plan, _: None, data: Data) -> tuple[Any, Any]:
-    return solve_data(model, count, plan, data, None)[:2]
+def _solve(model: Model, count: int, _: None, data: Data) -> tuple[Coordinates, Solution]:
+    rows = prepare(model, data, float)
+    coordinates, points = starts(model, rows, count)
+    return coordinates, solve(model, rows, coordinates, points, Plan(confirm=False))

@@ -5,7 +5,6 @@ import json
 import os
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ _VERSION = 1
 class Checkpoint:
     """`settings` must match exactly. `probes` are numbers that show what the user's own code does."""
 
-    def __init__(self, folder: str | os.PathLike[str], settings: dict[str, Any], probes: list[float]) -> None:
+    def __init__(self, folder: str | os.PathLike[str], settings: dict[str, object], probes: list[float]) -> None:
         self.folder = Path(folder)
         record, wanted = self.folder / "study.json", json.loads(json.dumps(settings))
         if not record.exists():

@@ -6,10 +6,12 @@ import io
 import pickle
 import sys
 from collections.abc import Iterator, Sequence
+from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from jaxcr.core.errors import DataError
-from jaxcr.core.families.declaration import redeclare
 from jaxcr.core.families.record import Family
 from jaxcr.studies.block import Block, Job
 
@@ -38,9 +40,9 @@ def _pack(job: Job) -> bytes:
         raise DataError('an executor needs the extra "cluster": pip install ".[cluster]"') from None
 
     class Packer(cloudpickle.Pickler):
-        def reducer_override(self, value: Any) -> Any:
+        def reducer_override(self, value: object) -> Any:
             if isinstance(value, Family) and value.declaration is not None:
-                return redeclare, value.declaration
+                return value.declaration.declare, ()
             return super().reducer_override(value)
 
     content = io.BytesIO()
@@ -55,8 +57,8 @@ def _pack(job: Job) -> bytes:
     return content.getvalue()
 
 
-def _users_modules(job: Job) -> set[Any]:
-    code: list[Any] = [family.declaration[0] for family in job.model.families if family.declaration]
+def _users_modules(job: Job) -> set[ModuleType]:
+    code: list[object] = [family.declaration.function for family in job.model.families if family.declaration]
     code += [estimand.target.function for estimand in job.estimands if estimand.target.function]
     code += [type(each) for scheme in job.schemes for each in (scheme, getattr(scheme, "scheme", scheme))]
     names = {getattr(each, "__module__", "") for each in code} & set(sys.modules) - {"__main__"}
@@ -69,5 +71,5 @@ def _unpack(packed: bytes) -> Job:
     return pickle.loads(packed)
 
 
-def _work(packed: bytes, design: int, first: int) -> tuple[Any, ...]:
+def _work(packed: bytes, design: int, first: int) -> tuple[np.ndarray, ...]:
     return tuple(_unpack(packed).run(design, first))

@@ -1,18 +1,18 @@
 """The information that a planned experiment can be expected to give."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood import information
 from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import Array, Matrix
 from jaxcr.core.schemes.base import Scheme, simulate
 from jaxcr.fitting.batches import data_cost
 from jaxcr.fitting.truth import true_values
-from jaxcr.runtime.eager import check_count, eager, key_of, stream
-from jaxcr.runtime.mapping import map_items
+from jaxcr.runtime.eager import check_count, eager
+from jaxcr.runtime.mapping import Group, map_groups
+from jaxcr.runtime.seeds import Stream, key_of, stream
 
 _BLOCK = 20_000
 
@@ -28,10 +28,11 @@ def expected_information(
     values, count = true_values(model, params, scheme), check_count("replicates", replicates)
     cost = data_cost(model, jax.eval_shape(lambda: simulate(jax.random.key(0), model, values, scheme)))
     blocks = (np.arange(first, min(first + _BLOCK, count)) for first in range(0, count, _BLOCK))
-    sums = [map_items(_observed, (model, scheme), (values, stream(seed)), block, cost).sum(axis=0) for block in blocks]
+    groups = (Group((values, stream(seed)), block) for block in blocks)
+    sums = [map_groups(_observed, (model, scheme), [group], cost).sum(axis=0) for group in groups]
     return np.sum(sums, axis=0) / count
 
 
-def _observed(model: Model, scheme: Scheme, shared: tuple[Any, ...], index: Any) -> jax.Array:
+def _observed(model: Model, scheme: Scheme, shared: tuple[Params, Stream], index: Array) -> Matrix:
     params, words = shared
     return information(model, params, simulate(key_of(words, index), model, params, scheme))

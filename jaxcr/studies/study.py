@@ -14,15 +14,16 @@ from jaxcr.core.lifetimes import complete
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.fitting import summary
-from jaxcr.fitting.batches import values_at
 from jaxcr.fitting.binding import ModelSpec
 from jaxcr.fitting.estimands import Targets, bind_targets
 from jaxcr.fitting.formula import Encoding
 from jaxcr.fitting.levels import check_level
+from jaxcr.fitting.measuring import values_at
 from jaxcr.fitting.truth import model_for, true_values
 from jaxcr.intervals.interval import check_lacking
 from jaxcr.intervals.methods import find_method
-from jaxcr.runtime.eager import check_count, eager, report, reporting, warn
+from jaxcr.runtime.eager import check_count, eager, warn
+from jaxcr.runtime.progress import report, reporting
 from jaxcr.studies.block import Block, Job
 from jaxcr.studies.checkpoint import Checkpoint
 from jaxcr.studies.cluster import run_on
@@ -148,7 +149,7 @@ def _truths(job: Job, nudge: float = 0.0) -> list[float]:
     return [float(b.link.natural(values_at(model, b.target, charts, x), np)[0, 0]) for b in job.estimands]
 
 
-def _settings(job: Job, designs: Mapping[str, Scheme]) -> dict[str, Any]:
+def _settings(job: Job, designs: Mapping[str, Scheme]) -> dict[str, object]:
     return {
         "model": repr(job.model),
         "params": {name: float(value) for name, value in job.params.items()},

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
+from jaxcr.fitting.summary import Cell
 from jaxcr.studies.block import Block, Job
 
 
@@ -15,7 +15,7 @@ def _mean(name: str, values: np.ndarray) -> dict[str, float]:
     return {name: float(values.mean()), f"{name}_se": float(values.std(ddof=1) / math.sqrt(len(values)))}
 
 
-def table_rows(job: Job, results: Block, truths: list[float]) -> Iterator[dict[str, Any]]:
+def table_rows(job: Job, results: Block, truths: list[float]) -> Iterator[dict[str, Cell]]:
     """One design's rows, by target and then by method."""
     for t, (estimand, truth) in enumerate(zip(job.estimands, truths, strict=True)):
         fitted = ~np.isnan(results.estimate[:, t])

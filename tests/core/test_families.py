@@ -10,6 +10,7 @@ import jaxcr as cr
 from jaxcr.core.families.built_in import BUILT_IN
 from jaxcr.core.numerics import fast
 from jaxcr.core.numerics.elementary import Time
+from jaxcr.core.numerics.special import normal_hazards
 from tests.helpers import FAMILIES, RATES
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -100,3 +101,18 @@ def test_a_power_that_cannot_be_measured_gives_no_cause_at_all():
     broken = cr.Model(dataclasses.replace(family, power=lambda params: jnp.nan), [1, 2])
     with pytest.raises(cr.DataError, match="no candidate cause"):
         cr.fit(cr.simulate(jax.random.key(0), broken, RATES, cr.schemes.Complete(5)), "exponential")
+
+
+@pytest.mark.parametrize("z", [-30, -3, 0.0, 0.5, 6.9, 7.1, 40])
+def test_the_normal_tails_own_derivatives_match_mpmath_to_the_third(z):
+    def curves(z):
+        level = FAMILIES["lognormal"][0](mp.exp(z), 0, 1)
+        return level, mp.log(mp.npdf(z)) + level
+
+    for index in range(2):
+        function = lambda z, index=index: normal_hazards(z)[index]  # noqa: E731
+        for order in range(4):
+            with mp.workdps(60):
+                wanted = float(mp.diff(lambda z, index=index: curves(z)[index], z, order))
+            assert function(jnp.float64(z)) == pytest.approx(wanted, rel=1e-8, abs=1e-12)
+            function = jax.grad(function)

@@ -77,7 +77,7 @@ def test_a_cause_at_its_limit_of_no_hazard_never_strikes():
     x, alive = np.array([-1, np.log(0.3), 2, 0]), np.array([True, False])
 
     def value(q):
-        target = Target(np.float64(q.argument), {}, q.measure, q.cause_index(model))
+        target = Target(np.float64(q.argument), {}, q.marked_causes(model), q.measure)
         return q.link.natural(jax.jit(lambda x: target.value(model, coordinates, x, alive))(x))
 
     assert value(cr.survival(np.inf)) == pytest.approx(np.exp(-0.3))

@@ -6,11 +6,15 @@ import numpy as np
 import pytest
 
 import jaxcr as cr
-from jaxcr.core.mle import link_estimates, search
+from jaxcr.core.mle import link_estimates
+from jaxcr.core.numerics.expansion import Mode, expand
+from jaxcr.core.numerics.matrices import invert
 from jaxcr.core.rows import prepare
-from jaxcr.core.solver.newton import ascend, derivatives, invert, quasi_newton
-from jaxcr.core.solver.search import Plan
-from jaxcr.runtime.eager import compiled
+from jaxcr.core.solver.fused import Plan, quasi_newton, solve
+from jaxcr.core.solver.newton import ascend
+from jaxcr.core.solver.start import starts
+from jaxcr.runtime.programs import compiled
+from jaxcr.runtime.xla import Effort
 from tests.helpers import EXPONENTIAL, RATES, TRUTH, WEIBULL, chen, made_up, many, values
 
 S = cr.schemes
@@ -18,7 +22,8 @@ S = cr.schemes
 
 def solved(model, plan, data):
     def one(data):
-        coordinates, solution = search(model, prepare(model, data, float), None, 1, plan)
+        coordinates, points = starts(model, rows := prepare(model, data, float), 1)
+        solution = solve(model, rows, coordinates, points, plan)
         return solution.status, solution.loglik, *link_estimates(model, coordinates, solution)
 
     return jax.vmap(one)(data)
@@ -49,7 +54,7 @@ def solved(model, plan, data):
 )
 def test_the_tuned_and_split_paths_equal_the_general_one(model, params, scheme):
     data = many(model, params, scheme, 40)
-    quick = compiled(solved, model, Plan(pairwise=True, confirm=False), work="batch")(data)
+    quick = compiled(solved, model, Plan(mode=Mode.UNROLLED, confirm=False), effort=Effort.BATCH)(data)
     general = compiled(solved, model, Plan(shortcuts=False))(data)
     assert np.all(general[0] <= cr.Status.NO_FAILURES)
     for one, other in zip(quick, general, strict=True):
@@ -69,7 +74,7 @@ def test_the_tuned_and_split_paths_equal_the_general_one(model, params, scheme):
     ],
 )
 def test_each_way_of_ending_has_its_status(function, steps, status):
-    optimum = ascend(lambda x: derivatives(function, x), jnp.array([-1.2, 1.0]), jnp.ones(()), steps)
+    optimum = ascend(lambda x, _: expand(function, x), jnp.array([-1.2, 1.0]), jnp.ones(()), steps)
     assert cr.Status(int(optimum.status)).name == status
 
 
@@ -151,18 +156,18 @@ def test_a_users_family_is_traced_a_bounded_number_of_times_and_never_for_new_da
 
 @pytest.mark.usefixtures("x64")
 def test_the_fit_and_the_bootstrap_lower_for_cuda():
-    from jaxcr.resampling import replicates
+    from jaxcr.resampling import fused
     from jaxcr.resampling.bootstrap import draw
 
     fit = cr.fit(cr.datasets.hoel_type2(), WEIBULL)
-    shared = draw(fit, 8, 0, "parametric").shared(0)
+    origin = draw(fit, 8, 0, "parametric").origin(0)
     programs = [
         (
             lambda weight: cr.mle(WEIBULL, dataclasses.replace(fit.data, weight=weight)).params,
             fit.data.weight,
         ),
         (
-            jax.vmap(lambda index: replicates.refit(WEIBULL, *replicates.redraw(WEIBULL, shared, index)).free),
+            jax.vmap(lambda index: fused.refit(WEIBULL, origin, index).free),
             np.arange(8),
         ),
     ]
@@ -175,8 +180,8 @@ def test_the_fit_and_the_bootstrap_lower_for_cuda():
 @pytest.mark.usefixtures("x64")
 def test_the_tuned_path_leaves_a_sample_with_no_known_cause_to_the_general_one():
     data = many(WEIBULL, TRUTH, S.Masked(S.TypeII(20, 8), count=8), 2)
-    assert np.all(compiled(solved, WEIBULL, Plan(confirm=False), work="once")(data)[0] == cr.Status.STEP_LIMIT)
-    assert np.all(compiled(solved, WEIBULL, Plan(), work="once")(data)[0] == cr.Status.SINGULAR)
+    assert np.all(compiled(solved, WEIBULL, Plan(confirm=False))(data)[0] == cr.Status.STEP_LIMIT)
+    assert np.all(compiled(solved, WEIBULL, Plan())(data)[0] == cr.Status.SINGULAR)
 
 
 @pytest.mark.usefixtures("x64")

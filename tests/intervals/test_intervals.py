@@ -9,8 +9,9 @@ from scipy import optimize, stats
 
 import jaxcr as cr
 from jaxcr.fitting.estimands import bind_targets
+from jaxcr.fitting.measuring import Measurer
 from jaxcr.resampling.bootstrap import draw
-from jaxcr.runtime.eager import key_of
+from jaxcr.runtime.seeds import key_of
 from tests.helpers import EXPONENTIAL, made_up
 
 Z = stats.norm.ppf(0.975)
@@ -153,16 +154,17 @@ def test_fixing_one_causes_rate_keeps_the_rates_in_one_unit_of_time():
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("time", [8.0, pytest.param(1e3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("time", [8.0, 1e3])
 def test_calibrated_roots_of_an_incidence_are_those_of_the_plain_profile(time):
-    """At the later time the quick rule is too coarse, and the search must fall back."""
     fit = cr.fit(cr.datasets.appliance())
     replicates = draw(fit, 40, 0, "parametric")
     [estimand] = bind_targets(fit.model, fit._encoding, cr.incidence(1, 300 * time))
     with np.errstate(all="ignore"):
-        value, estimates = replicates.fits.estimates(estimand.target)[0], replicates.estimates(estimand.target)[0]
-        root = replicates.roots(estimand.target, value, estimates)[0, 7]
-    sampler, words, coordinates, x = replicates.shared(0)
+        measurer = Measurer(fit.model, order=2)
+        [(value, _)] = replicates.fits.estimates(measurer, [estimand.target])
+        estimates = replicates.estimates(measurer, estimand.target)[0]
+        root = replicates.roots(measurer, estimand.target, value, estimates)[0, 7]
+    sampler, words, coordinates, x = replicates.origin(0)
     data = jax.jit(lambda sampler: sampler.draw(key_of(words, 7), fit.model, coordinates, x))(sampler)
     limits = ends(cr.fit(data), cr.incidence(1, 300 * time), "profile", level=2 * stats.norm.cdf(abs(root)) - 1)
     assert limits[int(root < 0)] == pytest.approx(float(cr.incidence(1, 300 * time)(fit.model, fit.params)), rel=1e-4)

@@ -2,6 +2,8 @@ import json
 import os
 import pickle
 
+import jax
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -62,3 +64,38 @@ def test_a_save_that_fails_leaves_the_old_file(hybrid_exponential, tmp_path, mon
     with pytest.raises(OSError, match="No space"):
         cr.save(hybrid_exponential, path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def without_optimum(path):
+    """As the first release wrote it."""
+    record = json.loads(path.read_text())
+    del record["optimum"]
+    path.write_text(json.dumps(record))
+
+
+@pytest.mark.parametrize("change", [lambda path: None, without_optimum])
+@pytest.mark.filterwarnings("ignore::jaxcr.InferenceWarning")
+def test_a_local_maximum_and_an_estimate_beyond_any_float_both_come_back(change, tmp_path):
+    times = np.concatenate([np.linspace(0.1, 1, 10), np.linspace(4, 5, 10)])
+    blurred = cr.read({"time": times, "cause": ["?"] * 8 + ["a", "b"] + ["?"] * 8 + ["a", "b"]})
+    starts = [{"a.shape": a, "b.shape": b, "scale": 4.5} for a, b in ((0.8, 12), (12, 0.8))]
+    fits = [cr.fit(blurred, start=start) for start in starts]
+    assert abs(fits[0].loglik - fits[1].loglik) > 0.01
+    table = field_table(0)
+    fits.append(cr.fit(cr.read(table | {"age": table["age"] + 1e6}), formula="age"))
+    assert fits[-1].params["1.scale"] == np.inf
+    for fit in fits:
+        cr.save(fit, path := tmp_path / "fit.json")
+        change(path)
+        assert cr.load(path).params == pytest.approx(fit.params, rel=1e-9)
+
+
+def test_a_point_that_is_not_a_maximum_is_refused_even_with_its_right_height(appliance_exponential, tmp_path):
+    cr.save(appliance_exponential, path := tmp_path / "fit.json")
+    record = json.loads(path.read_text())
+    record["params"]["1.rate"] *= 1.01
+    with jax.enable_x64(True):
+        record["loglik"] = float(cr.loglik(appliance_exponential.model, record["params"], appliance_exponential.data))
+    path.write_text(json.dumps(record))
+    with pytest.raises(cr.DataError, match="does not reproduce"):
+        cr.load(path)

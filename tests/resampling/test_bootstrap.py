@@ -7,13 +7,12 @@ from scipy import stats
 
 import jaxcr as cr
 from jaxcr.resampling.bootstrap import draw
-from jaxcr.resampling.replicates import replicate
 from tests.helpers import WEIBULL, field_table, made_up
 
 
 def replicate_data(fit, count, kind, stratify=False):
     with jax.enable_x64(True):
-        sampler, _, coordinates, x = draw(fit, count, 0, kind, stratify).shared(0)
+        sampler, _, coordinates, x = draw(fit, count, 0, kind, stratify).origin(0)
         sampler, keys = jax.device_put(sampler), jax.random.split(jax.random.key(0), count)
         return jax.device_get(jax.jit(jax.vmap(lambda key: sampler.draw(key, fit.model, coordinates, x)))(keys))
 
@@ -107,7 +106,7 @@ def test_a_wrong_request_is_refused(appliance_exponential, options):
 def test_a_replicates_estimates_and_errors_are_those_of_fitting_its_data(mice):
     with jax.enable_x64(True):
         drawn = draw(mice.fit, 12, mice.seed, "parametric")
-        samples = [jax.device_get(replicate(WEIBULL, drawn.shared(0), index)) for index in range(12)]
+        samples = [jax.device_get(drawn.origin(0).replicate(WEIBULL, index)) for index in range(12)]
     whole = np.flatnonzero(mice.status[:12] == cr.Status.CONVERGED)
     assert len(whole) > 5
     for index in whole:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxcr as cr
-from jaxcr.runtime.mapping import lanes_for, map_groups
+from jaxcr.runtime.mapping import Group, lanes_for, map_groups
 
 
 def folded_away(shared, item):
@@ -17,10 +17,10 @@ def needs_the_runtime(shared, item):
 
 
 @pytest.mark.parametrize("function", [folded_away, needs_the_runtime])
-@pytest.mark.parametrize("cost", [None, 5000])
+@pytest.mark.parametrize("cost", [10**6, 5000])
 def test_every_item_of_every_group_gets_its_own_result(function, cost):
     shared = {"whole": np.array([3, 1, 2]), "empty": np.zeros(0)}
-    found = map_groups(function, (), [(shared, np.arange(203.0)), (shared, np.arange(203.0, 210.0))], cost)
+    found = map_groups(function, (), [Group(shared, np.arange(203.0)), Group(shared, np.arange(203.0, 210.0))], cost)
     np.testing.assert_array_equal(found, 2 * np.arange(210.0))
 
 

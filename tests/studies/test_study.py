@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import jaxcr as cr
-from jaxcr.runtime.eager import reporting
+from jaxcr.runtime.progress import reporting
 from tests.helpers import RATES, ROOT, TRUTH, WEIBULL, python
 
 S = cr.schemes

@@ -3,11 +3,11 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxcr.core.families.record import Family, Params, log_of, time_power
 from jaxcr.core.links import positive, real
+from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import Time, softplus
 from jaxcr.core.numerics.special import gamma_hazards, normal_hazards
 

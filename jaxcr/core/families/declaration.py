@@ -2,34 +2,41 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxcr.core.families.record import Curve, Family, Params, time_power
+from jaxcr.core.families.record import Curve, Family, Formula, Params, time_power
 from jaxcr.core.links import Link, positive, real
 from jaxcr.core.numerics import fast, quadrature
+from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import Time, reach, safe_log
 
 _HAZARD_PANELS = 20
 
 
-def redeclare(function: Callable[..., Any], options: dict[str, Any]) -> Family:
-    return family(**options)(function)
+class Declaration(NamedTuple):
+    """A user's own words, from which the family can be made again in another process."""
+
+    function: Formula
+    options: dict[str, Any]  # the keywords of `family`
+
+    def declare(self) -> Family:
+        return family(**self.options)(self.function)
 
 
 def family(
     *,
     given: str = "cumulative_hazard",
-    log_hazard: Callable[..., Any] | None = None,
-    inverse: Callable[..., Any] | None = None,
+    log_hazard: Formula | None = None,
+    inverse: Formula | None = None,
     start: Mapping[str, float] | Callable[[Array, Array], Params] | None = None,
     proportional: str | None = None,
     units: Mapping[str, float] | None = None,
     **links: Link,
-) -> Callable[[Callable[..., Any]], Family]:
+) -> Callable[[Formula], Family]:
     """Turn a cumulative hazard H(t, **parameters), written in JAX, into a family.
 
     >>> import jax.numpy as jnp, jaxcr as cr
@@ -52,26 +59,13 @@ def family(
     options |= {"proportional": proportional, "units": units, **links}
     _check_options(given, proportional, units or {}, links)
 
-    def declare(function: Callable[..., Any]) -> Family:
+    def declare(function: Formula) -> Family:
         name = getattr(function, "__name__", "family")
         try:
             inspect.signature(function).bind(0.0, **links)
         except TypeError as error:
             raise ValueError(f"{name} must take the time and then {', '.join(links)}: {error}") from None
-
-        def stated(time: Time, params: Params) -> Array:
-            return _applied(function, time, params)
-
-        def log_rate(time: Time, params: Params) -> Array:
-            if log_hazard is not None:
-                return _applied(log_hazard, time, params)
-            if given == "hazard":
-                return safe_log(stated(time, params))
-            return safe_log(
-                jax.jvp(lambda t: stated(Time(t, t), params), (time.value,), (jnp.ones_like(time.value),))[1]
-            )
-
-        cumulative = _integrated(log_rate) if given == "hazard" else stated
+        cumulative, log_rate = _curves(function, given, log_hazard)
         return Family(
             name=name,
             links=links,
@@ -81,16 +75,35 @@ def family(
             inverse=inverse and (lambda log, params: jnp.log(inverse(jnp.exp(log), **params))),
             start=_users_start(start, links) if start is not None else None,
             proportional=proportional,
-            power=lambda params: _elasticity(cumulative, params, proportional),
+            power=lambda params: _elasticity(cumulative, params, proportional or ""),
             units={key: time_power(links[key], power) for key, power in (units or {}).items()},
             nodes=_HAZARD_PANELS * quadrature.ORDER if given == "hazard" else 1,
-            declaration=(function, options),
+            declaration=Declaration(function, options),
         )
 
     return declare
 
 
-def _applied(function: Callable[..., Any], time: Time, params: Params) -> Array:
+def _curves(function: Formula, given: str, log_hazard: Formula | None) -> tuple[Curve, Curve]:
+    """H and log h, one of which follows from the other. Under `jit`, each is traced once for all the causes."""
+
+    @jax.jit
+    def stated(time: Time, params: Params) -> Array:
+        return _applied(function, time, params)
+
+    @jax.jit
+    def log_rate(time: Time, params: Params) -> Array:
+        if log_hazard is not None:
+            return _applied(log_hazard, time, params)
+        if given == "hazard":
+            return safe_log(stated(time, params))
+        _, slope = jax.jvp(lambda t: stated(Time(t, t), params), (time.value,), (jnp.ones_like(time.value),))
+        return safe_log(slope)
+
+    return _integrated(log_rate) if given == "hazard" else stated, log_rate
+
+
+def _applied(function: Formula, time: Time, params: Params) -> Array:
     def call(t: Array, params: Params) -> Array:
         return function(t, **params) + jnp.zeros_like(t)
 
@@ -109,7 +122,9 @@ def _check_options(given: str, proportional: str | None, units: Mapping[str, flo
             raise ValueError(f"units must name positive or real parameters, not {name!r}")
 
 
-def _users_start(start: Any, links: Mapping[str, Link]) -> Callable[[Array, Array, Array], Params]:
+def _users_start(
+    start: Mapping[str, float] | Callable[[Array, Array], Params], links: Mapping[str, Link]
+) -> Callable[[Array, Array, Array], Params]:
     def free(log_time: Array, log_level: Array, slope: Array) -> Params:
         values = start(jnp.exp(log_time), jnp.exp(log_level - log_time)) if callable(start) else start
         if set(values) != set(links):
@@ -119,7 +134,7 @@ def _users_start(start: Any, links: Mapping[str, Link]) -> Callable[[Array, Arra
     return free
 
 
-def _elasticity(cumulative: Curve, params: Params, name: Any) -> Array:
+def _elasticity(cumulative: Curve, params: Params, name: str) -> Array:
     """d log H / d log parameter, which a proportional family has the same everywhere."""
     one = jnp.ones_like(sum(params.values()))
     time = _moderate_time(cumulative, lax.stop_gradient({**params, name: one}), 0 * lax.stop_gradient(one))
@@ -136,7 +151,7 @@ def _moderate_time(cumulative: Curve, params: Params, zero: Array) -> Time:
         move = jnp.where(level < 1e-6, stride, jnp.where(level < 1e6, 0.0, -stride))
         return log_time + move, stride / 2, jnp.any(move != 0)
 
-    first = (zero, jnp.asarray(reach(zero.dtype) / 2, zero.dtype), jnp.bool_(True))
+    first: tuple[Array, Array, Array] = (zero, jnp.asarray(reach(zero.dtype) / 2, zero.dtype), jnp.bool_(True))
     return Time.from_log(lax.while_loop(lambda state: state[2] & (state[1] > 1e-9), halve, first)[0])
 
 
@@ -148,8 +163,9 @@ def _integrated(log_hazard: Curve) -> Curve:
         far = reach(log_time.dtype)
         high = jnp.minimum(log_time, far)
         low = jnp.minimum(-far, high - 1)
-        return jnp.exp(quadrature.log_integral(integrand, params, (low, high, high), _HAZARD_PANELS))
+        return jnp.exp(quadrature.log_integral(integrand, params, quadrature.Span(low, high, high), _HAZARD_PANELS))
 
+    @jax.jit
     def cumulative(time: Time, params: Params) -> Array:
         log_time, *values = jnp.broadcast_arrays(time.log, *params.values())
         flat = {name: value.ravel() for name, value in zip(params, values, strict=True)}

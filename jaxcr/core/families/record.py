@@ -3,17 +3,31 @@
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Protocol
 
 import jax.numpy as jnp
-from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcr.core.links import Link, positive
+from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import Time, float_type
 
-Params = Mapping[str, Any]
+Params = Mapping[str, Array]  # by name; plain floats will do
+Formula = Callable[..., Array]  # a user's function of the time and the named parameters
 Curve = Callable[[Time, Params], Array]
 Rescale = Callable[[Array, Array, Params], Array]
+
+
+class Declared(Protocol):
+    """What `family` keeps of a user's declaration."""
+
+    @property
+    def function(self) -> Formula: ...
+
+    @property
+    def options(self) -> Mapping[str, object]: ...
+
+    def declare(self) -> "Family": ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +45,7 @@ class Family:
     start: Callable[[Array, Array, Array], Params] | None = None
     # H is this parameter, raised to `power`, times a curve that is free of it
     proportional: str | None = None
-    power: Callable[[Params], Any] = lambda params: 1.0
+    power: Callable[[Params], Array] = lambda params: 1.0
     # the new link-scale value of each parameter that changes when times grow by exp(shift)
     units: Mapping[str, Rescale] = field(default_factory=dict)
     # other families that this one contains, with the values that make it so
@@ -41,28 +55,31 @@ class Family:
     finite_at_zero: bool = False
     one_maximum: bool = False  # one start is enough when causes are known
     nodes: int = 1  # array elements that one evaluation costs
-    declaration: tuple[Callable[..., Any], dict[str, Any]] | None = None  # a user's own words
+    declaration: Declared | None = None  # None for a built-in family
 
-    def __call__(self, t: Any, *values: Any, **named: Any) -> Array:
+    def __call__(self, t: ArrayLike, *values: ArrayLike, **named: ArrayLike) -> Array:
         params = dict(zip(self.links, values, strict=False)) | named
         dtype = float_type(jnp.asarray(t), params)
         t = jnp.asarray(t, dtype)
         params = {name: jnp.asarray(value, dtype) for name, value in params.items()}
         return jnp.where(t == 0, 0.0, self.cumulative(Time.of(jnp.where(t == 0, 1.0, t)), params))
 
+    @property
+    def integrated(self) -> bool:
+        """Whether the cumulative hazard is a quadrature of the hazard."""
+        return self.declaration is not None and self.declaration.options["given"] == "hazard"
+
     def __repr__(self) -> str:
         return f"Family({self.name}: {', '.join(self.links)})"
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[Callable[..., "Family"], tuple[object, ...]]:
         if self.declaration is None:
             return _find, ("jaxcr.core.families.built_in", self.name)
-        from jaxcr.core.families.declaration import redeclare  # which needs this module
-
-        function = self.declaration[0]
+        function = self.declaration.function
         # Used as a decorator, the family took the function's name, so only it can be found there.
         if getattr(sys.modules.get(function.__module__), self.name, None) is self:
             return _find, (function.__module__, self.name)
-        return redeclare, self.declaration
+        return self.declaration.declare, ()
 
 
 def with_logs(family: Family, params: Params) -> Params:

@@ -4,20 +4,23 @@ import functools
 import math
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jax.typing import DTypeLike
 
 from jaxcr.core.numerics import fast
+from jaxcr.core.numerics.arrays import Array
 
 # Stands for log 0. Unlike -inf it can be multiplied by a zero weight, and differentiated.
 LOG_ZERO = -1e30
+_LOG_END = 1e10  # stands for the log of an infinite time, likewise
 
 
-def reach(dtype: Any) -> float:
+def reach(dtype: DTypeLike) -> float:
     """The largest |log t| at which a family is evaluated: products of two such times stay finite."""
     return 0.42 * math.log(jnp.finfo(dtype).max)
 
@@ -39,13 +42,21 @@ class Time(NamedTuple):
     @classmethod
     def end(cls, like: Array) -> "Time":
         """As late as can be evaluated: the cumulative hazard here is its limit."""
-        return cls(jnp.full_like(like, math.exp(reach(like.dtype))), jnp.full_like(like, 1e10))
+        return cls(jnp.full_like(like, math.exp(reach(like.dtype))), jnp.full_like(like, _LOG_END))
+
+    @classmethod
+    def stack(cls, times: Sequence["Time"]) -> "Time":
+        return cls(jnp.stack([time.value for time in times]), jnp.stack([time.log for time in times]))
+
+    @property
+    def is_finite(self) -> Array:
+        return self.log < _LOG_END / 10
 
     def where(self, keep: Array, other: "Time") -> "Time":
         return Time(jnp.where(keep, self.value, other.value), jnp.where(keep, self.log, other.log))
 
 
-def total(terms: Iterable[Any]) -> Any:
+def total(terms: Iterable[Array]) -> Array:
     """Like `sum`, without adding a zero first."""
     return functools.reduce(operator.add, terms)
 
@@ -72,14 +83,6 @@ def softplus(x: Array) -> Array:
     return jnp.where(above, x, 0.0) + jnp.log1p(jnp.exp(jnp.where(above, -x, x)))
 
 
-def sandwich(outer: Array, inner: Array) -> Array:
-    """outer @ inner @ outer.T. Tiny matrices multiply quicker under `vmap` as sums than as a batched dot."""
-    if len(outer) > 16:
-        return outer @ inner @ outer.T
-    half = jnp.sum(outer[:, :, None] * inner[None, :, :], axis=1)
-    return jnp.sum(half[:, None, :] * outer[None, :, :], axis=2)
-
-
 @functools.cache
 def gauss_legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on (0, 1)."""
@@ -87,6 +90,6 @@ def gauss_legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def float_type(*trees: Any) -> Any:
+def float_type(*trees: object) -> np.dtype:
     """The caller's precision: the widest float among the leaves, as JAX is now configured."""
     return jnp.result_type(float, *jax.tree.leaves(trees))

@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax import lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+
+from jaxcr.core.numerics.arrays import Array
 
 
 @jax.custom_jvp
@@ -45,7 +47,7 @@ def with_plain_powers(function: Callable[..., Array]) -> Callable[..., Array]:
     of an exponential reuses it.
     """
 
-    def rewritten(*args: Any) -> Array:
+    def rewritten(*args: object) -> Array:
         traced = jax.make_jaxpr(function)(*args)
         program = traced.jaxpr.replace(eqns=[_plain_power(step) for step in traced.jaxpr.eqns])
         return jaxpr_as_fun(ClosedJaxpr(program, traced.consts))(*jax.tree.leaves(args))[0]
@@ -53,7 +55,7 @@ def with_plain_powers(function: Callable[..., Array]) -> Callable[..., Array]:
     return rewritten
 
 
-def _plain_power(step: Any) -> Any:
+def _plain_power(step: Any) -> JaxprEqn:
     if step.primitive is not lax.pow_p or isinstance(step.invars[1], Literal):
         return step
     if not all(jnp.issubdtype(each.aval.dtype, jnp.floating) for each in step.invars):

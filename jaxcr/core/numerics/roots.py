@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import reach
 
 _MAX_STEPS = 120

@@ -1,10 +1,16 @@
 """Normal and gamma tails whose logarithms, and their derivatives, stay right far out."""
 
+import functools
 import math
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
 
+from jaxcr.core.numerics import fast
+from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import Time, gauss_legendre
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -15,21 +21,41 @@ _GAMMA_NODES, _GAMMA_DECAY = 32, 45.0
 
 def normal_hazards(z: Array) -> tuple[Array, Array]:
     """The cumulative hazard and the log hazard of the standard normal law."""
+    tail = _normal_tail(z)
+    return tail.cumulative, tail.log_hazard
+
+
+class _NormalTail(NamedTuple):
+    """Three functions whose derivatives need only each other, so the tail is computed once for every order."""
+
+    cumulative: Array
+    log_hazard: Array
+    excess: Array  # of the hazard over z
+
+
+@jax.custom_jvp
+@jax.jit
+def _normal_tail(z: Array) -> _NormalTail:
     far, below = z > _FRACTION_FROM, z < 0
-    large = jnp.where(far, z, _FRACTION_FROM)
-    hazard = large
-    for depth in range(_FRACTION_DEPTH, 0, -1):  # Laplace's continued fraction
-        hazard = large + depth / hazard
-    near = jnp.where(far, 0.0, z)
-    small_tail = 0.5 * lax.erfc(jnp.where(below, -near, near) / math.sqrt(2))
-    central = -jnp.where(below, jnp.log1p(-small_tail), jnp.log(jnp.where(below, 1.0, small_tail)))
+    denominator = z
+    for depth in range(_FRACTION_DEPTH, 1, -1):  # Laplace's continued fraction: hazard = z + 1 / denominator
+        denominator = z + depth / denominator
+    small_tail = 0.5 * lax.erfc(jnp.abs(z) / math.sqrt(2))
+    log = fast.log(jnp.where(far, z + 1 / denominator, small_tail))
     minus_log_density = 0.5 * z * z + _LOG_ROOT_TWO_PI
-    return (
-        jnp.where(far, minus_log_density + jnp.log(hazard), central),
-        jnp.where(far, jnp.log(hazard), central - minus_log_density),
-    )
+    cumulative = jnp.where(far, minus_log_density + log, -jnp.where(below, jnp.log1p(-small_tail), log))
+    log_hazard = jnp.where(far, log, cumulative - minus_log_density)
+    return _NormalTail(cumulative, log_hazard, jnp.where(far, 1 / denominator, jnp.exp(log_hazard) - z))
 
 
+@_normal_tail.defjvp
+def _normal_tail_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_NormalTail, _NormalTail]:
+    tail, (change,) = _normal_tail(*primals), tangents
+    hazard = jnp.exp(tail.log_hazard)
+    return tail, _NormalTail(hazard * change, tail.excess * change, (hazard * tail.excess - 1) * change)
+
+
+@jax.jit
 def gamma_hazards(shape: Array, x: Time) -> tuple[Array, Array]:
     """The cumulative hazard and the log hazard of the gamma law with rate 1.
 
@@ -40,10 +66,13 @@ def gamma_hazards(shape: Array, x: Time) -> tuple[Array, Array]:
     a, value = jnp.broadcast_arrays(shape, x.value)
     upper = value > a + 1
     # Below, a few terms of the series come first: they leave an integrand that falls fast.
-    integral = _tail_integral(jnp.where(upper, a, a + _SERIES_TERMS), value, upper)
-    series, small = integral, jnp.where(upper, 0.0, value)
-    for term in range(_SERIES_TERMS - 1, -1, -1):
-        series = (1 + small * series) / (a + term)
+    raised = jnp.where(upper, a, a + _SERIES_TERMS)
+    integral = _tail_moment(0, 0, raised, value, _tail_end(raised, value, upper))
+    log_rising = _log_rising_factorials(shape, _SERIES_TERMS)
+    log_small = jnp.where(upper, 0.0, x.log)
+    powers = _along_last_axis(np.arange(_SERIES_TERMS), value) * log_small[..., None]
+    first_terms = jnp.exp(powers - jnp.broadcast_to(log_rising, powers.shape)).sum(axis=-1)
+    series = first_terms + integral * jnp.exp(_SERIES_TERMS * log_small - log_rising[..., -1])
     log_front = shape * x.log - value - lax.lgamma(shape)
     log_ratio = jnp.log(jnp.where(upper, integral, series))
     below = -jnp.log1p(-jnp.exp(jnp.where(upper, -1.0, log_front + log_ratio)))
@@ -53,16 +82,44 @@ def gamma_hazards(shape: Array, x: Time) -> tuple[Array, Array]:
     )
 
 
-def _tail_integral(a: Array, x: Array, upper: Array) -> Array:
-    """The integral over v > 0 of exp(a w - x (exp(w) - 1)), where w is v above and -v below."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _tail_moment(in_shape: int, in_x: int, a: Array, x: Array, end: Array) -> Array:
+    """A derivative, of these orders, of the integral of exp(a w - x (exp(w) - 1)) over w between 0 and `end`.
+
+    Each is one more sum over the same nodes, which costs far less than differentiating every node.
+    """
+    nodes, weights = (_along_last_axis(part, x) for part in gauss_legendre(_GAMMA_NODES))
+    w = end[..., None] * nodes
+    fall = -jnp.expm1(w)
+    terms = weights * jnp.exp(a[..., None] * w + x[..., None] * fall)
+    return jnp.abs(end) * jnp.sum(terms * w**in_shape * fall**in_x, axis=-1)
+
+
+@_tail_moment.defjvp
+def _tail_moment_slopes(
+    in_shape: int, in_x: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    shape_change, x_change, _ = tangents  # the integrand is nothing at the far end, so moving that changes nothing
+    by_shape, by_x = _tail_moment(in_shape + 1, in_x, *primals), _tail_moment(in_shape, in_x + 1, *primals)
+    return _tail_moment(in_shape, in_x, *primals), by_shape * shape_change + by_x * x_change
+
+
+def _tail_end(a: Array, x: Array, upper: Array) -> Array:
+    """The w, above 0 for the upper tail and below it for the lower, at which that integrand has decayed."""
+    a, x = lax.stop_gradient((a, x))
     gap = jnp.abs(x - a)
     span = 2 * _GAMMA_DECAY / (gap + jnp.hypot(gap, jnp.sqrt(2 * _GAMMA_DECAY * x)))
-    for _ in range(2):  # Newton steps towards the v at which the integrand is exp(-decay)
+    for _ in range(2):  # Newton steps
         w = jnp.where(upper, span, -span)
         span += (a * w - x * jnp.expm1(w) + _GAMMA_DECAY) / jnp.abs(a - x * jnp.exp(w))
-    span = lax.stop_gradient(span)
-    nodes, weights = (
-        jnp.asarray(part, x.dtype).reshape((1,) * x.ndim + (-1,)) for part in gauss_legendre(_GAMMA_NODES)
-    )
-    w = jnp.where(upper, span, -span)[..., None] * nodes
-    return span * jnp.sum(weights * jnp.exp(a[..., None] * w - x[..., None] * jnp.expm1(w)), axis=-1)
+    return jnp.where(upper, span, -span)
+
+
+def _log_rising_factorials(a: Array, count: int) -> Array:
+    """log a, log a (a + 1), and so on, along a new last axis."""
+    logs = jnp.log(a[..., None] + _along_last_axis(np.arange(count), a))
+    return logs @ np.triu(np.ones((count, count), a.dtype))
+
+
+def _along_last_axis(constants: np.ndarray, like: Array) -> np.ndarray:
+    return constants.astype(like.dtype).reshape((1,) * like.ndim + (-1,))

@@ -2,19 +2,20 @@
 
 import abc
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
 
-from jaxcr.core.data import Data, Kinds, Known, spell_out, with_kinds
+from jaxcr.core.data import Columns, Data, Kinds, Known, spell_out, with_kinds
 from jaxcr.core.families.record import Params
 from jaxcr.core.lifetimes import Lifetimes, complete, lifetimes
 from jaxcr.core.model import Model
 from jaxcr.core.numerics import fast
+from jaxcr.core.numerics.arrays import Array, Key
 from jaxcr.core.numerics.elementary import float_type
 from jaxcr.core.rows import covariate_columns
 
@@ -28,7 +29,7 @@ class Scheme(abc.ABC):
     traced: ClassVar[tuple[str, ...]] = ()  # fields that `run` can take as arrays, to share compiled code
 
     @abc.abstractmethod
-    def run(self, key: Array, life: Lifetimes) -> Data:
+    def run(self, key: Key, life: Lifetimes) -> Data:
         """Run the experiment once, in pure JAX and fixed shapes; usually it ends in `observe`."""
 
     def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]] | None:
@@ -42,6 +43,10 @@ class Scheme(abc.ABC):
         """The only times at which failures are seen, if the units are not watched all along."""
         return ()
 
+    def _sharing_code(self) -> "Scheme":
+        """The same experiment as a scheme with more `traced` fields, if there is one."""
+        return self
+
     def schedule(self) -> "Schedule | None":
         """The experiment as a progressive one, if it is; exact laws need that."""
         return None
@@ -53,7 +58,9 @@ class Schedule(NamedTuple):
     at_least: int = 0  # failures to wait for even after the limit
 
 
-def observe(key: Array, life: Lifetimes, time: Array, failed: Any = True, survivors: Any = None) -> Data:
+def observe(
+    key: Key, life: Lifetimes, time: Array, failed: Array | bool = True, survivors: ArrayLike | None = None
+) -> Data:
     """Record a row for each time, and draw the causes of the failures.
 
     Without `survivors`, each row is one unit, censored unless it `failed`. With them, each row holds
@@ -70,14 +77,12 @@ def observe(key: Array, life: Lifetimes, time: Array, failed: Any = True, surviv
     return Data(time, time, causes, weight, 0 * one, life.causes, removed=removed, known=known)
 
 
-def exponentials(key: Array, count: int, life: Lifetimes) -> Array:
+def exponentials(key: Key, count: int, life: Lifetimes) -> Array:
     """Unit exponential draws, none of them zero."""
     return -fast.log(jax.random.uniform(key, (count,), life.dtype, minval=jnp.finfo(life.dtype).tiny))
 
 
-def simulate(
-    key: Array, model: Model, params: Params, scheme: Scheme, covariates: Mapping[str, Any] | None = None
-) -> Data:
+def simulate(key: Key, model: Model, params: Params, scheme: Scheme, covariates: Columns | None = None) -> Data:
     """Run an experiment. The result has a fixed shape, and its unused rows have weight 0.
 
     `covariates` gives each of the model's columns a value for each of the scheme's units. A unit that
@@ -97,7 +102,7 @@ def simulate(
 
 
 @jax.jit(static_argnums=0)
-def _run(scheme: Scheme, key: Array, life: Lifetimes) -> Data:
+def _run(scheme: Scheme, key: Key, life: Lifetimes) -> Data:
     return spell_out(scheme.run(key, life), jnp)
 
 
@@ -108,12 +113,12 @@ def whole(name: str, value: Any, least: int, most: int = MAX_UNITS) -> int:
     return int(value)
 
 
-def positive_number(name: str, value: Any) -> float:
+def positive_number(name: str, value: object) -> float:
     if not (isinstance(value, numbers.Real) and 0 < float(value) < np.inf):
         raise ValueError(f"{name} must be a positive, finite number, not {value!r}")
     return float(value)
 
 
-def settle(scheme: Scheme, **fields: Any) -> None:
+def settle(scheme: Scheme, **fields: object) -> None:
     """Store checked values in a frozen scheme."""
     vars(scheme).update(fields)

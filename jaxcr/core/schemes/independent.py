@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcr.core.data import Data, with_kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.numerics.arrays import Array, Key
 from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, observe, positive_number, settle, whole
 
 
-def watch_until(key: Array, life: Lifetimes, ends: Array, entry: Array | None = None) -> Data:
+def watch_until(key: Key, life: Lifetimes, ends: Array, entry: Array | None = None) -> Data:
     """Follow each unit from its entry until it fails or its watch ends."""
     lives_key, causes_key = jax.random.split(key)
     levels = exponentials(lives_key, len(ends), life)
@@ -36,7 +36,7 @@ class Complete(Scheme):
     def __post_init__(self) -> None:
         settle(self, n=whole("n", self.n, 1))
 
-    def run(self, key: Array, life: Lifetimes) -> Data:
+    def run(self, key: Key, life: Lifetimes) -> Data:
         lives_key, causes_key = jax.random.split(key)
         return observe(causes_key, life, life.time_at(exponentials(lives_key, self.n, life)))
 
@@ -57,7 +57,7 @@ class TypeI(Scheme):
     def __post_init__(self) -> None:
         settle(self, n=whole("n", self.n, 1), limit=positive_number("limit", self.limit))
 
-    def run(self, key: Array, life: Lifetimes) -> Data:
+    def run(self, key: Key, life: Lifetimes) -> Data:
         return watch_until(key, life, jnp.full(self.n, self.limit, life.dtype))
 
     def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]]:
@@ -87,7 +87,7 @@ class RandomCensoring(Scheme):
         else:
             raise ValueError(f"between must be two times with 0 <= low < high, not {self.between!r}")
 
-    def run(self, key: Array, life: Lifetimes) -> Data:
+    def run(self, key: Key, life: Lifetimes) -> Data:
         ends_key, key = jax.random.split(key)
         draws = exponentials(ends_key, self.n, life)
         if self.rate is not None:
@@ -110,7 +110,7 @@ class Inspection(Scheme):
             raise ValueError("give one or more inspection times, in increasing order")
         settle(self, n=whole("n", self.n, 1), times=times)
 
-    def run(self, key: Array, life: Lifetimes) -> Data:
+    def run(self, key: Key, life: Lifetimes) -> Data:
         edges, last = jnp.asarray([0.0, *self.times, np.inf], life.dtype), len(self.times)
         units = watch_until(key, life, jnp.full(self.n, self.times[-1], life.dtype))
         window = jnp.sum(units.upper[:, None] > edges[None, 1:-1], axis=1)

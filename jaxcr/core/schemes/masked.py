@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxcr.core.data import Data, spell_out, with_kinds
 from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.numerics.arrays import Array, ByRow, Key
 from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, settle, whole
 
 
@@ -38,7 +39,7 @@ class Masked(Scheme):
     def n(self) -> int:  # type: ignore[override]
         return self.scheme.n
 
-    def run(self, key: Array, life: Lifetimes) -> Data:
+    def run(self, key: Key, life: Lifetimes) -> Data:
         run_key, hide_key, reveal_key = jax.random.split(key, 3)
         data = self.scheme.run(run_key, life)
         if self.reveal or data.kinds.bounded or data.kinds.narrowed:
@@ -46,7 +47,7 @@ class Masked(Scheme):
         failed = (data.upper < jnp.inf) & (data.weight > 0)
         marks = jnp.where(failed, jax.random.uniform(hide_key, failed.shape, life.dtype), 2.0)
         if self.count is None:
-            hidden = marks < (self.share or 0.0)
+            hidden: ByRow = marks < (self.share or 0.0)
         else:
             chosen = lax.top_k(-marks, min(self.count, len(marks)))[1]
             hidden = failed & jnp.zeros_like(failed).at[chosen].set(True)
@@ -80,7 +81,7 @@ def widen(data: Data, extra: Array) -> Data:
     return with_kinds(data, kinds, candidates=data.candidates | extra)
 
 
-def reveal_causes(key: Array, data: Data, life: Lifetimes, chance: float | Array) -> Data:
+def reveal_causes(key: Key, data: Data, life: Lifetimes, chance: float | Array) -> Data:
     """Let some censored units run on unseen, and record only what they fail of."""
     lives_key, causes_key, chosen_key = jax.random.split(key, 3)
     lives = life.time_at(life.level_at(data.lower) + exponentials(lives_key, len(data.lower), life))

@@ -6,16 +6,17 @@ rate equal to the number still on test.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jax.typing import ArrayLike
 
 from jaxcr.core.data import Data
 from jaxcr.core.errors import DataError
 from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.numerics.arrays import Array, Key
 from jaxcr.core.numerics.fast import running_sum
 from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, observe, positive_number, settle, whole
 from jaxcr.core.schemes.independent import check_limit
@@ -46,7 +47,7 @@ class Progressive(Scheme):
     def n(self) -> int:  # type: ignore[override]
         return len(self.removals) + sum(self.removals)
 
-    def run(self, key: Array, life: Lifetimes) -> Data:
+    def run(self, key: Key, life: Lifetimes) -> Data:
         removals = jnp.asarray(np.array(self.removals) if isinstance(self.removals, tuple) else self.removals)
         if not life.alike:
             return self._unit_by_unit(key, life, removals)
@@ -59,7 +60,7 @@ class Progressive(Scheme):
             return on_test, running_sum(gaps / on_test)
 
         on_test, levels = course(removals)
-        if self.adaptive:
+        if self.adaptive and self.limit is not None:
             removals = jnp.where(levels <= life.level_at(self.limit), removals, 0.0)
             on_test, levels = course(removals)
             removals = removals.at[-1].set(on_test[-1] - 1)
@@ -69,7 +70,7 @@ class Progressive(Scheme):
             return observe(causes_key, life, time, True, removals)
         return _stopped(causes_key, life, time, stop, removals, on_test)
 
-    def _unit_by_unit(self, key: Array, life: Lifetimes, removals: Array) -> Data:
+    def _unit_by_unit(self, key: Key, life: Lifetimes, removals: Array) -> Data:
         count = max(leaf.size for leaf in jax.tree.leaves(life))
         lives_key, order_key, causes_key = jax.random.split(key, 3)
         lives = life.time_at(exponentials(lives_key, count, life))
@@ -79,7 +80,7 @@ class Progressive(Scheme):
         order = jax.random.permutation(order_key, count)
         queue = lives[order]
 
-        def next_failure(left: Array, plan: tuple[Array, Array]) -> tuple[Array, None]:
+        def next_failure(left: jax.Array, plan: tuple[Array, Array]) -> tuple[jax.Array, None]:
             removal, last = plan
             waiting = jnp.where(left == jnp.inf, queue, jnp.inf)
             now = waiting.min()
@@ -108,7 +109,7 @@ class Progressive(Scheme):
         return Schedule(self.removals, None if self.adaptive else self.limit)
 
 
-def _stopped(key: Array, life: Lifetimes, time: Array, stop: Any, removals: Any, on_test: Array) -> Data:
+def _stopped(key: Key, life: Lifetimes, time: Array, stop: ArrayLike, removals: Array, on_test: Array) -> Data:
     """Cut ordered failures off at `stop`. The first row past it holds the units still on test."""
     failed = (time <= stop) & (time < jnp.inf)
     first_missed = jnp.arange(len(time)) == failed.sum()
@@ -129,7 +130,10 @@ class TypeII(Scheme):
     def progressive(self, limit: float | None = None) -> Progressive:
         return Progressive((0,) * (self.failures - 1) + (self.n - self.failures,), limit)
 
-    def run(self, key: Array, life: Lifetimes) -> Data:
+    def _sharing_code(self) -> Scheme:
+        return self.progressive()
+
+    def run(self, key: Key, life: Lifetimes) -> Data:
         return self.progressive().run(key, life)
 
     def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]]:
@@ -157,7 +161,10 @@ class Hybrid(Scheme):
         """The same experiment, if it stops at the first of its conditions."""
         return TypeII(self.n, self.failures).progressive(self.limit)
 
-    def run(self, key: Array, life: Lifetimes) -> Data:
+    def _sharing_code(self) -> Scheme:
+        return self.progressive() if self.stop == "first" else self
+
+    def run(self, key: Key, life: Lifetimes) -> Data:
         if self.stop == "first":
             return self.progressive().run(key, life)
         gaps_key, causes_key = jax.random.split(key)

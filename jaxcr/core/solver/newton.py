@@ -1,223 +1,247 @@
-"""Damped Newton ascent in fixed shapes, with a status for how it ended."""
+"""Damped Newton ascent, with a status for how it ended. It runs in JAX or on a NumPy batch."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxcr.core.errors import Status
+from jaxcr.core.numerics.arrays import (
+    Flag,
+    Lanes,
+    Matrix,
+    Scalar,
+    Vector,
+    choose,
+    diagonal,
+    diagonal_matrix,
+    dot,
+    iterate,
+    lanes_of,
+    namespace,
+    times,
+)  # fmt: skip
+from jaxcr.core.numerics.expansion import Expansion, minus_infinity
+from jaxcr.core.numerics.matrices import Inverse, invert
 
+Expand = Callable[[Vector, Lanes], Expansion]  # it may move the point that it is asked about
+
+# Coordinates are logarithms or standardised coefficients, so these lengths mean the same for any data.
 _FIRST_RADIUS, _MAX_RADIUS = 2.0, 10.0
 _FAR = 7.0  # a coordinate that has moved this far without settling is on its way out
-_UNROLLED = 6
-
-
-class Expansion(NamedTuple):
-    """A function near a point: its value, its gradient and minus its Hessian."""
-
-    x: Array
-    value: Array
-    gradient: Array
-    information: Array
-    extra: Any = None  # whatever else the caller wants to have at the optimum
+_LEAST_DAMPING = 1e-3  # as a share of the diagonal; less than this does not turn a step
+_FLAT_STEPS = 4  # so many in a row that promise nothing show a plateau or a ridge
+_IDLE_STEPS = 6  # so many that promise something, and neither move nor gain, show that rounding has taken over
+_LARGEST_VALUE = 1e25  # beyond this a value holds a `LOG_ZERO`
 
 
 class Optimum(NamedTuple):
-    x: Array
-    value: Array
-    covariance: Array
-    status: Array
-    drift: Array  # where it was heading, if it did not converge
-    extra: Any = None
+    x: Vector
+    value: Scalar
+    covariance: Matrix
+    status: Scalar
+    drift: Vector  # where it was heading, if it did not converge
+    extra: Expansion | Scalar | None = None
+
+
+class _Tolerances(NamedTuple):
+    """Each follows from the machine's precision, so that float32 works too."""
+
+    eps: float
+    noise: float  # the rounding error of a value, relative to it and to the number of failures
+    gain: float  # a promised gain this small is a few digits above that noise
+    step: float  # the step taken last squares this error
+    pivot: float  # a smaller pivot could be rounding error alone
+    variance: float  # a larger variance is that of a flat direction
+    borrowed: float  # see `_off_any_ridge`
+    radius: float  # a shorter step does not move the point
+
+
+@functools.cache
+def _tolerances(dtype: np.dtype) -> _Tolerances:
+    eps = float(np.finfo(dtype).eps)
+    return _Tolerances(
+        eps=eps,
+        noise=32 * eps,
+        gain=eps**0.75,
+        step=2 * eps ** (1 / 3),
+        pivot=50 * eps**0.85,
+        variance=eps**-0.5,
+        borrowed=eps**0.2,
+        radius=100 * eps,
+    )
 
 
 class _State(NamedTuple):
     best: Expansion
-    covariance: Array
-    step: Array
-    trial: Array
-    radius: Array
-    damping: Array
-    flat: Array  # steps in a row that promised nothing
-    ridge: Array  # it has stood on one
-    done: Array
-    taken: Array
-
-
-def nowhere(x: Array) -> Expansion:
-    """An expansion that any real one improves on."""
-    return Expansion(x, jnp.full((), -jnp.inf, x.dtype), 0 * x, jnp.zeros(x.shape * 2, x.dtype))
-
-
-def derivatives(function: Callable[[Any], Array], x: Array, pairwise: bool = False) -> Expansion:
-    """The local expansion of the sum of `function`.
-
-    `pairwise` takes forward derivatives one pair of coordinates at a time. That is slower to compile
-    but, for a few parameters under `vmap`, several times quicker to run. `function` then gets a list.
-    """
-    size = x.shape[0]
-    if not pairwise or not 0 < size <= _UNROLLED:
-
-        def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, gradient = jax.value_and_grad(lambda x: function(x).sum())(x)
-            return gradient, (value, gradient)
-
-        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
-        return Expansion(x, value, gradient, -hessian)
-
-    one = jnp.ones((), x.dtype)
-
-    def along(index: int, inner: Callable[[list[Array]], Any]) -> Callable[[list[Array]], Any]:
-        return lambda at: jax.jvp(lambda v: inner([*at[:index], v, *at[index + 1 :]]), (at[index],), (one,))
-
-    point, first, second = list(x), {}, {}
-    for i in range(size):
-        for j in range(i + 1):
-            (value, first[i]), (_, second[i, j]) = along(j, along(i, lambda at: function(at).sum()))(point)
-    rows = [jnp.stack([second[max(i, j), min(i, j)] for j in range(size)]) for i in range(size)]
-    return Expansion(x, value, jnp.stack([first[i] for i in range(size)]), -jnp.stack(rows))
-
-
-def invert(matrix: Array) -> tuple[Array, Array]:
-    """Invert a symmetric matrix by sweeping. Also give the least pivot, relative to its diagonal.
-
-    Pivots are made positive, so the result always points uphill. It is the true inverse, and may be
-    reported, only if the least pivot is positive.
-    """
-    size = matrix.shape[0]
-    tiny = 16 * jnp.finfo(matrix.dtype).eps
-    scale = jnp.maximum(jnp.abs(jnp.diagonal(matrix)), jnp.finfo(matrix.dtype).tiny ** 0.25)
-    if size == 1:
-        return 1 / scale[None, :], matrix[0, 0] / scale[0]
-    index = jnp.arange(size)
-
-    def sweep(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, least = state
-        row, here = table[k], index == k
-        pivot = jnp.maximum(jnp.abs(row[k]), tiny * scale[k])
-        edge = jnp.where(here, -1.0, row)
-        rest = jnp.where(here[:, None] | here[None, :], 0.0, table)
-        return rest - edge[:, None] * edge[None, :] / pivot, jnp.minimum(least, row[k] / scale[k])
-
-    table, least = lax.fori_loop(0, size, sweep, (matrix, jnp.ones((), matrix.dtype)))
-    return -table, least
+    covariance: Matrix
+    step: Vector  # Newton's, from the best point
+    trial: Vector
+    radius: Scalar
+    damping: Scalar
+    flat_steps: Scalar
+    idle_steps: Scalar
+    seen_ridge: Flag
+    done: Flag
+    taken: Scalar
+    failures: Scalar
 
 
 def ascend(
-    expand: Callable[[Array], Expansion],
-    start: Array,
-    size: Array,
-    steps: int | Array,
-    origin: Array | None = None,
+    expand: Expand,
+    start: Vector,
+    failures: Scalar,
+    steps: int | Scalar,
+    origin: Vector | None = None,
     height_only: float | None = None,
-    extra: Any = None,
+    extra: Expansion | Scalar | None = None,
 ) -> Optimum:
-    """Maximise, from the expansions that `expand` gives. It may move the point it is asked about.
+    """Maximise, from the expansions that `expand` gives.
 
-    `size` is the number of failures, which sets the rounding error of the value. `origin` is where
-    the search began, if `start` is part of the way. With `height_only`, stop once less than that can be
-    gained, even if the supremum is not attained. `extra` has the shape of the expansions' own.
+    failures: their number, which sets the rounding error of the value.
+    origin: where the search began, if `start` is part of the way.
+    height_only: stop once less than this can be gained, even if the supremum is not attained.
+    extra: any value with the shape of the expansions' own.
     """
-    dtype, count = start.dtype, start.shape[0]
-    eps = float(jnp.finfo(dtype).eps)
-    settled = eps**0.75 * jnp.minimum(size, 1.0) + 1e3 * eps**2 * size
-    short, least_pivot = 2 * eps ** (1 / 3), 50 * eps**0.85
-    eye = np.eye(count, dtype=dtype)
+    xp, least_radius = namespace(start), _tolerances(start.dtype).radius
 
-    def advance(state: _State) -> _State:
-        new = expand(state.trial)
-        noise = 32 * eps * (jnp.abs(new.value) + size)
-        sound = (jnp.abs(new.value) < 1e25) & jnp.isfinite(new.gradient.sum() + new.information.sum())
-        better = sound & (new.value >= state.best.value - noise)
-        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, state.best)
-        length = jnp.abs(state.trial - state.best.x).max()
-        radius = jnp.where(better, jnp.clip(2 * length, state.radius, _MAX_RADIUS), length / 4)
-        eased = jnp.where(state.damping > 2e-3, state.damping / 20, 0.0)
-        damping = jnp.where(better, eased, jnp.maximum(4 * state.damping, 1e-3))
-        covariance, pivot = invert(best.information + damping * eye * jnp.abs(best.information))
-        step = jnp.sum(covariance * best.gradient[None, :], axis=1)
-        promise = jnp.sum(step * best.gradient)
-        level = (damping == 0) & (promise < (settled if height_only is None else height_only))
-        # On a plateau the promise vanishes but the step does not: that is a supremum, not a maximum.
-        small = jnp.all(jnp.abs(step) < short * (1 + jnp.abs(best.x)))
-        variance = jnp.diagonal(covariance)
-        curved = jnp.all(variance * jnp.minimum(size, 1.0) < eps**-0.5 * (1 + best.x**2))
-        steady = count == 1 or _off_any_ridge(best, variance, jnp.diagonal(state.covariance))
-        done = level & (small & curved & steady & (pivot > least_pivot) if height_only is None else better)
-        bent = _halley(step, state.best, best) if count == 1 else step
-        trial = best.x + bent * jnp.minimum(1.0, radius / jnp.abs(bent).max())
-        flat = jnp.where(level, state.flat + 1, jnp.where(better & (damping == 0), 0, state.flat))
-        # The promise fades slowly on a plateau, but at once on a ridge.
-        ridge = state.ridge | (level & (pivot < short) & (promise < 16 * eps * jnp.minimum(size, 1.0)))
-        return _State(best, covariance, step, trial, radius, damping, flat, ridge, done, state.taken + 1)
+    def going(state: _State) -> Flag:
+        stuck = (state.flat_steps >= _FLAT_STEPS) | (state.idle_steps >= _IDLE_STEPS) | ~(state.radius > least_radius)
+        return ~state.done & ~stuck & (state.taken < steps)
 
-    def going(state: _State) -> Array:
-        return ~state.done & (state.flat < 4) & (state.radius > 100 * eps) & (state.taken < steps)
+    def advance(state: _State, lanes: Lanes) -> _State:
+        return _step(state, expand(state.trial, lanes), height_only)
 
-    zero, none, no, blank = jnp.zeros((), dtype), jnp.int32(0), jnp.bool_(False), nowhere(start)._replace(extra=extra)
-    first = _State(blank, blank.information, 0 * start, start, zero + _FIRST_RADIUS, zero, none, no, no, none)
-    end = lax.while_loop(going, advance, first)
-
-    moved = end.best.x - (start if origin is None else origin)
-    far, flat = jnp.abs(moved).max() > _FAR, end.flat > 0
-    status = jnp.where(far | flat, Status.NO_MAXIMUM.value, Status.STEP_LIMIT.value)
-    status = jnp.where(end.ridge & ~far, Status.SINGULAR.value, status)
-    status = jnp.where(end.best.value > -jnp.inf, status, Status.NON_FINITE.value)
-    loose = jnp.sqrt(jnp.abs(jnp.diagonal(end.covariance))) * jnp.where(moved < 0, -1.0, 1.0)
-    return Optimum(
-        jnp.where(end.done & (height_only is None), end.best.x + end.step, end.best.x),
-        end.best.value + jnp.where(end.done, jnp.sum(end.step * end.best.gradient) / 2, 0.0),
-        end.covariance,
-        jnp.where(end.done, Status.CONVERGED.value, status).astype(jnp.int32),
-        jnp.where(end.done, 0.0, jnp.where(far, moved, loose)),
-        end.best.extra,
+    blank = minus_infinity(start)._replace(extra=extra)
+    zero, none, no = (xp.zeros(start.shape[:-1], dtype) for dtype in (start.dtype, np.int32, bool))
+    first = _State(
+        best=blank,
+        covariance=blank.information,
+        step=blank.gradient,
+        trial=start,
+        radius=zero + _FIRST_RADIUS,
+        damping=zero,
+        flat_steps=none,
+        idle_steps=none,
+        seen_ridge=no,
+        done=no,
+        taken=none,
+        failures=failures,
+    )
+    return _conclude(
+        iterate(going, advance, first, lanes_of(start)), start if origin is None else origin, height_only is None
     )
 
 
-def _off_any_ridge(local: Expansion, variance: Array, before: Array) -> Array:
+def _step(state: _State, new: Expansion, height_only: float | None) -> _State:
+    """Take in the expansion at the trial point, and choose the next one."""
+    xp, tolerance = namespace(state.trial), _tolerances(state.trial.dtype)
+    better = _improves(new, state)
+    best = choose(better, new, state.best)
+    radius, damping = _trust(better, state)
+    inverse = invert(best.information + diagonal_matrix(damping[..., None] * xp.abs(diagonal(best.information))))
+    step = times(inverse.matrix, best.gradient)
+    promise = dot(step, best.gradient)  # twice the gain that the step should bring
+    few = xp.minimum(state.failures, 1.0)  # weights may add up to less than one failure
+    if height_only is None:
+        level = (damping == 0) & (promise < tolerance.gain * few + 1e3 * tolerance.eps**2 * state.failures)
+        done = level & _is_a_peak(best, step, inverse, state)
+    else:
+        level = (damping == 0) & (promise < height_only)
+        done = level & better
+    bent = _halley(step, state.best, best) if step.shape[-1] == 1 else step
+    # The promise fades slowly on a plateau, but at once on a ridge.
+    on_ridge = level & (inverse.least_pivot < tolerance.step) & (promise < 16 * tolerance.eps * few)
+    return _State(
+        best=best,
+        covariance=inverse.matrix,
+        step=step,
+        trial=best.x + bent * xp.minimum(1.0, radius / xp.abs(bent).max(axis=-1))[..., None],
+        radius=radius,
+        damping=damping,
+        flat_steps=xp.where(level, state.flat_steps + 1, xp.where(better & (damping == 0), 0, state.flat_steps)),
+        idle_steps=state.idle_steps + (better & ~level & _is_idle(new, state)),
+        seen_ridge=state.seen_ridge | on_ridge,
+        done=done,
+        taken=state.taken + 1,
+        failures=state.failures,
+    )
+
+
+def _improves(new: Expansion, state: _State) -> Flag:
+    """Whether the new point is finite throughout and, but for rounding, no lower than the best."""
+    xp = namespace(state.trial)
+    finite = xp.isfinite(new.gradient.sum(axis=-1) + new.information.sum(axis=(-2, -1)))
+    return finite & (xp.abs(new.value) < _LARGEST_VALUE) & (new.value >= state.best.value - _noise(new, state))
+
+
+def _noise(new: Expansion, state: _State) -> Scalar:
+    return _tolerances(state.trial.dtype).noise * (abs(new.value) + state.failures)
+
+
+def _is_idle(new: Expansion, state: _State) -> Flag:
+    short = abs(new.x - state.best.x).max(axis=-1) < _tolerances(state.trial.dtype).step
+    return short & (new.value - state.best.value < _noise(new, state))
+
+
+def _trust(better: Flag, state: _State) -> tuple[Scalar, Scalar]:
+    """The radius and the damping of the next step: bolder after a success, and warier after a failure."""
+    xp = namespace(state.trial)
+    length = xp.abs(state.trial - state.best.x).max(axis=-1)
+    radius = xp.where(better, xp.minimum(xp.maximum(2 * length, state.radius), _MAX_RADIUS), length / 4)
+    eased = xp.where(state.damping > 2 * _LEAST_DAMPING, state.damping / 20, 0.0)
+    return radius, xp.where(better, eased, xp.maximum(4 * state.damping, _LEAST_DAMPING))
+
+
+def _is_a_peak(best: Expansion, step: Vector, inverse: Inverse, state: _State) -> Flag:
+    """Whether a point that promises no gain is a maximum. On a plateau the step does not vanish with the promise."""
+    xp, tolerance = namespace(step), _tolerances(step.dtype)
+    variance = diagonal(inverse.matrix)
+    short = xp.abs(step) < tolerance.step * (1 + xp.abs(best.x))
+    curved = variance * xp.minimum(state.failures, 1.0)[..., None] < tolerance.variance * (1 + best.x**2)
+    peak = (short & curved).all(axis=-1) & (inverse.least_pivot > tolerance.pivot)
+    return peak if step.shape[-1] == 1 else peak & _off_any_ridge(best, variance, diagonal(state.covariance))
+
+
+def _off_any_ridge(best: Expansion, variance: Vector, variance_before: Vector) -> Flag:
     """Whether the curvature is the maximum's own.
 
     Beside a curved ridge the information is positive definite too, but only by what is left of the
     gradient. A variance is then about the reciprocal of that, and changes with every step.
     """
-    borrowed = jnp.abs(local.gradient) * variance / (1 + jnp.abs(local.x))
-    return jnp.all(
-        (borrowed < float(jnp.finfo(variance.dtype).eps) ** 0.2) & (jnp.abs(variance - before) < variance / 20)
-    )
+    xp = namespace(variance)
+    borrowed = xp.abs(best.gradient) * variance / (1 + xp.abs(best.x))
+    steady = xp.abs(variance - variance_before) < variance / 20
+    return ((borrowed < _tolerances(variance.dtype).borrowed) & steady).all(axis=-1)
 
 
-def _halley(step: Array, before: Expansion, now: Expansion) -> Array:
+def _halley(step: Vector, before: Expansion, now: Expansion) -> Vector:
     """A step in one coordinate, corrected for the change of curvature. It saves a step or two.
 
     That change is read off the cubic which has the gradient's value and slope at the last two points.
     """
-    moved, curvature = now.x - before.x, now.information[0]
-    change = (4 * curvature + 2 * before.information[0] + 6 * (now.gradient - before.gradient) / moved) / moved
+    xp = namespace(step)
+    moved, curvature = now.x - before.x, now.information[..., 0]
+    change = (4 * curvature + 2 * before.information[..., 0] + 6 * (now.gradient - before.gradient) / moved) / moved
     bend = step * change / curvature / 2
-    return jnp.where(jnp.abs(bend) < 0.25, step * (1 - bend * (1 - 2 * bend)), step)
+    return xp.where(xp.abs(bend) < 0.25, step * (1 - bend * (1 - 2 * bend)), step)
 
 
-def quasi_newton(function: Callable[[Array], Array], start: Array, wanted: Array, steps: int = 300) -> Array:
-    """Climb by L-BFGS where `wanted`. It only finds a better start: Newton alone says "converged"."""
-    import optax  # slow to import, and rarely needed
-
-    def loss(x: Array) -> Array:
-        value = -function(x).sum()
-        return jnp.where(jnp.isfinite(value), value, jnp.inf)
-
-    solver = optax.lbfgs()
-    tolerance = float(jnp.finfo(start.dtype).eps) ** 0.75
-
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, state, _, count = carry
-        value, gradient = jax.value_and_grad(loss)(x)
-        update, new = solver.update(gradient, state, x, value=value, grad=gradient, value_fn=loss)
-        new = jax.tree.map(lambda after, before: jnp.asarray(after, before.dtype), new, state)
-        gain = value - optax.tree_utils.tree_get(new, "value")
-        return jnp.where(gain > 0, x + update, x), new, gain > tolerance * (1 + jnp.abs(value)), count + 1
-
-    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), solver.init(start))
-    return lax.while_loop(lambda c: c[2] & (c[3] < steps), advance, (start, state, wanted, jnp.int32(0)))[0]
+def _conclude(end: _State, origin: Vector, take_last_step: bool) -> Optimum:
+    """The optimum or, if there is none, the reason and the direction in which it was sought."""
+    xp = namespace(origin)
+    moved = end.best.x - origin
+    far = xp.abs(moved).max(axis=-1) > _FAR
+    status = xp.where(far | (end.flat_steps > 0), Status.NO_MAXIMUM.value, Status.STEP_LIMIT.value)
+    status = xp.where(end.seen_ridge & ~far, Status.SINGULAR.value, status)
+    status = xp.where(end.best.value > -np.inf, status, Status.NON_FINITE.value)
+    loosest = xp.sqrt(xp.abs(diagonal(end.covariance))) * xp.where(moved < 0, -1.0, 1.0)
+    return Optimum(
+        x=choose(end.done, end.best.x + end.step, end.best.x) if take_last_step else end.best.x,
+        value=end.best.value + xp.where(end.done, dot(end.step, end.best.gradient) / 2, 0.0),
+        covariance=end.covariance,
+        status=xp.where(end.done, Status.CONVERGED.value, status).astype(np.int32),
+        drift=xp.where(end.done[..., None], 0.0, choose(far, moved, loosest)),
+        extra=end.best.extra,
+    )

@@ -1,20 +1,26 @@
 """The log-likelihood as a function of the solver's coordinates."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxcr.core import windows
 from jaxcr.core.coordinates import Coordinates, laws_at
 from jaxcr.core.data import Kinds
 from jaxcr.core.likelihood import row_terms
 from jaxcr.core.model import Model
+from jaxcr.core.numerics import expansion, quadrature
+from jaxcr.core.numerics.arrays import Array, ByCause, Vector
+from jaxcr.core.numerics.expansion import Expansion, Mode, Point
 from jaxcr.core.rows import Rows
-from jaxcr.core.solver.newton import Expansion, derivatives
 
-_BLOCK = 4096  # rows whose derivatives fit in a CPU's cache together
+_CACHE_ROWS, _CACHE_ELEMENTS = 4096, 2**16  # whose derivatives fit in a CPU's cache together
+_ACCELERATOR_ELEMENTS = 2**22
+
+
+def integrates(model: Model, kinds: Kinds) -> bool:
+    """Whether some row takes an adaptive quadrature."""
+    return (kinds.narrowed and not model.proportional) or any(family.integrated for family in model.families)
 
 
 def row_cost(model: Model, kinds: Kinds) -> int:
@@ -25,35 +31,48 @@ def row_cost(model: Model, kinds: Kinds) -> int:
 
 def block_rows(model: Model, kinds: Kinds) -> int:
     """How many rows are differentiated at once: a power of two. Accelerators want them all."""
-    if jax.default_backend() != "cpu":
-        return 1 << max((2**22 // row_cost(model, kinds)).bit_length() - 1, 0)
-    return min(_BLOCK, 1 << max((2**16 // row_cost(model, kinds)).bit_length() - 1, 0))
+    on_cpu = jax.default_backend() == "cpu"
+    fitting = (_CACHE_ELEMENTS if on_cpu else _ACCELERATOR_ELEMENTS) // row_cost(model, kinds)
+    rows = 1 << max(fitting.bit_length() - 1, 0)
+    return min(rows, _CACHE_ROWS) if on_cpu else rows
 
 
-def terms(model: Model, rows: Rows, coordinates: Coordinates, x: Any, alive: Array | None = None) -> Array:
+def terms(model: Model, rows: Rows, coordinates: Coordinates, x: Point, alive: ByCause | None = None) -> Array:
+    """Each row's term of the log-likelihood."""
     return row_terms(laws_at(model, coordinates, x, rows.columns, alive), rows)
 
 
 def expand(
-    model: Model, rows: Rows, coordinates: Coordinates, x: Array, alive: Array | None = None, pairwise: bool = False
+    model: Model,
+    rows: Rows,
+    coordinates: Coordinates,
+    x: Vector,
+    alive: ByCause | None = None,
+    mode: Mode = Mode.REVERSE,
+    block: int | None = None,
 ) -> Expansion:
-    """Value, score and information at a point. Long data go block by block, in bounded memory."""
-    pairwise = pairwise and row_cost(model, rows.kinds) == 1
+    """Value, score and information at a point.
 
-    def local(rows: Rows) -> Expansion:
-        return derivatives(lambda x: terms(model, rows, coordinates, x, alive), x, pairwise)
+    Long data go `block` rows at a time, in bounded memory, and blocks after the last used row are skipped.
+    """
+    if mode is Mode.UNROLLED and row_cost(model, rows.kinds) > 1:
+        mode = Mode.REVERSE
 
-    size, count = block_rows(model, rows.kinds), rows.exact.shape[0]
+    def of_rows(rows: Rows) -> Expansion:
+        with quadrature.forward_mode(mode is Mode.FORWARD and integrates(model, rows.kinds)):
+            return expansion.expand(lambda x: terms(model, rows, coordinates, x, alive), x, mode)._replace(x=None)
+
+    size, count = block or block_rows(model, rows.kinds), len(rows.exact)
     if count <= size:
-        return local(rows)
+        return of_rows(rows)._replace(x=x)
 
-    def add_block(index: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-        # The last block overlaps the one before it, so rows already counted get no weight.
+    def add_block(index: Array, so_far: Expansion) -> Expansion:
         first = jnp.minimum(index * size, count - size)
-        block = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, first, size), rows)
-        part = local(block.only(first + jnp.arange(size, dtype=first.dtype) >= index * size))
-        return tuple(a + b for a, b in zip(sums, part[1:4], strict=True))
+        part = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, first, size), rows)
+        if count % size:  # the last block overlaps the one before it, so rows already counted get no weight
+            part = part.only(first + jnp.arange(size, dtype=first.dtype) >= index * size)
+        return jax.tree.map(jnp.add, so_far, of_rows(part))
 
-    used = jnp.max(jnp.where((rows.at_lower != 0) | (rows.failures != 0), jnp.arange(count), 0))
-    zeros = tuple(jnp.zeros(x.shape * rank, x.dtype) for rank in range(3))
-    return Expansion(x, *lax.fori_loop(0, used // size + 1, add_block, zeros))
+    last_used = jnp.max(jnp.where((rows.at_lower != 0) | (rows.failures != 0), jnp.arange(count), 0))
+    nothing = Expansion(None, *(jnp.zeros(x.shape * rank, x.dtype) for rank in range(3)))
+    return lax.fori_loop(0, last_used // size + 1, add_block, nothing)._replace(x=x)

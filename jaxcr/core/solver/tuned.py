@@ -1,46 +1,41 @@
 """The tuned path: with H_k = rate_k G(t), the rates have a closed form and only G is searched for."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcr.core.coordinates import Coordinates, laws_at
 from jaxcr.core.data import Kinds
 from jaxcr.core.errors import Status
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.elementary import sandwich, total
+from jaxcr.core.numerics.arrays import Array, ByCause, Lanes, Vector
+from jaxcr.core.numerics.elementary import total
+from jaxcr.core.numerics.expansion import Expansion, Mode, Point, expand, minus_infinity
+from jaxcr.core.numerics.matrices import invert, sandwich
 from jaxcr.core.rows import Rows
-from jaxcr.core.solver.newton import Expansion, Optimum, ascend, derivatives, invert, nowhere
+from jaxcr.core.solver.causes import named_failures
+from jaxcr.core.solver.newton import Optimum, ascend
 
 
 def applies(model: Model, kinds: Kinds) -> bool:
     # Where some units never fail, a survivor's eventual cause also tells that it is not one of those.
     revealing = kinds.narrowed and not model.families[0].proper
-    return bool(model.rates) and not (kinds.sets or kinds.bounded or revealing)
+    too_large = model.families[0].integrated  # to compile: the program would hold several quadratures
+    return bool(model.rates) and not (kinds.sets or kinds.bounded or revealing or too_large)
 
 
 def exposure(curve: Lifetimes, rows: Rows) -> Array:
     """The total time on test, measured by the curve's cumulative hazard."""
     value = jnp.sum(rows.at_lower * curve.cumulative(rows.lower))
-    if rows.entry is None or rows.at_entry is None:
+    if rows.entry is None:
         return value
-    return value - jnp.sum(rows.at_entry * curve.cumulative(rows.entry))
+    return value - jnp.sum(rows.entry.weight * curve.cumulative(rows.entry.time))
 
 
-def named_failures(rows: Rows) -> Array:
-    """For each cause, the units whose candidates include it but do not include every cause."""
-    informative = rows.failures
-    if len(rows.among) > 1 and (rows.kinds.masked or rows.kinds.bounded):
-        informative = jnp.where(jnp.stack(rows.among).all(axis=0), 0.0, informative)
-    return jnp.stack([jnp.sum(jnp.where(member, informative, 0.0)) for member in rows.among])
-
-
-def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: Array, start: Array, steps: int) -> Optimum:
+def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause, start: Vector, steps: int) -> Optimum:
     """The maximum and its covariance. Counts that do not settle the rates are reported as a stall.
 
     With each rate replaced by its cause's expected number of failures, the likelihood is a product of two
@@ -50,7 +45,7 @@ def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: Array, s
     others = np.setdiff1d(np.arange(len(model.names)), rates)
     order, origin = np.argsort(np.concatenate([others, rates])), start[rates[0]]
 
-    def curve(shared: Any) -> Lifetimes:
+    def curve(shared: Point) -> Lifetimes:
         """G is the first cause's cumulative hazard, with its rate held where it started."""
         point = [*shared, *[origin] * len(rates)]
         return laws_at(model, coordinates, [point[index] for index in order], {}).only([0])
@@ -58,14 +53,15 @@ def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: Array, s
     shape = _best_curve(curve, rows, start[others], steps)
     counts = _best_counts(rows, alive)
 
-    def point_of(both: Array) -> Array:
+    def whole_point(both: Array) -> Array:
         shared, log_means, spent = both[: len(others)], both[len(others) :], shape.extra
+        assert isinstance(spent, Expansion)
         log_exposure = spent.value + jnp.sum(spent.gradient * (shared - spent.x))  # a negligible step away
         power = model.families[0].power(curve(shared).laws[0].params)
         return jnp.concatenate([shared, origin + (log_means - log_exposure) / power])[order]
 
     both = jnp.concatenate([shape.x, counts.x])
-    x, jacobian = point_of(both), jax.jacfwd(point_of)(both)
+    x, jacobian = whole_point(both), jax.jacfwd(whole_point)(both)
     settled = (counts.status == Status.CONVERGED) & jnp.isfinite(x).all()
     return Optimum(
         jnp.where(jnp.isfinite(x), x, start),
@@ -76,32 +72,37 @@ def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: Array, s
     )
 
 
-def _best_curve(curve: Callable[[Any], Lifetimes], rows: Rows, start: Array, steps: int) -> Optimum:
+def _best_curve(curve: Callable[[Point], Lifetimes], rows: Rows, start: Vector, steps: int) -> Optimum:
     """The maximum of the profile likelihood. Its `extra` is the expansion of the log of the exposure."""
     failures = rows.exact.sum()
 
-    def profile(shared: Array) -> Expansion:
-        hazards = derivatives(lambda at: rows.exact * curve(at).log_hazards(rows.lower)[0], shared)
-        spent = derivatives(lambda at: jnp.log(exposure(curve(at), rows)), shared, pairwise=True)
-        value, gradient, information = (a - failures * b for a, b in zip(hazards[1:4], spent[1:4], strict=True))
-        return Expansion(shared, value, gradient, information, extra=spent)
+    def profile(shared: Vector, _: Lanes = None) -> Expansion:
+        hazards = expand(lambda at: rows.exact * curve(at).log_hazards(rows.lower)[0], shared)
+        spent = expand(lambda at: jnp.log(exposure(curve(at), rows)), shared, Mode.UNROLLED)
+        return Expansion(
+            x=shared,
+            value=hazards.value - failures * spent.value,
+            gradient=hazards.gradient - failures * spent.gradient,
+            information=hazards.information - failures * spent.information,
+            extra=spent,
+        )
 
     if len(start):
-        return ascend(profile, start, failures, steps, extra=nowhere(start))
+        return ascend(profile, start, failures, steps, extra=minus_infinity(start))
     known = profile(start)
     return Optimum(start, known.value, known.information, jnp.int32(Status.CONVERGED), start, known.extra)
 
 
-def _best_counts(rows: Rows, alive: Array) -> Optimum:
+def _best_counts(rows: Rows, alive: ByCause) -> Optimum:
     """The maximum over the logs of the expected failures. Unknown causes are shared out as the known ones are."""
     failures, named = rows.exact.sum(), named_failures(rows)
 
-    def loglik(logs: Any) -> Array:
+    def loglik(logs: Point) -> Array:
         mean = total(jnp.where(living, jnp.exp(log), 0.0) for living, log in zip(alive, logs, strict=True))
         unnamed = (failures - named.sum()) * jnp.log(jnp.where(alive.any(), mean, 1.0))
         return total(count * log for count, log in zip(named, logs, strict=True)) + unnamed - mean
 
-    local = derivatives(loglik, jnp.log(jnp.where(alive, failures * named / named.sum(), 1.0)), pairwise=True)
+    local = expand(loglik, jnp.log(jnp.where(alive, failures * named / named.sum(), 1.0)), Mode.UNROLLED)
     covariance, pivot = invert(local.information + jnp.diag(~alive).astype(local.x.dtype))
     status = jnp.where(pivot > 0, Status.CONVERGED.value, Status.SINGULAR.value)
     return Optimum(local.x, local.value, covariance, status, jnp.zeros_like(local.x))

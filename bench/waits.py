@@ -1,0 +1,137 @@
+"""What a user waits for: whole processes with no compilation cache, as multiples of importing jax and pandas."""
+
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bench.peers import best_time
+
+ROOT = Path(__file__).parents[1]
+APPLIANCE = str(ROOT / "examples/data/appliance.csv")
+IMPORT = ["-c", "import jax, pandas"]
+
+OWN_FAMILY = """
+import jax.numpy as jnp, jaxcr as cr
+@cr.family(shape=cr.positive, scale=cr.positive)
+def own(t, shape, scale):
+    return jnp.log1p((t / scale) ** shape)
+fit = cr.fit(cr.read("field.csv"), own)
+print(cr.interval(fit, cr.quantile(0.1), method="profile"), cr.bootstrap(fit, 999))
+"""
+OWN_HAZARD = """
+import jaxcr as cr
+@cr.family(given="hazard", shape=cr.positive, scale=cr.positive)
+def own(t, shape, scale):
+    return shape / scale * (t / scale) ** (shape - 1)
+print(cr.fit(cr.read("field.csv"), own))
+"""
+# surpyval has no unknown causes, so it gets the nearest jobs that it can do: each cause alone.
+SURPYVAL = """
+import pandas as pd, surpyval
+table = pd.read_csv({file!r}, dtype={{"cause": str}})
+for name in {families}:
+    for cause in ("1", "2"):
+        print(getattr(surpyval, name).fit(table.time.values, c=(table.cause != cause).values.astype(int)).params)
+"""
+COMPARED = ["Exponential", "Weibull", "LogNormal", "LogLogistic", "Gamma"]
+
+
+class Job(NamedTuple):
+    name: str
+    arguments: list[str]  # of Python
+    goal: float | None
+    surpyval: str | None = None
+    exit_code: int = 0
+
+
+def _command(line: str) -> list[str]:
+    return ["-m", "jaxcr", *(APPLIANCE if word == "APPLIANCE" else word for word in line.split())]
+
+
+JOBS = [
+    Job(
+        "`jaxcr fit appliance.csv`",
+        _command("fit APPLIANCE"),
+        None,
+        SURPYVAL.format(file=APPLIANCE, families=["Weibull"]),
+    ),
+    Job(
+        "The same with `--interval calibrated --at 3000`", _command("fit APPLIANCE --interval calibrated --at 3000"), 5
+    ),
+    Job("With `--report`", _command("fit APPLIANCE --report report.html"), 6),
+    Job(
+        "`jaxcr compare appliance.csv`",
+        _command("compare APPLIANCE"),
+        6,
+        SURPYVAL.format(file=APPLIANCE, families=COMPARED),
+    ),
+    Job("A user's family, 38 rows: fit, a profile interval for B10, 999 bootstraps", ["-c", OWN_FAMILY], 3.5),
+    Job("A family given by its hazard alone: one fit", ["-c", OWN_HAZARD], 3),
+    Job(
+        "200 rows, lognormal, two covariates, `--interval profile --at T`",
+        _command("fit rows.csv --family lognormal --formula x1+x2 --interval profile --at 2"),
+        5,
+    ),
+    Job(
+        "200 rows, log-logistic, `--interval calibrated --bootstrap 999 --at T`",
+        _command("fit rows.csv --family loglogistic --interval calibrated --bootstrap 999 --at 2"),
+        6,
+    ),
+    Job(
+        "24 rows with a cause known only as an eventual one, to a FitError",
+        _command(f"fit {ROOT / 'tests/data/eventual_cause_only.csv'}"),
+        8,
+        exit_code=1,
+    ),
+]
+
+
+def write_files(folder: Path) -> None:
+    """Simulated: 200 rows with two covariates, and 38 heavily censored ones like a test of shock absorbers."""
+    random = np.random.default_rng(0)
+    x = random.normal(size=(2, 200))
+    lives = np.exp([1 + 0.3 * x[0] + 0.7 * random.normal(size=200), 1.3 - 0.3 * x[1] + random.normal(size=200)])
+    _write(folder / "rows.csv", [random.uniform(0, 10, 200), *lives], x)
+    lives = [31_000 * random.weibull(3.4, 38), 41_000 * random.weibull(2.8, 38)]
+    _write(folder / "field.csv", [random.uniform(6_000, 30_000, 38), *lives], np.zeros((0, 38)))
+
+
+def _write(path: Path, times: list[np.ndarray], x: np.ndarray) -> None:
+    header = ",".join(["time", "cause", *(f"x{i + 1}" for i in range(len(x)))])
+    table = np.column_stack([np.min(times, axis=0), np.argmin(times, axis=0), *x])
+    np.savetxt(path, table, "%.6g", ",", header=header, comments="")
+
+
+def seconds(arguments: list[str], folder: str, exit_code: int = 0) -> float:
+    # As after an ordinary install, Python may keep its bytecode.
+    environment = {**os.environ, "JAXCR_CACHE": "off", "PYTHONDONTWRITEBYTECODE": ""}
+
+    def run() -> None:
+        result = subprocess.run([sys.executable, *arguments], capture_output=True, env=environment, cwd=folder)
+        if result.returncode != exit_code:
+            raise SystemExit(f"{arguments} ended with code {result.returncode}:\n{result.stderr.decode()}")
+
+    return best_time(run, 1)
+
+
+def lines(rounds: int = 3) -> Iterator[str]:
+    """Each job takes turns with the import, so that a busy spell slows both."""
+    peer = importlib.util.find_spec("surpyval") is not None
+    yield "| Job | Seconds | Times the import | Goal | surpyval, times the import |\n|---|--:|--:|--:|--:|"
+    with tempfile.TemporaryDirectory() as folder:
+        write_files(Path(folder))
+        for job in JOBS:
+            turns = [(seconds(IMPORT, folder), seconds(job.arguments, folder, job.exit_code)) for _ in range(rounds)]
+            unit, ours = np.min(turns, axis=0)
+            goal = "" if job.goal is None else f"{job.goal:g} ({'met' if ours / unit <= job.goal else 'missed'})"
+            theirs = ""
+            if peer and job.surpyval is not None:
+                theirs = f"{min(seconds(['-c', job.surpyval], folder) for _ in range(rounds)) / unit:.1f}"
+            yield f"| {job.name} | {ours:.2f} | {ours / unit:.1f} | {goal} | {theirs} |"

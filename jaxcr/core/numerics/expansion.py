@@ -1,0 +1,94 @@
+"""Value, gradient and curvature of a function, by whichever order of autodiff suits the job."""
+
+import enum
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.core.numerics.arrays import Array, Matrix, Scalar, Vector, namespace
+
+Point = Annotated[Array, "parameters"]  # a vector of coordinates, or a list of them
+Function = Callable[[Point], Array]
+
+_MOST_UNROLLED = 6  # coordinates; the unrolled program grows with their square
+
+
+class Expansion(NamedTuple):
+    """A function near the point `x`: its value, its gradient and minus its Hessian."""
+
+    x: Vector
+    value: Scalar
+    gradient: Vector
+    information: Matrix
+    extra: "Expansion | Scalar | None" = None  # whatever else the caller wants to have at the optimum
+
+
+class Mode(enum.Enum):
+    """How second derivatives are taken. All give the same numbers, to rounding."""
+
+    REVERSE = enum.auto()  # forward over reverse: the least work for many coordinates
+    FORWARD = enum.auto()  # forward over forward: the smallest program, and it passes through any loop
+    UNROLLED = enum.auto()  # forward, pair by pair: slow to compile, and the quickest to run for a few coordinates
+
+
+def minus_infinity(x: Vector) -> Expansion:
+    """An expansion that any real one improves on."""
+    xp = namespace(x)
+    flat = xp.zeros(x.shape + x.shape[-1:], x.dtype)
+    return Expansion(x, xp.full(x.shape[:-1], -np.inf, x.dtype), xp.zeros_like(x), flat)
+
+
+def expand(function: Function, x: Vector, mode: Mode = Mode.REVERSE) -> Expansion:
+    """The expansion of the sum of `function` at `x`."""
+
+    def summed(x: Point) -> Array:
+        return function(x).sum()
+
+    if len(x) == 0:
+        return minus_infinity(x)._replace(value=summed(x))
+    if mode is Mode.FORWARD:
+        return _forward(summed, x)
+    if mode is Mode.UNROLLED and len(x) <= _MOST_UNROLLED:
+        return _unrolled(summed, x)
+    return _reverse(summed, x)
+
+
+def _reverse(function: Function, x: Vector) -> Expansion:
+    def slope(x: Vector) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(function)(x)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
+    return Expansion(x, value, gradient, -hessian)
+
+
+def _forward(function: Function, x: Vector) -> Expansion:
+    size = len(x)
+    rows, columns = np.triu_indices(size)
+    pair = np.zeros((size, size), int)  # where each entry of the Hessian is in the list of pairs
+    pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))
+
+    def along(first: Array, second: Array) -> tuple[Array, Array, Array]:
+        (value, slope), (_, bend) = jax.jvp(lambda x: jax.jvp(function, (x,), (first,)), (x,), (second,))
+        return value, slope, bend
+
+    directions = np.eye(size, dtype=x.dtype)
+    value, slopes, bends = jax.vmap(along, out_axes=(None, 0, 0))(directions[rows], directions[columns])
+    return Expansion(x, value, slopes[np.diagonal(pair)], -bends[pair])
+
+
+def _unrolled(function: Function, x: Vector) -> Expansion:
+    size, one = len(x), jnp.ones((), x.dtype)
+
+    def along(index: int, inner: Callable) -> Callable:
+        return lambda at: jax.jvp(lambda v: inner([*at[:index], v, *at[index + 1 :]]), (at[index],), (one,))
+
+    point, slopes, bends = list(x), {}, {}
+    for i in range(size):
+        for j in range(i + 1):
+            (value, slopes[i]), (_, bends[i, j]) = along(j, along(i, function))(point)
+    rows = [jnp.stack([bends[max(i, j), min(i, j)] for j in range(size)]) for i in range(size)]
+    return Expansion(x, value, jnp.stack([slopes[i] for i in range(size)]), -jnp.stack(rows))

@@ -1,0 +1,88 @@
+"""A fit from its saved answer, which is checked by evaluating the likelihood there rather than by searching again."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.core.coordinates import natural
+from jaxcr.core.data import Data
+from jaxcr.core.errors import FitError, Status
+from jaxcr.core.families.record import Params
+from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import diagonal, pick
+from jaxcr.core.solver.solution import Solution
+from jaxcr.core.solver.start import start_count
+from jaxcr.fitting import estimation
+from jaxcr.fitting.binding import bind, for_fitting, used_rows
+from jaxcr.fitting.census import check_rows
+from jaxcr.fitting.fit import fit
+from jaxcr.fitting.likelihoods import Likelihoods
+from jaxcr.fitting.result import Fit, assemble, natural_errors
+
+_SAME_ESTIMATE = 1e-4  # in standard errors
+
+
+class Saved(NamedTuple):
+    loglik: float
+    params: dict[str, float]
+    x: np.ndarray | None  # the solver's own record, which not every file has
+    drift: np.ndarray | None
+
+
+def restore(data: Data, model: Model, saved: Saved) -> Fit | None:
+    """The fit, or None if the saved answer is not a maximum of this likelihood."""
+    check_rows(data)
+    model, data, encoding = bind(data, model)
+    used = used_rows(model, data)
+    if saved.params.keys() != set(model.names) or not len(used.lower):
+        return None
+    rows = pick(for_fitting(model, used), None)
+    estimation.prepare_estimation(model, rows, searching=False)
+    likelihoods = Likelihoods(model, estimation.set_up(model, rows, start_count(model, rows.kinds)).samples)
+    for x in _points(model, rows, saved):
+        if (solution := _maximum_at(likelihoods, x, saved)) is not None:
+            return assemble(data, encoding, used, likelihoods, solution)
+    if saved.x is None and not _representable(model, saved):  # such a file does not say where its maximum is
+        with contextlib.suppress(FitError):
+            found = fit(data, model)
+            return found if _agrees(saved, found.loglik, found.params, found.se) else None
+    return None
+
+
+def _points(model: Model, rows: Data, saved: Saved) -> Iterator[np.ndarray]:
+    """The saved estimate in the solver's coordinates: as it was recorded, or else from the parameters."""
+    if saved.x is not None and saved.x.shape == (len(model.names),):
+        yield saved.x[None]
+    if _representable(model, saved):
+        given = {name: np.float64(value) for name, value in saved.params.items()}
+        yield estimation.set_up(model, rows, 1, given).starts[:, 0]
+
+
+def _representable(model: Model, saved: Saved) -> bool:
+    """Whether every parameter fits in a float with all its digits."""
+    return all(
+        model.links[name].holds(value) and not 0 < abs(value) < np.finfo(float).tiny
+        for name, value in saved.params.items()
+    )
+
+
+def _maximum_at(likelihoods: Likelihoods, x: np.ndarray, saved: Saved) -> Solution | None:
+    model = likelihoods.model
+    drift = saved.drift[None] if saved.drift is not None and saved.drift.shape == x.shape[1:] else np.zeros_like(x)
+    status, alive = np.full(1, Status.CONVERGED, np.int32), np.ones((1, len(model.causes)), bool)
+    solution, step = estimation.at_point(likelihoods, Solution(x, x, x, status, alive, drift))
+    if not np.all(np.abs(step) <= _SAME_ESTIMATE * np.sqrt(diagonal(solution.covariance))):
+        return None
+    solved = pick(estimation.summarise(model, likelihoods.samples.coordinates, np.zeros(1, int), solution).solved, 0)
+    params, errors = natural(model, solved.free, np), natural_errors(model, solved)
+    return solution if _agrees(saved, float(solved.solution.loglik), params, errors) else None
+
+
+def _agrees(saved: Saved, loglik: float, params: Params, errors: Params) -> bool:
+    return math.isclose(loglik, saved.loglik, rel_tol=1e-9, abs_tol=1e-6) and all(
+        params[name] == value or abs(params[name] - value) <= _SAME_ESTIMATE * errors[name]
+        for name, value in saved.params.items()
+    )

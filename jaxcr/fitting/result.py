@@ -1,0 +1,112 @@
+"""What a fit holds, and how it describes itself."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcr.core.coordinates import Coordinates, natural
+from jaxcr.core.data import Data
+from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import Array, pick
+from jaxcr.core.solver import tuned
+from jaxcr.core.solver.solution import Solution
+from jaxcr.fitting import diagnosis, estimation
+from jaxcr.fitting.census import census
+from jaxcr.fitting.estimation import Solved
+from jaxcr.fitting.formula import Encoding
+from jaxcr.fitting.levels import normal_reach
+from jaxcr.fitting.likelihoods import Likelihoods
+from jaxcr.fitting.summary import Cell, Described, Summary, data_lines, model_lines
+from jaxcr.runtime.eager import warn
+
+FEW_FAILURES = 20  # of a cause; with fewer, Wald limits cover too seldom
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Described):
+    """A maximum-likelihood fit. `covariance` is in the order of `model.names`; fixed values are in `model`."""
+
+    model: Model
+    data: Data
+    params: dict[str, float]
+    se: dict[str, float]
+    covariance: np.ndarray
+    loglik: float
+    aic: float
+    bic: float
+    path: str  # "tuned" or "general"
+    _coordinates: Coordinates
+    _solved: Solved
+    _encoding: Encoding
+
+    def _describe(self) -> list[Summary]:
+        return [describe(self)]
+
+
+def natural_errors(model: Model, solved: Solved) -> dict[str, Array]:
+    return {
+        name: model.links[name].slope(solved.free[..., i], np) * solved.error[..., i]
+        for i, name in enumerate(model.names)
+    }
+
+
+def assemble(data: Data, encoding: Encoding, used: Data, likelihoods: Likelihoods, found: Solution) -> Fit:
+    """The fit at a maximum of one sample's likelihood, with the warnings that go with it."""
+    model, coordinates = likelihoods.model, likelihoods.samples.coordinates
+    solved, covariance = pick(estimation.summarise(model, coordinates, np.zeros(1, int), found), 0)
+    if solved.solution.drift.any():
+        warn(diagnosis.only_local(model, solved.solution))
+    for message in diagnosis.interchangeable(model, used):
+        warn(message)
+    params = {name: float(value) for name, value in natural(model, solved.free, np).items()}
+    if lost := [name for name, value in params.items() if not model.links[name].holds(value)]:
+        warn(
+            f"{', '.join(lost)} cannot be held in a float, because time 1 or covariates of zero are so far from "
+            "the data. The other estimates and all predictions are right; centre the covariates or change "
+            "the unit of time to see it."
+        )
+    slopes = np.array([model.links[name].slope(solved.free[i], np) for i, name in enumerate(model.names)])
+    loglik, size = float(solved.solution.loglik), len(params)
+    return Fit(
+        model=model,
+        data=data,
+        params=params,
+        se={name: float(value) for name, value in natural_errors(model, solved).items()},
+        covariance=(covariance + covariance.T) / 2 * np.outer(slopes, slopes),
+        loglik=loglik,
+        aic=2 * size - 2 * loglik,
+        bic=size * math.log(data.weight.sum()) - 2 * loglik,
+        path="tuned" if tuned.applies(model, data.kinds) else "general",
+        _coordinates=pick(coordinates, 0),
+        _solved=solved,
+        _encoding=encoding,
+    )
+
+
+def few_failures(fit: Fit) -> list[str]:
+    """A note for causes whose Wald limits cannot be trusted."""
+    counts = census(fit.data)
+    few = [f"cause {cause} has {count:g}" for cause, count in counts.known.items() if count < FEW_FAILURES]
+    if not few or not fit.params:
+        return []
+    return [
+        f"Few known failures ({', '.join(few)}): Wald limits are optimistic.",
+        'For better ones use --interval calibrated, or cr.interval(cr.bootstrap(fit), method="calibrated").',
+    ]
+
+
+def fit_lines(fit: Fit) -> list[tuple[str, str]]:
+    quality = f"log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
+    return [*data_lines(fit.data), *model_lines(fit.model), ("Fit", quality)]
+
+
+def describe(fit: Fit) -> Summary:
+    reach = normal_reach(0.95) * np.array([-1.0, 1.0])
+    with np.errstate(all="ignore"):
+        rows: list[list[Cell]] = [
+            [name, fit.params[name], fit.se[name], *fit.model.links[name].natural(free + reach * error, np)]
+            for name, free, error in zip(fit.model.names, fit._solved.free, fit._solved.error, strict=True)
+        ]
+    header = ["", "estimate", "se", "lower", "upper"]
+    return Summary([*fit_lines(fit), ("Limits", "95% wald")], header, rows, few_failures(fit))

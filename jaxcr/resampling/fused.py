@@ -1,0 +1,48 @@
+"""One replicate from its seed to its answer, as a single JAX program: quick to run, but slow to compile."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcr.core.errors import Status
+from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import Array, Lanes, Scalar, Vector
+from jaxcr.core.numerics.expansion import Expansion, Mode, expand
+from jaxcr.core.rows import prepare
+from jaxcr.core.solver import objective
+from jaxcr.core.solver.constrained import maximise_on_surface
+from jaxcr.core.solver.fused import Plan, solve
+from jaxcr.core.target import Target
+from jaxcr.fitting.estimation import Solved, solved_in_jax
+from jaxcr.resampling.samplers import Origin
+
+STEPS = 60  # a refit starts near its answer; one that needs more is tried again, with a rescue
+HEIGHT_TOLERANCE = 1e-5  # far below the Monte Carlo error of any quantile of the roots
+
+
+def refit(model: Model, origin: Origin, index: Array) -> Solved:
+    rows = prepare(model, origin.replicate(model, index), float)
+    plan = Plan(steps=STEPS, mode=Mode.UNROLLED, confirm=False)
+    return solved_in_jax(model, origin.coordinates, solve(model, rows, origin.coordinates, origin.x[None], plan))
+
+
+class Held(NamedTuple):
+    origin: Origin
+    target: Target
+    value: Scalar
+
+
+def height(model: Model, held: Held, index: Array) -> Array:
+    """The replicate's highest log-likelihood with the target held; NaN if that cannot be found."""
+    origin, target = held.origin, held.target
+    rows = prepare(model, origin.replicate(model, index), float)
+
+    def loglik(x: Vector, _: Lanes) -> Expansion:
+        return objective.expand(model, rows, origin.coordinates, x, mode=Mode.UNROLLED)
+
+    def gap(x: Vector, _: Lanes) -> Expansion:
+        mode = Mode.UNROLLED if target.measure is None else Mode.FORWARD
+        return expand(lambda x: target.value(model, origin.coordinates, x) - held.value, x, mode)
+
+    optimum = maximise_on_surface(loglik, gap, origin.x, rows.failures.sum(), HEIGHT_TOLERANCE)
+    return jnp.where(optimum.status == Status.CONVERGED, optimum.value, jnp.nan)
