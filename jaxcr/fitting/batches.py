@@ -19,13 +19,15 @@ from jaxcr.core.target import Target
 from jaxcr.fitting.binding import for_fitting, used_rows
 from jaxcr.fitting.estimation import Solved, set_up
 from jaxcr.fitting.likelihoods import Likelihoods, Sample
-from jaxcr.fitting.measuring import Measurer, stacked
-from jaxcr.fitting.profile import Profile
+from jaxcr.fitting.measuring import Measurer, stacked, target_cost
+from jaxcr.fitting.profile import Profile, fused_limits
 from jaxcr.fitting.result import Fit
+from jaxcr.runtime.mapping import Group, map_groups
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
 from jaxcr.runtime.threads import in_threads, thread_count
 from jaxcr.runtime.xla import Effort
 
+FUSED_SAMPLES = 5000  # from here on, a fused search for limits saves more time than it takes to compile
 _LIMITS_A_THREAD = 500
 
 
@@ -43,7 +45,7 @@ class Fits:
     data: Data
     coordinates: Coordinates
     solved: Solved
-    many: bool = False  # whether they belong to a job of many samples
+    job_size: int = 1  # the samples in the whole job, of which these may be only a part
 
     @classmethod
     def of(cls, fit: Fit) -> "Fits":
@@ -53,8 +55,12 @@ class Fits:
     def __len__(self) -> int:
         return len(self.solved.free)
 
+    @property
+    def many(self) -> bool:
+        return self.job_size > 1
+
     def some(self, index: slice) -> "Fits":
-        return Fits(self.model, self.scheme, *pick((self.data, self.coordinates, self.solved), index), self.many)
+        return Fits(self.model, self.scheme, *pick((self.data, self.coordinates, self.solved), index), self.job_size)
 
     @functools.cached_property
     def likelihoods(self) -> Likelihoods:
@@ -88,6 +94,11 @@ class Fits:
 
     def limits(self, measurer: Measurer, target: Target, roots: np.ndarray) -> np.ndarray:
         """Where each sample's signed likelihood root takes the values in its row of `roots`."""
+        dear = objective.row_cost(self.model, self.data.kinds) > 1 or target.integrates(self.model)
+        if self.job_size >= FUSED_SAMPLES and not dear:
+            items = (self.data, self.coordinates, self.solved.solution, roots)
+            cost = 16 * (data_cost(self.model, self.data) + target_cost(self.model, target))  # searches vary in length
+            return map_groups(fused_limits, (self.model,), [Group(target, items)], cost)
         profile, owners = Profile(self.likelihoods, measurer, target), np.arange(len(self)).repeat(roots.shape[1])
 
         def search(lanes: Indices) -> np.ndarray:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcr.core import windows
 from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import ByCause, Indices, Tree, Vector, join, pick
@@ -23,7 +22,6 @@ from jaxcr.runtime.xla import Effort
 
 _FEW_ROWS = 1024  # up to here, a whole fit takes less time than optimising its code would
 _BATCH_ELEMENTS = 8192  # whose derivatives stay in the cache
-_BATCH_INTEGRALS = 256
 _MOST_STACKED = 2**20  # rows in all, if alike causes are to be copied into one batch
 
 
@@ -159,9 +157,8 @@ def _layout(model: Model, rows: Rows, many: bool) -> Layout:
     if objective.integrates(model, rows.kinds):
         # Forward mode skips the panels that an integral does not need, and a small block the rows that need none.
         mode = Mode.FORWARD if parameters <= 24 else Mode.REVERSE
-        lanes = lanes_within(_BATCH_INTEGRALS, count * max(cost // windows.NODES, 1)) if many else 1
-        block = None if lanes > 1 else min(8 if count <= _FEW_ROWS else 64, objective.block_rows(model, rows.kinds))
-        return Layout(mode, block, lanes, Effort.LIGHT)
+        block = min(8 if count <= _FEW_ROWS else 64, objective.block_rows(model, rows.kinds))
+        return Layout(mode, block, 1, Effort.LIGHT)
     mode = Mode.FORWARD if parameters <= 5 else Mode.REVERSE
     if many and (lanes := lanes_within(_BATCH_ELEMENTS, count * cost)) > 1:
         return Layout(mode, None, lanes, Effort.LIGHT)

@@ -33,7 +33,7 @@ _UNKNOWN = {"?", "unknown", "masked", "unk"}
 _STATUS_WORDS = _TRUE | _FALSE | _CENSORED | _FAILED | _LEFT | _INTERVAL | {"c", "r", "l", "i", ""}
 
 
-class Status(NamedTuple):
+class Fates(NamedTuple):
     failed: np.ndarray
     left: np.ndarray  # the time is an upper bound
     interval: np.ndarray
@@ -98,7 +98,7 @@ def _repeats_cause(flags: Labels, cause: Labels) -> bool:
     return bool(plain and (np.all(true == censored) or np.all(true != censored)))
 
 
-def read_status(table: Table, name: str, censored: set[str] | None) -> Status:
+def read_status(table: Table, name: str, censored: set[str] | None) -> Fates:
     column = labels(table.columns[name])
     keys, flagged = set(column.keys), roles.key(name) in roles.CENSOR_FLAGS
     if "" in keys and "" not in (censored or ()):
@@ -124,11 +124,11 @@ def read_status(table: Table, name: str, censored: set[str] | None) -> Status:
         )
     if not boolean and censored is None and ((flagged and keys & {"0", "1"}) or keys & {"n", "y", "t"}):
         raise DataError(f"column {name!r} mixes codes: name the censored values with {roles.flag('censored')}")
-    return Status(~column.among(survivors), column.among(_LEFT | {"l"}), column.among(_INTERVAL | {"i"}))
+    return Fates(~column.among(survivors), column.among(_LEFT | {"l"}), column.among(_INTERVAL | {"i"}))
 
 
 def read_causes(
-    table: Table, name: str, status: Status | None, censored: set[str] | None, unknown: set[str] | None
+    table: Table, name: str, status: Fates | None, censored: set[str] | None, unknown: set[str] | None
 ) -> Events:
     column = labels(table.columns[name])
     keys = set(column.keys)
@@ -170,7 +170,7 @@ def read_causes(
     return Events(tuple(causes), np.array(members)[column.codes], failed)
 
 
-def _survivor_labels(name: str, column: Labels, status: Status | None, settled: bool) -> set[str]:
+def _survivor_labels(name: str, column: Labels, status: Fates | None, settled: bool) -> set[str]:
     """S, C and Right may be causes, as in the modes A, B, S or the bearings Left and Right."""
     keys, survivors = set(column.keys), _CENSORED | {"0", "false"}
     if status is not None:
@@ -196,7 +196,7 @@ def natural_order(label: str) -> list[Any]:
     return [(0, int(part), "") if part.isdecimal() else (1, 0, part) for part in re.findall(r"\d{1,18}|\D+", label)]
 
 
-def read_candidates(table: Table, names: Sequence[str], status: Status | None) -> Events:
+def read_candidates(table: Table, names: Sequence[str], status: Fates | None) -> Events:
     """One true-or-false column for each cause."""
     if not 0 < len(names) <= MAX_CAUSES or len(set(names)) < len(names):
         raise DataError(f"candidates must name 1 to {MAX_CAUSES} different columns")
@@ -211,7 +211,7 @@ def read_candidates(table: Table, names: Sequence[str], status: Status | None) -
     return Events(tuple(names), members | ~some[:, None], some if status is None else status.failed)
 
 
-def likely_candidates(table: Table, names: Sequence[str], status: Status | None) -> list[str]:
+def likely_candidates(table: Table, names: Sequence[str], status: Fates | None) -> list[str]:
     """True-or-false columns that mark some cause for each failure, and none or all for each survivor."""
     columns = {name: labels(table.columns[name]) for name in names if len(set(map(str, table.columns[name][:50]))) < 8}
     columns = {name: column for name, column in columns.items() if set(column.keys) <= _TRUE | _FALSE}

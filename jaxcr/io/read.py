@@ -151,7 +151,7 @@ def _refuse(table: Table, rows: np.ndarray, problem: str) -> None:
 
 
 def _windows(
-    numbers: NumberReader, used: Mapping[str, str], status: events.Status | None, failed: Any, entry: Any
+    numbers: NumberReader, used: Mapping[str, str], status: events.Fates | None, failed: Any, entry: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     table, lower = numbers.table, numbers.column(used["time"])
     stated = numbers.column(used["time_upper"]) if "time_upper" in used else np.full(len(lower), np.nan)

@@ -6,18 +6,16 @@ import jax.numpy as jnp
 
 from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import Array, Lanes, Scalar, Vector
-from jaxcr.core.numerics.expansion import Expansion, Mode, expand
+from jaxcr.core.numerics.arrays import Array, Scalar
+from jaxcr.core.numerics.expansion import Mode
 from jaxcr.core.rows import prepare
-from jaxcr.core.solver import objective
-from jaxcr.core.solver.constrained import maximise_on_surface
-from jaxcr.core.solver.fused import Plan, solve
+from jaxcr.core.solver.fused import Plan, held_maximum, solve
 from jaxcr.core.target import Target
 from jaxcr.fitting.estimation import Solved, solved_in_jax
 from jaxcr.resampling.samplers import Origin
 
 STEPS = 60  # a refit starts near its answer; one that needs more is tried again, with a rescue
-HEIGHT_TOLERANCE = 1e-5  # far below the Monte Carlo error of any quantile of the roots
+ROOT_HEIGHT_TOLERANCE = 1e-5  # far below the Monte Carlo error of any quantile of the roots
 
 
 def refit(model: Model, origin: Origin, index: Array) -> Solved:
@@ -37,12 +35,5 @@ def height(model: Model, held: Held, index: Array) -> Array:
     origin, target = held.origin, held.target
     rows = prepare(model, origin.replicate(model, index), float)
 
-    def loglik(x: Vector, _: Lanes) -> Expansion:
-        return objective.expand(model, rows, origin.coordinates, x, mode=Mode.UNROLLED)
-
-    def gap(x: Vector, _: Lanes) -> Expansion:
-        mode = Mode.UNROLLED if target.measure is None else Mode.FORWARD
-        return expand(lambda x: target.value(model, origin.coordinates, x) - held.value, x, mode)
-
-    optimum = maximise_on_surface(loglik, gap, origin.x, rows.failures.sum(), HEIGHT_TOLERANCE)
+    optimum = held_maximum(model, rows, origin.coordinates, target, held.value, origin.x, ROOT_HEIGHT_TOLERANCE)
     return jnp.where(optimum.status == Status.CONVERGED, optimum.value, jnp.nan)

@@ -4,6 +4,7 @@ Python drives their searches, chunk by chunk, through small programs that every 
 enough to repay it compiles a whole search, in `fused.py`.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -19,13 +20,14 @@ from jaxcr.core.numerics.arrays import Array, Indices, Tree, dot, join, overwrit
 from jaxcr.core.rows import Rows, prepare
 from jaxcr.core.solver import objective
 from jaxcr.core.solver.fused import Plan
+from jaxcr.core.solver.limits import ABOVE_THE_TOP
 from jaxcr.core.target import Target
 from jaxcr.fitting import estimation
 from jaxcr.fitting.batches import Fits, data_cost
 from jaxcr.fitting.estimation import Solved
 from jaxcr.fitting.likelihoods import Likelihoods, Sample
 from jaxcr.fitting.measuring import Measurer, target_cost
-from jaxcr.fitting.profile import ABOVE_THE_TOP, Profile
+from jaxcr.fitting.profile import Profile
 from jaxcr.fitting.search import search
 from jaxcr.resampling import fused
 from jaxcr.resampling.samplers import Origin, Sampler
@@ -125,7 +127,7 @@ class Replicates:
             if len(lanes := np.flatnonzero(usable[chunk.sample, chunk.indices] & np.isfinite(value[chunk.sample]))):
                 held, starts = np.full(len(lanes), value[chunk.sample]), self.fits.solved.solution.x[chunk.sample]
                 profile = Profile(likelihoods, measurer, target)
-                optimum = profile.highest(lanes, held, np.tile(starts, (len(lanes), 1)), fused.HEIGHT_TOLERANCE)
+                optimum = profile.highest(lanes, held, np.tile(starts, (len(lanes), 1)), fused.ROOT_HEIGHT_TOLERANCE)
                 found[lanes] = np.where(optimum.status == Status.CONVERGED, optimum.value, np.nan)
             return found
 
@@ -180,7 +182,7 @@ class Replicates:
 
     def _likelihoods(self, sample: int, rows: Rows) -> Likelihoods:
         if objective.integrates(self.fits.model, rows.kinds):
-            rows = _dearest_first(rows)
+            rows = _like_the_sample(_dearest_first(rows), self.fits.data)
         coordinates = pick(self.fits.coordinates, np.full(len(rows.exact), sample))
         return Likelihoods(self.fits.model, Sample(rows, coordinates), many=True)
 
@@ -230,3 +232,15 @@ def _dearest_first(rows: Rows) -> Rows:
     rank = 1 * ((rows.at_lower == 0) & (rows.failures == 0))
     order = np.argsort(rank if rows.narrowed is None else rank - (rows.narrowed != 0), axis=1, kind="stable")
     return jax.tree.map(lambda leaf: np.take_along_axis(leaf, order, axis=1), rows)
+
+
+def _like_the_sample(rows: Rows, sample: Data) -> Rows:
+    """With the sample's unused rows and unused terms, so that the program compiled for its fit serves again."""
+    count = rows.exact.shape[1]
+    rows = pick(rows, (slice(None), np.minimum(np.arange(max(count, sample.lower.shape[1])), count - 1)))
+    for weight in (rows.at_lower, rows.exact, rows.bounded, rows.narrowed, rows.entry and rows.entry.weight):
+        if weight is not None:
+            weight[:, count:] = 0
+    if sample.kinds.bounded and rows.kinds.narrowed and not rows.kinds.bounded:
+        rows = dataclasses.replace(rows, bounded=np.zeros_like(rows.exact), kinds=rows.kinds._replace(bounded=True))
+    return rows

@@ -144,7 +144,12 @@ class Job:
             likelihoods, solution = estimation.estimate(model, data, many=True)
             coordinates = likelihoods.samples.coordinates
         return Fits(
-            model, scheme, data, coordinates, estimation.summarise(model, coordinates, owners, solution).solved, True
+            model,
+            scheme,
+            data,
+            coordinates,
+            estimation.summarise(model, coordinates, owners, solution).solved,
+            self.replicates * len(self.schemes),
         )
 
 

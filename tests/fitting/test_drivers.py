@@ -2,12 +2,13 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxcr as cr
 from jaxcr.core.numerics.arrays import iterate
 from jaxcr.core.numerics.expansion import Mode, expand
-from jaxcr.fitting import estimation
+from jaxcr.fitting import batches, estimation
 from jaxcr.resampling import replicates
 from jaxcr.runtime.eager import eager
 from tests.helpers import TRUTH, WEIBULL, field_table, made_up, many
@@ -105,3 +106,13 @@ def test_a_rescue_finds_the_maximum_that_newton_stalls_short_of():
     alone, rescued = (eager(search)(likelihoods, start, Plan(steps=3, rescue=rescue)) for rescue in (False, True))
     assert (alone.status, rescued.status) == (cr.Status.STEP_LIMIT, cr.Status.CONVERGED)
     assert rescued.loglik == pytest.approx(fit.loglik, rel=1e-12)
+
+
+def test_fused_limits_equal_stepped_ones(monkeypatch):
+    def table():
+        targets = ["shape", cr.quantile(0.1)]
+        return cr.study(WEIBULL, TRUTH, S.TypeII(20, 8), replicates=40, methods="profile", targets=targets).table
+
+    stepped = table()
+    monkeypatch.setattr(batches, "FUSED_SAMPLES", 1)
+    pd.testing.assert_frame_equal(table(), stepped, rtol=1e-8)

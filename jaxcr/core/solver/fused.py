@@ -15,12 +15,25 @@ from jax import lax
 from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import Array, ByCause, Flag, Indices, Lanes, Vector, choose, diagonal_matrix, pick
-from jaxcr.core.numerics.expansion import Expansion, Mode
+from jaxcr.core.numerics.arrays import (
+    Array,
+    ByCause,
+    Flag,
+    Indices,
+    Lanes,
+    Scalar,
+    Vector,
+    choose,
+    diagonal_matrix,
+    pick,
+)
+from jaxcr.core.numerics.expansion import Expansion, Mode, expand
 from jaxcr.core.rows import Rows
 from jaxcr.core.solver import causes, objective, solution, tuned
+from jaxcr.core.solver.constrained import maximise_on_surface
 from jaxcr.core.solver.newton import Optimum, ascend
 from jaxcr.core.solver.solution import Leaders, Solution
+from jaxcr.core.target import Target
 
 MANY_PARAMETERS = 60  # above this, Hessians are so dear that L-BFGS goes first
 QUASI_NEWTON_STEPS = 300
@@ -95,7 +108,7 @@ def _climb(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause, p
     frozen = diagonal_matrix(causes.frozen_coordinates(model, alive).astype(start.dtype))
     failures = causes.failure_count(rows.failures.sum(), alive)
 
-    def expand(x: Vector, _: Lanes) -> Expansion:
+    def expand_living(x: Vector, _: Lanes) -> Expansion:
         local = objective.expand(model, rows, coordinates, x, alive, plan.mode)
         return local._replace(information=local.information + frozen)
 
@@ -106,15 +119,17 @@ def _climb(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause, p
         optimum = tuned.maximise(model, rows, coordinates, alive, start, plan.steps)
         if not plan.confirm:
             return optimum
-        optimum = solution.confirmed(optimum, ascend(expand, optimum.x, failures, plan.steps, origin=start))
+        optimum = solution.confirmed(optimum, ascend(expand_living, optimum.x, failures, plan.steps, origin=start))
     else:
         x = approach(start, jnp.bool_(True)) if len(model.names) > MANY_PARAMETERS else start
-        optimum = ascend(expand, x, failures, plan.steps, origin=start)
+        optimum = ascend(expand_living, x, failures, plan.steps, origin=start)
     if not plan.rescue:
         return optimum
     stalled = optimum.status != Status.CONVERGED
     x = approach(jnp.where(optimum.status == Status.NO_MAXIMUM, start, optimum.x), stalled)
-    return Leaders(ascend(expand, x, failures, jnp.where(stalled, plan.steps, 0), origin=start), optimum).winner()
+    return Leaders(
+        ascend(expand_living, x, failures, jnp.where(stalled, plan.steps, 0), origin=start), optimum
+    ).winner()
 
 
 def _by_cause(model: Model, rows: Rows, coordinates: Coordinates, starts: Array, plan: Plan) -> Solution:
@@ -132,6 +147,21 @@ def _by_cause(model: Model, rows: Rows, coordinates: Coordinates, starts: Array,
     else:
         parts = [one(each.model, member, each.places) for each, member in zip(factors, rows.among, strict=True)]
     return solution.product_of(factors, parts)
+
+
+def held_maximum(
+    model: Model, rows: Rows, coordinates: Coordinates, target: Target, value: Scalar, start: Vector, tolerance: float
+) -> Optimum:
+    """The supremum of the log-likelihood where the target equals `value`."""
+
+    def loglik(x: Vector, _: Lanes) -> Expansion:
+        return objective.expand(model, rows, coordinates, x, mode=Mode.UNROLLED)
+
+    def gap(x: Vector, _: Lanes) -> Expansion:
+        mode = Mode.UNROLLED if target.measure is None else Mode.FORWARD
+        return expand(lambda x: target.value(model, coordinates, x) - value, x, mode)
+
+    return maximise_on_surface(loglik, gap, start, rows.failures.sum(), tolerance)
 
 
 class _Descent(NamedTuple):

@@ -88,21 +88,23 @@ def without_parameters(x: Vector, loglik: Scalar, alive: ByCause) -> Solution:
 
 def side_by_side(factors: Sequence[Factor], vectors: Sequence[Vector]) -> Vector:
     """A vector of the whole model, from one for each factor."""
-    order = np.argsort(np.concatenate([each.places for each in factors]))
-    return namespace(vectors[0]).concatenate(vectors, axis=-1)[..., order]
+    return namespace(vectors[0]).concatenate(vectors, axis=-1)[..., _order(factors)]
 
 
 def block_diagonal(factors: Sequence[Factor], blocks: Sequence[Matrix]) -> Matrix:
     """A matrix of the whole model, from one for each factor."""
     xp, size = namespace(blocks[0]), sum(len(each.places) for each in factors)
-    whole = xp.zeros((*blocks[0].shape[:-2], size, size), blocks[0].dtype)
-    for each, block in zip(factors, blocks, strict=True):
-        rows, columns = np.ix_(each.places, each.places)
-        if isinstance(whole, np.ndarray):
-            whole[..., rows, columns] = block
-        else:
-            whole = whole.at[..., rows, columns].set(block)
-    return whole
+    strips, before = [], 0
+    for block in blocks:
+        width = block.shape[-1]
+        left, right = (xp.zeros((*block.shape[:-1], count), block.dtype) for count in (before, size - before - width))
+        strips.append(xp.concatenate([left, block, right], axis=-1))
+        before += width
+    return xp.concatenate(strips, axis=-2)[..., _order(factors), :][..., _order(factors)]
+
+
+def _order(factors: Sequence[Factor]) -> np.ndarray:
+    return np.argsort(np.concatenate([each.places for each in factors]))
 
 
 def product_of(factors: Sequence[Factor], parts: Sequence[Solution]) -> Solution:

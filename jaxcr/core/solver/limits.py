@@ -1,0 +1,120 @@
+"""Where a target's signed likelihood root crosses a level. It runs in JAX or on a NumPy batch."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.core.errors import Status
+from jaxcr.core.numerics.arrays import Flag, Lanes, Scalar, Vector, choose, dot, iterate, lanes_of, namespace, times
+from jaxcr.core.numerics.expansion import Expansion
+from jaxcr.core.solver.newton import Optimum
+from jaxcr.core.solver.solution import Solution
+
+_MOST_TRIES = 100
+HEIGHT_TOLERANCE = 1e-10
+_ROOT_TOLERANCE = 1e-5  # the Newton step taken last squares this error
+_PARABOLIC = 1e-4  # so near its top, the profile is its parabola
+_LEAST_STRIDE = 1e-9  # in standard errors
+_OVERFLOW = 750.0  # on a log scale, further than this from the estimate is beyond any float
+ABOVE_THE_TOP = 1e-4  # a likelihood ratio more negative than this shows that the top was not the top
+
+
+Highest = Callable[[Scalar, Vector, Lanes], Optimum]  # with the target held at a value, from a start
+
+
+def find_limit(highest: Highest, top: Expansion, fit: Solution, root: Scalar) -> Scalar:
+    """The target's value at which the signed root equals `root`; positive roots lie below the estimate.
+
+    `top` is the target's expansion at the estimate. The limit is infinite if the likelihood never falls that
+    far, and NaN if the profile cannot be followed.
+    """
+    xp = namespace(fit.x)
+    direction = times(fit.covariance, top.gradient)
+    error = xp.sqrt(dot(top.gradient, direction))
+    unit, wanted = -xp.sign(root) * error, abs(root)
+
+    def advance(state: _Bracket, lanes: Lanes) -> _Bracket:
+        own = ... if lanes is None else lanes
+        start = state.x + (state.trial - state.inside)[..., None] * state.heading
+        optimum = highest(top.value[own] + state.trial * unit[own], start, lanes)
+        size = _root_size(fit.loglik[own], optimum)
+        return _narrow(state, _Probe(optimum.x, size, -unit[own] * optimum.extra / size), wanted[own], error[own])
+
+    converged = fit.status == Status.CONVERGED.value
+    first = _Bracket(
+        trial=wanted,
+        inside=xp.zeros_like(wanted),
+        outside=xp.full_like(wanted, np.inf),
+        stride=xp.full_like(wanted, 2.0),
+        x=fit.x,
+        heading=direction * (unit / error**2)[..., None],
+        found=wanted,
+        done=~(converged & (error > 0) & (wanted > _PARABOLIC) & xp.isfinite(top.value)),
+        taken=xp.zeros_like(fit.status),
+    )
+    end = iterate(lambda state: ~state.done & (state.taken < _MOST_TRIES), advance, first, lanes_of(fit.x))
+    return xp.where(converged, top.value + end.found * unit, np.nan)
+
+
+class _Bracket(NamedTuple):
+    """The search for one limit. All distances are in standard errors from the estimate."""
+
+    trial: Scalar
+    inside: Scalar
+    outside: Scalar
+    stride: Scalar  # the furthest beyond `inside` that the next trial may go
+    x: Vector  # the constrained maximum at `inside`
+    heading: Vector  # its rate of change
+    found: Scalar
+    done: Flag
+    taken: Scalar
+
+
+class _Probe(NamedTuple):
+    """What the constrained maximum at a trial distance showed."""
+
+    x: Vector
+    root: Scalar  # NaN if it was not found
+    slope: Scalar  # of the root, by distance
+
+
+def _root_size(top: Scalar, optimum: Optimum) -> Scalar:
+    """The root of the likelihood ratio. NaN if the search failed, or found the top not to be the top."""
+    xp, ratio = namespace(optimum.x), 2 * (top - optimum.value)
+    sound = (optimum.status == Status.CONVERGED) & (ratio > -ABOVE_THE_TOP)
+    return xp.where(sound, xp.sqrt(xp.maximum(ratio, 0.0)), np.nan)
+
+
+def _narrow(state: _Bracket, probe: _Probe, wanted: Scalar, error: Scalar) -> _Bracket:
+    """Newton's method inside a bracket, with a stride that grows while the profile can be followed."""
+    xp, advanced = namespace(state.x), state.trial - state.inside
+    within, lost = probe.root < wanted, xp.isnan(probe.root)
+    inside = xp.where(within, state.trial, state.inside)
+    outside = xp.where(probe.root >= wanted, state.trial, state.outside)
+    stride = xp.where(lost, advanced / 4, xp.where(within, 2 * state.stride, state.stride))
+    newton = state.trial + (wanted - probe.root) / probe.slope
+    useful = (newton > inside) & (newton < outside)
+
+    arrived = (abs(probe.root - wanted) < _ROOT_TOLERANCE) & (probe.slope > 0)
+    closed = outside - inside < _LEAST_STRIDE * (1 + inside)
+    endless = within & (outside == np.inf) & _never_falls(state.trial, probe, wanted, error)
+    found = xp.select([arrived, endless, closed], [newton, np.inf, inside], np.nan)
+    kept_heading = choose(lost, state.heading / 2, state.heading)
+    return _Bracket(
+        trial=xp.minimum(xp.where(useful, newton, (inside + outside) / 2), inside + stride),
+        inside=inside,
+        outside=outside,
+        stride=stride,
+        x=choose(within, probe.x, state.x),
+        heading=choose(within, (probe.x - state.x) / advanced[..., None], kept_heading),
+        found=found,
+        done=~xp.isnan(found) | (stride < _LEAST_STRIDE),
+        taken=state.taken + 1,
+    )
+
+
+def _never_falls(distance: Scalar, probe: _Probe, wanted: Scalar, error: Scalar) -> Flag:
+    """Whether the profile has levelled off short of the wanted root, or stays short beyond the range of a float."""
+    level = (distance > 3) & (abs(probe.slope) * distance < 1e-4 * (wanted - probe.root))
+    return level | ((distance * error > _OVERFLOW) & (distance > 1e4))
