@@ -19,27 +19,51 @@ def appliance(*, censored: bool = False) -> Data:
 
     The paper treats three starred units as failures of unknown cause. With `censored` they are
     right-censored, which is what its own count of 33 failures implies.
+
+    >>> import jaxcr as cr
+    >>> cr.datasets.appliance().weight.sum().item()
+    36.0
     """
     return _file("appliance_censored" if censored else "appliance")
 
 
 def hoel_99() -> Data:
-    """Days to death of 99 irradiated mice by three causes, from Hoel (1972)."""
+    """Days to death of 99 irradiated mice by three causes, from Hoel (1972).
+
+    >>> import jaxcr as cr
+    >>> cr.datasets.hoel_99().weight.sum().item()
+    99.0
+    """
     return _file("hoel_99")
 
 
 def hoel_hybrid() -> Data:
-    """Kundu and Gupta's hybrid sample of Hoel's (1972) mice: 1 is thymic lymphoma, 2 is sarcoma."""
+    """Kundu and Gupta's hybrid sample of Hoel's (1972) mice: 1 is thymic lymphoma, 2 is sarcoma.
+
+    >>> import jaxcr as cr
+    >>> cr.datasets.hoel_hybrid().scheme.n
+    60
+    """
     return _file("hoel_hybrid", Hybrid(60, 50, 600))
 
 
 def hoel_type2() -> Data:
-    """Rettiganti's (2005) Type-II sample, C4, of Hoel's (1972) mice: 1 is sarcoma, 2 is any other cause."""
+    """Rettiganti's (2005) Type-II sample, C4, of Hoel's (1972) mice: 1 is sarcoma, 2 is any other cause.
+
+    >>> import jaxcr as cr
+    >>> cr.datasets.hoel_type2().causes
+    ('1', '2')
+    """
     return _file("hoel_type2_c4")
 
 
 def hoel_progressive_hybrid(limit: int = 700) -> Data:
-    """The Burr XII paper's samples of Hoel's (1972) mice, stopped at day 600 or 700: 1 is sarcoma."""
+    """The Burr XII paper's samples of Hoel's (1972) mice, stopped at day 600 or 700: 1 is sarcoma.
+
+    >>> import jaxcr as cr
+    >>> cr.datasets.hoel_progressive_hybrid(600).scheme.limit
+    600.0
+    """
     if limit not in (600, 700):
         raise DataError(f"the paper's limits are 600 and 700, not {limit!r}")
     return _file(f"hoel_progressive_hybrid_T{limit:.0f}", Progressive([2] * 24 + [4], limit))
@@ -50,5 +74,9 @@ def glioblastoma(*, relabelled: bool = False) -> Data:
 
     Only counts and sums were printed, so each group stands at its mean time: that is right for
     exponential models and for no other. `relabelled` gives twelve censored patients an eventual cause.
+
+    >>> import jaxcr as cr
+    >>> cr.datasets.glioblastoma().weight.sum().item()
+    172.0
     """
     return _file("glioblastoma_relabelled" if relabelled else "glioblastoma")

@@ -2,10 +2,12 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import runpy
 
+import matplotlib.pyplot as plt
 import pytest
 
 import jaxcr as cr
@@ -29,7 +31,14 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 def test_docstring_examples():
     modules = [importlib.import_module(each.name) for each in pkgutil.walk_packages(cr.__path__, "jaxcr.")]
     failed, tried = map(sum, zip(*map(doctest.testmod, modules), strict=True))
+    plt.close("all")
     assert (failed, tried > 30) == (0, True)
+
+
+def test_every_public_function_and_class_has_an_example():
+    public = [getattr(module, name) for module in (cr, cr.schemes, cr.plot, cr.datasets) for name in module.__all__]
+    documented = [each for each in public if inspect.isfunction(each) or inspect.isclass(each)]
+    assert [each.__name__ for each in documented if not re.search(">>>|The example of", each.__doc__)] == []
 
 
 PAGES = [

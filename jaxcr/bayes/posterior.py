@@ -30,7 +30,14 @@ Prior = Mapping[str, Marginal] | Joint | None
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(summary.Described):
-    """`mean` and `draws` by parameter. `rhat` and `divergences` come from NUTS, and are otherwise empty."""
+    """`mean` and `draws` by parameter. `rhat` and `divergences` come from NUTS, and are otherwise empty.
+
+    Made by `posterior`, and given to `interval`.
+
+    >>> import jaxcr as cr
+    >>> cr.posterior(cr.fit(cr.datasets.hoel_hybrid(), "exponential")).method
+    'conjugate'
+    """
 
     fit: Fit
     method: str  # "conjugate" or "nuts"

@@ -54,6 +54,10 @@ def compare(
     `models` is a list, or a dict by label, of anything that `fit` takes. A family's name may carry the
     parameters to share, as in "weibull:shape". By default the built-in families are compared, with a
     common Weibull shape and with equal rates as well. `formula` applies to all but ready-made `Model`s.
+
+    >>> import jaxcr as cr
+    >>> cr.compare(cr.datasets.appliance(), ["exponential", "weibull"]).table.index.tolist()
+    ['weibull', 'exponential']
     """
     import pandas as pd
     from scipy.special import chdtrc

@@ -31,6 +31,11 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
     the times observed. Each unit is measured by its own fitted cumulative hazard, so covariates are
     allowed for. A failure of uncertain cause is split by its fitted chances. The p-value comes from
     refitting parametric replicates, so it allows for censoring and for the estimation.
+
+    >>> import jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> cr.goodness_of_fit(fit, 99).index.tolist()
+    ['all causes', '1', '2']
     """
     import pandas as pd
 

@@ -63,6 +63,11 @@ class Data:
     `lower == upper` is a failure at that time, and `upper == inf` a right-censored unit.
     `candidates` is rows by `causes`. `covariates` maps names to columns; a text column holds codes
     into its `levels`, with -1 for a missing value. `dataclasses.replace` works on traced values.
+
+    >>> import jaxcr as cr
+    >>> data = cr.read({"time": [2, 5], "cause": ["a", 0]})
+    >>> data.lower.tolist(), data.upper.tolist(), data.causes
+    ([2.0, 5.0], [2.0, inf], ('a',))
     """
 
     lower: ByRow

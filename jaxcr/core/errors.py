@@ -4,19 +4,44 @@ import enum
 
 
 class DataError(ValueError):
-    """The input cannot be used as given. The message says where, and what to do."""
+    """The input cannot be used as given. The message says where, and what to do.
+
+    >>> import jaxcr as cr
+    >>> cr.read({"time": [1, -2]})  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    jaxcr.core.errors.DataError: row 2: the time in column 'time' is negative; ...
+    """
 
 
 class FitError(RuntimeError):
-    """The likelihood has no usable maximum, or a method does not apply to this fit."""
+    """The likelihood has no usable maximum, or a method does not apply to this fit.
+
+    >>> import jaxcr as cr
+    >>> cr.fit(cr.read({"time": [1, 2], "status": [0, 0]}))  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    jaxcr.core.errors.FitError: there are no failures: ...
+    """
 
 
 class InferenceWarning(UserWarning):
-    """A result was returned, but something about it must be known before it is used."""
+    """A result was returned, but something about it must be known before it is used.
+
+    To stop a script at any of them:
+
+    >>> import warnings, jaxcr as cr
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", cr.InferenceWarning)
+    ...     fit = cr.fit(cr.datasets.appliance(), "exponential")
+    """
 
 
 class Status(enum.IntEnum):
-    """How a fit ended. Pure functions return the integer; `Status(int(code)).message` explains it."""
+    """How a fit ended. Pure functions return the integer; `Status(int(code)).message` explains it.
+
+    >>> import jaxcr as cr
+    >>> cr.Status(2).message
+    'no finite maximum'
+    """
 
     CONVERGED = 0
     NO_FAILURES = 1

@@ -66,13 +66,25 @@ def _loglik(model: Model, free: Params, data: Data) -> Array:
 
 
 def score(model: Model, params: Params, data: Data) -> dict[str, Array]:
-    """The gradient of `loglik` in the free parameters, as a dict like `params`."""
+    """The gradient of `loglik` in the free parameters, as a dict like `params`.
+
+    >>> import jaxcr as cr
+    >>> model, data = cr.Model("exponential", ["a"]), cr.read({"time": [1.0, 3.0], "cause": ["a", 0]})
+    >>> float(cr.score(model, {"a.rate": 0.5}, data)["a.rate"])  # failures / rate - total time
+    -2.0
+    """
     gradient = jax.grad(_loglik, argnums=1)(model, _free(model, params, data), data)
     return {name: gradient[name] for name in model.names}
 
 
 def information(model: Model, params: Params, data: Data) -> Array:
-    """The observed information, minus the Hessian of `loglik`, in the order of `model.names`."""
+    """The observed information, minus the Hessian of `loglik`, in the order of `model.names`.
+
+    >>> import jaxcr as cr
+    >>> model, data = cr.Model("exponential", ["a"]), cr.read({"time": [1.0, 3.0], "cause": ["a", 0]})
+    >>> float(cr.information(model, {"a.rate": 0.5}, data)[0, 0])  # failures / rate^2
+    4.0
+    """
     free = _free(model, params, data)
     if any(value.ndim for value in free.values()):
         raise ValueError("information needs one value for each parameter; use jax.hessian on loglik")

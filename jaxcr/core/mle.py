@@ -29,6 +29,10 @@ class Estimate(NamedTuple):
 
     A cause without failures has its limit, a rate of 0 or an infinite scale. After any other failure
     to converge, the parameters and their covariance are NaN.
+
+    >>> import jaxcr as cr
+    >>> bool(cr.mle(cr.Model("exponential", ["a"]), cr.read({"time": [1, 3], "cause": ["a", 0]})).converged)
+    True
     """
 
     params: dict[str, Array]

@@ -21,6 +21,11 @@ def unbiased_rates(fit: Fit) -> "pd.DataFrame":
     """The minimum-variance unbiased `estimate` of each cause's rate, and its `variance` at the estimates.
 
     It is (D - 1) / D times the MLE, and is unbiased only if the number of failures D is fixed in advance.
+
+    >>> import jaxcr as cr
+    >>> data = cr.read({"time": [1, 2, 3, 4], "cause": ["a", "a", "a", "b"]}, scheme=cr.schemes.Complete(4))
+    >>> cr.unbiased_rates(cr.fit(data, "exponential")).iloc[:, 0].round(3).tolist()
+    [0.225, 0.075]
     """
     import pandas as pd
 

@@ -53,6 +53,11 @@ def attribution(fit: Fit) -> "pd.DataFrame":
     """For each failure of uncertain cause, the chance of each cause: h_k(t) / h_C(t), or its window's.
 
     Rows are labelled with their line or row in the source and their time; columns are the causes.
+
+    >>> import jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> cr.attribution(fit).round(3).values[0]  # 17 and 16 of the 33 known causes
+    array([0.515, 0.485])
     """
     import pandas as pd
 

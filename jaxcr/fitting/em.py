@@ -33,6 +33,12 @@ def em(data: Data, model: ModelSpec = "weibull", *, steps: int = 2000, **options
     Each failure of uncertain cause is split among its candidates by their current chances (E), and the
     completed data are fitted (M). Censored units, with or without an eventual cause, stay as they are.
     `options` are `fit`'s `shared`, `fixed`, `formula` and `effect`.
+
+    steps: the most iterations to allow.
+
+    >>> import jaxcr as cr
+    >>> round(cr.em(cr.datasets.appliance(), "exponential").loglik, 3)
+    -344.045
     """
     check_rows(data)
     model, data, _ = bind(data, model, **options)

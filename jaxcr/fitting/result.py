@@ -25,7 +25,18 @@ FEW_FAILURES = 20  # of a cause; with fewer, Wald limits cover too seldom
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Described):
-    """A maximum-likelihood fit. `covariance` is in the order of `model.names`; fixed values are in `model`."""
+    """A maximum-likelihood fit, made by `fit`. Print it for a summary.
+
+    params, se: the free parameters and their standard errors, by name. Fixed values are in `model`.
+    covariance: the inverse of the observed information, in the order of `model.names`.
+    loglik, aic, bic: with p free parameters and n units, AIC = 2p - 2 loglik and BIC = p log n - 2 loglik.
+    path: "tuned" if the rates had a closed form, or else "general".
+
+    >>> import jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> round(fit.aic, 2)
+    692.09
+    """
 
     model: Model
     data: Data

@@ -26,7 +26,13 @@ _TIMES = ("lower", "upper", "weight", "entry")
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write the fit as versioned JSON. The file appears whole or not at all."""
+    """Write the fit as versioned JSON. The file appears whole or not at all.
+
+    >>> import pathlib, tempfile, jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cr.save(fit, pathlib.Path(folder, "fit.json"))
+    """
     if not isinstance(fit, Fit):
         raise DataError(
             f"save takes a Fit and then a path, not {type(fit).__name__}; a bootstrap follows from its seed"
@@ -85,6 +91,13 @@ def load(
 
     The likelihood is evaluated once, at the saved estimate. That must be a maximum of the saved height, so a
     changed file or family is noticed.
+
+    >>> import pathlib, tempfile, jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cr.save(fit, path := pathlib.Path(folder, "fit.json"))
+    ...     cr.load(path).params == fit.params
+    True
     """
     try:
         record = json.loads(Path(path).read_bytes())

@@ -74,7 +74,18 @@ def _title(fit: Fit, level: float, at: At, reference: str = "") -> str:
 def incidence(
     fit: Fit, ax: "Axes | None" = None, *, at: At = None, level: float = 0.95, until: float | None = None
 ) -> "Axes":
-    """Each cause's cumulative incidence, over the Aalen-Johansen steps if there are no covariates."""
+    """Each cause's cumulative incidence, over the Aalen-Johansen steps if there are no covariates.
+
+    ax: matplotlib axes to draw on; by default new ones.
+    at: the covariates' values, if the model has any.
+    level: of the bands.
+    until: the last time shown; by default the last in the data.
+
+    >>> import jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> cr.plot.incidence(fit).get_ylabel()
+    'cumulative incidence'
+    """
     ax, counted = style.axes(ax), None if fit.model.covariates else _steps(fit)
     for k, cause in enumerate(fit.model.causes):
         _band(ax, fit, quantities.incidence(cause, _grid(fit, until), at=at), (k, f"cause {cause}", level))
@@ -89,7 +100,18 @@ def incidence(
 def survival(
     fit: Fit, ax: "Axes | None" = None, *, at: At = None, level: float = 0.95, until: float | None = None
 ) -> "Axes":
-    """Survival from all causes, over the Kaplan-Meier steps if there are no covariates."""
+    """Survival from all causes, over the Kaplan-Meier steps if there are no covariates.
+
+    ax: matplotlib axes to draw on; by default new ones.
+    at: the covariates' values, if the model has any.
+    level: of the bands.
+    until: the last time shown; by default the last in the data.
+
+    >>> import jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> cr.plot.survival(fit).get_ylabel()
+    'survival'
+    """
     ax, counted = style.axes(ax), None if fit.model.covariates else _steps(fit)
     _band(ax, fit, quantities.survival(_grid(fit, until), at=at), (0, "all causes", level))
     if counted is not None:
@@ -102,7 +124,18 @@ def survival(
 def hazard(
     fit: Fit, ax: "Axes | None" = None, *, at: At = None, level: float = 0.95, until: float | None = None
 ) -> "Axes":
-    """Each cause's hazard."""
+    """Each cause's hazard.
+
+    ax: matplotlib axes to draw on; by default new ones.
+    at: the covariates' values, if the model has any.
+    level: of the bands.
+    until: the last time shown; by default the last in the data.
+
+    >>> import jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> cr.plot.hazard(fit).get_ylabel()
+    'hazard'
+    """
     ax, times = style.axes(ax), _grid(fit, until)
     curves = [
         _band(ax, fit, quantities.hazard(times, cause, at=at), (k, f"cause {cause}", level))
@@ -121,6 +154,15 @@ def probability(
 
     Points are the middles of the Kaplan-Meier steps. With covariates that act on time, each unit's time
     is first carried to `at`.
+
+    ax: matplotlib axes to draw on; by default new ones.
+    at: the covariates' values, if the model has any.
+    level: of the bands.
+
+    >>> import jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> cr.plot.probability(fit).get_xscale()
+    'log'
     """
     from scipy.special import ndtri
 

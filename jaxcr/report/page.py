@@ -47,6 +47,11 @@ def write_report(
 
     `targets`, `method` and `level` are as in `interval`, for the table of estimates. With covariates,
     predictions are made `at` the values given, or else at each one's median or commonest level.
+
+    >>> import pathlib, tempfile, jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cr.write_report(fit, pathlib.Path(folder, "report.html"))
     """
     fit = source if isinstance(source, Fit) else source.fit
     name = method or default_method(VERBS[type(source)])

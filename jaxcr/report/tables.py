@@ -58,7 +58,13 @@ def check_table_path(path: str | os.PathLike[str]) -> None:
 
 
 def write_table(table: "pd.DataFrame | Study | Comparison", path: str | os.PathLike[str]) -> None:
-    """Write any of our tables, or a study's or a comparison's, to a .csv, .md or .tex file."""
+    """Write any of our tables, or a study's or a comparison's, to a .csv, .md or .tex file.
+
+    >>> import pathlib, tempfile, jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cr.write_table(cr.interval(fit), pathlib.Path(folder, "limits.tex"))
+    """
     check_table_path(path)
     frame: pd.DataFrame = table if hasattr(table, "columns") else table.table
     frame = frame.reset_index() if any(frame.index.names) else frame

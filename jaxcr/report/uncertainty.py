@@ -30,7 +30,16 @@ def _one(fit: Fit, target: Targets) -> Estimand:
 
 @eager
 def profile(fit: Fit, target: Targets = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-    """The profile log-likelihood of a target, by default the first parameter, beside Wald's parabola."""
+    """The profile log-likelihood of a target, by default the first parameter, beside Wald's parabola.
+
+    ax: matplotlib axes to draw on; by default new ones.
+    level: marked by a line, which crosses the curve at the profile limits.
+
+    >>> import jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> cr.plot.profile(fit, "2.rate").get_xlabel()
+    '2.rate'
+    """
     check_level(level)
     ax, estimand, fits, reach = style.axes(ax), _one(fit, target), Fits.of(fit), normal_reach(level)
     measurer = Measurer(fit.model, order=2)
@@ -53,7 +62,15 @@ def profile(fit: Fit, target: Targets = None, ax: "Axes | None" = None, *, level
 
 @eager
 def bootstrap(boot: Bootstrap, target: Targets = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-    """The replicates of a target, with its estimate and percentile limits. The title counts any not shown."""
+    """The replicates of a target, with its estimate and percentile limits. The title counts any not shown.
+
+    ax: matplotlib axes to draw on; by default new ones.
+
+    >>> import jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> cr.plot.bootstrap(cr.bootstrap(fit, 199), "2.rate").get_xlabel()
+    '2.rate'
+    """
     ax, estimand = style.axes(ax), _one(boot.fit, target)
     measurer = Measurer(boot.fit.model, points=max(len(boot.status), 2000))
     values = estimand.link.natural(boot._replicates.estimates(measurer, estimand.target)[0][0], np)
@@ -72,7 +89,15 @@ def bootstrap(boot: Bootstrap, target: Targets = None, ax: "Axes | None" = None,
 
 
 def coverage(study: Study, ax: "Axes | None" = None) -> "Axes":
-    """Each method's coverage, with two Monte Carlo errors either side, against the nominal level."""
+    """Each method's coverage, with two Monte Carlo errors either side, against the nominal level.
+
+    ax: matplotlib axes to draw on; by default new ones.
+
+    >>> import jaxcr as cr
+    >>> study = cr.study("exponential", {"a.rate": 2.0}, cr.schemes.Complete(20), replicates=200)
+    >>> cr.plot.coverage(study).get_xlabel()
+    'coverage'
+    """
     ax, table = style.axes(ax), study.table
     cells = list(dict.fromkeys(zip(table["design"], table["target"], strict=True)))
     methods = list(dict.fromkeys(table["method"]))

@@ -30,6 +30,13 @@ class Bootstrap(summary.Described):
 
     A replicate that only lacks a cause holds that cause's limit, a rate of 0 or an infinite scale, with
     NaN for what it cannot estimate. A replicate with no maximum is NaN throughout.
+
+    Made by `bootstrap`, and given to `interval`. `kind` and `seed` say how the replicates were drawn.
+
+    >>> import jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> cr.bootstrap(fit, 199).estimates["1.rate"].shape
+    (199,)
     """
 
     fit: Fit

@@ -24,6 +24,14 @@ def expected_information(
     """Fisher's information in the order of `model.names`: the observed one, averaged over simulations.
 
     Its inverse is the large-sample covariance of the estimates, so it serves to compare designs.
+
+    params: the true values, by name.
+    replicates, seed: of the simulation. The relative error falls as one over the root of `replicates`.
+
+    >>> import jaxcr as cr
+    >>> model = cr.Model("exponential", ["a"])
+    >>> cr.expected_information(model, {"a.rate": 2.0}, cr.schemes.TypeII(20, 8), 200).round(6)  # 8 / rate^2
+    array([[2.]])
     """
     values, count = true_values(model, params, scheme), check_count("replicates", replicates)
     cost = data_cost(model, jax.eval_shape(lambda: simulate(jax.random.key(0), model, values, scheme)))

@@ -37,7 +37,12 @@ HEADLINE = ["design", "target", "method", "coverage", "coverage_se", "length", "
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(summary.Described):
-    """`table` has a row for each design, target and method; `docs/studies.md` explains its columns."""
+    """`table` has a row for each design, target and method; `docs/studies.md` explains its columns.
+
+    >>> import jaxcr as cr
+    >>> cr.study("exponential", {"a.rate": 2.0}, cr.schemes.Complete(20), replicates=200).table["target"].tolist()
+    ['a.rate']
+    """
 
     table: "pd.DataFrame"
     model: Model

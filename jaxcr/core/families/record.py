@@ -32,7 +32,13 @@ class Declared(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Family:
-    """A lifetime distribution. Make one with `family`; call it for its cumulative hazard."""
+    """A lifetime distribution. Make one with `family`; call it for its cumulative hazard.
+
+    >>> import jaxcr as cr
+    >>> rayleigh = cr.family(scale=cr.positive)(lambda t, scale: (t / scale) ** 2)
+    >>> float(rayleigh(3.0, scale=2.0))
+    2.25
+    """
 
     name: str
     links: Mapping[str, Link]

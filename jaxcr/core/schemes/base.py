@@ -23,7 +23,20 @@ MAX_UNITS = 100_000_000
 
 
 class Scheme(abc.ABC):
-    """An experiment on `n` units. To write one, make a frozen dataclass with `n` and `run`."""
+    """An experiment on `n` units. To write one, make a frozen dataclass with `n` and `run`.
+
+    >>> import dataclasses, jax, jax.numpy as jnp, jaxcr as cr
+    >>> @dataclasses.dataclass(frozen=True)
+    ... class UntilOne(cr.schemes.Scheme):
+    ...     n: int
+    ...
+    ...     def run(self, key, life):
+    ...         lives_key, causes_key = jax.random.split(key)
+    ...         lives = life.time_at(jax.random.exponential(lives_key, (self.n,)))
+    ...         return cr.schemes.observe(causes_key, life, jnp.minimum(lives, 1.0), failed=lives <= 1)
+    >>> float(cr.simulate(jax.random.key(0), cr.Model("exponential", ["a"]), {"a.rate": 0.1}, UntilOne(9)).lower.max())
+    1.0
+    """
 
     n: int
     traced: ClassVar[tuple[str, ...]] = ()  # fields that `run` can take as arrays, to share compiled code
@@ -65,6 +78,9 @@ def observe(
 
     Without `survivors`, each row is one unit, censored unless it `failed`. With them, each row holds
     one unit if it `failed`, and that many more that were withdrawn at its time.
+
+    key: for the causes alone.
+    life: the laws that `Scheme.run` was given. The example of `Scheme` shows it in use.
     """
     proper = all(family.proper for family in life.families)
     failed = jnp.broadcast_to(failed if proper else failed & (time < jnp.inf), time.shape)

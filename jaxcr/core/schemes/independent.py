@@ -29,7 +29,12 @@ def check_limit(failures: np.ndarray, limit: float) -> None:
 
 @dataclass(frozen=True)
 class Complete(Scheme):
-    """Test `n` units until all have failed."""
+    """Test `n` units until all have failed.
+
+    >>> import jaxcr as cr
+    >>> cr.schemes.Complete(20).n
+    20
+    """
 
     n: int
 
@@ -49,7 +54,12 @@ class Complete(Scheme):
 
 @dataclass(frozen=True)
 class TypeI(Scheme):
-    """Test `n` units until time `limit`."""
+    """Test `n` units until time `limit`.
+
+    >>> import jaxcr as cr
+    >>> cr.schemes.TypeI(20, 500)
+    TypeI(n=20, limit=500.0)
+    """
 
     n: int
     limit: float
@@ -70,7 +80,12 @@ class TypeI(Scheme):
 
 @dataclass(frozen=True)
 class RandomCensoring(Scheme):
-    """Censor each of `n` units at its own time: exponential with this `rate`, or uniform `between` two."""
+    """Censor each of `n` units at its own time: exponential with this `rate`, or uniform `between` two.
+
+    >>> import jaxcr as cr
+    >>> cr.schemes.RandomCensoring(50, between=(1, 4))
+    RandomCensoring(n=50, rate=None, between=(1.0, 4.0))
+    """
 
     n: int
     rate: float | None = None
@@ -99,7 +114,12 @@ class RandomCensoring(Scheme):
 
 @dataclass(frozen=True)
 class Inspection(Scheme):
-    """Look at `n` units at these `times` only: a failure is known to lie between two of them."""
+    """Look at `n` units at these `times` only: a failure is known to lie between two of them.
+
+    >>> import jaxcr as cr
+    >>> cr.schemes.Inspection(50, [1, 2, 4]).inspections()
+    (1.0, 2.0, 4.0)
+    """
 
     n: int
     times: Sequence[float]

@@ -18,6 +18,10 @@ class Masked(Scheme):
     """Run `scheme`, then hide the causes of `count` random failures, or of each with chance `share`.
 
     Each censored unit's eventual cause becomes known with chance `reveal`. Neither depends on the cause.
+
+    >>> import jaxcr as cr
+    >>> cr.schemes.Masked(cr.schemes.TypeII(20, 8), share=0.3).n
+    20
     """
 
     scheme: Scheme

@@ -28,6 +28,10 @@ class Progressive(Scheme):
 
     With a `limit`, stop then at the latest. If `adaptive`, the limit only ends the withdrawals: the
     test runs on to the last planned failure, where all the remaining units leave.
+
+    >>> import jaxcr as cr
+    >>> cr.schemes.Progressive([2, 0, 5]).n  # three failures and seven withdrawals
+    10
     """
 
     removals: Sequence[int]
@@ -119,7 +123,12 @@ def _stopped(key: Key, life: Lifetimes, time: Array, stop: ArrayLike, removals: 
 
 @dataclass(frozen=True)
 class TypeII(Scheme):
-    """Test `n` units until `failures` of them have failed."""
+    """Test `n` units until `failures` of them have failed.
+
+    >>> import jaxcr as cr
+    >>> cr.schemes.TypeII(20, 8)
+    TypeII(n=20, failures=8)
+    """
 
     n: int
     failures: int
@@ -145,7 +154,12 @@ class TypeII(Scheme):
 
 @dataclass(frozen=True)
 class Hybrid(Scheme):
-    """Test `n` units until `failures` have failed or `limit` is reached: the "first" or the "last"."""
+    """Test `n` units until `failures` have failed or `limit` is reached: the "first" or the "last".
+
+    >>> import jaxcr as cr
+    >>> cr.schemes.Hybrid(60, 50, 600)
+    Hybrid(n=60, failures=50, limit=600.0, stop='first')
+    """
 
     n: int
     failures: int
