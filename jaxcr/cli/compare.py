@@ -22,7 +22,7 @@ def command(
     cache: options.Cache = True,
 ) -> None:
     """Rank families by AIC and BIC, and test nested models."""
-    with console.running(cache):
+    with console.running(cache) as notes:
         console.check_outputs(file, out)
         if out is not None:
             check_table_path(out)
@@ -30,7 +30,7 @@ def command(
         result = compare(data, notation.names(family) or None, formula=options.formulas(formula), effect=effect)
         if as_json:
             tables = {"models": result.table.reset_index(), "tests": result.tests}
-            console.print_json({name: table.to_dict("records") for name, table in tables.items()})
+            console.print_json({name: table.to_dict("records") for name, table in tables.items()} | {"warnings": notes})
         else:
             console.show(result)
         if out is not None:

@@ -6,7 +6,7 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import typer
@@ -83,6 +83,26 @@ def check_outputs(source: Path | None, *paths: Path | None) -> None:
         if path.is_dir() or not path.resolve().parent.is_dir():
             raise DataError(f"cannot write {path}: name a file in a folder that exists")
         taken.append(path.resolve())
+
+
+class Outputs:
+    """Write each output that can be written, and only then report the first that could not."""
+
+    def __init__(self) -> None:
+        self.errors: list[OSError] = []
+
+    def __enter__(self) -> "Outputs":
+        return self
+
+    def attempt(self, write: Callable[..., None], *arguments: object) -> None:
+        try:
+            write(*arguments)
+        except OSError as error:
+            self.errors.append(error)
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self.errors and kind is None:
+            raise self.errors[0]
 
 
 def print_json(value: object) -> None:

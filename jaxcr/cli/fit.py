@@ -12,7 +12,6 @@ from jaxcr.core import quantities
 from jaxcr.core.data import Setting
 from jaxcr.core.errors import DataError
 from jaxcr.fitting import summary
-from jaxcr.fitting.census import census
 from jaxcr.fitting.estimands import One
 from jaxcr.fitting.fit import fit
 from jaxcr.fitting.levels import check_level
@@ -55,7 +54,7 @@ def command(
     cache: options.Cache = True,
 ) -> None:
     """Fit a model to a file of failure times."""
-    with console.running(cache) as notes:
+    with console.running(cache) as notes, console.Outputs() as outputs:
         console.check_outputs(file, plot, report, save)
         if plot is not None and plot.suffix.lower() not in _IMAGES:
             raise DataError(f"{plot}: a plot's name must end in {', '.join(_IMAGES)}")
@@ -79,7 +78,7 @@ def command(
         else:
             fitted = store.load(file)
         if save is not None:
-            store.save(fitted, save)
+            outputs.attempt(store.save, fitted, save)
         where, targets = _targets(fitted, at or [], target or [])
         sources: dict[str, Any] = {"fit": fitted}
         if resampled or "bootstrap" in verbs:
@@ -92,7 +91,7 @@ def command(
         else:
             console.show(summary.as_text(_summary(fitted, sources, estimates, level)))
         if plot is not None:
-            _plot(fitted, plot, where, level)
+            outputs.attempt(_plot, fitted, plot, where, level)
         if report is not None:
             page.render(fitted, estimates, report, level, where, seed, notes)
 
@@ -127,9 +126,8 @@ def _summary(fitted: Fit, sources: Mapping[str, Any], estimates: Estimates, leve
 def _record(
     fitted: Fit, boot: Bootstrap | None, estimates: Estimates, level: float, notes: list[str]
 ) -> dict[str, object]:
-    counts = census(fitted.data)
     return {
-        "data": {**counts._asdict(), "failures": counts.failures, "read": fitted.data.source.notes},
+        "data": summary.data_record(fitted.data),
         "model": [text for _, text in summary.model_lines(fitted.model)],
         **{name: getattr(fitted, name) for name in ("path", "loglik", "aic", "bic", "params", "se")},
         "level": level,

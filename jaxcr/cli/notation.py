@@ -87,9 +87,13 @@ def target(text: str, model: Model, at: Mapping[str, Setting] | None = None) -> 
     if (maker := QUANTITIES.get(call[1])) is None:
         raise DataError(f"no quantity {call[1]!r}: choose from {', '.join(QUANTITIES)}")
     words = [each.strip(" \"'") for each in call[2].split(",") if each.strip()]
-    numeric = [place for place, name in enumerate(inspect.signature(maker).parameters) if name in ("t", "p")]
-    arguments = [number(word, f"the time or share in {text}") if i in numeric else word for i, word in enumerate(words)]
+    names = list(inspect.signature(maker).parameters)
+    arguments: dict[str, Any] = {}
+    for place, word in enumerate(words):
+        name, sign, value = (part.strip(" \"'") for part in word.partition("="))
+        name, value = (name, value) if sign and name in names else (names[min(place, len(names) - 1)], word)
+        arguments[name] = number(value, f"{name} in {text}") if name in ("t", "p") else value
     try:
-        return maker(*arguments, at=at)
+        return maker(**arguments, at=at)
     except TypeError:
         raise DataError(f"cannot read {text!r}: write, say, incidence(CAUSE, T), survival(T) or quantile(P)") from None

@@ -20,7 +20,7 @@ def option(help: str, metavar: str | None = None, panel: str | None = None, name
 
 
 Many = list[str] | None
-File = Annotated[Path, typer.Argument(help="CSV, TSV, spaced text or a workbook.", metavar="FILE")]
+File = Annotated[Path, typer.Argument(help="Text, a workbook, or a Parquet, Stata, SAS or R file.", metavar="FILE")]
 Families = Annotated[Many, option(f"{', '.join(BUILT_IN)}; or CAUSE=FAMILY for each. Default: weibull.", "F", "Model")]
 Shared = Annotated[Many, option("A parameter with one value for all causes.", "P", "Model")]
 Fixed = Annotated[Many, option("Hold a parameter at a value.", "P=V", "Model")]
@@ -39,6 +39,7 @@ _COLUMNS = {
     "entry": "The column of entry times.",
     "count": "The column of counts.",
     "removed": "The column of units withdrawn at each failure.",
+    "id": "The column that says which rows are one unit.",
 }
 _READING = {
     **{name: (text + " Or 'none'." * (name != "time"), "COLUMN") for name, text in _COLUMNS.items()},
@@ -48,7 +49,11 @@ _READING = {
     "scheme": (SCHEME_HELP, "SPEC"),
     "decimal": ("The decimal mark, . or ,", "MARK"),
     "encoding": ("The text's encoding, such as cp1251.", "NAME"),
-    "sheet": ("The workbook's sheet.", "NAME"),
+    "sheet": ("The workbook's sheet, or the data frame of an R file.", "NAME"),
+    "origin": ("The column of dates from which ages count.", "COLUMN"),
+    "end_of_study": ("The date up to which units with no last date were running.", "DATE"),
+    "time_unit": ("Of ages made from dates: days (the default), hours, years, ...", "UNIT"),
+    "date_format": ("How dates are written, such as %d/%m/%Y.", "FORMAT"),
 }
 
 
@@ -73,14 +78,16 @@ def read_file(path: Path, reading: dict[str, str]) -> Data:
     for name, value in reading.items():
         if name in (*_COLUMNS, "candidates") and value == "none":
             options[name] = False
-        elif name in ("candidates", "censored", "unknown") and "," in value:
+        elif name == "candidates" and "," in value:
             options[name] = value.split(",")
+        elif name in ("censored", "unknown") and "," in value:  # or it is one label, with a comma in it
+            options[name] = [*value.split(","), *[value] * (", " in value)]
     if "scheme" in reading:
         options["scheme"] = notation.scheme(reading["scheme"])
     return read(path, **options)
 
 
-def families(given: Many) -> Any:
+def families(given: Many) -> str | dict[str, str]:
     if any("=" in each for each in given or ()):
         return notation.pairs(given or (), "--family")
     if len(given or ()) > 1:
@@ -88,7 +95,7 @@ def families(given: Many) -> Any:
     return given[0] if given else "weibull"
 
 
-def formulas(given: Many) -> Any:
+def formulas(given: Many) -> str | dict[str, str] | None:
     split = [text.rpartition("~") for text in given or ()]
     if split and all(cause.strip() for cause, _, _ in split):
         return {cause.strip(): formula.strip() for cause, _, formula in split}

@@ -45,12 +45,13 @@ def command(
         passed = {name: plan[name] for name in _PASSED if name in plan}
         with _client(scheduler) as client:
             result = study(model, params, designs, targets=targets, executor=client, checkpoint=checkpoint, **passed)
-        for path in out or ():
-            write_table(result, path)
-        if as_json:
-            console.print_json({"level": result.level, "table": result.table.to_dict("records")})
-        else:
-            console.show(result)
+        with console.Outputs() as outputs:
+            for path in out or ():
+                outputs.attempt(write_table, result, path)
+            if as_json:
+                outputs.attempt(console.print_json, {"level": result.level, "table": result.table.to_dict("records")})
+            else:
+                outputs.attempt(console.show, result)
 
 
 def _load(file: Path) -> dict[str, Any]:

@@ -43,6 +43,8 @@ class Source(NamedTuple):
     unit: str = "row"
     numbers: ByRow = None  # of each row; 0 for a row that a scheme added
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # what could overturn the reading
+    roles: tuple[tuple[str, str], ...] = ()  # each column that is not a covariate, with its part
 
 
 class Known(NamedTuple):

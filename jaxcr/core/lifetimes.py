@@ -62,7 +62,7 @@ class Lifetimes:
 
     @property
     def alike(self) -> bool:
-        """Whether every unit has the same law."""
+        """Whether every unit has the same law. With covariates they differ, and a scheme must keep their order."""
         return all(leaf.ndim == 0 for leaf in jax.tree.leaves(self.laws))
 
     def only(self, causes: Sequence[int]) -> "Lifetimes":
@@ -150,7 +150,11 @@ class Lifetimes:
         return jnp.exp(self.log_time_at(fast.log(level)))
 
     def level_at(self, time: ArrayLike) -> Array:
-        """-log S at a time, which may be 0 or infinite."""
+        """The cumulative hazard, -log S, at a time of 0 or more.
+
+        An infinite time is evaluated at `Time.end`, so a cumulative hazard that diverges may come back huge
+        but finite. That serves for S itself.
+        """
         time = jnp.asarray(time, self.dtype)
         inside = Time.of(jnp.where((time > 0) & (time < jnp.inf), time, 1.0))
         level = self.cumulative(inside.where(time < jnp.inf, Time.end(time)))

@@ -118,11 +118,11 @@ class _Range(NamedTuple):
 
 
 _TIME = _Range("t must be a time of 0 or more", lambda t: t >= 0)
-_INNER_TIME = _Range("t must be a positive, finite time", lambda t: 0 < t < math.inf)
+_POSITIVE_TIME = _Range("t must be a positive, finite time", lambda t: 0 < t < math.inf)
 _SHARE = _Range("p must lie strictly between 0 and 1", lambda p: 0 < p < 1)
 
 
-def _named(maker: Maker) -> Maker:
+def _on_the_command_line(maker: Maker) -> Maker:
     """Make a quantity known to the command line, which reads its arguments `t` and `p` as numbers."""
     QUANTITIES[maker.__name__] = maker  # type: ignore[assignment]
     return maker
@@ -150,7 +150,7 @@ def _label(cause: Label | None) -> str | None:
     return None if cause is None else cause_label(cause)
 
 
-@_named
+@_on_the_command_line
 def incidence(cause: Label, t: ArrayLike, *, at: At = None) -> Quantities:
     """The chance of failing from `cause` by time `t`, with every cause at work: the integral of h_k S over (0, t].
 
@@ -166,7 +166,7 @@ def incidence(cause: Label, t: ArrayLike, *, at: At = None) -> Quantities:
     return _each(t, _TIME, lambda t: _make("incidence", _INCIDENCE, [label, t], label, t, at))
 
 
-@_named
+@_on_the_command_line
 def survival(t: ArrayLike, cause: Label | None = None, *, at: At = None) -> Quantities:
     """The chance of outliving `t`: exp(-sum of H_k(t)).
 
@@ -182,7 +182,7 @@ def survival(t: ArrayLike, cause: Label | None = None, *, at: At = None) -> Quan
     return _each(t, _TIME, lambda t: _make("survival", _SURVIVAL, [t, label], label, t, at))
 
 
-@_named
+@_on_the_command_line
 def hazard(t: ArrayLike, cause: Label | None = None, *, at: At = None) -> Quantities:
     """The failure rate at `t` among survivors: h_k(t), or the sum over the causes.
 
@@ -195,10 +195,10 @@ def hazard(t: ArrayLike, cause: Label | None = None, *, at: At = None) -> Quanti
     6.0
     """
     label = _label(cause)
-    return _each(t, _INNER_TIME, lambda t: _make("hazard", _HAZARD, [t, label], label, t, at))
+    return _each(t, _POSITIVE_TIME, lambda t: _make("hazard", _HAZARD, [t, label], label, t, at))
 
 
-@_named
+@_on_the_command_line
 def quantile(p: ArrayLike, cause: Label | None = None, *, at: At = None) -> Quantities:
     """The time by which a share `p` has failed, where S(t) = 1 - p. The B10 life is `quantile(0.1)`.
 
@@ -214,7 +214,7 @@ def quantile(p: ArrayLike, cause: Label | None = None, *, at: At = None) -> Quan
     return _each(p, _SHARE, lambda p: _make("quantile", _QUANTILE, [p, label], label, p, at))
 
 
-@_named
+@_on_the_command_line
 def mean_life(cause: Label | None = None, *, at: At = None) -> Quantity:
     """The mean failure time, the integral of S, which may be infinite.
 
@@ -228,7 +228,7 @@ def mean_life(cause: Label | None = None, *, at: At = None) -> Quantity:
     return _make("mean_life", _MEAN_LIFE, [_label(cause)], _label(cause), 0.0, at)
 
 
-@_named
+@_on_the_command_line
 def cause_probability(cause: Label, *, at: At = None) -> Quantity:
     """The chance that a unit eventually fails from `cause`: its incidence at an infinite time.
 

@@ -1,27 +1,19 @@
-"""Expand formulas into columns with formulaic, for the data and for new covariate values."""
+"""Expand formulas into columns, for the data and for new covariate values."""
 
 import dataclasses
 import numbers
 import re
-import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcr.core.data import Data, Setting, place
 from jaxcr.core.errors import DataError
 from jaxcr.core.model import Model
+from jaxcr.fitting.formula_columns import MAX_COEFFICIENTS, Recipe, Variables, learn
 from jaxcr.fitting.formula_syntax import parse
-
-MAX_COEFFICIENTS = 500
-_BOLTZMANN = 8.617333262e-5  # eV per kelvin
-_CONTEXT = {
-    "arrhenius": lambda celsius: 1 / (_BOLTZMANN * (celsius + 273.15)),
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-}
 
 
 @dataclass(frozen=True)
@@ -30,7 +22,7 @@ class Encoding:
 
     variables: tuple[str, ...] = ()
     levels: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
-    specs: tuple[Any, ...] = ()  # formulaic's, holding what transforms learnt from the data
+    recipes: tuple[Recipe, ...] = ()
 
     def columns(self, at: Mapping[str, Setting]) -> dict[str, np.ndarray]:
         """The columns for one unit."""
@@ -43,8 +35,8 @@ class Encoding:
         columns = {name: value for name, value in values.items() if name not in self.levels}
         for name, levels in self.levels.items():
             columns |= {f"{name}[T.{level}]": 1.0 * (values[name] == i) for i, level in enumerate(levels)}
-        for spec in self.specs:
-            columns |= _materialise(spec, values, self.levels)[0]
+        for recipe in self.recipes:
+            columns |= recipe.columns(Variables(values, dict(self.levels)))
         if bad := [name for name, column in columns.items() if not np.isfinite(column[0])]:
             raise DataError(f"{bad[0]} is not a finite number at {dict(at)}")
         return {name: np.asarray(column[0], float) for name, column in columns.items()}
@@ -65,42 +57,67 @@ def encode(model: Model, data: Data) -> tuple[Model, Data, Encoding]:
     if not formulas:
         return model, data, Encoding()
     used = np.asarray(data.weight) != 0
-    values: dict[str, np.ndarray] = {}
-    levels: dict[str, tuple[str, ...]] = {}
-    columns: dict[str | None, dict[str, np.ndarray]] = {}
-    specs = []
-
-    def gather(names: list[str], formula: str) -> None:
-        for name in names:
-            values[name], found = _variable(data, name, used, declared=f"C({name}" in formula.replace("`", ""))
-            levels.update({name: found} if found else {})
-
-    for formula in formulas:
-        if (plain := _plain_terms(formula, data)) is not None:
-            gather([variable for variable, _ in plain.values()], formula)
-            columns[formula] = {
-                term: values[name] if level is None else 1.0 * (values[name] == _index(levels, name, level))
-                for term, (name, level) in plain.items()
-            }
-        else:
-            parsed, names = parse(formula)
-            gather(names, formula)
-            columns[formula], spec = _materialise(parsed, {name: values[name] for name in names}, levels)
-            specs.append(spec)
+    variables = Variables({}, {})
+    expanded = {formula: _expand(formula, data, used, variables, dict(model.held)) for formula in formulas}
     spread = {}
-    for name, column in (item for each in columns.values() for item in each.items()):
+    for name, column in (item for each in expanded.values() for item in each.columns.items()):
         spread[name] = np.array(data.covariates.get(name, np.zeros(len(used))), float)
         spread[name][used] = column
         if not np.isfinite(column).all():
-            raise DataError(
-                f"{place(data, np.argmax(used & ~np.isfinite(spread[name])))}: {name} is not a finite number"
-            )
-    model = model.replace(columns=tuple(tuple(columns.get(formula, ())) for formula in model.formulas))
+            row = np.argmax(used & ~np.isfinite(spread[name]))
+            raise DataError(f"{place(data, row)}: {name} is not a finite number")
+    names = {formula: tuple(each.columns) for formula, each in expanded.items()}
+    model = model.replace(columns=tuple(names.get(formula or "", ()) for formula in model.formulas))
     for part in model.parts:
         free = [name for name, slot in part.coefficients.items() if slot not in model.fixed]
         _check_rank({name: spread[name][used] for name in free})
     data = dataclasses.replace(data, covariates={**data.covariates, **spread})
-    return model, data, Encoding(tuple(values), levels, tuple(specs))
+    recipes = tuple(each.recipe for each in expanded.values() if each.recipe is not None)
+    return model, data, Encoding(tuple(variables.values), variables.levels, recipes)
+
+
+class _Expanded(NamedTuple):
+    columns: dict[str, np.ndarray]
+    recipe: Recipe | None  # None for a plain sum, which needs no formulaic
+
+
+def _expand(formula: str, data: Data, used: np.ndarray, variables: Variables, held: Collection[str]) -> _Expanded:
+    """One formula's columns on the rows that count. The covariates that it reads are added to `variables`."""
+
+    def gather(names: list[str]) -> None:
+        for name in names:
+            declared = f"C({name}" in formula.replace("`", "")
+            variables.values[name], found = _variable(data, name, used, declared)
+            variables.levels.update({name: found} if found else {})
+
+    if (plain := _plain_terms(formula, data)) is not None:
+        gather([variable for variable, _ in plain.values()])
+        values, levels = variables
+        columns = {
+            term: values[name] if level is None else 1.0 * (values[name] == _index(levels, name, level))
+            for term, (name, level) in plain.items()
+        }
+        return _Expanded(columns, None)
+    parsed = parse(formula, data.covariates)
+    gather(parsed.reads)
+    own = Variables({name: variables.values[name] for name in parsed.reads}, variables.levels)
+    columns, recipe = learn(parsed, own)
+    return _Expanded(_without_spline_constants(columns, held), recipe)
+
+
+def _without_spline_constants(columns: dict[str, np.ndarray], held: Collection[str]) -> dict[str, np.ndarray]:
+    """A basis that adds up to 1, as that of `cr` does, holds the intercept: its first column is then the reference."""
+    bases: dict[str, list[str]] = {}
+    for name in columns:
+        if spline := re.fullmatch(r"((?:cr|bs)\([^:]*\))\[\d+\]", name):
+            bases.setdefault(spline[1], []).append(name)
+    references = [
+        names[0]
+        for basis, names in bases.items()
+        if np.allclose(sum(columns[name] for name in names), 1, rtol=0, atol=1e-9)
+        and not any(basis in each for each in held)
+    ]
+    return {name: column for name, column in columns.items() if name not in references}
 
 
 def _index(levels: Mapping[str, tuple[str, ...]], name: str, level: str) -> int:
@@ -151,32 +168,6 @@ def _variable(data: Data, name: str, used: np.ndarray, declared: bool) -> tuple[
     if not 1 < len(levels) <= MAX_COEFFICIENTS:
         raise DataError(f"covariate {column!r} has {len(levels)} level(s); it needs 2 to {MAX_COEFFICIENTS}")
     return codes, levels
-
-
-def _materialise(
-    formula: Any, values: Mapping[str, np.ndarray], levels: Mapping[str, tuple[str, ...]]
-) -> tuple[dict[str, np.ndarray], Any]:
-    import formulaic
-    import pandas as pd
-
-    def series(name: str, column: np.ndarray) -> Any:
-        if name in levels:
-            return pd.Categorical.from_codes(column, pd.Index(levels[name]))
-        coded = re.search(rf"C\(`?{re.escape(name)}`?[,)]", str(getattr(formula, "formula", formula)))
-        return column.astype(int) if coded and np.all(column == np.round(column)) else column
-
-    frame = pd.DataFrame({name: series(name, column) for name, column in values.items()})
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-            matrix = formula.get_model_matrix(frame, context=_CONTEXT, na_action="ignore")
-    except formulaic.errors.DataMismatchWarning as error:
-        raise DataError(f"a level of {', '.join(values)} was never seen in the fit: {error}") from None
-    except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
-        raise DataError(f"cannot evaluate the formula: {error}") from None
-    if matrix.shape[1] > MAX_COEFFICIENTS + 1:
-        raise DataError(f"the formula has {matrix.shape[1] - 1} columns; the limit is {MAX_COEFFICIENTS}")
-    return {name: np.array(matrix[name], float) for name in matrix.columns if name != "Intercept"}, matrix.model_spec
 
 
 def _check_rank(columns: Mapping[str, np.ndarray]) -> None:

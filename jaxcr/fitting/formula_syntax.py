@@ -1,13 +1,19 @@
 """Parse a formula, refusing all but arithmetic: it may come from a saved fit, and it will be evaluated."""
 
 import ast
+import itertools
+import math
 import re
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 from jaxcr.core.errors import DataError
 
 _MATHS = ("log", "log2", "log10", "exp", "sqrt", "abs")
 _PLAIN = ("I", "C", "Q", "arrhenius", "center", "scale", "standardize", "poly", "bs", "cr", *_MATHS)
+STATEFUL = ("center", "scale", "standardize", "poly", "bs", "cr")  # they learn something from the data
+_POWER = r"\s*(?:\^|\*\*)\s*(?:\d+|\(\s*\d+\s*\))"
+_MOST_TUPLES = 50_000
 _CALLS = {
     *_PLAIN,
     *(f"np.{name}" for name in (*_MATHS, "log1p", "expm1", "sin", "cos", "tanh", "power")),
@@ -17,28 +23,120 @@ _CALLS = {
 }
 
 
-def parse(formula: str) -> tuple[Any, list[str]]:
-    """The parsed formula and the columns that it reads. Nothing has been evaluated yet."""
+class Factor(NamedTuple):
+    """One expression in a term, such as `log(dose)`."""
+
+    code: str  # as formulaic will evaluate it
+    reads: list[str]  # the columns
+    grouped: str | None  # for C(...), the expression whose distinct values are the levels
+    width: int  # the columns that it makes, as far as its text shows
+
+
+class Parsed(NamedTuple):
+    formula: Any  # formulaic's
+    terms: list[list[Factor]]
+    dotted: list[str]  # names that we put in backticks
+
+    @property
+    def reads(self) -> list[str]:
+        return list(dict.fromkeys(name for term in self.terms for factor in term for name in factor.reads))
+
+
+def parse(formula: str, columns: Collection[str]) -> Parsed:
+    """Nothing is evaluated. `columns` tell a name such as wt.loss from an attribute."""
     import formulaic
+    from formulaic.parser.types import Factor as TheirFactor
+    from formulaic.parser.types import Term
 
     text = formula.strip().removeprefix("~")
     if len(text) > 10_000 or text.count("*") > 16:
         raise DataError("the formula is too long, or has more than 16 products")
-    try:
-        parsed: Any = formulaic.Formula(text)
-    except (formulaic.errors.FormulaicError, SyntaxError, ValueError) as error:
-        raise DataError(f"cannot read the formula {formula!r}: {str(error).splitlines()[0]}") from None
+    parsed = _read(_with_small_powers(text, formula), formula)
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise DataError(f"give only the right-hand side of the formula, as in 'age + sex', not {formula!r}")
     if "1" not in map(str, parsed):
         raise DataError(f"{formula!r} removes the intercept, which the family's own parameters are: keep it")
-    names = []
-    for factor in (factor for term in parsed for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            names.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            names += _checked_names(factor.expr)
-    return parsed, list(dict.fromkeys(names))
+    dotted = [name for name in columns if re.fullmatch(r"[^\W\d]\w*(\.\w+)+", name) and f"`{name}`" not in text]
+    dotted = [name for name in dotted if name not in _CALLS]
+    terms, theirs = [], []
+    for term in parsed:
+        factors = [_factor(each.expr, each.eval_method.value, dotted) for each in term.factors]
+        pairs = zip(factors, term.factors, strict=True)
+        theirs.append(Term([TheirFactor(ours.code, eval_method=each.eval_method) for ours, each in pairs]))
+        terms.append(factors)
+    return Parsed(formulaic.Formula(theirs), terms, dotted)
+
+
+def as_written(column: str, dotted: Sequence[str]) -> str:
+    """A column's name without what `parse` added to the formula."""
+    for name in dotted:
+        column = column.replace(f"`{name}`", name)
+    return re.sub(rf"\b({'|'.join(STATEFUL)})__\d+\(", r"\1(", column)
+
+
+def _read(text: str, whole: str) -> Any:
+    import formulaic
+
+    try:
+        return formulaic.Formula(text)
+    except (formulaic.errors.FormulaicError, SyntaxError, ValueError, RecursionError) as error:
+        raise DataError(f"cannot read the formula {whole!r}: {str(error).splitlines()[0]}") from None
+
+
+def _with_small_powers(text: str, whole: str) -> str:
+    """formulaic expands (a + b + c)^n through every n-tuple of terms, though n beyond 3 adds nothing."""
+    opened: list[int] = []
+    done = ""
+    for piece in re.findall(rf"`[^`]*`|\)(?:{_POWER})+|.", text, re.DOTALL):
+        if piece == "(":
+            opened.append(len(done))
+        elif piece[0] == ")" and opened:
+            start = opened.pop()
+            in_call = (
+                any(re.search(r"[\w.]\s*$", done[:each]) for each in (*opened, start))
+                or "{" in done[:start].rpartition("}")[2]
+            )
+            if len(piece) > 1 and not in_call:
+                count = len(_read(done[start + 1 :], whole)) - 1
+                power = min(math.prod(int(each[:4]) for each in re.findall(r"\d+", piece)), max(count, 1))
+                if count**power > _MOST_TUPLES:
+                    raise DataError(f"the power in {whole!r} makes too many interactions: use a lower one")
+                piece = f")^{power}"
+        done += piece
+    return done
+
+
+def _factor(code: str, how: str, dotted: Sequence[str]) -> Factor:
+    if how != "python":
+        return Factor(code, [code] * (how == "lookup"), None, 1)
+    for name in dotted:
+        code = re.sub(rf"""(?<![\w.`'"]){re.escape(name)}(?![\w.`'"(])""", f"`{name}`", code)
+    reads = _checked_names(code)
+    sizes = [
+        int(size)
+        for size in re.findall(r"\b(?:df|degree)=(\d+)|^(?:poly|bs|cr)\([^,]*, (\d+)", code)
+        for size in size
+        if size
+    ]
+    return Factor(_with_distinct_calls(code), reads, _grouped(code), max(sizes, default=1))
+
+
+def _grouped(code: str) -> str | None:
+    quoted = re.findall(r"`[^`]*`", code)
+    call = ast.parse(re.sub(r"`[^`]*`", "quoted__", code), mode="eval").body
+    if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "C" and call.args):
+        return None
+    return re.sub("quoted__", lambda _: quoted.pop(0), ast.unparse(call.args[0]))
+
+
+def _with_distinct_calls(code: str) -> str:
+    """formulaic keeps a transform's state by its text, and gives it to only one of two equal calls in a factor."""
+    count = itertools.count()
+
+    def numbered(call: re.Match[str]) -> str:
+        return call[0] if call[1] is None or not (place := next(count)) else f"{call[1]}__{place}("
+
+    return re.sub(rf"""`[^`]*`|'[^']*'|"[^"]*"|\b({"|".join(STATEFUL)})\(""", numbered, code)
 
 
 def _checked_names(code: str) -> list[str]:

@@ -7,7 +7,9 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxcr.core.data import Data
+import numpy as np
+
+from jaxcr.core.data import Data, place
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.fitting.census import census
@@ -91,6 +93,7 @@ def data_lines(data: Data) -> list[tuple[str, str]]:
     if any(extras.values()):
         lines.append(("", ", ".join(f"{many(count)} {what}" for what, count in extras.items() if count)))
     lines += [("" if i else "Read", note) for i, note in enumerate(data.source.notes)]
+    lines += [("Doubt", doubt) for doubt in data.source.doubts]
     return lines + ([("Scheme", scheme_text(data.scheme))] if data.scheme is not None else [])
 
 
@@ -112,3 +115,32 @@ def model_lines(model: Model) -> list[tuple[str, str]]:
         formulas = [f"{cause}: {each or 'none'}" for cause, each in zip(model.causes, model.formulas, strict=True)]
         lines.append(f"{acting}, x from {model.formulas[0] if len(set(model.formulas)) == 1 else '; '.join(formulas)}")
     return [("" if i else "Model", line) for i, line in enumerate(lines)]
+
+
+def data_record(data: Data) -> dict[str, object]:
+    """`data_lines`, for JSON."""
+    counts = census(data)
+    return {**counts._asdict(), "failures": counts.failures, "read": data.source.notes, "doubts": data.source.doubts}
+
+
+class RowInWords(NamedTuple):
+    place: str
+    fate: str
+    cause: str
+    units: str
+
+
+def rows_in_words(data: Data, most: int) -> list[RowInWords]:
+    rows = []
+    for row in range(min(len(data.lower), most)):
+        lower, upper = (f"{time[row]:.10g}" for time in (data.lower, data.upper))
+        cause = " or ".join(np.array(data.causes)[data.candidates[row]])
+        unknown = data.candidates[row].all() and len(data.causes) > 1
+        if data.upper[row] == np.inf:
+            fate, cause = f"censored at {lower}", "" if data.candidates[row].all() else f"eventually {cause}"
+        else:
+            fate = f"failed at {lower}" if lower == upper else f"failed between {lower} and {upper}"
+            cause = "unknown" if unknown else cause
+        entry = f", entered at {data.entry[row]:.10g}" * bool(data.entry[row])
+        rows.append(RowInWords(place(data, row), fate + entry, cause, f"{data.weight[row]:g}"))
+    return rows

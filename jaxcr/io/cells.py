@@ -3,15 +3,22 @@
 import re
 import unicodedata
 from collections import Counter
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcr.core.data import cause_label
 from jaxcr.core.errors import DataError
-from jaxcr.io.table import Table, tidy
+from jaxcr.io.advice import flag
+from jaxcr.io.table import ERROR_VALUE, MERGED, UNCALCULATED, Table, tidy
 
 BLANKS = {"", "na", "n/a", "nan", "<na>", "nat", "null", "#n/a", "-", "."}
+_GENOTYPE = re.compile(r"(([a-z])/?\2 ?)+", re.IGNORECASE)  # pairs of alleles, whose case is their meaning
+_STAND_INS = {
+    UNCALCULATED: "holds a formula that was never calculated: open the workbook in a spreadsheet program and save it",
+    MERGED: "is merged with the cell on its left: give each column a cell of its own",
+}
 _INFINITIES = {"inf", "+inf", "infinity", "\u221e"}
 _GROUPED = {
     point: re.compile(
@@ -32,7 +39,7 @@ class Labels(NamedTuple):
     def keys(self) -> list[str]:
         return [label.casefold() for label in self.labels]
 
-    def among(self, keys: Any) -> np.ndarray:
+    def among(self, keys: Collection[str]) -> np.ndarray:
         return np.array([key in keys for key in self.keys])[self.codes]
 
 
@@ -45,11 +52,13 @@ def text(cell: object) -> str:
     return "" if label.casefold() in BLANKS else label
 
 
-def distinct(column: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+def distinct(column: np.ndarray) -> tuple[np.ndarray, list[object]]:
+    if column.dtype.kind == "M":
+        return distinct(np.datetime_as_string(column, "auto").astype(object))
     if column.dtype != object:
         values, codes = np.unique(column, return_inverse=True)
         return codes, values.tolist()
-    index: dict[Any, int] = {}
+    index: dict[object, int] = {}
     try:
         return np.array([index.setdefault(cell, len(index)) for cell in column.tolist()]), list(index)
     except TypeError:  # cells such as lists
@@ -67,6 +76,41 @@ def labels(column: np.ndarray) -> Labels:
         chosen.setdefault(label.casefold(), label)
     position = {key: i for i, key in enumerate(chosen)}
     return Labels(np.array([position[label.casefold()] for label in texts])[codes], list(chosen.values()))
+
+
+def levels(column: np.ndarray, declared: Sequence[str] = ()) -> Labels:
+    """As `labels`, for a covariate, where case can matter (AA, Aa) and "-" can be the opposite of "+".
+
+    Categories that the source has `declared` are kept as they are.
+    """
+    codes, cells = distinct(column)
+    signs = any(re.fullmatch(r"\++|\+/-|\u00b1", tidy(cell)) for cell in cells)
+    merged = labels(np.array(cells, object)[codes] if column.dtype.kind == "M" else column)
+    first_rows = np.unique(codes, return_index=True)[1]
+    names = []
+    for cell, row in zip(cells, first_rows, strict=True):
+        own = text(cell)
+        if tidy(cell) == "-" and (signs or "-" in declared):
+            names.append("-")
+        else:
+            names.append(own if own in declared or _GENOTYPE.fullmatch(own) else merged.labels[merged.codes[row]])
+    position = {name: i for i, name in enumerate(dict.fromkeys(names))}
+    return Labels(np.array([position[name] for name in names])[codes], list(position))
+
+
+def refuse_error_values(table: Table, name: str, lenient: bool) -> None:
+    """A spreadsheet's error value is neither a label nor a blank. If `lenient`, #N/A may stand for a blank."""
+    column = table.columns[name]
+    if column.dtype != object:
+        return
+    for row, cell in enumerate(column.tolist()):
+        if isinstance(cell, str) and ("#" in cell or "Err:" in cell) and ERROR_VALUE.fullmatch(cell.strip()):
+            if lenient and cell.strip().casefold() in BLANKS:
+                continue
+            what = _STAND_INS.get(
+                cell, f"holds the error value {cell.strip()}: correct the cell, or clear it if it is blank"
+            )
+            raise DataError(f"{table.place(row)}: column {name!r} {what}")
 
 
 class NumberReader:
@@ -87,7 +131,7 @@ class NumberReader:
                 continue
             cells = {tidy(cell) for cell in set(map(_if_text, column.tolist()))} - {""}
             readings = {cell: [mark for mark in ".," if _GROUPED[mark].fullmatch(cell)] for cell in cells}
-            if sum(map(bool, readings.values())) <= len(cells - BLANKS) / 2:
+            if sum(map(bool, readings.values())) <= len(cells - BLANKS - {"*"}) / 2:
                 continue
             votes.update(marks[0] for marks in readings.values() if len(marks) == 1)
             if unsure := sorted(cell for cell, marks in readings.items() if len(marks) == 2 and set(cell) & {".", ","}):
@@ -120,6 +164,8 @@ class NumberReader:
     def parse(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The values, with NaN for blanks, and which cells are neither numbers nor blank."""
         column = self.table.columns[name]
+        if column.dtype.kind == "M":
+            return np.full(len(column), np.nan), ~np.isnat(column)
         if column.dtype != object:
             return column.astype(float), np.zeros(len(column), bool)
         if self.decimal == "." and not any(isinstance(cell, str) and "_" in cell for cell in column.tolist()):
@@ -135,7 +181,7 @@ class NumberReader:
         if isinstance(cell, int | float | np.number | np.bool_):
             return float(cell)
         word = "" if cell is None else tidy(cell).replace("\u2212", "-").removeprefix("'")
-        if word.casefold() in BLANKS | _INFINITIES:
+        if word.casefold() in BLANKS | _INFINITIES | {"*"} or ERROR_VALUE.fullmatch(word):
             return np.inf if word.casefold() in _INFINITIES else np.nan
         if not _GROUPED[self.decimal].fullmatch(word):
             return None
@@ -148,7 +194,7 @@ class NumberReader:
             raise DataError(
                 f"{self.table.place(row)}: {tidy(self.table.columns[name][row])[:60]!r} in column {name!r} is not a "
                 f"number (the decimal mark is {self.decimal!r}). Correct or remove that {self.table.unit}; times "
-                "must be ages, not dates."
+                f"must be ages, not dates, unless {flag('origin')} names the dates from which they count."
             )
         return values
 

@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,23 @@ from jaxcr.core.errors import DataError
 
 HEADER_WITHIN = 200
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", "  ": "spaces", " ": "spaces"}
-Records = Iterable[tuple[int, Sequence[Any]]]
+Records = Iterable[tuple[int, Sequence[object]]]
 Recognise = Callable[[str], bool]
+
+
+class Score(NamedTuple):
+    """How well some records read as a table. The first field that differs decides."""
+
+    named: int  # 1 if the header has a name that we know, and -1 if there is nothing at all
+    even: int = 0  # most rows fit under the header
+    known: int = 0
+    separated: int = 0
+    filled: int = 0
+
+
+class Header(NamedTuple):
+    score: Score
+    row: int
 
 
 def _records(text: str, separator: str, skipped: int) -> Iterator[tuple[int, Sequence[str]]]:
@@ -36,14 +51,14 @@ def _records(text: str, separator: str, skipped: int) -> Iterator[tuple[int, Seq
         raise DataError(f"line {last + 1 + skipped}: {error}; look for a quote that is never closed") from None
 
 
-def find_header(records: Records, recognise: Recognise, spaced: bool = False) -> tuple[tuple[int, ...], int]:
+def find_header(records: Records, recognise: Recognise, spaced: bool = False) -> Header:
     """How well these records read as a table, and which of them is its header."""
     rows = [[str(cell).strip() for cell in row] for _, row in itertools.islice(records, HEADER_WITHIN)]
     known = [sum(map(recognise, row[:10_000])) for row in rows]
     filled = [sum(map(bool, row)) for row in rows]
     numeric = [any(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell) for cell in row) for row in rows]
     if not any(filled):
-        return (-1,), 0
+        return Header(Score(-1), 0)
     heads = [i for i in range(len(rows)) if known[i]]
     if heads:
         # A title may use a column's name too, and so may a label. A header has more of them, no numbers,
@@ -54,7 +69,8 @@ def find_header(records: Records, recognise: Recognise, spaced: bool = False) ->
         best = next(i for i, count in enumerate(filled) if count >= np.median([n for n in filled if n]))
     extra = np.array([len(row) - len(rows[best]) for row in rows[best:] if any(row)])
     fitting = np.mean(extra == 0 if spaced else extra <= 0) > 0.7
-    return (min(known[best], 1), int(fitting), known[best], int(not spaced and filled[best] > 1), filled[best]), best
+    separated = not spaced and filled[best] > 1
+    return Header(Score(min(known[best], 1), int(fitting), known[best], int(separated), filled[best]), best)
 
 
 def _body_between(numeric: list[bool], filled: list[int], first: int, last: int) -> bool:
@@ -74,10 +90,10 @@ def split_text(text: str, recognise: Recognise) -> tuple[str, list[tuple[int, Se
             scores[each] = find_header(_records(text[: 2**20], each, skipped), recognise, each[0] == " ")
         except DataError as error:
             failure = failure or error
-    separator = max(scores, key=lambda each: scores[each][0], default=None)
-    if separator is None or (failure is not None and scores[separator][0][0] < 1):
+    separator = max(scores, key=lambda each: scores[each].score, default=None)
+    if separator is None or (failure is not None and scores[separator].score.named < 1):
         raise failure or DataError("the file is empty")
-    records = list(_records(text, separator, skipped))[scores[separator][1] :]
+    records = list(_records(text, separator, skipped))[scores[separator].row :]
     if separator == "\t" and len({len(row) for _, row in records if any(row)}) > 1:
         packed: list[tuple[int, Sequence[str]]] = [
             (number, [cell for cell in row if cell.strip()]) for number, row in records

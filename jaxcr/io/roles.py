@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
 from jaxcr.core.errors import DataError
+from jaxcr.io.advice import flag, give
+from jaxcr.io.layout import Recognise
 from jaxcr.io.table import Table, tidy
 
 
@@ -17,11 +18,13 @@ _SURE_TIMES = _words(
     "event_time futime lower time_lower lower_bound left stop stop_time end_time exit exit_time state_end_time"
 )
 # Beside a column named just "time", these are covariates.
-_POSSIBLE_TIMES = _words("days weeks months years minutes seconds miles km kilometers kilometres distance age")
+POSSIBLE_TIMES = _words("days weeks months years minutes seconds miles km kilometers kilometres distance age")
 STARTS = _words("start start_time")
-CENSOR_FLAGS = _words("censored c cens censor censoring is_censored suspended right_censored")
+CENSOR_FLAGS = _words("censored c cens censor censoring is_censored suspended right_censored cnsr")
+POSSIBLE_COUNTS = _words("n number freq frequency")
+_LAST_RESORTS = _words("end aval")  # Minitab's and CDISC's times, which elsewhere may be anything
 _NAMES = {
-    "time": _SURE_TIMES | _POSSIBLE_TIMES,
+    "time": _SURE_TIMES | POSSIBLE_TIMES,
     "time_upper": _words("time_upper upper upper_bound upper_time right"),
     "entry": _words("entry entry_time entry_age truncation left_truncation") | STARTS,
     "cause": _words("cause mode failure_mode failure_cause cause_of_failure cause_of_death failure_type event_type"),
@@ -30,8 +33,9 @@ _NAMES = {
     "count": _words("count counts qty quantity n freq frequency number number_in_state num_units"),
     "removed": _words("removed removals withdrawn"),
 }
-ROLES = tuple(_NAMES)
-_KNOWN = frozenset().union(*_NAMES.values())
+# A count has no unit of measurement: "Frequency (Hz)" is a covariate.
+_MEASURED = re.compile(r"[(\[]\s*([kmg]?hz|rpm|cpm|bpm|k?g|mg|m?l|k?n|mm|%|per .*|.*/.*)\s*[)\]]", re.IGNORECASE)
+_KNOWN = _LAST_RESORTS.union(*_NAMES.values())
 
 
 def key(name: str) -> str:
@@ -45,20 +49,16 @@ def key(name: str) -> str:
     return word
 
 
-def recogniser(given: Mapping[str, Any]) -> Any:
+def recogniser(given: Mapping[str, object]) -> Recognise:
     named = {tidy(name).casefold() for name in given.values() if isinstance(name, str)}
     return lambda cell: len(cell) < 200 and (key(cell) in _KNOWN or tidy(cell).casefold() in named)
-
-
-def flag(role: str) -> str:
-    return f"{role}= (--{role.replace('_', '-')})"
 
 
 def listing(table: Table) -> str:
     return ", ".join(repr(name[:40]) for name in list(table.columns)[:30])
 
 
-def find_column(table: Table, name: Any, role: str) -> str:
+def find_column(table: Table, name: object, role: str) -> str:
     wanted = tidy(name)
     matches = [each for each in table.columns if each.casefold() == wanted.casefold()]
     if wanted not in matches and len(matches) != 1:
@@ -66,7 +66,7 @@ def find_column(table: Table, name: Any, role: str) -> str:
     return wanted if wanted in matches else matches[0]
 
 
-def candidates_for(table: Table, given: Mapping[str, Any], taken: set[str]) -> dict[str, list[str]]:
+def candidates_for(table: Table, given: Mapping[str, object], taken: set[str]) -> dict[str, list[str]]:
     """For each role, the columns that could play it. A role given as False gets none."""
     chosen = {role: find_column(table, name, role) for role, name in given.items() if name not in (None, False)}
     if len(set(chosen.values())) < len(chosen):
@@ -81,15 +81,22 @@ def candidates_for(table: Table, given: Mapping[str, Any], taken: set[str]) -> d
         found["time"] = [name for name in found["time"] if key(name) in _SURE_TIMES]
     if len(found["time"]) > 1:
         found["time"] = [name for name in found["time"] if key(name) != "age"]
-    if not found["time"]:
-        raise DataError(
-            f"no column is named like a time: the columns are {listing(table)}. Name it with {flag('time')}, or "
-            "add a header line such as time,cause."
-        )
+    if not found["time"] and given.get("time") is None:
+        found["time"] = [name for name in free if key(name) == "aval" or (key(name) == "end" and found["entry"])]
+    if given.get("count") is None:
+        found["count"] = [name for name in found["count"] if not _MEASURED.search(name)]
     return found
+
+
+def no_time(table: Table) -> DataError:
+    return DataError(
+        f"no column is named like a time: the columns are {listing(table)}. Name it with {flag('time')}, or "
+        "add a header line such as time,cause."
+    )
 
 
 def only_one(role: str, names: list[str]) -> str | None:
     if len(names) > 1:
-        raise DataError(f"columns {' and '.join(map(repr, names))} could each be the {role}: choose with {flag(role)}")
+        choices = " or ".join(give(**{role: name}) for name in names[:4])
+        raise DataError(f"columns {' and '.join(map(repr, names))} could each be the {role}: give {choices}")
     return names[0] if names else None

@@ -18,7 +18,7 @@ from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.fitting.restore import Saved, restore
 from jaxcr.fitting.result import Fit
-from jaxcr.runtime.eager import eager
+from jaxcr.runtime.eager import eager, warn
 from jaxcr.runtime.files import write_atomically
 
 FORMAT, VERSION = "jaxcr fit", 1
@@ -119,6 +119,8 @@ def load(
         raise
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise DataError(f"{path} is damaged: {type(error).__name__}: {error}") from None
+    for doubt in data.source.doubts:
+        warn(doubt)
     if (found := restore(data, model, saved)) is None:
         raise DataError(f"{path} does not reproduce its own estimates: the file was edited, or a family has changed")
     return found
@@ -166,5 +168,12 @@ def _data(record: dict[str, Any], scheme: Scheme | None) -> Data:
         covariates=covariates,
         levels=levels,
         scheme=scheme,
-        source=Source(str(source["name"]), str(source["unit"]), numbers, tuple(map(str, source["notes"]))),
+        source=Source(
+            str(source["name"]),
+            str(source["unit"]),
+            numbers,
+            tuple(map(str, source["notes"])),
+            tuple(map(str, source.get("doubts", ()))),
+            tuple((str(name), str(role)) for name, role in source.get("roles", ())),
+        ),
     )

@@ -59,7 +59,12 @@ def _missing(data: Data, scheme: Scheme) -> dict[float, int]:
     _check_rows(data, scheme, failed)
     times = np.sort(np.repeat(data.upper[failed], data.weight[failed].astype(int)))
     expected: dict[float, int] = {}
-    for time, count in scheme.withdrawals(times) or ():
+    if (withdrawals := scheme.withdrawals(times)) is None and counts.units < scheme.n:
+        raise DataError(
+            f"it has {scheme.n} units, but there are {counts.units:g}, and its `withdrawals` does not say when the "
+            "others left, so they must be listed"
+        )
+    for time, count in withdrawals or ():
         expected[time] = expected.get(time, 0) + count
     marks, listed = np.array(sorted(expected)), dict.fromkeys(expected, 0.0)
     for row in np.flatnonzero(used & ~failed) if expected else ():

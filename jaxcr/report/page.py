@@ -13,7 +13,7 @@ import numpy as np
 from jaxcr.bayes.posterior import Posterior
 from jaxcr.checks.goodness import goodness_of_fit
 from jaxcr.core import quantities
-from jaxcr.core.data import Setting, place
+from jaxcr.core.data import Setting
 from jaxcr.core.errors import DataError, FitError, InferenceWarning
 from jaxcr.core.quantities import Quantity
 from jaxcr.fitting import summary
@@ -109,7 +109,7 @@ def render(
         counts=census(fit.data),
         data_lines=summary.data_lines(fit.data),
         model_lines=summary.model_lines(fit.model),
-        rows=_rows(fit),
+        rows=summary.rows_in_words(fit.data, _ROWS_SHOWN),
         estimates=estimates,
         few=few_failures(fit) if "calibrated" not in estimates else [],
         percent=f"{100 * level:g}%",
@@ -128,22 +128,6 @@ def render(
         plots=plots,
     )
     write_atomically(path, page.encode())
-
-
-def _rows(fit: Fit) -> list[tuple[str, str, str, str]]:
-    data, rows = fit.data, []
-    for row in range(min(len(data.lower), _ROWS_SHOWN)):
-        lower, upper = (f"{time[row]:.10g}" for time in (data.lower, data.upper))
-        cause = " or ".join(np.array(data.causes)[data.candidates[row]])
-        unknown = data.candidates[row].all() and len(data.causes) > 1
-        if data.upper[row] == np.inf:
-            fate, cause = f"censored at {lower}", "" if data.candidates[row].all() else f"eventually {cause}"
-        else:
-            fate = f"failed at {lower}" if lower == upper else f"failed between {lower} and {upper}"
-            cause = "unknown" if unknown else cause
-        entry = f", entered at {data.entry[row]:.10g}" * bool(data.entry[row])
-        rows.append((place(data, row), fate + entry, cause, f"{data.weight[row]:g}"))
-    return rows
 
 
 def _checks(fit: Fit, seed: int) -> list[list[Cell]] | str:

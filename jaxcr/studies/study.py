@@ -123,7 +123,11 @@ def study(
     for block, result in _run(job, waiting) if executor is None else run_on(executor, job, waiting):
         done[block] = result
         if store is not None:
-            store.store(block, result)
+            try:
+                store.store(block, result)
+            except OSError as error:
+                warn(f"the checkpoint cannot be written ({error.strerror}), so the study goes on without it")
+                store = None
         report("Simulating", len(done), len(job.blocks))
     rows = []
     for d, design in enumerate(designs):

@@ -92,7 +92,7 @@ def test_a_search_that_rounding_has_stopped_ends_in_a_diagnosis_after_few_evalua
     counts, usual = [], Likelihoods.expand
     monkeypatch.setattr(Likelihoods, "expand", lambda self, x, *rest: counts.append(len(x)) or usual(self, x, *rest))
     with pytest.raises(cr.FitError, match=r"no finite maximum for cause corrosion.*corrosion\.shape grows"):
-        cr.fit(made_up("eventual_cause_only"))
+        cr.fit(made_up("eventual_cause_only", censored=0))
     assert sum(counts) < 2000
 
 

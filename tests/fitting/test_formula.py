@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import jaxcr as cr
+from jaxcr.fitting import formula_columns
+from jaxcr.fitting.formula_syntax import parse
 from tests.helpers import field_table, made_up, values
 
 TABLE = field_table(0)
@@ -121,3 +123,56 @@ def test_a_level_with_no_failure_has_no_maximum():
 def test_sharing_a_factor_does_not_share_its_interactions():
     names = cr.fit(cr.read(field_table(0)), "exponential", formula="site * age", shared=["site"]).model.names
     assert {"site[T.south]", "1:site[T.south]:age", "2:site[T.south]:age"} <= set(names)
+
+
+def curved():
+    random = np.random.default_rng(0)
+    x = random.uniform(20, 80, 80)
+    return {"time": random.exponential(np.exp((x - 50) ** 2 / 900)), "x": x, "wt.loss": x, "serial": np.arange(80)}
+
+
+def median_at(formula, **at):
+    fit = cr.fit(cr.read(curved()), "exponential", formula=formula)
+    return fit.model.names[1:], cr.interval(fit, cr.quantile(0.5, at=at))["estimate"].item()
+
+
+def test_a_transform_used_twice_in_a_term_predicts_as_the_plain_polynomial():
+    names, found = median_at("center(x) + I(center(x) * center(x))", x=75)
+    assert names == ("failure:center(x)", "failure:I(center(x) * center(x))")
+    assert found == pytest.approx(median_at("x + I(x**2)", x=75)[1], rel=1e-8)
+
+
+def test_an_encoding_that_would_not_repeat_itself_is_refused(monkeypatch):
+    monkeypatch.setitem(formula_columns._CONTEXT, "sqrt", lambda x: x - x.mean())
+    with pytest.raises(cr.DataError, match="encoded differently"):
+        median_at("sqrt(x)", x=75)
+
+
+def test_a_natural_spline_spans_what_its_centred_form_does():
+    assert median_at("cr(x, df=3)", x=75)[1] == pytest.approx(median_at("cr(x, df=2, constraints='center')", x=75)[1])
+
+
+def test_a_name_with_a_dot_can_be_used_in_a_call():
+    names, found = median_at("log(wt.loss)", **{"wt.loss": 75})
+    assert (names, found) == (("failure:log(wt.loss)",), pytest.approx(median_at("log(x)", x=75)[1]))
+
+
+def test_a_high_power_means_all_the_interactions():
+    assert len(parse("(a + b + c + d + e)^12", ()).terms) == 2**5
+    assert parse("I((a + b)**12)", ()).terms[1][0].code == "I((a + b) ** 12)"
+    with pytest.raises(cr.DataError, match="too many interactions"):
+        parse(f"({' + '.join('abcdefghijkl')})**12", ())
+
+
+@pytest.mark.parametrize("formula", ["C(serial):C(x)", "C(serial + 1):C(x)", "bs(x, df=100000000)"])
+def test_too_many_columns_are_refused_before_they_are_made(formula, monkeypatch):
+    usual = formula_columns._matrix
+
+    def narrow(*arguments):
+        matrix = usual(*arguments)
+        assert matrix.shape[1] == 1
+        return matrix
+
+    monkeypatch.setattr(formula_columns, "_matrix", narrow)
+    with pytest.raises(cr.DataError, match="the limit is 500"):
+        median_at(formula)

@@ -46,9 +46,11 @@ class Scheme(abc.ABC):
         """Run the experiment once, in pure JAX and fixed shapes; usually it ends in `observe`."""
 
     def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]] | None:
-        """When survivors leave, and how many, given the sorted failure times of the single units.
+        """When survivors leave, and how many. `read` uses it to add the survivors that a file does not list.
 
-        None if those times do not settle it. Raises `DataError` if they cannot have happened.
+        `failures` has one sorted time for each failed unit. Return (time, count) pairs, those left at the end
+        included; a count may be 0. Return None if the failures do not settle it, and raise `DataError` if they
+        cannot have happened.
         """
         return None
 
@@ -122,7 +124,7 @@ def _run(scheme: Scheme, key: Key, life: Lifetimes) -> Data:
     return spell_out(scheme.run(key, life), jnp)
 
 
-def whole(name: str, value: Any, least: int, most: int = MAX_UNITS) -> int:
+def whole_number(name: str, value: Any, least: int, most: int = MAX_UNITS) -> int:
     number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (number and least <= value <= most and float(value).is_integer()):
         raise ValueError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
@@ -135,6 +137,6 @@ def positive_number(name: str, value: object) -> float:
     return float(value)
 
 
-def settle(scheme: Scheme, **fields: object) -> None:
+def set_fields(scheme: Scheme, **fields: object) -> None:
     """Store checked values in a frozen scheme."""
     vars(scheme).update(fields)

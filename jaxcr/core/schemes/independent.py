@@ -11,7 +11,7 @@ from jaxcr.core.data import Data, with_kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Array, Key
-from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, observe, positive_number, settle, whole
+from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, observe, positive_number, set_fields, whole_number
 
 
 def watch_until(key: Key, life: Lifetimes, ends: Array, entry: Array | None = None) -> Data:
@@ -39,7 +39,7 @@ class Complete(Scheme):
     n: int
 
     def __post_init__(self) -> None:
-        settle(self, n=whole("n", self.n, 1))
+        set_fields(self, n=whole_number("n", self.n, 1))
 
     def run(self, key: Key, life: Lifetimes) -> Data:
         lives_key, causes_key = jax.random.split(key)
@@ -65,7 +65,7 @@ class TypeI(Scheme):
     limit: float
 
     def __post_init__(self) -> None:
-        settle(self, n=whole("n", self.n, 1), limit=positive_number("limit", self.limit))
+        set_fields(self, n=whole_number("n", self.n, 1), limit=positive_number("limit", self.limit))
 
     def run(self, key: Key, life: Lifetimes) -> Data:
         return watch_until(key, life, jnp.full(self.n, self.limit, life.dtype))
@@ -92,13 +92,13 @@ class RandomCensoring(Scheme):
     between: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        settle(self, n=whole("n", self.n, 1))
+        set_fields(self, n=whole_number("n", self.n, 1))
         if (self.rate is None) == (self.between is None):
             raise ValueError("give either rate, for exponential censoring, or between=(low, high)")
         if self.between is None:
-            settle(self, rate=positive_number("rate", self.rate))
+            set_fields(self, rate=positive_number("rate", self.rate))
         elif np.shape(self.between) == (2,) and 0 <= self.between[0] < self.between[1] < np.inf:
-            settle(self, between=tuple(map(float, self.between)))
+            set_fields(self, between=tuple(map(float, self.between)))
         else:
             raise ValueError(f"between must be two times with 0 <= low < high, not {self.between!r}")
 
@@ -128,7 +128,7 @@ class Inspection(Scheme):
         times = tuple(positive_number("each inspection time", t) for t in np.atleast_1d(self.times).tolist())
         if not times or np.any(np.diff(times) <= 0):
             raise ValueError("give one or more inspection times, in increasing order")
-        settle(self, n=whole("n", self.n, 1), times=times)
+        set_fields(self, n=whole_number("n", self.n, 1), times=times)
 
     def run(self, key: Key, life: Lifetimes) -> Data:
         edges, last = jnp.asarray([0.0, *self.times, np.inf], life.dtype), len(self.times)

@@ -10,7 +10,7 @@ from jax import lax
 from jaxcr.core.data import Data, spell_out, with_kinds
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Array, ByRow, Key
-from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, settle, whole
+from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, set_fields, whole_number
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Masked(Scheme):
         if not (0 <= (self.share or 0) <= 1 and 0 <= self.reveal <= 1):
             raise ValueError("share and reveal are chances, from 0 to 1")
         if self.count is not None:
-            settle(self, count=whole("count", self.count, 0, self.scheme.n))
+            set_fields(self, count=whole_number("count", self.count, 0, self.scheme.n))
 
     @property
     def n(self) -> int:  # type: ignore[override]

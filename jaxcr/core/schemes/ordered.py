@@ -18,7 +18,7 @@ from jaxcr.core.errors import DataError
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Array, Key
 from jaxcr.core.numerics.fast import running_sum
-from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, observe, positive_number, settle, whole
+from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, observe, positive_number, set_fields, whole_number
 from jaxcr.core.schemes.independent import check_limit
 
 
@@ -40,12 +40,12 @@ class Progressive(Scheme):
     traced = ("removals", "limit")
 
     def __post_init__(self) -> None:
-        removals = tuple(whole("each removal", count, 0) for count in np.atleast_1d(self.removals).tolist())
-        whole("the number of failures, one for each removal,", len(removals), 1)
+        removals = tuple(whole_number("each removal", count, 0) for count in np.atleast_1d(self.removals).tolist())
+        whole_number("the number of failures, one for each removal,", len(removals), 1)
         if self.adaptive and self.limit is None:
             raise ValueError("an adaptive scheme needs a limit")
         limit = None if self.limit is None else positive_number("limit", self.limit)
-        settle(self, removals=removals, limit=limit)
+        set_fields(self, removals=removals, limit=limit)
 
     @property
     def n(self) -> int:  # type: ignore[override]
@@ -134,7 +134,9 @@ class TypeII(Scheme):
     failures: int
 
     def __post_init__(self) -> None:
-        settle(self, n=whole("n", self.n, 1), failures=whole("failures", self.failures, 1, int(self.n)))
+        set_fields(
+            self, n=whole_number("n", self.n, 1), failures=whole_number("failures", self.failures, 1, int(self.n))
+        )
 
     def progressive(self, limit: float | None = None) -> Progressive:
         return Progressive((0,) * (self.failures - 1) + (self.n - self.failures,), limit)
@@ -169,7 +171,7 @@ class Hybrid(Scheme):
     def __post_init__(self) -> None:
         if self.stop not in ("first", "last"):
             raise ValueError(f"stop must be 'first' or 'last', not {self.stop!r}")
-        settle(self, **vars(TypeII(self.n, self.failures)), limit=positive_number("limit", self.limit))
+        set_fields(self, **vars(TypeII(self.n, self.failures)), limit=positive_number("limit", self.limit))
 
     def progressive(self) -> Progressive:
         """The same experiment, if it stops at the first of its conditions."""

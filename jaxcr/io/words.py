@@ -1,0 +1,43 @@
+"""The words with which files say what happened to a unit. All are in lower case."""
+
+import re
+
+TRUE, FALSE = {"1", "true", "t", "yes", "y"}, {"0", "false", "f", "no", "n"}
+CENSORED = {"censored", "cens", "suspended", "suspension", "susp", "survived", "survivor", "alive", "running", "s"}
+CENSORED |= {"right", "right censored", "right-censored", "rightcensored"}
+FAILED = {"failed", "failure", "fail", "exact", "event", "dead", "died", "death"}
+LEFT = {"left", "left censored", "left-censored", "leftcensored"}
+INTERVAL = {"interval", "interval censored", "interval-censored", "intervalcensored"}
+UNKNOWN = {"?", "unknown", "masked", "unk"}
+STATUS = TRUE | FALSE | CENSORED | FAILED | LEFT | INTERVAL | {"c", "r", "l", "i", ""}
+
+_SURVIVAL = re.compile(
+    r"censor(ed|ing)?|(no|not|non|un|without|did not) ?(fail(ed|ures?)?|events?|faults?)|(event|failure) ?free"
+    r"|run ?outs?|(still )?(in ?service|in use|on test|running|working|operating|operational|alive|living)"
+    r"|surviv(ing|es|al)|(end of|administrative(ly)?) (study|test|follow ?up|censor\w*)|(study|test) end(ed)?"
+)
+_PERHAPS_SURVIVAL = re.compile(
+    r"censor|\bsurviv|\balive\b|\bstill\b|\blost\b|follow ?up|withdr[ae]w|drop ?out|ongoing|\bno (fault|fail|event)"
+    r"|^(ok|okay|good|pass(ed)?|intact|active|removed|retired|healthy|functioning|functional|nff|ltfu|nil|never)$"
+    r"|^(disease|relapse|progression|recurrence) free$|^(test )?(stopped|terminated|completed|discontinued)$"
+)
+_NEGATION = re.compile(r"^(no|not|non|none|nothing|without)\b|\b(free|ok|fine|well|normal|suspen\w+|running|service)\b")
+
+
+def _plain(label: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", label))
+
+
+def means_survival(label: str) -> bool:
+    """Whether a label says in so many words that the unit had not failed."""
+    return bool(_SURVIVAL.fullmatch(_plain(label)))
+
+
+def may_mean_survival(label: str) -> bool:
+    """Whether it could also be the name of a cause."""
+    return means_survival(label) or bool(_PERHAPS_SURVIVAL.search(_plain(label)))
+
+
+def suits_a_survivor(label: str) -> bool:
+    """For a label that only survivors have, which needs less evidence."""
+    return may_mean_survival(label) or bool(_NEGATION.search(_plain(label)))
