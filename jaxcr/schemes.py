@@ -3,11 +3,13 @@
 import dataclasses as _dataclasses
 
 from jaxcr.core.schemes.base import Scheme, observe
+from jaxcr.core.schemes.grouped import ByGroup
 from jaxcr.core.schemes.independent import Complete, Inspection, RandomCensoring, TypeI
 from jaxcr.core.schemes.masked import Masked
 from jaxcr.core.schemes.ordered import Hybrid, Progressive, TypeII
 
 __all__ = [
+    "ByGroup",
     "Complete",
     "Hybrid",
     "Inspection",

@@ -99,12 +99,13 @@ def mean(posteriors: Posteriors, estimand: Estimand) -> np.ndarray:
     if (driven := _driven(posteriors, estimand)) is None:
         draws = posteriors.draws(estimand)
         largest = np.sort(np.abs(draws - np.median(draws, axis=1, keepdims=True)))[:, -math.isqrt(posteriors.count) :]
-        if np.any(np.log(largest / largest[:, :1]).mean(axis=1) > 0.75):  # Hill's estimate; at 1 there is no mean
+        heavy = np.log(largest / largest[:, :1]).mean(axis=1) > 0.75  # Hill's estimate; at 1 there is no mean
+        if np.any(heavy := heavy | np.isinf(draws).any(axis=1)):
             warn(
-                f"the posterior of {estimand.label} has so heavy a tail that its mean may be infinite: "
-                "trust only limits"
+                f"the posterior of {estimand.label} has so heavy a tail that its mean may be infinite, and is given as "
+                f"NaN; its median is {np.median(draws[heavy][0]):.5g}"
             )
-        return draws.mean(axis=1)
+        return np.where(heavy, np.nan, draws.mean(axis=1))
     shape, grid = driven.shape[:, None], np.linspace(-5.5, 3.0, 341)
     offsets = np.maximum(np.sinh(grid) / np.sqrt(shape), -100.0)
     weights = np.cosh(grid) * np.exp(shape * (offsets - np.expm1(offsets)))

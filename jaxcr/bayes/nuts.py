@@ -10,7 +10,7 @@ import numpy as np
 from jaxcr.core.coordinates import reported
 from jaxcr.core.data import Data
 from jaxcr.core.errors import FitError
-from jaxcr.core.numerics.arrays import Array, Key, pick, to_host
+from jaxcr.core.numerics.arrays import Array, Key, diagonal_matrix, pick, to_host
 from jaxcr.core.rows import prepare
 from jaxcr.core.solver import objective
 from jaxcr.fitting.batches import Fits
@@ -34,7 +34,8 @@ def sample(
     model = fits.model
     data, coordinates, solution = pick((fits.data, fits.coordinates, fits.solved.solution), 0)
     data = pick(data, data.weight != 0)  # this program serves no other data, so it needs no padding
-    root = np.linalg.cholesky(solution.covariance)  # the sampler sees a roughly standard normal
+    unseen = diagonal_matrix(1.0 * (np.diagonal(solution.covariance) == 0))  # of a cause with no failures
+    root = np.linalg.cholesky(solution.covariance + unseen)  # the sampler sees a roughly standard normal
 
     def chain(data: Data, index: Array) -> tuple[Array, Array]:
         rows = prepare(model, data, float)

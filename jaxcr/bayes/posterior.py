@@ -46,14 +46,21 @@ class Posterior(summary.Described):
     rhat: dict[str, float]
     divergences: int
     _posteriors: Posteriors
+    _prior: str = ""  # in words
 
     def _describe(self) -> list[summary.Summary]:
         how = "conjugate" if self.method == "conjugate" else f"NUTS, {self.divergences} divergences"
         header = ["", "mean", "sd", *["R-hat"] * bool(self.rhat)]
         rows: list[list[Cell]] = [
-            [name, self.mean[name], draws.std(), self.rhat.get(name, np.nan)] for name, draws in self.draws.items()
+            [
+                name,
+                self.mean[name],
+                draws.std() if np.isfinite(self.mean[name]) else np.nan,
+                self.rhat.get(name, np.nan),
+            ]
+            for name, draws in self.draws.items()
         ]
-        lines = [("Posterior", f"{how}, {self._posteriors.count:,} draws")]
+        lines = [("Posterior", f"{how}, {self._posteriors.count:,} draws"), ("Prior", self._prior)]
         return [summary.Summary(lines, header, [row[: len(header)] for row in rows])]
 
 
@@ -85,6 +92,7 @@ def posterior(
         raise DataError("posterior needs the result of cr.fit, and a method of 'conjugate' or 'nuts'")
     model, fits = fit.model, Fits.of(fit)
     priors = prior if callable(prior) else _by_slot(model, prior or {})
+    _require_proper(fit, priors)
     laws = None if method == "nuts" or callable(priors) else conjugate(fits, priors)
     if laws is None and method == "conjugate":
         raise DataError(NOT_CONJUGATE + "; use method='nuts'")
@@ -102,7 +110,37 @@ def posterior(
     estimands = bind_targets(model, fit._encoding, None)
     means = {estimand.label: float(credible.mean(posteriors, estimand)[0]) for estimand in estimands}
     values = {estimand.label: posteriors.draws(estimand)[0] for estimand in estimands}
-    return Posterior(fit, "nuts" if laws is None else "conjugate", means, values, rhat, divergences, posteriors)
+    return Posterior(
+        fit,
+        "nuts" if laws is None else "conjugate",
+        means,
+        values,
+        rhat,
+        divergences,
+        posteriors,
+        prior_in_words(model, priors),
+    )
+
+
+def _require_proper(fit: Fit, priors: Mapping[str, Marginal] | Joint) -> None:
+    """With no failures, the likelihood does not make up for a flat prior."""
+    for name, free in zip(fit.model.names, fit._solved.free, strict=True):
+        if not callable(priors) and not np.isfinite(free):
+            prior = priors.get(name, (0, 0))
+            if not callable(prior) and not (prior[0] > 0 and (prior[1] > 0 or free < 0)):
+                raise DataError(f"{name} belongs to a cause with no failures, so it needs a proper prior: give it one")
+
+
+def prior_in_words(model: Model, priors: Mapping[str, Marginal] | Joint) -> str:
+    if callable(priors):
+        return "your own joint density"
+    words = {
+        name: "your own density" if callable(each) else f"gamma(shape {each[0]:g}, rate {each[1]:g})"
+        for name, each in priors.items()
+    }
+    rest = [f"log({name})" if model.links[name] == positive else name for name in model.names if name not in words]
+    flat = [f"flat on the link scale, for {', '.join(rest)}"] * bool(rest)
+    return "; ".join([*(f"{name}: {each}" for name, each in words.items()), *flat])
 
 
 NOT_CONJUGATE = (
@@ -125,7 +163,10 @@ def conjugate(fits: Fits, priors: Mapping[str, Marginal]) -> Conjugate | None:
     if extra.min() < 0 or (extra.any() and np.ptp(exposures) > 0):
         return None
     prior_part = np.where(exposures > 0, exposures * np.exp(stats.log_rates), 0.0)
-    return Conjugate(stats, shapes + stats.known, stats.shares * stats.failures[:, None] + prior_part, extra)
+    # At an estimate the expected failures add up to the observed ones, even where the curve does not show it.
+    whole = fits.solved.solution.alive.all(axis=1, keepdims=True)
+    expected = np.where(whole, stats.shares * stats.failures[:, None], stats.expected)
+    return Conjugate(stats, shapes + stats.known, expected + prior_part, extra)
 
 
 def _by_slot(model: Model, prior: Mapping[str, Marginal]) -> dict[str, Marginal]:

@@ -1,15 +1,19 @@
 """Rank models by AIC and BIC, and test the nested ones against each other."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from jaxcr.checks.nesting import nested
 from jaxcr.core.data import Data, Label
 from jaxcr.core.errors import DataError, FitError
-from jaxcr.core.families.built_in import BUILT_IN, find_family
-from jaxcr.core.model import Cause, Model
+from jaxcr.core.families.built_in import BUILT_IN
+from jaxcr.core.model import Model
 from jaxcr.fitting import summary
 from jaxcr.fitting.binding import ModelSpec, bind, for_fitting, used_rows
 from jaxcr.fitting.census import check_rows
@@ -43,8 +47,8 @@ class Comparison(summary.Described):
 
 @eager
 def compare(
-    data: Data,
-    models: Sequence[ModelSpec] | Mapping[str, ModelSpec] | None = None,
+    data: Data | Sequence[Fit] | Mapping[str, Fit],
+    models: Sequence[ModelSpec | Fit] | Mapping[str, ModelSpec | Fit] | None = None,
     *,
     formula: str | Mapping[Label, str | None] | None = None,
     effect: str | None = None,
@@ -54,6 +58,7 @@ def compare(
     `models` is a list, or a dict by label, of anything that `fit` takes. A family's name may carry the
     parameters to share, as in "weibull:shape". By default the built-in families are compared, with a
     common Weibull shape and with equal rates as well. `formula` applies to all but ready-made `Model`s.
+    Fits of the same data may be given in place of the data and the models.
 
     >>> import jaxcr as cr
     >>> cr.compare(cr.datasets.appliance(), ["exponential", "weibull"]).table.index.tolist()
@@ -62,11 +67,12 @@ def compare(
     import pandas as pd
     from scipy.special import chdtrc
 
+    data, models = _fits_or_models(data, models)
     check_rows(data)
     if models is None:
         models = [name for name in BUILT_IN if name != "weibull_rate"]
         models += ["weibull:shape", "exponential:rate"] * (len(data.causes) > 1)
-    specs = models.items() if isinstance(models, Mapping) else ((None, spec) for spec in _listed(models))
+    specs = models.items() if isinstance(models, Mapping) else [(None, spec) for spec in _listed(models)]
     chosen: dict[str, Model] = {}
     for label, spec in specs:
         model = _model(data, spec, formula, effect)
@@ -92,12 +98,37 @@ def compare(
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
     tests = []
     for (null, small), (alternative, large) in itertools.permutations(fits.items(), 2):
-        if (df := len(large.params) - len(small.params)) > 0 and _nested(small.model, large.model):
+        if (df := len(large.params) - len(small.params)) > 0 and nested(small, large):
             ratio = 2 * (large.loglik - small.loglik)
             ratio = max(ratio, 0.0) if ratio > -1e-6 else math.nan
             tests.append((null, alternative, ratio, df, float(chdtrc(df, ratio))))
     frame = pd.DataFrame(tests, columns=["null", "alternative", "statistic", "df", "p_value"])
     return Comparison(table, frame, {label: fits[label] for label in table.index if label in fits})
+
+
+def _fits_or_models(data: Any, models: Any) -> tuple[Data, Any]:
+    """A fit stands for its model and, in the first place, for its data too."""
+    if isinstance(data, Fit):
+        data, models = [data, *([] if models is None else _listed(models))], None
+    if isinstance(data, list | tuple | Mapping):
+        fits = list(data.values() if isinstance(data, Mapping) else data)
+        if models is not None or not fits or not all(isinstance(each, Fit) for each in fits):
+            raise DataError("give compare the result of cr.read and some models, or just a list of fits")
+        data, models = fits[0].data, data
+    given = list(models.values()) if isinstance(models, Mapping) else [] if models is None else _listed(models)
+    for each in given:
+        if isinstance(each, Fit) and isinstance(data, Data) and not _same_rows(each.data, data):
+            raise DataError("these fits are of different data, so their likelihoods cannot be compared")
+    if isinstance(data, Data):  # their formulas' columns, which the data's own covariates may lack
+        extra = {name: x for each in given if isinstance(each, Fit) for name, x in each.data.covariates.items()}
+        levels = {name: x for each in given if isinstance(each, Fit) for name, x in each.data.levels.items()}
+        data = dataclasses.replace(data, covariates={**extra, **data.covariates}, levels={**levels, **data.levels})
+    return data, models
+
+
+def _same_rows(first: Data, second: Data) -> bool:
+    parts = ("lower", "upper", "candidates", "weight", "entry")
+    return all(np.array_equal(getattr(first, part), getattr(second, part)) for part in parts)
 
 
 def _prepare(data: Data, model: Model) -> None:
@@ -106,13 +137,15 @@ def _prepare(data: Data, model: Model) -> None:
         prepare_fit(model, for_fitting(model, rows))
 
 
-def _listed(models: Sequence[ModelSpec] | ModelSpec) -> list[ModelSpec]:
+def _listed(models: Any) -> list[ModelSpec | Fit]:
     return list(models) if isinstance(models, Sequence) and not isinstance(models, str) else [models]
 
 
-def _model(data: Data, spec: ModelSpec, formula: str | Mapping[Label, str | None] | None, effect: str | None) -> Model:
-    if isinstance(spec, Model):
-        return bind(data, spec)[0]
+def _model(
+    data: Data, spec: ModelSpec | Fit, formula: str | Mapping[Label, str | None] | None, effect: str | None
+) -> Model:
+    if isinstance(spec, Model | Fit):
+        return bind(data, spec if isinstance(spec, Model) else spec.model)[0]
     shared = None
     if isinstance(spec, str):
         spec, *shared = spec.replace(",", ":").split(":")
@@ -123,33 +156,5 @@ def _label(model: Model) -> str:
     names = [family.name for family in model.families]
     words = [names[0] if len(set(names)) == 1 else "/".join(names)]
     words += [f"shared {' '.join(model.shared)}"] * bool(model.shared)
-    return ", ".join(words + [f"{name}={value:g}" for name, value in model.held])
-
-
-def _nested(small: Model, large: Model) -> bool:
-    """Whether the small model keeps every tie and every fixed value of the large one."""
-    if sorted(small.causes) != sorted(large.causes) or (small.covariates and small.effect != large.effect):
-        return False
-    required: dict[str, object] = dict(large.fixed)
-    for outer in large.parts:
-        inner = small.parts[small.causes.index(outer.label)]
-        settings = _settings(small, inner, outer)
-        if settings is None or any(required.setdefault(slot, value) != value for slot, value in settings.items()):
-            return False
-    return True
-
-
-def _settings(small: Model, inner: Cause, outer: Cause) -> dict[str, object] | None:
-    """What the small model makes of each of the large one's parameters: a number, or one of its own."""
-    if not set(inner.coefficients) <= set(outer.coefficients):
-        return None
-    own = {name: small.fixed.get(slot, slot) for name, slot in (inner.slots | inner.coefficients).items()}
-    settings: dict[str, object] = {slot: own.get(name, 0.0) for name, slot in outer.coefficients.items()}
-    if inner.family is outer.family:
-        return settings | {slot: own[name] for name, slot in outer.slots.items()}
-    for contained, values in outer.family.contains.items():
-        if inner.family is find_family(contained):
-            rest = [slot for name, slot in outer.slots.items() if name not in values]
-            settings |= {slot: (contained, own[name]) for slot, name in zip(rest, inner.slots, strict=True)}
-            return settings | {outer.slots[name]: value for name, value in values.items()}
-    return None
+    words += [f"{name}={value:g}" for name, value in model.held]
+    return ", ".join(words)

@@ -39,6 +39,7 @@ def command(
     formula: options.Formulas = None,
     effect: options.Effect = None,
     start: Annotated[Many, option("Start the search here.", "P=V", "Model")] = None,
+    lacking: Annotated[str, option("keep: bound a cause that has no failures.", "WORD", "Model")] = "raise",
     interval: Annotated[Many, option(f"{', '.join(METHODS)}. May be repeated.", "M", "Intervals")] = None,
     level: Annotated[float, option("Confidence level.", "L", "Intervals")] = 0.95,
     bootstrap: Annotated[int | None, option("Replicates; 1999 if an interval needs them.", "N", "Intervals")] = None,
@@ -59,7 +60,7 @@ def command(
         if plot is not None and plot.suffix.lower() not in _IMAGES:
             raise DataError(f"{plot}: a plot's name must end in {', '.join(_IMAGES)}")
         resampled = bootstrap is not None or kind is not None or stratify
-        methods = notation.names(interval) or ["wald", *["percentile"] * resampled]
+        methods = notation.names(interval) or ["profile" if lacking == "keep" else "wald", *["percentile"] * resampled]
         verbs = {find_method(name).source for name in methods}
         replicates = 1999 if bootstrap is None else bootstrap
         check_level(level, replicates if "bootstrap" in verbs and replicates > 0 else None)
@@ -72,6 +73,7 @@ def command(
                 formula=options.formulas(formula),
                 effect=effect,
                 start=notation.numbers(start or (), "--start"),
+                lacking=lacking,
             )
         elif reading or family or shared or fix or formula or effect or start:
             raise DataError("a saved fit has its data and its model: leave out the flags for those")
@@ -106,7 +108,8 @@ def _targets(fitted: Fit, at: list[str], wanted: list[str]) -> tuple[dict[str, S
     for time in times:
         targets += [quantities.survival(time, at=where)]
         targets += [quantities.incidence(cause, time, at=where) for cause in fitted.model.causes]
-    return where, targets + [notation.target(text, fitted.model, where) for text in wanted]
+    targets += [notation.target(text, fitted.model, where) for text in wanted]
+    return where, list(dict.fromkeys(targets))
 
 
 def _summary(fitted: Fit, sources: Mapping[str, Any], estimates: Estimates, level: float) -> summary.Summary:

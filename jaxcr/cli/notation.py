@@ -14,7 +14,11 @@ from jaxcr.core.quantities import QUANTITIES, Quantity
 
 # Every public scheme goes by its class's name, unless it has a shorter one here.
 _SHORT_NAMES = {"TypeI": "type1", "TypeII": "type2", "RandomCensoring": "random"}
-_KINDS = {_SHORT_NAMES.get(name, name.lower()): kind for name, kind in schemes._KINDS.items() if name != "Masked"}
+_KINDS = {
+    _SHORT_NAMES.get(name, name.lower()): kind
+    for name, kind in schemes._KINDS.items()
+    if name not in ("Masked", "ByGroup")
+}
 _MASKING = {"masked": "count", "masked_share": "share", "reveal": "reveal"}
 
 
@@ -46,6 +50,8 @@ def names(items: Iterable[str] | None) -> list[str]:
 
 def scheme(spec: str | Mapping[str, Any]) -> schemes.Scheme:
     """From "hybrid:n=60,failures=50,limit=600", or from a table with a `kind`."""
+    if isinstance(spec, str) and (groups := re.findall(r"\s*([^=:;]+)=([^=:;]+?)\s*->([^;]+)", spec)):
+        return _by_group(groups)
     if isinstance(spec, Mapping):
         kind, options = str(spec.get("kind")), {name: value for name, value in spec.items() if name != "kind"}
     else:
@@ -64,6 +70,16 @@ def scheme(spec: str | Mapping[str, Any]) -> schemes.Scheme:
         raise DataError(f"scheme {kind} takes {fields}, but was given {options or 'nothing'}") from None
     except ValueError as error:
         raise DataError(f"scheme {kind}: {error}") from None
+
+
+def _by_group(groups: list[tuple[str, str, str]]) -> schemes.Scheme:
+    """From "volts=20 -> type1:n=30,limit=1000; volts=40 -> type2:n=10,failures=8"."""
+    if len({name for name, _, _ in groups}) > 1:
+        raise DataError("the groups of a scheme must all go by one column")
+    values = [float(value) if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", value) else value for _, value, _ in groups]
+    return schemes.ByGroup(
+        groups[0][0], [((value,), scheme(spec.strip())) for value, (*_, spec) in zip(values, groups, strict=True)]
+    )
 
 
 def _value(text: str) -> str | bool | float | list[float]:

@@ -68,6 +68,8 @@ def fitted_design(fits: Fits) -> tuple[Design, rates.Statistics]:
     if scheme.n != counts.units:
         raise DataError(f"the scheme has {scheme.n} units, but the data have {counts.units:g}")
     design = _design(fits.model, scheme, bool(counts.unknown) or isinstance(scheme, Masked))
+    if not fits.solved.solution.alive.all():
+        raise _refuse("a cause has no failures, and only its own rate has an exact bound")
     stats = rates.statistics(fits, design.limit)
     if stats.defective:
         raise _refuse("under this curve some units never fail")
@@ -165,19 +167,35 @@ def exact_law(model: Model, params: Params, scheme: Scheme, cause: Label, *, of:
 
 def exact_limits(fits: Fits, estimand: Estimand, level: float) -> Limits:
     """Invert the law of the rate that drives the target, with the other rates at their estimates."""
-    design, stats = fitted_design(fits)
+    alive = fits.solved.solution.alive
+    stats = fitted_design(fits)[1] if alive.all() else _statistics_with_no_failures(fits)
     members = rates.driving_causes(fits, estimand, stats)
     if members is None:
         raise _refuse(f"{estimand.label} is not a monotone function of one cause's rate, or of the total rate")
+    if (alive & members).any():
+        factors = _factors(*fitted_design(fits), members, level)
+        changes = np.where(members, factors[:, :, None], 0.0)
+    else:  # the chance of no failure, given the time on test, is exp(-expected)
+        upper = np.log(-math.log((1 - level) / 2) / (stats.expected @ members))
+        changes = np.where(members, np.column_stack([upper - np.inf, upper])[:, :, None], 0.0)
+    ends = rates.scaled(fits, estimand, stats.power, changes)
+    ends = estimand.link.natural(ends, np)
+    rising = np.diff(rates.scaled(fits.some(slice(1)), estimand, stats.power, np.outer([0, 1], members)[None])) > 0
+    return (ends[:, 0], ends[:, 1]) if rising else (ends[:, 1], ends[:, 0])
+
+
+def _statistics_with_no_failures(fits: Fits) -> rates.Statistics:
+    _design(fits.model, Complete(1), masked=False)  # the model must be one of rates; the scheme does not matter
+    return rates.statistics(fits)
+
+
+def _factors(design: Design, stats: rates.Statistics, members: np.ndarray, level: float) -> np.ndarray:
     factors = np.empty((len(stats.failures), 2))
     for s, (failures, known) in enumerate(zip(stats.failures, stats.known, strict=True)):
         share, hidden = known @ members / known.sum(), 0 if members.all() else int(failures - known.sum())
         limit_level = float(stats.limit_level[s]) if design.limit else 0.0
         factors[s] = _rate_factors(design, int(failures), hidden, float(share), limit_level, level)
-    ends = rates.scaled(fits, estimand, stats.power, np.where(members, factors[:, :, None], 0.0))
-    ends = estimand.link.natural(ends, np)
-    rising = np.diff(rates.scaled(fits.some(slice(1)), estimand, stats.power, np.outer([0, 1], members)[None])) > 0
-    return (ends[:, 0], ends[:, 1]) if rising else (ends[:, 1], ends[:, 0])
+    return factors
 
 
 def _rate_factors(

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.coordinates import Coordinates, laws_at
-from jaxcr.core.data import candidate_counts
+from jaxcr.core.coordinates import Coordinates, laws_at, reported
+from jaxcr.core.data import Data, candidate_counts
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import Array, Vector
+from jaxcr.core.numerics.arrays import ByCause, Scalar, Vector
+from jaxcr.core.rows import prepare
+from jaxcr.core.solver.tuned import exposure
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Estimand
 from jaxcr.fitting.measuring import values_at
@@ -25,10 +27,11 @@ class Statistics(NamedTuple):
 
     failures: np.ndarray
     known: np.ndarray  # samples by causes; a censored unit's eventual cause counts too
-    log_rates: np.ndarray  # the estimates, samples by causes
+    log_rates: np.ndarray  # the estimates, samples by causes; for a cause with no failures, a stand-in
     power: float  # a rate is its parameter to this power
     limit_level: np.ndarray  # the fitted -log S at a given time
     defective: bool  # some units never fail
+    expected: np.ndarray  # failures by cause at `log_rates`, given the time on test
 
     @property
     def shares(self) -> np.ndarray:
@@ -38,24 +41,38 @@ class Statistics(NamedTuple):
 def statistics(fits: Fits, limit: float | None = None) -> Statistics:
     data = fits.data
     kernel = Kernel(_curve, fits.model, lanes=64 if fits.many else 1, effort=Effort.NONE, what="the fitted curve")
-    power, level, end = kernel(np.float64(limit or 1.0), fits.coordinates, fits.solved.solution.x)
+    curve = kernel(np.float64(limit or 1.0), data, fits.coordinates, fits.solved.solution.x)
     single = data.weight * (candidate_counts(data.candidates) == 1)
     if len(data.causes) == 1:
         single = single * (data.upper < np.inf)
     return Statistics(
         failures=np.sum(data.weight * (data.upper < np.inf), axis=1),
         known=np.einsum("sr,srk->sk", single, data.candidates),
-        log_rates=power[:, None] * fits.solved.free,
-        power=float(np.nanmedian(power)),
-        limit_level=level,
-        defective=bool(np.any(end < 30)) and not fits.model.families[0].proper,
+        log_rates=curve.power[:, None] * curve.free,
+        power=float(np.nanmedian(curve.power)),
+        limit_level=curve.limit_level,
+        defective=bool(np.any(curve.last_level < 30)) and not fits.model.families[0].proper,
+        expected=curve.expected,
     )
 
 
-def _curve(model: Model, limit: Array, coordinates: Coordinates, x: Vector) -> tuple[Array, Array, Array]:
-    life = laws_at(model, coordinates, x, {})
-    power = jnp.asarray(life.families[0].power(life.laws[0].params), life.dtype)
-    return power, life.level_at(limit), life.level_at(jnp.inf)
+class _Curve(NamedTuple):
+    power: Scalar
+    free: Vector
+    limit_level: Scalar
+    last_level: Scalar
+    expected: ByCause
+
+
+def _curve(model: Model, limit: Scalar, data: Data, coordinates: Coordinates, x: Vector) -> _Curve:
+    life, rows = laws_at(model, coordinates, x, {}), prepare(model, data, float)
+    return _Curve(
+        power=jnp.asarray(life.families[0].power(life.laws[0].params), life.dtype),
+        free=reported(model, coordinates, x),
+        limit_level=life.level_at(limit),
+        last_level=life.level_at(jnp.inf),
+        expected=jnp.stack([exposure(life.only([k]), rows) for k in range(len(model.causes))]),
+    )
 
 
 def scaled(fits: Fits, estimand: Estimand, power: float, log_factors: np.ndarray) -> np.ndarray:

@@ -11,9 +11,10 @@ from jaxcr.core.coordinates import Coordinates, laws_at
 from jaxcr.core.data import Data, take, with_kinds
 from jaxcr.core.likelihood import row_terms
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import Array, Vector
+from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.rows import prepare
 from jaxcr.core.solver import objective
+from jaxcr.core.solver.solution import Solution
 from jaxcr.fitting.binding import padded, used_rows
 from jaxcr.fitting.census import masked_rows
 from jaxcr.fitting.result import Fit
@@ -25,8 +26,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def cause_shares(model: Model, rows: Data, coordinates: Coordinates, x: np.ndarray) -> np.ndarray:
+def cause_shares(fit: Fit, rows: Data) -> np.ndarray:
     """Rows by causes: the chance of each cause, given the row. Zero for censored rows."""
+    model, solution = fit.model, fit._solved.solution
     shares = 1.0 * (rows.candidates & (rows.upper < np.inf)[:, None])
     if (masked := masked_rows(rows)).any():
         hidden = take(rows, masked)
@@ -34,15 +36,15 @@ def cause_shares(model: Model, rows: Data, coordinates: Coordinates, x: np.ndarr
         hidden = padded(with_kinds(hidden, hidden.kinds._replace(masked=False, bounded=False, narrowed=windows)))
         dear = len(hidden.lower) * objective.row_cost(model, hidden.kinds) > 200_000
         program = compiled(_shares, model, effort=Effort.LIGHT if dear else Effort.NONE, what="the causes' shares")
-        shares[masked] = np.asarray(program(hidden, coordinates, x))[: masked.sum()]
+        shares[masked] = np.asarray(program(hidden, fit._coordinates, solution))[: masked.sum()]
     return shares
 
 
-def _shares(model: Model, data: Data, coordinates: Coordinates, x: Vector) -> Array:
+def _shares(model: Model, data: Data, coordinates: Coordinates, solution: Solution) -> Array:
     def log_chance(only: Array) -> Array:
         single = with_kinds(data, data.kinds, candidates=jnp.broadcast_to(only, data.candidates.shape))
         rows = prepare(model, dataclasses.replace(single, weight=jnp.ones_like(data.weight)), float)
-        return row_terms(laws_at(model, coordinates, x, rows.columns), rows)
+        return row_terms(laws_at(model, coordinates, solution.x, rows.columns, solution.alive), rows)
 
     logs = jax.lax.map(log_chance, jnp.eye(len(model.causes), dtype=bool)).T
     return jax.nn.softmax(logs, axis=1, where=data.candidates)
@@ -62,7 +64,7 @@ def attribution(fit: Fit) -> "pd.DataFrame":
     import pandas as pd
 
     rows = used_rows(fit.model, fit.data)
-    shares, masked = cause_shares(fit.model, rows, fit._coordinates, fit._solved.solution.x), masked_rows(rows)
+    shares, masked = cause_shares(fit, rows), masked_rows(rows)
     labels = [rows.source.numbers[masked], rows.lower[masked]]
     index = pd.MultiIndex.from_arrays(labels, names=[rows.source.unit, "time"])
     return pd.DataFrame(shares[masked], index=index, columns=list(fit.model.causes))

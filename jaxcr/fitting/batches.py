@@ -9,14 +9,17 @@ import numpy as np
 
 from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.data import Data
+from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import Indices, join, pick
 from jaxcr.core.rows import Rows, prepare
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.solver import objective
+from jaxcr.core.solver.limits import Limit
 from jaxcr.core.solver.start import start_count
 from jaxcr.core.target import Target
 from jaxcr.fitting.binding import for_fitting, used_rows
+from jaxcr.fitting.edge_limits import limit_from_the_edge
 from jaxcr.fitting.estimation import Solved, set_up
 from jaxcr.fitting.likelihoods import Likelihoods, Sample
 from jaxcr.fitting.measuring import Measurer, stacked, target_cost
@@ -59,7 +62,7 @@ class Fits:
     def many(self) -> bool:
         return self.job_size > 1
 
-    def some(self, index: slice) -> "Fits":
+    def some(self, index: slice | Indices) -> "Fits":
         return Fits(self.model, self.scheme, *pick((self.data, self.coordinates, self.solved), index), self.job_size)
 
     @functools.cached_property
@@ -92,8 +95,19 @@ class Fits:
                 found |= dict(zip(members, zip(values, errors, strict=True), strict=True))
             yield found[index]
 
-    def limits(self, measurer: Measurer, target: Target, roots: np.ndarray) -> np.ndarray:
+    def limits(self, measurer: Measurer, target: Target, roots: np.ndarray) -> Limit:
         """Where each sample's signed likelihood root takes the values in its row of `roots`."""
+        found = self._limits_from_within(measurer, target, roots)
+        if len(unfound := np.flatnonzero(~np.isfinite(found.value).all(axis=1))):
+            [(estimates, _)] = self.estimates(measurer, [target])
+            solution, profile = self.solved.solution, Profile(self.likelihoods, measurer, target)
+            at_edge = np.isinf(estimates) | (solution.status == Status.NO_FAILURES)
+            for s in unfound[at_edge[unfound]]:
+                found.value[s] = [limit_from_the_edge(profile, s, pick(solution, s), estimates[s], r) for r in roots[s]]
+                found.x[s] = np.nan
+        return found
+
+    def _limits_from_within(self, measurer: Measurer, target: Target, roots: np.ndarray) -> Limit:
         dear = objective.row_cost(self.model, self.data.kinds) > 1 or target.integrates(self.model)
         if self.job_size >= FUSED_SAMPLES and not dear:
             items = (self.data, self.coordinates, self.solved.solution, roots)
@@ -101,12 +115,12 @@ class Fits:
             return map_groups(fused_limits, (self.model,), [Group(target, items)], cost)
         profile, owners = Profile(self.likelihoods, measurer, target), np.arange(len(self)).repeat(roots.shape[1])
 
-        def search(lanes: Indices) -> np.ndarray:
+        def search(lanes: Indices) -> Limit:
             return profile.limits(owners[lanes], pick(self.solved.solution, owners[lanes]), roots.ravel()[lanes])
 
         jobs = np.array_split(np.arange(roots.size), -(-roots.size // _LIMITS_A_THREAD))
-        found = search(jobs[0]) if len(jobs) == 1 else join(list(in_threads(search, jobs, thread_count())))
-        return found.reshape(roots.shape)
+        found = join([search(jobs[0])] if len(jobs) == 1 else list(in_threads(search, jobs, thread_count())))
+        return Limit(found.value.reshape(roots.shape), found.x.reshape(*roots.shape, -1))
 
 
 def _rows(model: Model, _: None, data: Data) -> Rows:

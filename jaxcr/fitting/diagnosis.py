@@ -15,12 +15,13 @@ from jaxcr.fitting.census import Census
 Ways = list[tuple[str, int]]  # parameters, each with the sign of its drift
 
 
-def check_failures(model: Model, data: Data, counts: Census) -> None:
+def check_failures(model: Model, data: Data, counts: Census, none_will_do: bool) -> None:
     """Refuse, before solving, the data on which no search could succeed."""
-    if model.names and counts.failures + counts.revealed == 0:
+    if model.names and counts.failures + counts.revealed == 0 and not (none_will_do and counts.units):
         raise FitError(
             f"there are no failures: all {counts.units:g} units are censored, so the likelihood keeps rising "
-            "as the hazard goes to 0. Check how the cause and status columns were read."
+            "as the hazard goes to 0. Check how the cause and status columns were read. For a bound on the "
+            "hazard, fix any shape and give lacking='keep' (--lacking keep)."
         )
     at_zero = np.asarray(data.upper) == 0
     if at_zero.any() and (strict := [family for family in model.families if not family.finite_at_zero]):
@@ -38,7 +39,7 @@ def explain(model: Model, counts: Census, solution: Solution) -> FitError:
         return FitError(
             f"cause {lacking} has no failures that are known to be its own, so its hazard is estimated at 0 and "
             "its parameters have no finite estimate. Remove the cause from the data, merge it with another, "
-            "or fix its parameters."
+            "or fix its parameters. For a bound on its hazard, give lacking='keep' (--lacking keep)."
         )
     if status == Status.NON_FINITE:
         return FitError(

@@ -55,7 +55,7 @@ def em(data: Data, model: ModelSpec = "weibull", *, steps: int = 2000, **options
     for step in range(1, steps + 1):
         weight = np.concatenate([rows.weight[plain], rows.weight[owner] * shares[owner, cause]])
         completed = fit(dataclasses.replace(split, weight=weight), model)
-        shares = cause_shares(model, rows, completed._coordinates, completed._solved.solution.x)
+        shares = cause_shares(completed, rows)
         if before is not None and np.all(np.abs(completed._solved.free - before) < 1e-9 * completed._solved.error):
             matrix = information(model, completed.params, completed.data) - _missing(
                 model, completed.params, completed.data, source, rows.weight

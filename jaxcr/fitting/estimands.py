@@ -1,5 +1,6 @@
 """From what users call a target to what the core computes."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -36,15 +37,13 @@ def bind_targets(model: Model, encoding: Encoding, targets: Targets) -> list[Est
 
     if isinstance(targets, Mapping):
         return [_bind(model, columns_at, each)._replace(label=str(label)) for label, each in targets.items()]
-    by_label: dict[str, Estimand] = {}
+    estimands, functions = [], Counter[str]()
     for each in _flat(model.names if targets is None else targets):
         one = _bind(model, columns_at, each)
-        label, repeat = one.label, 1
-        while label in by_label and one.target.function is not None:  # such as two lambdas
-            repeat += 1
-            label = f"{one.label} {repeat}"
-        by_label[label] = one._replace(label=label)
-    return list(by_label.values())
+        functions[one.label] += one.target.function is not None
+        number = f" {functions[one.label]}" * (functions[one.label] > 1)  # such as two lambdas
+        estimands.append(one._replace(label=one.label + number))
+    return estimands
 
 
 def _flat(targets: Any) -> list[One]:

@@ -11,9 +11,10 @@ from jaxcr.core.errors import Status
 from jaxcr.core.families.record import Params
 from jaxcr.core.mle import link_estimates
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import Indices, Matrix, Vector, overwrite, pick, times
+from jaxcr.core.numerics.arrays import Indices, Matrix, Vector, diagonal_matrix, outer, overwrite, pick, times
 from jaxcr.core.numerics.matrices import invert
 from jaxcr.core.rows import prepare
+from jaxcr.core.solver.causes import frozen_coordinates
 from jaxcr.core.solver.fused import Plan
 from jaxcr.core.solver.solution import Solution
 from jaxcr.core.solver.start import MANY_STARTS, start_count, starts_from
@@ -134,7 +135,9 @@ def at_point(likelihoods: Likelihoods, solution: Solution) -> Evaluation:
 
     A fit ends with this and so does `load`, which therefore gives the same numbers to the last bit.
     """
-    local = likelihoods.expand(solution.x, np.zeros(1, int))
-    inverse = invert(local.information)
-    step = np.where(inverse.least_pivot[:, None] > 0, times(inverse.matrix, local.gradient), np.nan)
-    return Evaluation(solution._replace(loglik=local.value, covariance=inverse.matrix), step)
+    local = likelihoods.expand(solution.x, np.zeros(1, int), solution.alive)
+    frozen = frozen_coordinates(likelihoods.model, solution.alive)
+    inverse = invert(local.information + diagonal_matrix(frozen.astype(float)))
+    covariance = np.where(outer(~frozen, ~frozen), inverse.matrix, 0.0)
+    step = np.where(inverse.least_pivot[:, None] > 0, times(covariance, local.gradient), np.nan)
+    return Evaluation(solution._replace(loglik=local.value, covariance=covariance), step)

@@ -15,6 +15,7 @@ from jaxcr.fitting import diagnosis, estimation
 from jaxcr.fitting.binding import ModelSpec, bind, for_fitting, used_rows
 from jaxcr.fitting.census import census, check_rows
 from jaxcr.fitting.family_check import CHECKED_TIMES, prepare_check, require_sound
+from jaxcr.fitting.groups import with_a_plan_for_each_group
 from jaxcr.fitting.result import Fit, assemble
 from jaxcr.runtime.eager import eager
 from jaxcr.runtime.programs import compiled
@@ -31,21 +32,28 @@ def fit(
     formula: str | Mapping[Label, str | None] | None = None,
     effect: str | None = None,
     start: Mapping[str, float] | None = None,
+    lacking: str = "raise",
 ) -> Fit:
     """Fit by maximum likelihood, or raise `FitError` with the reason that there is no maximum.
 
     `model` is a family's name, a family, a dict of them by cause, or a `Model`, where the next four
     options are described. Starting values come from the data; `start` replaces some or all of them.
 
+    lacking: "keep" gives a cause with no failures its limit, a rate of 0 or an infinite scale, in place of a
+        `FitError`. Its bound is then a "profile" or "exact" interval, or a posterior under a proper prior.
+
     >>> import jaxcr as cr
     >>> round(cr.fit(cr.datasets.appliance(), "weibull", shared=["shape"]).params["shape"], 4)
     1.0314
     """
+    if lacking not in ("raise", "keep"):
+        raise DataError(f"lacking must be 'raise' or 'keep', not {lacking!r}")
     check_rows(data)
     model, data, encoding = bind(data, model, shared=shared, fixed=fixed, formula=formula, effect=effect)
+    data = with_a_plan_for_each_group(data, encoding.variables)
     used = used_rows(model, data)
     counts = census(used)
-    diagnosis.check_failures(model, used, counts)
+    diagnosis.check_failures(model, used, counts, none_will_do=lacking == "keep")
     first = _checked_start(model, start)
     with doing("fitting the model"):
         rows = for_fitting(model, used)
@@ -53,7 +61,7 @@ def fit(
         likelihoods, found = estimation.estimate(model, pick(rows, None), first)
         coordinates, solution = pick((likelihoods.samples.coordinates, found), 0)
         _check_own_families(model, rows, coordinates, solution)
-    if solution.status != Status.CONVERGED:
+    if solution.status > (Status.NO_FAILURES if lacking == "keep" else Status.CONVERGED):
         raise diagnosis.explain(model, counts, solution)
     return assemble(data, encoding, used, likelihoods, estimation.at_point(likelihoods, found).solution)
 

@@ -14,7 +14,7 @@ from jaxcr.core.numerics.expansion import Expansion, Mode, expand
 from jaxcr.core.rows import prepare
 from jaxcr.core.solver.constrained import maximise_on_surface
 from jaxcr.core.solver.fused import held_maximum
-from jaxcr.core.solver.limits import HEIGHT_TOLERANCE, find_limit
+from jaxcr.core.solver.limits import HEIGHT_TOLERANCE, Limit, find_limit
 from jaxcr.core.solver.newton import Optimum
 from jaxcr.core.solver.solution import Solution
 from jaxcr.core.target import Target
@@ -55,7 +55,7 @@ class Profile:
                 heights[index], x = optimum.value[0], optimum.x[0]
         return heights
 
-    def limits(self, samples: Indices, fits: Solution, roots: np.ndarray) -> np.ndarray:
+    def limits(self, samples: Indices, fits: Solution, roots: np.ndarray) -> Limit:
         """The target's value at which each of `samples` has its one of the signed `roots`."""
 
         def highest(values: np.ndarray, starts: Vector, lanes: Indices) -> Optimum:
@@ -64,7 +64,7 @@ class Profile:
         return find_limit(highest, self.surface(fits.x, samples), fits, roots)
 
 
-def fused_limits(model: Model, target: Target, item: tuple[Data, Coordinates, Solution, Array]) -> Array:
+def fused_limits(model: Model, target: Target, item: tuple[Data, Coordinates, Solution, Array]) -> Limit:
     """`Profile.limits` for one sample, as a single JAX program."""
     data, coordinates, fit, roots = item
     rows = prepare(model, data, float)

@@ -19,6 +19,7 @@ from jaxcr.fitting import estimation
 from jaxcr.fitting.binding import bind, for_fitting, used_rows
 from jaxcr.fitting.census import check_rows
 from jaxcr.fitting.fit import fit
+from jaxcr.fitting.groups import with_a_plan_for_each_group
 from jaxcr.fitting.likelihoods import Likelihoods
 from jaxcr.fitting.result import Fit, assemble, natural_errors
 
@@ -30,12 +31,14 @@ class Saved(NamedTuple):
     params: dict[str, float]
     x: np.ndarray | None  # the solver's own record, which not every file has
     drift: np.ndarray | None
+    alive: np.ndarray | None
 
 
 def restore(data: Data, model: Model, saved: Saved) -> Fit | None:
     """The fit, or None if the saved answer is not a maximum of this likelihood."""
     check_rows(data)
     model, data, encoding = bind(data, model)
+    data = with_a_plan_for_each_group(data, encoding.variables)
     used = used_rows(model, data)
     if saved.params.keys() != set(model.names) or not len(used.lower):
         return None
@@ -72,7 +75,10 @@ def _representable(model: Model, saved: Saved) -> bool:
 def _maximum_at(likelihoods: Likelihoods, x: np.ndarray, saved: Saved) -> Solution | None:
     model = likelihoods.model
     drift = saved.drift[None] if saved.drift is not None and saved.drift.shape == x.shape[1:] else np.zeros_like(x)
-    status, alive = np.full(1, Status.CONVERGED, np.int32), np.ones((1, len(model.causes)), bool)
+    alive = np.ones((1, len(model.causes)), bool)
+    if saved.alive is not None and saved.alive.shape == alive.shape[1:]:
+        alive = saved.alive[None] > 0
+    status = np.full(1, Status.CONVERGED if alive.all() else Status.NO_FAILURES, np.int32)
     solution, step = estimation.at_point(likelihoods, Solution(x, x, x, status, alive, drift))
     if not np.all(np.abs(step) <= _SAME_ESTIMATE * np.sqrt(diagonal(solution.covariance))):
         return None
@@ -83,6 +89,7 @@ def _maximum_at(likelihoods: Likelihoods, x: np.ndarray, saved: Saved) -> Soluti
 
 def _agrees(saved: Saved, loglik: float, params: Params, errors: Params) -> bool:
     return math.isclose(loglik, saved.loglik, rel_tol=1e-9, abs_tol=1e-6) and all(
-        params[name] == value or abs(params[name] - value) <= _SAME_ESTIMATE * errors[name]
+        np.array_equal(params[name], value, equal_nan=True)
+        or abs(params[name] - value) <= _SAME_ESTIMATE * errors[name]
         for name, value in saved.params.items()
     )

@@ -71,7 +71,10 @@ def assemble(data: Data, encoding: Encoding, used: Data, likelihoods: Likelihood
     for message in diagnosis.interchangeable(model, used):
         warn(message)
     params = {name: float(value) for name, value in natural(model, solved.free, np).items()}
-    if lost := [name for name, value in params.items() if not model.links[name].holds(value)]:
+    if unknown := [name for name, value in params.items() if math.isnan(value)]:
+        warn(f"with no failures the data say nothing of {', '.join(unknown)}: fix or share that, for a useful bound")
+    finite = dict(zip(model.names, np.isfinite(solved.free), strict=True))
+    if lost := [name for name, value in params.items() if finite[name] and not model.links[name].holds(value)]:
         warn(
             f"{', '.join(lost)} cannot be held in a float, because time 1 or covariates of zero are so far from "
             "the data. The other estimates and all predictions are right; centre the covariates or change "
@@ -95,8 +98,15 @@ def assemble(data: Data, encoding: Encoding, used: Data, likelihoods: Likelihood
     )
 
 
+def lacking_causes(fit: Fit) -> list[str]:
+    """Those that were kept at their limit of no hazard."""
+    return [cause for cause, alive in zip(fit.model.causes, fit._solved.solution.alive, strict=True) if not alive]
+
+
 def few_failures(fit: Fit) -> list[str]:
     """A note for causes whose Wald limits cannot be trusted."""
+    if lacking := lacking_causes(fit):
+        return [f"Cause {', '.join(lacking)} has no failures: for its bound use the method profile or exact."]
     counts = census(fit.data)
     few = [f"cause {cause} has {count:g}" for cause, count in counts.known.items() if count < FEW_FAILURES]
     if not few or not fit.params:

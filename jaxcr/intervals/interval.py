@@ -112,13 +112,24 @@ def _certain(inputs: Inputs) -> bool:
 
 
 def _report(method: str, inputs: Inputs, row: Interval) -> None:
+    at_the_end, problems = np.isinf(inputs.value[0]), []
     if np.any(inputs.unused):
-        warn(
-            f"{method} interval for {row.target}: {inputs.unused[0]:,} of {inputs.boot.count:,} replicates "
-            "were left out, because they lack a cause or have no maximum"
+        problems.append(
+            f"{inputs.unused[0]:,} of {inputs.boot.count:,} replicates were left out, because they lack a cause or "
+            "have no maximum"
         )
     if np.any(inputs.short):
-        warn(f"{method} interval for {row.target}: a limit is the most extreme replicate; use more replicates")
-    if np.isnan([row.lower, row.upper]).any():
-        why = "the estimate is at the end of its range" if np.isinf(inputs.value[0]) else "it could not be found"
-        warn(f"{method} interval for {row.target}: a limit is NaN, because {why}; try another method")
+        problems.append("a limit is the most extreme replicate; use more replicates")
+    lacks_a_cause = not inputs.fits.solved.solution.alive.all()
+    if np.isnan([row.lower, row.upper]).any() and at_the_end:
+        problems.append("a limit is NaN, because the estimate is at the end of its range; use method='profile'")
+    elif np.isnan([row.lower, row.upper]).any():
+        problems.append("a limit is NaN, because it could not be found; try another method")
+    elif at_the_end and row.lower == row.upper:
+        problems.append("the estimate is at the end of its range, and so are both limits")
+    elif at_the_end and method == "calibrated":
+        problems.append("the estimate is at the end of its range, so these are profile limits")
+    elif method.startswith("wald") and lacks_a_cause and not inputs.estimand.target.is_parameter:
+        problems.append("it takes a cause with no failures to be impossible; use method='profile'")
+    for problem in problems:
+        warn(f"{method} interval for {row.target}: {problem}")

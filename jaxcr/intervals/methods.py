@@ -17,6 +17,7 @@ from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Estimand
 from jaxcr.fitting.levels import Limits, normal_reach, tails
 from jaxcr.fitting.measuring import Measurer, target_cost
+from jaxcr.intervals import calibration
 from jaxcr.resampling.replicates import Replicates
 
 
@@ -87,21 +88,27 @@ def _wald_natural(inputs: Inputs) -> Limits:
     return inputs.natural(inputs.value) - reach, inputs.natural(inputs.value) + reach
 
 
-def _between_roots(inputs: Inputs, low: np.ndarray, high: np.ndarray) -> Limits:
-    lower, upper = inputs.natural(
-        inputs.fits.limits(inputs.measurer, inputs.estimand.target, np.stack([high, low], axis=1))
-    ).T
+def _between_roots(inputs: Inputs, roots: np.ndarray) -> Limits:
+    lower, upper = inputs.natural(inputs.fits.limits(inputs.measurer, inputs.estimand.target, roots).value).T
     return lower, upper
 
 
 def _profile(inputs: Inputs) -> Limits:
-    reach = np.full(len(inputs.value), normal_reach(inputs.level))
-    return _between_roots(inputs, -reach, reach)
+    return _between_roots(inputs, np.tile(normal_reach(inputs.level) * np.array([1.0, -1.0]), (len(inputs.value), 1)))
 
 
 def _calibrated(inputs: Inputs) -> Limits:
-    roots = inputs.boot.roots(inputs.measurer, inputs.estimand.target, inputs.value, inputs.refits[0])
-    return _between_roots(inputs, *inputs.quantiles(roots))
+    roots, unused = calibration.at_the_limits(inputs.boot, inputs.measurer, inputs.estimand.target, inputs.level)
+    if len(rest := np.flatnonzero(np.isnan(roots).any(axis=1) & np.isfinite(inputs.value))):
+        boot = inputs.boot if len(rest) == len(roots) else inputs.boot.some(rest)
+        estimates = boot.estimates(inputs.measurer, inputs.estimand.target)[0]
+        low, high = inputs.quantiles(boot.roots(inputs.measurer, inputs.estimand.target, inputs.value[rest], estimates))
+        roots[rest] = np.where(np.isnan(roots[rest]), np.column_stack([high, low]), roots[rest])
+        unused[rest] = np.maximum(unused[rest], inputs.unused)
+    # No replicate can be held at an infinite estimate, so there the root is left as the profile has it.
+    roots[np.isinf(inputs.value)] = normal_reach(inputs.level) * np.array([1.0, -1.0])
+    inputs.unused = unused
+    return _between_roots(inputs, roots)
 
 
 def _percentile(inputs: Inputs) -> Limits:

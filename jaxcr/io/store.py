@@ -45,7 +45,11 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "params": dict(zip(fit.params, _numbers(list(fit.params.values())), strict=True)),
         "se": dict(zip(fit.se, _numbers(list(fit.se.values())), strict=True)),
         # Where the solver ended. Parameters may not fit in a float, and these always do.
-        "optimum": {"x": _numbers(solution.x), "drift": _numbers(solution.drift)},
+        "optimum": {
+            "x": _numbers(solution.x),
+            "drift": _numbers(solution.drift),
+            "alive": _numbers(1 * solution.alive),
+        },
         "model": {
             "causes": model.causes,
             "families": [{"name": each.name, "own": each.declaration is not None} for each in model.families],
@@ -74,7 +78,7 @@ def _numbers(values: Any) -> list[Any]:
 
 def _scheme_record(scheme: Any) -> Any:
     if not isinstance(scheme, Scheme):
-        return scheme
+        return list(map(_scheme_record, scheme)) if isinstance(scheme, tuple) else scheme
     if type(scheme) not in schemes._KINDS.values():
         return {"kind": type(scheme).__name__, "own": True}
     return {
@@ -114,7 +118,7 @@ def load(
         data = _data(record["data"], scheme or _scheme(record["scheme"]))
         optimum = {name: np.array(each, float) for name, each in record.get("optimum", {}).items()}
         params = {name: float(value) for name, value in record["params"].items()}
-        saved = Saved(float(record["loglik"]), params, optimum.get("x"), optimum.get("drift"))
+        saved = Saved(float(record["loglik"]), params, *map(optimum.get, ("x", "drift", "alive")))
     except DataError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
@@ -147,7 +151,7 @@ def _model(record: dict[str, Any], own: Sequence[Family]) -> Model:
 
 def _scheme(record: Any) -> Any:
     if not isinstance(record, dict):
-        return record
+        return list(map(_scheme, record)) if isinstance(record, list) else record
     if record.get("own"):
         raise DataError(f"this fit uses your own scheme {record['kind']!r}: call cr.load(path, scheme=...) with it")
     return schemes._KINDS[record["kind"]](**{name: _scheme(value) for name, value in record.items() if name != "kind"})

@@ -1,16 +1,19 @@
 """Hold a file to its scheme: add the survivors that it leaves out, and refuse what contradicts it."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import jax
 import numpy as np
 
-from jaxcr.core.data import Data, place, spell_out, take
+from jaxcr.core.data import Data, Setting, cause_label, place, spell_out, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.schemes.base import Scheme
+from jaxcr.core.schemes.grouped import groups_in
 from jaxcr.core.schemes.masked import Masked
 from jaxcr.core.schemes.ordered import Progressive
 from jaxcr.fitting.census import census
+from jaxcr.fitting.groups import IMPLIED_PLAN
 
 
 def with_survivors(data: Data, scheme: Scheme | None) -> Data:
@@ -18,7 +21,7 @@ def with_survivors(data: Data, scheme: Scheme | None) -> Data:
     notes = data.source.notes
     if data.removed is not None:
         if scheme is None and (scheme := _implied(data)) is not None:
-            notes += ("the removals were taken as a progressive Type-II plan; give a scheme if it was another",)
+            notes += (IMPLIED_PLAN,)
         lines, listed = (
             np.tile(data.source.numbers, 2),
             np.append(np.ones(len(data.lower), bool), data.removed > 0),
@@ -28,13 +31,29 @@ def with_survivors(data: Data, scheme: Scheme | None) -> Data:
         if not isinstance(scheme, Scheme):
             raise DataError(f"scheme must come from cr.schemes, as in cr.schemes.TypeI(20, 500), not {scheme!r}")
         try:
-            added = _missing(data, scheme)
+            before, data = data.weight.sum(), _completed(data, scheme)
         except DataError as error:
             raise DataError(f"the data contradict the scheme: {error}. Correct the scheme or the data.") from None
-        if added:
-            data = _append(data, added)
-            notes += (f"the scheme adds {sum(added.values()):,.0f} survivors that are not listed",)
+        if added := data.weight.sum() - before:
+            notes += (f"the scheme adds {added:,.0f} survivors that are not listed",)
     return dataclasses.replace(data, scheme=scheme, source=data.source._replace(notes=notes))
+
+
+def _completed(data: Data, scheme: Scheme) -> Data:
+    counts = census(data)
+    hidden = scheme.count if isinstance(scheme, Masked) and len(data.causes) > 1 else None
+    if hidden is not None and counts.unknown != min(hidden, counts.failures):
+        raise DataError(f"it hides {hidden} causes, but {counts.unknown:g} are unknown")
+    if (grouped := groups_in(scheme)) is None:
+        return _append(data, _missing(data, scheme), {})
+    index, whole = grouped.group_of(data), data
+    for number, (values, own) in enumerate(grouped.parts):
+        settings = dict(zip(grouped.by, values, strict=True))
+        try:
+            whole = _append(whole, _missing(take(data, index == number), own), settings)
+        except DataError as error:
+            raise DataError(f"in the group with {settings}, {error}") from None
+    return whole
 
 
 def _implied(data: Data) -> Progressive | None:
@@ -52,9 +71,6 @@ def _missing(data: Data, scheme: Scheme) -> dict[float, int]:
     counts, used = census(data), data.weight > 0
     if counts.units > scheme.n:
         raise DataError(f"it has {scheme.n} units, but there are {counts.units:g}")
-    hidden = scheme.count if isinstance(scheme, Masked) and len(data.causes) > 1 else None
-    if hidden is not None and counts.unknown != min(hidden, counts.failures):
-        raise DataError(f"it hides {hidden} causes, but {counts.unknown:g} are unknown")
     failed = used & (data.upper < np.inf)
     _check_rows(data, scheme, failed)
     times = np.sort(np.repeat(data.upper[failed], data.weight[failed].astype(int)))
@@ -96,8 +112,15 @@ def _check_rows(data: Data, scheme: Scheme, failed: np.ndarray) -> None:
         raise DataError(f"it {seen}, unlike {place(data, int((wrong & failed).argmax()))}")
 
 
-def _append(data: Data, added: dict[float, int]) -> Data:
-    size = len(added)
+def _append(data: Data, added: dict[float, int], settings: Mapping[str, Setting]) -> Data:
+    """Survivors by time, whose covariates are unknown but for the `settings` of their group."""
+    if not (size := len(added)):
+        return data
+    levels, codes = dict(data.levels), dict(settings)
+    for name in settings.keys() & levels.keys():  # a group with no failure has no row yet
+        levels[name] = tuple(dict.fromkeys([*levels[name], cause_label(settings[name])]))
+        codes[name] = levels[name].index(cause_label(settings[name]))
+    data = dataclasses.replace(data, levels=levels)
     survivors = dataclasses.replace(
         data,
         lower=np.array(list(added)),
@@ -105,7 +128,7 @@ def _append(data: Data, added: dict[float, int]) -> Data:
         candidates=np.ones((size, len(data.causes)), bool),
         weight=np.array(list(added.values()), float),
         entry=np.zeros(size),
-        covariates={name: np.full(size, -1 if name in data.levels else np.nan) for name in data.covariates},
+        covariates={name: np.full(size, codes.get(name, -1 if name in levels else np.nan)) for name in data.covariates},
     )
     joined = map(np.concatenate, zip(jax.tree.leaves(data), jax.tree.leaves(survivors), strict=True))
     source = data.source._replace(numbers=np.append(data.source.numbers, np.zeros(size, int)))

@@ -52,7 +52,7 @@ def _band(
 def _steps(fit: Fit, stretch: np.ndarray | float = 1.0) -> Steps | None:
     """Failures of uncertain cause are split by their fitted chances. None if windows overlap."""
     rows = used_rows(fit.model, fit.data)
-    shares = cause_shares(fit.model, rows, fit._coordinates, fit._solved.solution.x)
+    shares = cause_shares(fit, rows)
     times = {name: getattr(rows, name) * stretch for name in ("lower", "upper", "entry")}
     try:
         return steps(dataclasses.replace(rows, **times), shares)

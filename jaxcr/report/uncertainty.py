@@ -44,7 +44,7 @@ def profile(fit: Fit, target: Targets = None, ax: "Axes | None" = None, *, level
     ax, estimand, fits, reach = style.axes(ax), _one(fit, target), Fits.of(fit), normal_reach(level)
     measurer = Measurer(fit.model, order=2)
     [((estimate,), (error,))] = fits.estimates(measurer, [estimand.target])
-    ends = fits.limits(measurer, estimand.target, np.array([[1.25 * reach, -1.25 * reach]]))[0]
+    ends = fits.limits(measurer, estimand.target, np.array([[1.25 * reach, -1.25 * reach]])).value[0]
     ends = estimate + error * reach * np.clip(np.nan_to_num((ends - estimate) / (error * reach), nan=1.5), -3, 3)
     below, above = (np.linspace(estimate, end, 30) for end in ends)
     values = np.concatenate([below[::-1], above])

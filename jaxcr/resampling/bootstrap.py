@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcr.core.coordinates import natural
+from jaxcr.core.data import take
 from jaxcr.core.errors import DataError, Status
+from jaxcr.core.schemes.grouped import groups_in
 from jaxcr.fitting import summary
 from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.census import census
-from jaxcr.fitting.result import Fit, natural_errors
+from jaxcr.fitting.groups import strata
+from jaxcr.fitting.result import Fit, lacking_causes, natural_errors
 from jaxcr.fitting.summary import Cell
 from jaxcr.resampling import samplers
 from jaxcr.resampling.masking import observed_masking
@@ -84,8 +87,8 @@ def bootstrap(
     """Refit `replicates` new data sets. A seed gives the same ones on any number of threads or devices.
 
     kind: "parametric", the default with a scheme, runs the whole experiment again under the fitted
-        model. Without a scheme it keeps each unit's entry and covariates, and estimates the censoring
-        and the masking from the data. "cases", the default without a scheme, resamples the units.
+        model. Without a scheme it keeps each unit's entry and covariates, and estimates the masking
+        and each group's censoring from the data. "cases", the default without a scheme, resamples the units.
     stratify: for "cases", resample the failures of uncertain cause apart from the other units.
 
     >>> import jaxcr as cr
@@ -118,13 +121,21 @@ def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> 
         raise DataError(f"kind must be 'parametric' or 'cases', not {kind!r}")
     if stratify and kind != "cases":
         raise DataError("stratify applies to kind='cases'; a parametric bootstrap masks as its scheme says")
-    rows, scheme = used_rows(fit.model, fit.data), fit.data.scheme
+    if lacking := lacking_causes(fit):
+        raise DataError(
+            f"cause {lacking[0]} has no failures, so no replicate would have any: use the method profile or exact"
+        )
+    rows, scheme, whole = used_rows(fit.model, fit.data), fit.data.scheme, take(fit.data, fit.data.weight != 0)
     sampler: samplers.Sampler
     if kind == "cases":
         sampler = samplers.cases_sampler(rows, stratify, fit.model)
     elif scheme is not None and not np.isclose(scheme.n, rows.weight.sum(), rtol=1e-12, atol=0):
         raise DataError(f"the scheme has {scheme.n} units, but the data have {rows.weight.sum():g}")
     else:
-        masking = observed_masking(rows, cause_shares(fit.model, rows, fit._coordinates, fit._solved.solution.x))
-        sampler = samplers.field_sampler(rows, masking) if scheme is None else samplers.rerun(scheme, rows, masking)
+        masking = observed_masking(rows, cause_shares(fit, rows))
+        if scheme is None:
+            sampler = samplers.field_sampler(rows, masking, strata(whole, fit._encoding.variables).of_row)
+        else:
+            order = np.argsort(groups.group_of(whole), kind="stable") if (groups := groups_in(scheme)) else slice(None)
+            sampler = samplers.rerun(scheme, take(rows, order), masking)
     return Replicates(Fits.of(fit), [sampler], [stream(seed)], count)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxcr.core.data import Data
 from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import Array, Indices, Tree, dot, join, overwrite, pick, times
+from jaxcr.core.numerics.arrays import Array, Indices, Tree, Vector, dot, join, overwrite, pick, times
 from jaxcr.core.rows import Rows, prepare
 from jaxcr.core.solver import objective
 from jaxcr.core.solver.fused import Plan
@@ -30,7 +30,7 @@ from jaxcr.fitting.measuring import Measurer, target_cost
 from jaxcr.fitting.profile import Profile
 from jaxcr.fitting.search import search
 from jaxcr.resampling import fused
-from jaxcr.resampling.samplers import Origin, Sampler
+from jaxcr.resampling.samplers import Cases, Origin, Sampler
 from jaxcr.runtime.mapping import Group, map_groups
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
 from jaxcr.runtime.progress import report
@@ -68,6 +68,22 @@ class Replicates:
     @property
     def total(self) -> int:
         return self.job_size or self.count * len(self.samplers)
+
+    @property
+    def follow_the_model(self) -> bool:
+        """Whether they are simulated, and so could be from other parameters too."""
+        return not isinstance(self.samplers[0], Cases)
+
+    def some(self, samples: Indices) -> "Replicates":
+        samplers, streams = [self.samplers[s] for s in samples], [self.streams[s] for s in samples]
+        return Replicates(self.fits.some(samples), samplers, streams, self.count, self.total)
+
+    def drawn_at(self, x: Vector) -> "Replicates":
+        """From the same random numbers, but with a row of `x` in place of each sample's estimate."""
+        solved = self.fits.solved._replace(solution=self.fits.solved.solution._replace(x=x))
+        return Replicates(
+            dataclasses.replace(self.fits, solved=solved), self.samplers, self.streams, self.count, self.total
+        )
 
     def origin(self, sample: int) -> Origin:
         coordinates, x = pick(self.fits.coordinates, sample), self.fits.solved.solution.x[sample]

@@ -15,7 +15,7 @@ from jaxcr.core.data import Columns, Data, take, with_kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import Array, ByRow, Key, Scalar, Vector
+from jaxcr.core.numerics.arrays import Array, ByRow, Indices, Key, Scalar, Vector
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.independent import watch_until
 from jaxcr.core.schemes.masked import Masked
@@ -25,6 +25,7 @@ from jaxcr.resampling.masking import Masking
 from jaxcr.runtime.seeds import Stream, key_of
 
 MAX_SIMULATED = 20_000_000
+_BEYOND_ANY_DRAW = 1000.0  # of a unit exponential
 _STATIC = {"static": True}
 
 
@@ -106,13 +107,13 @@ class Field:
     """New lifetimes for the same units, with the same entry and covariates (Davison and Hinkley, 7.3).
 
     A censored unit keeps its censoring time. A failed one draws a later censoring time from the
-    reverse Kaplan-Meier estimate.
+    reverse Kaplan-Meier estimate of its group. The groups' estimates stand one after another in `levels`.
     """
 
     units: Data
     passed: ByRow  # each unit's cumulative censoring hazard when it left
     levels: Array  # the cumulative censoring hazard at each of `times`
-    times: Array  # the censoring times seen, and then infinity
+    times: Array  # each group's censoring times, and then infinity
     masking: Masking | None
 
     def draw(self, key: Key, model: Model, coordinates: Coordinates, x: Vector) -> Data:
@@ -126,22 +127,33 @@ class Field:
         return data if self.masking is None else self.masking.apply(masking_key, data, life, len(ends))
 
 
-def field_sampler(rows: Data, masking: Masking | None) -> Field:
+def field_sampler(rows: Data, masking: Masking | None, groups: Indices) -> Field:
     if census(rows).windows:
         raise DataError(
             "a parametric bootstrap of interval-censored rows needs the inspection times: read the data with "
             "scheme=cr.schemes.Inspection(...), or use kind='cases'"
         )
-    units = _units(rows)
+    units, groups = _units(rows), groups.repeat(_whole_counts(rows, MAX_SIMULATED))
+    passed, levels, times, floor = np.zeros(len(groups)), [], [], 0.0
+    for group in np.unique(groups):
+        own = take(units, groups == group)
+        own_times, own_levels = _censoring_law(own)
+        passed[groups == group] = floor + np.append(0.0, own_levels)[np.searchsorted(own_times, own.lower, "left")]
+        levels.append(floor + np.append(own_levels, own_levels.max(initial=0) + _BEYOND_ANY_DRAW))
+        times.append(np.append(own_times, np.inf))
+        floor = levels[-1][-1]
+    return Field(units, passed, np.concatenate(levels), np.concatenate(times), masking)
+
+
+def _censoring_law(units: Data) -> tuple[np.ndarray, np.ndarray]:
+    """The censoring times, and the cumulative censoring hazard at each."""
     censored = units.upper == np.inf
     times, leaving = np.unique(units.lower[censored], return_counts=True)
     # At a tie the failure comes first, so that unit is not at risk of being censored then.
     failed = np.sort(units.lower[~censored])
     ties = np.searchsorted(failed, times, "right") - np.searchsorted(failed, times, "left")
     watched = np.maximum(at_risk(units.lower, units.entry, units.weight, times) - ties, leaving)
-    levels = np.cumsum(np.minimum(-np.log1p(-leaving / watched), 50.0))  # finite, so later entrants go on
-    passed = np.concatenate([[0.0], levels])[np.searchsorted(times, units.lower, "left")]
-    return Field(units, passed, np.append(levels, np.inf), np.append(times, np.inf), masking)
+    return times, np.cumsum(np.minimum(-np.log1p(-leaving / watched), 50.0))  # finite, so later entrants go on
 
 
 @jax.tree_util.register_dataclass

@@ -100,3 +100,11 @@ def test_a_different_fixed_value_or_family_is_not_nested():
     data = cr.datasets.hoel_hybrid()
     models = ["exponential:rate", cr.Model("weibull", [1, 2], fixed={"shape": 2}), "lognormal", "weibull"]
     assert set(cr.compare(data, models).tests["alternative"]) == {"weibull"}
+
+
+def test_compare_takes_fits_and_sees_nesting_through_other_parameters(appliance_exponential):
+    data = appliance_exponential.data
+    fits = [appliance_exponential, cr.fit(data, "weibull_rate", shared="shape"), cr.fit(data, "weibull")]
+    assert len(cr.compare(fits).tests) == 3
+    with pytest.raises(cr.DataError, match="different data"):
+        cr.compare([appliance_exponential, cr.fit(cr.datasets.hoel_hybrid(), "exponential")])

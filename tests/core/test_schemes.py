@@ -144,3 +144,11 @@ def test_under_a_falling_gompertz_hazard_some_units_never_fail(shared):
 def test_an_impossible_scheme_is_refused(make):
     with pytest.raises(ValueError, match=r"must|give|chances"):
         make()
+
+
+@pytest.mark.usefixtures("x64")
+def test_inspections_withdraw_survivors_who_then_cannot_fail():
+    data = many(cr.Model("exponential", ["a"]), {"a.rate": 0.3}, cr.schemes.Inspection(40, [1, 2], [10]), 4000)
+    np.testing.assert_array_equal(np.sum(data.weight * (data.lower == 1) * (data.upper == np.inf), axis=1), 10)
+    second = np.sum(data.weight * (data.upper == 2), axis=1)
+    assert second.mean() == pytest.approx((40 * np.exp(-0.3) - 10) * -np.expm1(-0.3), abs=4 * second.std() / 63)

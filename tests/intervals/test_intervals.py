@@ -1,6 +1,4 @@
 import dataclasses
-import re
-import warnings
 
 import jax
 import numpy as np
@@ -8,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxcr as cr
+from jaxcr.core.target import Target
 from jaxcr.fitting.estimands import bind_targets
 from jaxcr.fitting.measuring import Measurer
 from jaxcr.resampling.bootstrap import draw
@@ -110,9 +109,12 @@ def test_calibration_keeps_replicates_that_lack_a_cause_with_their_closed_form_r
     def root(count, mean):
         return np.sign(count - mean) * np.sqrt(2 * (mean - count + count * np.log(np.maximum(count, 1e-300) / mean)))
 
-    wanted = np.sort(root(found * exposure, rate * exposure))[[974, 24]]
     assert np.mean(found == 0) > 0.25
-    np.testing.assert_allclose(root(1, ends(boot, "2.rate", "calibrated") * TIMES.sum()), wanted, atol=1e-5)
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        measurer, target = Measurer(EXPONENTIAL, order=2), Target(1)
+        estimates = boot._replicates.estimates(measurer, target)[0]
+        roots = boot._replicates.roots(measurer, target, np.log([rate]), estimates)[0]
+    np.testing.assert_allclose(roots, root(found * exposure, rate * exposure), atol=5e-3)
     assert ends(boot, "2.rate", "percentile")[0] == 0
     with pytest.warns(cr.InferenceWarning, match=f"{np.sum(found == 0)} of 999 replicates were left out"):
         assert ends(boot, "2.rate", "studentized")[0] > 0
@@ -173,10 +175,64 @@ def test_calibrated_roots_of_an_incidence_are_those_of_the_plain_profile(time):
 def test_calibration_keeps_the_replicates_that_say_nothing_of_a_missing_causes_shape():
     data = cr.read({"time": np.arange(1.0, 21), "cause": ["a"] * 7 + ["b"] + ["a"] * 7 + ["b"] + ["a"] * 4})
     fit = cr.fit(data, {"a": "exponential", "b": "weibull"})
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        boot = cr.bootstrap(fit, 399, kind="parametric")
-        cr.interval(boot, "b.shape", method="calibrated")
-    left_out = sum(int(count) for each in caught for count in re.findall(r"(\d+) of 399 replicates", str(each.message)))
-    assert np.any(boot.status == cr.Status.NO_FAILURES)
-    assert left_out == np.sum(boot.status > cr.Status.NO_FAILURES)
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        replicates, measurer, target = draw(fit, 399, 0, "parametric"), Measurer(fit.model, order=2), Target(1)
+        value, status = np.log([fit.params["b.shape"]]), replicates.solved.solution.status
+        [roots] = replicates.roots(measurer, target, value, replicates.estimates(measurer, target)[0])
+    assert np.any(status == cr.Status.NO_FAILURES)
+    np.testing.assert_array_equal(np.isnan(roots), status > cr.Status.NO_FAILURES)
+
+
+@pytest.mark.parametrize("failures", [1, 3])
+def test_with_few_failures_under_a_time_limit_calibration_gives_the_mid_p_limits(failures):
+    times = np.linspace(0.2, 0.8, failures)
+    fit = cr.fit(cr.read({"time": times}, scheme=cr.schemes.TypeI(300, 1)), "exponential")
+
+    def mid_p(mean, tail):
+        return stats.poisson.cdf(failures - 1, mean) + stats.poisson.pmf(failures, mean) / 2 - tail
+
+    # Time on test orders the samples with equal counts, so the limit lies between those of the counts either side.
+    upper = ends(cr.bootstrap(fit, 3999), "failure.rate", "calibrated")[1] * (300 - failures + times.sum())
+    assert stats.gamma.ppf(0.975, failures) < upper < stats.gamma.ppf(0.975, failures + 1)
+    assert upper == pytest.approx(optimize.brentq(mid_p, 1, 30, (0.025,)), rel=0.08)
+
+
+def test_an_infinite_median_has_the_finite_profile_limit_of_a_plain_search():
+    times = np.r_[np.random.default_rng(1).exponential(2, 18).clip(max=9), np.full(22, 10.0)]
+    fit = cr.fit(cr.read({"time": times, "status": times < 10}), "gompertz")
+    estimate, lower, upper = cr.interval(fit, cr.quantile(0.5), method="profile").iloc[0]
+
+    def minus_loglik(shape):
+        rate = np.log(2) * shape / np.expm1(shape * lower)
+        return np.sum(rate * np.expm1(shape * times) / shape - (times < 10) * (np.log(rate) + shape * times))
+
+    assert estimate == upper == np.inf
+    assert 2 * (fit.loglik + optimize.minimize_scalar(minus_loglik, bounds=(-2, -0.01)).fun) == pytest.approx(Z**2)
+    with pytest.warns(cr.InferenceWarning, match="end of its range"):
+        cr.interval(fit, cr.quantile(0.5))
+
+
+def test_with_no_failures_the_bounds_are_poissons(tmp_path):
+    data = cr.read({"time": [100.0, 300.0], "status": [0, 0]})
+    with pytest.raises(cr.FitError, match="lacking='keep'"):
+        cr.fit(data, "exponential")
+    cr.save(cr.fit(data, "exponential", lacking="keep"), tmp_path / "fit.json")
+    fit = cr.load(tmp_path / "fit.json")
+    np.testing.assert_allclose(ends(fit, "failure.rate", "exact"), [0, -np.log(0.025) / 400])
+    np.testing.assert_allclose(ends(fit, "failure.rate", "profile"), [0, Z**2 / 2 / 400], rtol=1e-6)
+    wanted = stats.gamma.ppf([0.025, 0.975], 2, scale=1 / 500)
+    np.testing.assert_allclose(ends(cr.posterior(fit, {"rate": (2, 100)}), "failure.rate", "credible"), wanted)
+    with pytest.raises(cr.DataError, match="proper prior"):
+        cr.posterior(fit)
+
+
+def test_a_known_shape_bounds_the_scale_of_a_cause_that_never_struck():
+    data = dataclasses.replace(cr.read({"time": TIMES, "cause": ["a"] * 7 + ["b"]}), weight=np.r_[np.ones(7), 0.0])
+    fit = cr.fit(data, "weibull", fixed={"b.shape": 2}, lacking="keep")
+    wanted = np.sqrt(np.sum(TIMES[:7] ** 2) / (Z**2 / 2))
+    np.testing.assert_allclose(ends(fit, "b.scale", "profile"), [wanted, np.inf], rtol=1e-6)
+
+
+def test_repeated_targets_keep_their_rows(appliance_exponential):
+    targets = ["1.rate", "1.rate", lambda p: p["1.rate"], lambda p: p["2.rate"]]
+    assert cr.interval(appliance_exponential, targets).index.tolist() == ["1.rate", "1.rate", "lambda", "lambda 2"]

@@ -113,3 +113,27 @@ def test_a_replicates_estimates_and_errors_are_those_of_fitting_its_data(mice):
         fit = cr.fit(samples[index], WEIBULL)
         assert {name: each[index] for name, each in mice.estimates.items()} == pytest.approx(fit.params, rel=1e-8)
         assert {name: each[index] for name, each in mice.se.items()} == pytest.approx(fit.se, rel=1e-5)
+
+
+def two_stresses(**options):
+    """Five of 20 units fail at each stress, and the rest are removed."""
+    times = np.r_[np.arange(1.0, 6), np.arange(1.0, 6) / 20]
+    return cr.read({"time": times, "x": [0] * 5 + [1] * 5, "removed": [0, 0, 0, 0, 15] * 2}, **options)
+
+
+@pytest.mark.parametrize("scheme", [None, cr.schemes.ByGroup("x", dict.fromkeys([0, 1], cr.schemes.TypeII(20, 5)))])
+def test_a_test_that_is_stopped_at_each_stress_is_rerun_so(scheme):
+    fit = cr.fit(two_stresses(scheme=scheme), "exponential", formula="x")
+    ratios = np.exp(cr.bootstrap(fit, 1999).estimates["failure:x"] - fit.params["failure:x"])
+    assert stats.kstest(ratios, stats.f(10, 10).cdf).pvalue > 0.01
+
+
+def test_the_field_bootstrap_keeps_each_groups_own_stopping_time():
+    lives, ends = np.random.default_rng(0).exponential(1, 400), np.repeat([0.2, 3.0], 200)
+    data = cr.read({"time": np.minimum(lives, ends), "status": lives < ends, "x": 1.0 * (ends > 1)})
+    fit = cr.fit(data, "exponential", formula="x")
+    with jax.enable_x64(True):
+        replicate = draw(fit, 1, 0, "parametric").origin(0).replicate(fit.model, 0)
+    censored = np.asarray(replicate.upper) == np.inf
+    np.testing.assert_array_equal(np.asarray(replicate.lower)[censored], ends[censored])
+    assert np.all(np.asarray(replicate.lower) <= ends)

@@ -19,6 +19,14 @@ from tests.helpers import ROOT
 PATIENCE = 60  # seconds after which a test gives up; none should wait at all
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_is_not_ignored():
+    """As it is in a job that a shell runs in the background."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 class Stream(io.StringIO):
     def __init__(self, terminal):
         super().__init__()

@@ -2,7 +2,7 @@
 
 import abc
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -57,6 +57,10 @@ class Scheme(abc.ABC):
     def inspections(self) -> tuple[float, ...]:
         """The only times at which failures are seen, if the units are not watched all along."""
         return ()
+
+    def settings(self) -> dict[str, np.ndarray]:
+        """The covariates that the design itself sets, with a value for each unit."""
+        return {}
 
     def _sharing_code(self) -> "Scheme":
         """The same experiment as a scheme with more `traced` fields, if there is one."""
@@ -113,10 +117,18 @@ def simulate(key: Key, model: Model, params: Params, scheme: Scheme, covariates:
     9.0
     """
     dtype = float_type(params)
-    columns = covariate_columns(model, covariates or {}, {}, dtype)
+    designed, levels = coded(scheme.settings())
+    columns = covariate_columns(model, {**designed, **(covariates or {})}, levels, dtype)
     columns = {name: jnp.broadcast_to(column, (scheme.n,)) for name, column in columns.items()}
     data = _run(scheme, key, lifetimes(model, complete(model, params, dtype), [columns] * len(model.causes)))
     return with_kinds(data, data.kinds._replace(edges=True), scheme=scheme, covariates=columns)
+
+
+def coded(settings: Mapping[str, np.ndarray]) -> tuple[Columns, dict[str, tuple[str, ...]]]:
+    """Covariates as `Data` holds them: text becomes codes into its levels."""
+    texts = {name: np.unique(each, return_inverse=True) for name, each in settings.items() if each.dtype.kind in "UO"}
+    levels = {name: tuple(map(str, found[0])) for name, found in texts.items()}
+    return {**settings, **{name: found[1] for name, found in texts.items()}}, levels
 
 
 @jax.jit(static_argnums=0)

@@ -116,6 +116,8 @@ class RandomCensoring(Scheme):
 class Inspection(Scheme):
     """Look at `n` units at these `times` only: a failure is known to lie between two of them.
 
+    removals: how many random survivors are withdrawn at each inspection but the last, as far as there are so many.
+
     >>> import jaxcr as cr
     >>> cr.schemes.Inspection(50, [1, 2, 4]).inspections()
     (1.0, 2.0, 4.0)
@@ -123,35 +125,69 @@ class Inspection(Scheme):
 
     n: int
     times: Sequence[float]
+    removals: Sequence[int] = ()
 
     def __post_init__(self) -> None:
         times = tuple(positive_number("each inspection time", t) for t in np.atleast_1d(self.times).tolist())
         if not times or np.any(np.diff(times) <= 0):
             raise ValueError("give one or more inspection times, in increasing order")
         set_fields(self, n=whole_number("n", self.n, 1), times=times)
+        removals = tuple(whole_number("each removal", count, 0) for count in np.atleast_1d(self.removals).tolist())
+        if len(removals) not in (0, len(times) - 1):
+            raise ValueError(f"give a removal for each of the {len(times) - 1} inspections before the last")
+        set_fields(self, removals=removals)
+
+    def __repr__(self) -> str:
+        """Checkpoints know a design by this text, so it names removals only if there are some."""
+        return f"Inspection(n={self.n}, times={self.times}{f', removals={self.removals}' * bool(self.removals)})"
 
     def run(self, key: Key, life: Lifetimes) -> Data:
         edges, last = jnp.asarray([0.0, *self.times, np.inf], life.dtype), len(self.times)
         units = watch_until(key, life, jnp.full(self.n, self.times[-1], life.dtype))
         window = jnp.sum(units.upper[:, None] > edges[None, 1:-1], axis=1)
-        candidates, weight, causes = units.candidates, units.weight, len(life.causes)
-        if life.alike:  # one row for each window and cause, and one for the survivors
-            cell = window * causes + jnp.argmax(candidates, axis=1)
-            weight = jnp.zeros(last * causes + 1, life.dtype).at[cell].add(1.0)
-            window = jnp.arange(len(weight)) // causes
-            candidates = jnp.asarray(np.vstack([*[np.eye(causes, dtype=bool)] * last, np.ones(causes, bool)]))
+        failed, candidates, weight, causes = window < last, units.candidates, units.weight, len(life.causes)
+        if self.removals:
+            leaving = self._leaving(jax.random.fold_in(key, last), window)
+            failed, window = failed & (leaving == last), jnp.minimum(window, leaving)
+            candidates |= ~failed[:, None]
+        if life.alike:  # one row for each window and cause, and one for the survivors that leave at each inspection
+            exits = np.arange(1 if self.removals else last, last + 1)
+            cell = jnp.where(
+                failed, window * causes + jnp.argmax(candidates, axis=1), last * causes + window - exits[0]
+            )
+            weight = jnp.zeros(last * causes + len(exits), life.dtype).at[cell].add(1.0)
+            window = jnp.asarray(np.append(np.arange(last).repeat(causes), exits))
+            failed = jnp.arange(len(weight)) < last * causes
+            candidates = jnp.asarray(
+                np.vstack([*[np.eye(causes, dtype=bool)] * last, np.ones((len(exits), causes), bool)])
+            )
         return with_kinds(
             units,
             units.kinds._replace(bounded=causes == 1, narrowed=causes > 1, edges=True),
             lower=edges[window],
-            upper=edges[window + 1],
+            upper=jnp.where(failed, edges[window + 1], jnp.inf),
             candidates=candidates,
             weight=weight,
             entry=0 * weight,
         )
 
+    def _leaving(self, key: Key, window: Array) -> Array:
+        """After how many inspections each unit would be withdrawn; all of them, for one that is not."""
+        order, last = jax.random.permutation(key, self.n), len(self.times)
+        leaving: Array = jnp.full(self.n, last)
+        for seen, count in enumerate(self.removals, 1):
+            present = (window[order] >= seen) & (leaving == last)
+            leaving = jnp.where(present & (jnp.cumsum(present) <= count), seen, leaving)
+        return leaving[jnp.argsort(order)]
+
     def inspections(self) -> tuple[float, ...]:
         return tuple(self.times)
 
     def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]]:
-        return [(self.times[-1], self.n - len(failures))]
+        made: list[tuple[float, int]] = []
+        for time, count in [*zip(self.times, self.removals, strict=False), (self.times[-1], self.n)]:
+            present = self.n - int(np.sum(failures <= time * (1 + 1e-9))) - sum(gone for _, gone in made)
+            if present < 0:
+                raise DataError(f"by time {time:g} more units fail than its withdrawals leave")
+            made.append((time, min(count, present)))
+        return made

@@ -64,6 +64,9 @@ class Masked(Scheme):
     def inspections(self) -> tuple[float, ...]:
         return self.scheme.inspections()
 
+    def settings(self) -> dict[str, np.ndarray]:
+        return self.scheme.settings()
+
     def schedule(self) -> Schedule | None:
         return None if self.reveal else self.scheme.schedule()
 

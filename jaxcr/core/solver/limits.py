@@ -23,7 +23,12 @@ ABOVE_THE_TOP = 1e-4  # a likelihood ratio more negative than this shows that th
 Highest = Callable[[Scalar, Vector, Lanes], Optimum]  # with the target held at a value, from a start
 
 
-def find_limit(highest: Highest, top: Expansion, fit: Solution, root: Scalar) -> Scalar:
+class Limit(NamedTuple):
+    value: Scalar
+    x: Vector  # the constrained maximum there
+
+
+def find_limit(highest: Highest, top: Expansion, fit: Solution, root: Scalar) -> Limit:
     """The target's value at which the signed root equals `root`; positive roots lie below the estimate.
 
     `top` is the target's expansion at the estimate. The limit is infinite if the likelihood never falls that
@@ -48,13 +53,14 @@ def find_limit(highest: Highest, top: Expansion, fit: Solution, root: Scalar) ->
         outside=xp.full_like(wanted, np.inf),
         stride=xp.full_like(wanted, 2.0),
         x=fit.x,
+        latest=fit.x,
         heading=direction * (unit / error**2)[..., None],
         found=wanted,
         done=~(converged & (error > 0) & (wanted > _PARABOLIC) & xp.isfinite(top.value)),
         taken=xp.zeros_like(fit.status),
     )
     end = iterate(lambda state: ~state.done & (state.taken < _MOST_TRIES), advance, first, lanes_of(fit.x))
-    return xp.where(converged, top.value + end.found * unit, np.nan)
+    return Limit(xp.where(converged, top.value + end.found * unit, np.nan), end.latest)
 
 
 class _Bracket(NamedTuple):
@@ -66,6 +72,7 @@ class _Bracket(NamedTuple):
     stride: Scalar  # the furthest beyond `inside` that the next trial may go
     x: Vector  # the constrained maximum at `inside`
     heading: Vector  # its rate of change
+    latest: Vector  # the constrained maximum at the latest trial
     found: Scalar
     done: Flag
     taken: Scalar
@@ -108,6 +115,7 @@ def _narrow(state: _Bracket, probe: _Probe, wanted: Scalar, error: Scalar) -> _B
         stride=stride,
         x=choose(within, probe.x, state.x),
         heading=choose(within, (probe.x - state.x) / advanced[..., None], kept_heading),
+        latest=choose(lost, state.latest, probe.x),
         found=found,
         done=~xp.isnan(found) | (stride < _LEAST_STRIDE),
         taken=state.taken + 1,

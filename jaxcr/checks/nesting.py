@@ -1,0 +1,96 @@
+"""Is one model a special case of another?"""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from jaxcr.core.coordinates import centred
+from jaxcr.core.families.built_in import exponential, find_family, weibull, weibull_rate
+from jaxcr.core.families.record import Family
+from jaxcr.core.model import Cause, Model
+from jaxcr.fitting.result import Fit
+
+# What the small model makes of a parameter: a number, or something built from its own free parameters.
+Values = dict[str, Hashable]
+
+
+def nested(small: Fit, large: Fit) -> bool:
+    """Whether the small model keeps every tie and every fixed value of the large one."""
+    if sorted(small.model.causes) != sorted(large.model.causes):
+        return False
+    required: Values = dict(large.model.fixed)
+    for outer in large.model.parts:
+        inner = small.model.parts[small.model.causes.index(outer.label)]
+        parameters, coefficients = _parameters(small.model, inner, outer), _coefficients(small, inner, large, outer)
+        if parameters is None or coefficients is None:
+            return False
+        if any(required.setdefault(slot, value) != value for slot, value in (parameters | coefficients).items()):
+            return False
+    return True
+
+
+def _simplest(family: Family, values: Values) -> tuple[Family, Values]:
+    """The same law in its plainest family: a Weibull of shape 1 is an exponential."""
+    for name, held in family.contains.items():
+        contained, rest = find_family(name), [key for key in family.links if key not in held]
+        if all(values[key] == value for key, value in held.items()):
+            pairs = zip(contained.links, rest, strict=True)
+            return _simplest(contained, {own: _renamed(values[key], own, key) for own, key in pairs})
+    return family, values
+
+
+def _renamed(value: Hashable, first: str, second: str) -> Hashable:
+    """A rate is the reciprocal of a scale. Other parameters that correspond need only keep their ties."""
+    return 1 / value if isinstance(value, float) and {first, second} == {"rate", "scale"} else value
+
+
+def _within(family: Family, values: Values, outer: Family) -> Values | None:
+    """The law as one of the outer family, if it is."""
+    if family is outer:
+        return values
+    if {family, outer} == {weibull, weibull_rate}:
+        own, other = ("scale", "rate") if family is weibull else ("rate", "scale")
+        return {"shape": values["shape"], other: (values["shape"], values[own])}
+    for name, held in outer.contains.items():
+        contained, rest = find_family(name), [key for key in outer.links if key not in held]
+        if (inner := _within(family, values, contained)) is not None:
+            pairs = zip(contained.links, rest, strict=True)
+            return {**held, **{key: _renamed(inner[own], own, key) for own, key in pairs}}
+    return None
+
+
+def _parameters(small: Model, inner: Cause, outer: Cause) -> Values | None:
+    own: Values = {name: small.fixed.get(slot, slot) for name, slot in inner.slots.items()}
+    found = _within(inner.family, own, outer.family) or _within(*_simplest(inner.family, own), outer.family)
+    return found and {slot: found[name] for name, slot in outer.slots.items()}
+
+
+def _coefficients(small: Fit, inner: Cause, large: Fit, outer: Cause) -> Values | None:
+    own: Values = {name: small.model.fixed.get(slot, slot) for name, slot in inner.coefficients.items()}
+    own = {name: value for name, value in own.items() if value != 0}
+    if own and small.model.effect != large.model.effect:
+        # Under a power law, and no other, a stretch of time is a multiple of the hazard.
+        if inner.family not in (exponential, weibull, weibull_rate):
+            return None
+        own = {name: (inner.slots.get("shape"), value) for name, value in own.items()}
+    if set(own) <= set(outer.coefficients) and all(_same_column(small, large, name) for name in own):
+        return {slot: own.get(name, 0.0) for name, slot in outer.coefficients.items()}
+    if _spans(large, outer, small, list(own)):
+        return {slot: (name, *own.values()) for name, slot in outer.coefficients.items()}
+    return None
+
+
+def _same_column(small: Fit, large: Fit, name: str) -> bool:
+    return np.array_equal(small.data.covariates[name], large.data.covariates[name], equal_nan=True)
+
+
+def _spans(large: Fit, outer: Cause, small: Fit, names: list[str]) -> bool:
+    """Whether the large model's columns can make the small one's, as a spline's can make a straight line."""
+    used = large.data.weight > 0
+    basis = [large.data.covariates[name][used] for name in outer.coefficients]
+    basis += [np.ones(used.sum())] * centred(large.model, outer)
+    if not basis:
+        return False
+    matrix, wanted = np.column_stack(basis), np.column_stack([small.data.covariates[name][used] for name in names])
+    left = wanted - matrix @ np.linalg.lstsq(matrix, wanted)[0]
+    return bool(np.all(left.std(axis=0) + np.abs(left.mean(axis=0)) < 1e-8 * wanted.std(axis=0)))

@@ -1,0 +1,79 @@
+"""Calibrate the signed likelihood root by simulation.
+
+Its law is usually much the same whatever the parameters, so replicates from the estimate serve. With few
+failures it is not: the number of failures is then a coarse lattice that moves with the target. Each limit is then
+calibrated at itself, by replicates from the constrained maximum there, which inverts a mid-p test.
+"""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.core.errors import Status
+from jaxcr.core.target import Target
+from jaxcr.fitting.batches import Fits
+from jaxcr.fitting.levels import normal_reach
+from jaxcr.fitting.measuring import Measurer
+from jaxcr.resampling.replicates import Replicates
+
+FEW_FOR_A_PIVOT = 15  # failures of a cause with two parameters; the lattice then moves a tail by 0.02 or more
+_MOST_ROUNDS = 3
+_SETTLED = 0.3  # a correction this small leaves an error well below the Monte Carlo one
+_TIED = 1e-3  # roots that differ by less are one point of the lattice, found twice
+
+_normal_quantile = np.vectorize(NormalDist().inv_cdf, otypes=[float])
+
+
+class Calibrated(NamedTuple):
+    """By sample and side, the root at which the limit lies; NaN where that must come from the estimate."""
+
+    roots: np.ndarray
+    unused: np.ndarray  # by sample: the most replicates that any round had to leave out
+
+
+def at_the_limits(replicates: Replicates, measurer: Measurer, target: Target, level: float) -> Calibrated:
+    """For the samples with few failures."""
+    fits = replicates.fits
+    found = Calibrated(np.full((len(fits), 2), np.nan), np.zeros(len(fits), int))
+    if not replicates.follow_the_model:
+        return found
+    for side, wanted in enumerate(normal_reach(level) * np.array([1.0, -1.0])):
+        samples, roots = np.flatnonzero(_has_few_failures(fits)), np.full(len(fits), wanted)
+        for _ in range(_MOST_ROUNDS):
+            if not len(samples):
+                break
+            score, unused = _normal_scores(replicates.some(samples), measurer, target, roots[samples])
+            known, correction = ~np.isnan(score), wanted - score
+            roots[samples[known]] += correction[known]
+            found.roots[samples[known], side] = roots[samples[known]]
+            found.unused[samples] = np.maximum(found.unused[samples], unused)
+            samples = samples[np.abs(correction) > _SETTLED]
+    return found
+
+
+def _has_few_failures(fits: Fits) -> np.ndarray:
+    data, model = fits.data, fits.model
+    failed = np.where(data.upper < np.inf, data.weight, 0.0) / data.candidates.sum(axis=2)
+    by_cause = np.einsum("sr,srk->sk", failed, data.candidates)
+    sizes = np.array(
+        [sum(map(model.owns, (*part.slots.values(), *part.coefficients.values()))) for part in model.parts]
+    )
+    few = (by_cause < FEW_FOR_A_PIVOT * np.maximum(sizes / 2, 1)).any(axis=1)
+    return few & (fits.solved.solution.status == Status.CONVERGED)
+
+
+def _normal_scores(
+    replicates: Replicates, measurer: Measurer, target: Target, roots: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where each sample's root is `roots`, the normal score of its mid-p value; and the replicates left out."""
+    value, x = (each[:, 0] for each in replicates.fits.limits(measurer, target, roots[:, None]))
+    score, unused = np.full(len(roots), np.nan), np.zeros(len(roots), int)
+    if len(finite := np.flatnonzero(np.isfinite(value + x.sum(axis=1)))):
+        there = replicates.some(finite).drawn_at(x[finite])
+        gaps = there.roots(measurer, target, value[finite], there.estimates(measurer, target)[0]) - roots[finite, None]
+        count = np.sum(~np.isnan(gaps), axis=1)
+        below = np.sum(gaps < -_TIED, axis=1) + np.sum(np.abs(gaps) <= _TIED, axis=1) / 2
+        score[finite] = np.where(count > 0, _normal_quantile((below + 0.5) / (count + 1)), np.nan)
+        unused[finite] = there.count - count
+    return score, unused
