@@ -5,6 +5,7 @@ from jaxcr.bayes.posterior import Posterior, posterior
 from jaxcr.checks.compare import compare
 from jaxcr.checks.goodness import goodness_of_fit
 from jaxcr.checks.nonparametric import aalen_johansen
+from jaxcr.checks.turnbull import turnbull
 from jaxcr.core.data import Data
 from jaxcr.core.errors import DataError, FitError, InferenceWarning, Status
 from jaxcr.core.families.declaration import family
@@ -13,7 +14,16 @@ from jaxcr.core.likelihood import information, loglik, score
 from jaxcr.core.links import positive, real, unit
 from jaxcr.core.mle import Estimate, mle
 from jaxcr.core.model import Model
-from jaxcr.core.quantities import cause_probability, hazard, incidence, mean_life, quantile, survival
+from jaxcr.core.quantities import (
+    cause_probability,
+    hazard,
+    incidence,
+    mean_life,
+    quantile,
+    restricted_mean,
+    survival,
+    time_lost,
+)
 from jaxcr.core.schemes.base import simulate
 from jaxcr.exact.laws import exact_law
 from jaxcr.exact.unbiased import unbiased_rates
@@ -71,12 +81,15 @@ __all__ = [
     "quantile",
     "read",
     "real",
+    "restricted_mean",
     "save",
     "schemes",
     "score",
     "simulate",
     "study",
     "survival",
+    "time_lost",
+    "turnbull",
     "unbiased_rates",
     "unit",
     "write_report",

@@ -1,6 +1,7 @@
 """Plots. Each takes matplotlib axes as `ax`, or makes them, and returns them."""
 
 from jaxcr.report.curves import hazard, incidence, probability, survival
+from jaxcr.report.residuals import residuals
 from jaxcr.report.uncertainty import bootstrap, coverage, profile
 
-__all__ = ["bootstrap", "coverage", "hazard", "incidence", "probability", "profile", "survival"]
+__all__ = ["bootstrap", "coverage", "hazard", "incidence", "probability", "profile", "residuals", "survival"]

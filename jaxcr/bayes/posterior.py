@@ -17,7 +17,7 @@ from jaxcr.core.numerics.arrays import Scalar, Vector
 from jaxcr.exact import rates
 from jaxcr.fitting import summary
 from jaxcr.fitting.batches import Fits
-from jaxcr.fitting.estimands import bind_targets
+from jaxcr.fitting.estimands import targets_of
 from jaxcr.fitting.result import Fit
 from jaxcr.fitting.summary import Cell
 from jaxcr.runtime.eager import check_count, eager, warn
@@ -107,7 +107,7 @@ def posterior(
         _warn_of(rhat, divergences)
     else:
         posteriors = Posteriors(fits, laws, count, [stream(seed)])
-    estimands = bind_targets(model, fit._encoding, None)
+    estimands = targets_of(fit, None)
     means = {estimand.label: float(credible.mean(posteriors, estimand)[0]) for estimand in estimands}
     values = {estimand.label: posteriors.draws(estimand)[0] for estimand in estimands}
     return Posterior(

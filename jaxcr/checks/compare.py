@@ -1,8 +1,10 @@
 """Rank models by AIC and BIC, and test the nested ones against each other."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -11,7 +13,7 @@ import numpy as np
 
 from jaxcr.checks.nesting import nested
 from jaxcr.core.data import Data, Label
-from jaxcr.core.errors import DataError, FitError
+from jaxcr.core.errors import DataError, FitError, InferenceWarning
 from jaxcr.core.families.built_in import BUILT_IN
 from jaxcr.core.model import Model
 from jaxcr.fitting import summary
@@ -104,6 +106,21 @@ def compare(
             tests.append((null, alternative, ratio, df, float(chdtrc(df, ratio))))
     frame = pd.DataFrame(tests, columns=["null", "alternative", "statistic", "df", "p_value"])
     return Comparison(table, frame, {label: fits[label] for label in table.index if label in fits})
+
+
+def ranking(own: Fit, families: Sequence[str]) -> list[tuple[str, float]]:
+    """Other families with the same covariates, best first, each with its AIC less that of the fit."""
+    formula = dict(zip(own.model.causes, own.model.formulas, strict=True))
+    models = {name: Model(name, own.model.causes, formula=formula, effect=own.model.effect) for name in families}
+    models = {name: each for name, each in models.items() if repr(each) != repr(own.model)}
+    for model in models.values():
+        _prepare(own.data, model)
+    changes = {}
+    for name, model in models.items():
+        with contextlib.suppress(FitError, DataError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", InferenceWarning)  # of models that the reader did not ask for
+            changes[name] = fit(own.data, model).aic - own.aic
+    return sorted(changes.items(), key=lambda item: item[1])
 
 
 def _fits_or_models(data: Any, models: Any) -> tuple[Data, Any]:

@@ -1,6 +1,7 @@
 """The Aalen-Johansen estimate of cumulative incidence, which assumes no family."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -8,11 +9,15 @@ import numpy as np
 from jaxcr.core.data import Data, place, spell_out, take
 from jaxcr.core.errors import DataError
 from jaxcr.fitting.census import at_risk, check_rows, masked_rows
+from jaxcr.fitting.groups import groups_of
 from jaxcr.fitting.levels import check_level, normal_reach
 from jaxcr.runtime.eager import eager, warn
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+_ENOUGH_AT_RISK = 10  # with fewer, one failure moves the whole of the later curve by more than a tenth
 
 
 class Steps(NamedTuple):
@@ -40,6 +45,7 @@ class Steps(NamedTuple):
 
 def steps(rows: Data, shares: np.ndarray) -> Steps:
     """`shares` splits each failed row among the kinds. A failure in a window is placed at its end."""
+    rows, shares = take(rows, rows.weight > 0), shares[rows.weight > 0]
     failed = rows.upper < np.inf
     window = failed & (rows.lower < rows.upper)
     marks = np.unique(np.concatenate([rows.lower, rows.upper, rows.entry]))
@@ -47,7 +53,7 @@ def steps(rows: Data, shares: np.ndarray) -> Steps:
     if inside.any():
         raise DataError(
             f"{place(rows, int(inside.argmax()))}: this window overlaps other rows' times, so the order of the "
-            "failures is not known and there is no Aalen-Johansen estimate. Compare parametric fits instead."
+            "failures is not known and there is no Aalen-Johansen estimate. Use cr.turnbull."
         )
     exits = np.where(failed, rows.upper, rows.lower)
     times, index = np.unique(exits[failed], return_inverse=True)
@@ -55,9 +61,63 @@ def steps(rows: Data, shares: np.ndarray) -> Steps:
     return Steps(times, at_risk(exits, rows.entry, rows.weight, times), np.stack(failures, axis=1))
 
 
+def enough_at_risk(exits: np.ndarray, entries: np.ndarray, weight: np.ndarray) -> float:
+    """The first entry after which ten units are at risk and a tenth of the most that ever are, or else half of that."""
+    starts = np.unique(entries[weight > 0])
+    present = at_risk(exits, entries, weight, np.maximum(np.nextafter(starts, np.inf), 1e-300))
+    enough = min(max(_ENOUGH_AT_RISK, present.max() / 10), present.max() / 2)
+    return float(starts[np.argmax(present >= enough)])
+
+
+def from_age(rows: Data, age: float) -> Data:
+    """With no weight on the units that had left by that age."""
+    gone = np.where(rows.upper < np.inf, rows.upper, rows.lower) <= age
+    return dataclasses.replace(rows, weight=np.where(gone & (age > 0), 0.0, rows.weight))
+
+
+def kinds_of_failure(rows: Data, pooled: bool) -> tuple[list[str], np.ndarray]:
+    """The labels of the curves, and rows by labels: which one a failure counts for."""
+    hidden = masked_rows(rows)
+    if pooled:
+        return ["any"], np.ones((len(hidden), 1))
+    known = 1.0 * (rows.candidates & ~hidden[:, None])
+    return ([*rows.causes, "?"], np.column_stack([known, hidden])) if hidden.any() else (list(rows.causes), known)
+
+
+def for_each_group(
+    data: Data, by: str | Sequence[str] | None, table: Callable[[Data], "pd.DataFrame"]
+) -> "pd.DataFrame":
+    """The tables of the groups one after another, with the groups' values as their first columns."""
+    import pandas as pd
+
+    check_rows(data)
+    rows = spell_out(take(data, np.asarray(data.weight) != 0), np)
+    if by is None:
+        return table(rows)
+    groups, tables = groups_of(rows, [by] if isinstance(by, str) else by), []
+    for number, values in enumerate(groups.values):
+        tables.append(table(take(rows, groups.of_row == number)))
+        for name, value in reversed(list(zip(groups.by, values, strict=True))):
+            tables[-1].insert(0, name, value)
+    return pd.concat(tables, ignore_index=True)
+
+
+def times_asked(times: Sequence[float] | None, usual: np.ndarray, given: float) -> np.ndarray:
+    at = usual if times is None else np.atleast_1d(np.asarray(times, float))
+    if not (given >= 0 and np.all(at >= given)):
+        raise DataError(f"times must be {given:g} or more" if given >= 0 else "given must be an age of 0 or more")
+    return at
+
+
 @eager
 def aalen_johansen(
-    data: Data, *, times: Sequence[float] | None = None, level: float = 0.95, pooled: bool = False
+    data: Data,
+    *,
+    times: Sequence[float] | None = None,
+    level: float = 0.95,
+    pooled: bool = False,
+    by: str | Sequence[str] | None = None,
+    given: float = 0.0,
 ) -> "pd.DataFrame":
     """Cumulative incidence by `cause` and `time`, with Greenwood's `se` and log(-log) limits.
 
@@ -65,32 +125,30 @@ def aalen_johansen(
     bounds and all the curves add up to one minus the Kaplan-Meier estimate. `pooled` gives that sum, as
     the cause "any". At a tie, failures come before censoring. After the last time a curve stays level.
 
+    times: at which to give the curves; by default, those of the failures.
+    by: a covariate, or several, for the curves of each group.
+    given: for units that reach this age. If all enter late, choose one at which enough are at risk.
+
     >>> import jaxcr as cr
     >>> data = cr.read({"time": [1, 2, 3, 4], "cause": ["a", 0, "b", "a"]})
     >>> cr.aalen_johansen(data, times=[4])["estimate"].tolist()
     [0.625, 0.375]
     """
+    check_level(level)
+    return for_each_group(data, by, lambda rows: _table(from_age(rows, given), times, level, pooled, given))
+
+
+def _table(rows: Data, times: Sequence[float] | None, level: float, pooled: bool, given: float) -> "pd.DataFrame":
     import pandas as pd
 
-    check_rows(data)
-    check_level(level)
-    rows = spell_out(take(data, np.asarray(data.weight) != 0), np)
-    hidden = masked_rows(rows)
-    labels: list[str] = list(rows.causes)
-    shares = rows.candidates & ~hidden[:, None]
-    if pooled:
-        labels, shares = ["any"], np.ones((len(hidden), 1))
-    elif hidden.any():
-        labels, shares = [*labels, "?"], np.column_stack([shares, hidden])
+    labels, shares = kinds_of_failure(rows, pooled)
     counted = steps(rows, shares)
     if np.any(emptied := (counted.failures.sum(axis=1) >= counted.at_risk)[:-1]):
         warn(
             f"every unit at risk at time {counted.times[emptied.argmax()]:g} failed, so units that enter later "
             "cannot change the estimate; consider starting the clock later"
         )
-    at = counted.times if times is None else np.atleast_1d(np.asarray(times, float))
-    if not np.all(at >= 0):
-        raise DataError("times must be 0 or more")
+    at = times_asked(times, counted.times, given)
     index = np.searchsorted(counted.times, at, "right")
     value, variance = (np.vstack([np.zeros(len(labels)), each])[index].T.ravel() for each in counted.incidence())
     error = np.sqrt(variance)

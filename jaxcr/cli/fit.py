@@ -12,7 +12,7 @@ from jaxcr.core import quantities
 from jaxcr.core.data import Setting
 from jaxcr.core.errors import DataError
 from jaxcr.fitting import summary
-from jaxcr.fitting.estimands import One
+from jaxcr.fitting.estimands import One, typical
 from jaxcr.fitting.fit import fit
 from jaxcr.fitting.levels import check_level
 from jaxcr.fitting.result import Fit, few_failures, fit_lines
@@ -95,14 +95,14 @@ def command(
         if plot is not None:
             outputs.attempt(_plot, fitted, plot, where, level)
         if report is not None:
-            page.render(fitted, estimates, report, level, where, seed, notes)
+            page.render(sources, notation.names(interval), targets, report, level, where, seed, notes)
 
 
 def _targets(fitted: Fit, at: list[str], wanted: list[str]) -> tuple[dict[str, Setting], list[One]]:
     where: dict[str, Any] = notation.pairs([each for each in at if "=" in each], "--at")
     for name in where.keys() - fitted._encoding.levels.keys():
         where[name] = notation.number(where[name], f"--at {name}")
-    fitted._encoding.columns(where := page.typical(fitted, where))
+    fitted._encoding.columns(where := typical(fitted, where))
     times = [notation.number(each, "--at") for each in notation.names(each for each in at if "=" not in each)]
     targets: list[One] = list(fitted.model.names)
     for time in times:

@@ -9,8 +9,9 @@ from typing import Any
 from jaxcr import schemes
 from jaxcr.core.data import Setting
 from jaxcr.core.errors import DataError
+from jaxcr.core.expressions import Contrast, Expression, Quantity
 from jaxcr.core.model import Model
-from jaxcr.core.quantities import QUANTITIES, Quantity
+from jaxcr.core.quantities import QUANTITIES
 
 # Every public scheme goes by its class's name, unless it has a shorter one here.
 _SHORT_NAMES = {"TypeI": "type1", "TypeII": "type2", "RandomCensoring": "random"}
@@ -95,21 +96,42 @@ def _value(text: str) -> str | bool | float | list[float]:
     return values[0] if len(values) == 1 else values
 
 
-def target(text: str, model: Model, at: Mapping[str, Setting] | None = None) -> str | Quantity:
-    """A parameter's name, or a quantity such as "incidence(seal, 3000)"."""
-    call = re.fullmatch(r"\s*(\w+)\((.*)\)\s*", text)
-    if call is None or text in model.links:
+def target(text: str, model: Model, at: Mapping[str, Setting] | None = None) -> str | Expression:
+    """A parameter's name, a quantity such as "incidence(seal, 3000)", or a difference or ratio of two."""
+    if text in model.links or not re.fullmatch(r"\s*\w+\(.*", text):
         return text
+    if contrast := re.fullmatch(r"(.*?\))\s*([-/])\s*(\w+\(.*\)|[\d.]+(?:e[-+]?\d+)?)\s*", text):
+        second = _quantity(contrast[3], at) if contrast[3].endswith(")") else number(contrast[3], "a contrast's term")
+        return Contrast.of(_quantity(contrast[1], at), contrast[2], second)
+    return _quantity(text, at)
+
+
+def _quantity(text: str, at: Mapping[str, Setting] | None) -> Quantity:
+    """An argument that is named like a covariate in `at` replaces its value."""
+    problem = DataError(f"cannot read {text!r}: write, say, incidence(CAUSE, T), survival(T) or quantile(P)")
+    if (call := re.fullmatch(r"\s*(\w+)\((.*)\)\s*", text)) is None:
+        raise problem
     if (maker := QUANTITIES.get(call[1])) is None:
         raise DataError(f"no quantity {call[1]!r}: choose from {', '.join(QUANTITIES)}")
     words = [each.strip(" \"'") for each in call[2].split(",") if each.strip()]
-    names = list(inspect.signature(maker).parameters)
-    arguments: dict[str, Any] = {}
+    signature = inspect.signature(maker).parameters
+    positional = [name for name, each in signature.items() if each.kind is each.POSITIONAL_OR_KEYWORD]
+    arguments, own = dict[str, Any](), dict[str, Setting]()
     for place, word in enumerate(words):
         name, sign, value = (part.strip(" \"'") for part in word.partition("="))
-        name, value = (name, value) if sign and name in names else (names[min(place, len(names) - 1)], word)
-        arguments[name] = number(value, f"{name} in {text}") if name in ("t", "p") else value
+        if sign and at and name in at and name not in signature:
+            own[name] = value if isinstance(at[name], str) else number(value, f"{name} in {text}")
+            continue
+        if not (sign and name in signature):
+            if place >= len(positional):
+                raise problem
+            name, value = positional[place], word
+        arguments[name] = number(value, f"{name} in {text}") if name in ("t", "p", "given") else value
+    if "average" in arguments:
+        arguments["average"] = _value(arguments["average"]) in (True, 1)
+    if "at" in signature:
+        arguments["at"] = own if arguments.get("average") else {**(at or {}), **own}
     try:
-        return maker(**arguments, at=at)
+        return maker(**arguments)
     except TypeError:
-        raise DataError(f"cannot read {text!r}: write, say, incidence(CAUSE, T), survival(T) or quantile(P)") from None
+        raise problem from None

@@ -76,7 +76,7 @@ def prepare(model: Model, data: Data, dtype: DTypeLike) -> Rows:
         jnp.asarray(array, dtype) for array in (data.lower, data.upper, data.weight, data.entry)
     )
     candidates = jnp.asarray(data.candidates, bool)
-    columns = covariate_columns(model, data.covariates, data.levels, dtype)
+    columns = unit_columns(model, data, dtype)
     at_risk = weight if data.removed is None else weight + jnp.asarray(data.removed, dtype)
     exact: ByRow = weight  # when every row is a failure, replicates can share their weights
     if kinds.edges or data.lower is not data.upper:
@@ -132,6 +132,10 @@ def _safe_time(lower: Array, upper: Array, weight: Array) -> tuple[Array, Array]
 
 def _time(value: Array, safe: Array) -> Time:
     return Time.of(jnp.where((value > 0) & (value < jnp.inf), value, safe)).where(value != jnp.inf, Time.end(value))
+
+
+def unit_columns(model: Model, data: Data, dtype: DTypeLike) -> dict[str, Array]:
+    return covariate_columns(model, data.covariates, data.levels, dtype)
 
 
 def covariate_columns(

@@ -1,50 +1,144 @@
 """Parameters, quantities and users' functions in one form: a link-scale function of the coordinates."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxcr.core.coordinates import Coordinates, laws_at, natural, reported
+from jaxcr.core.data import Columns
+from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.links import Link, positive, real
+from jaxcr.core.measures import Measure, Question
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import Array, ByCause, Scalar
+from jaxcr.core.numerics.arrays import Array, ByCause, ByRow, Scalar
 from jaxcr.core.numerics.expansion import Point
-from jaxcr.core.quantities import Measure
 
 _FROM_LOG_ZERO = 1e20  # no link-scale value is this large unless it stands for an infinite one
+_UNITS_AT_ONCE = 64  # of an average, whose derivatives must fit in memory
+_STATIC = {"static": True}
+
+Laws = Callable[[Columns], Lifetimes]  # of a unit with these covariates
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Measured:
+    """A quantity. All but its measure is data, so that quantities of one kind share their compiled code."""
+
+    measure: Measure = field(metadata=_STATIC)
+    question: Question
+    columns: Columns
+    acting: ByCause | None = None  # the causes at work, if some may not be
+    weights: ByRow | None = None  # for a mean over units, which add up to 1; `columns` then has a row for each
+
+    @property
+    def link(self) -> Link:
+        return self.measure.link
+
+    @property
+    def terms(self) -> list["Measured"]:
+        return [self]
+
+    def value(self, laws: Laws) -> Scalar:
+        if self.weights is None:
+            return self._of_unit(laws, self.columns)
+        each = jax.lax.map(lambda columns: self._of_unit(laws, columns), self.columns, batch_size=_UNITS_AT_ONCE)
+        return self.link.free(jnp.sum(self.weights * self.link.natural(each)))
+
+    def _of_unit(self, laws: Laws, columns: Columns) -> Scalar:
+        life = laws(columns)
+        value = self.measure.value(life if self.acting is None else life.acting(self.acting), self.question)
+        return jnp.where(jnp.abs(value) > _FROM_LOG_ZERO, jnp.sign(value) * jnp.inf, value)
+
+
+class Constant(NamedTuple):
+    """A plain number in a contrast."""
+
+    number: Scalar
+
+    @property
+    def link(self) -> Link:
+        return real
+
+    @property
+    def terms(self) -> list[Measured]:
+        return []
+
+    def value(self, laws: Laws) -> Scalar:
+        return self.number
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Combined:
+    """The difference or the ratio of two quantities."""
+
+    first: "Computed"
+    second: "Computed"
+    operator: str = field(metadata=_STATIC)  # "-" or "/"
+    link: Link = field(metadata=_STATIC)
+
+    @property
+    def terms(self) -> list[Measured]:
+        return self.first.terms + self.second.terms
+
+    def value(self, laws: Laws) -> Scalar:
+        def natural_value(part: Computed) -> Scalar:
+            return part.link.natural(part.value(laws))
+
+        if _shapes(self.first) == _shapes(self.second):  # one program serves both
+            both = jax.tree.map(lambda *leaves: jnp.stack(leaves), self.first, self.second)
+            first, second = jax.vmap(natural_value)(both)
+        else:
+            first, second = natural_value(self.first), natural_value(self.second)
+        if self.operator == "-":
+            return first - second
+        return jnp.log(first) - jnp.log(second) if self.link == positive else first / second
+
+
+Computed = Measured | Combined | Constant
+
+
+def _shapes(tree: object) -> object:
+    return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Target:
-    """The time, the causes and the covariates are data, so that targets of one kind share their compiled code.
+    """With neither `quantity` nor `function`, it is the parameter with this `index`."""
 
-    With neither `measure` nor `function`, it is the parameter whose index is `argument`.
-    """
-
-    argument: Scalar | int = 0
-    columns: Mapping[str, Scalar] = field(default_factory=dict)
-    causes: ByCause | None = None  # True for those that the measure is about
-    measure: Measure | None = field(default=None, metadata={"static": True})
-    function: Callable[[dict[str, Scalar]], Scalar] | None = field(default=None, metadata={"static": True})
+    index: Scalar | int = 0
+    quantity: Measured | Combined | None = None
+    function: Callable[[dict[str, Scalar]], Scalar] | None = field(default=None, metadata=_STATIC)
 
     @property
     def is_parameter(self) -> bool:
-        return self.measure is None and self.function is None
+        return self.quantity is None and self.function is None
+
+    @property
+    def terms(self) -> list[Measured]:
+        return [] if self.quantity is None else self.quantity.terms
+
+    @property
+    def kind(self) -> object:
+        """Targets of one kind can be stacked, and share a program."""
+        structure, shapes = jax.tree.structure(self), tuple(jnp.shape(leaf) for leaf in jax.tree.leaves(self))
+        return structure, shapes
 
     def integrates(self, model: Model) -> bool:
         """Whether it takes a quadrature of its own."""
-        return self.measure is not None and self.measure.integrates(model)
+        return any(term.measure.integrates(model) for term in self.terms)
 
     def value(self, model: Model, coordinates: Coordinates, x: Point, alive: ByCause | None = None) -> Array:
-        if self.measure is not None:
-            life = laws_at(model, coordinates, x, self.columns, alive)
-            value = self.measure.value(life, self.causes, self.argument)
-            return jnp.where(jnp.abs(value) > _FROM_LOG_ZERO, jnp.sign(value) * jnp.inf, value)
+        if self.quantity is not None:
+            return self.quantity.value(lambda columns: laws_at(model, coordinates, x, columns, alive))
         free = reported(model, coordinates, x, alive)
         if self.function is None:
-            return jnp.sum(jnp.where(jnp.arange(len(free)) == self.argument, free, 0.0))
+            return jnp.sum(jnp.where(jnp.arange(len(free)) == self.index, free, 0.0))
         result = jnp.asarray(self.function(natural(model, free) | model.fixed), free.dtype)
         if result.size != 1:
             raise ValueError(f"a target must return one number, but this one returns shape {result.shape}")

@@ -17,10 +17,10 @@ from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, reach, safe_
 from jaxcr.core.numerics.quadrature import Panels, Span, Survey
 from jaxcr.core.rows import Window
 
-_PANELS = 32
-NODES = _PANELS * quadrature.ORDER
+PANELS = 32
+NODES = PANELS * quadrature.ORDER
 _CERTAIN = 100.0  # an increase of -log S that leaves no survivor worth counting
-_UNSEEN = 35.0  # in logs: a term this far below a sum does not change it in float64
+UNSEEN = 35.0  # in logs: a term this far below a sum does not change it in float64
 
 
 def log_any_failure(life: Lifetimes, windows: Window, level: Array) -> Array:
@@ -59,13 +59,13 @@ def log_failing_of(life: Lifetimes, windows: Window) -> Array:
         level = jnp.where(windows.started, life.cumulative(windows.lower), 0.0)
         return log_sum(rates, windows.among) - log_sum(rates) + log_failing(life, level, windows.upper, windows.lower)
     if windows.upper.log.ndim == 0:
-        return _one_window(life, windows)
+        return log_by_quadrature(life, windows)
     axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, life)
-    return jax.vmap(_one_window, (axes, 0))(life, windows)
+    return jax.vmap(log_by_quadrature, (axes, 0))(life, windows)
 
 
-def _one_window(life: Lifetimes, window: Window) -> Array:
-    """`log_failing_of` for one row, by quadrature."""
+def log_by_quadrature(life: Lifetimes, window: Window, tapered: bool = False) -> Array:
+    """`log_failing_of` for one row. If `tapered`, a failure at time u counts for 1 - u / upper."""
     far, among = reach(life.dtype), window.among
     endless = window.upper.log > far
     span = Span(
@@ -74,17 +74,21 @@ def _one_window(life: Lifetimes, window: Window) -> Array:
         high=jnp.where(endless, far, window.upper.log),
     )
 
+    def log_width(s: Array) -> Array:
+        return s + safe_log(-jnp.expm1(s - span.high)) if tapered else s
+
     def log_density(life: Lifetimes, s: Array) -> Array:
         time = Time.from_log(s)
-        return s + log_sum(life.log_hazards(time), among) - life.cumulative(time)
+        return log_width(s) + log_sum(life.log_hazards(time), among) - life.cumulative(time)
 
     def survey(life: Lifetimes, panels: Panels) -> Survey:
-        curves = _PanelCurves.on(life, panels)
+        curves = PanelCurves.on(life, panels)
         gain = _of_candidates([b - a for a, b in zip(curves.before, curves.after, strict=True)], among)
         most = jnp.log(jnp.fmin(gain, 1.0)) - total(curves.before)  # that the panel can hold
-        return Survey(panels.nodes + log_sum(curves.log_hazards, among) - curves.level, curves.log_miss(panels) + most)
+        logs = log_width(panels.nodes) + log_sum(curves.log_hazards, among) - curves.level
+        return Survey(logs, curves.log_miss(panels) + most)
 
-    inside = quadrature.log_integral(log_density, life, span, _PANELS, survey)
+    inside = quadrature.log_integral(log_density, life, span, PANELS, survey)
     return _with_ends(life, window, endless, inside)
 
 
@@ -101,8 +105,8 @@ def _with_ends(life: Lifetimes, window: Window, endless: Array, inside: Array) -
     first, last = Time.from_log(-far), Time.from_log(far)
     levels = lax.stop_gradient(life).cumulatives(Time.stack([first, last, Time.end(far)]))
     _, at_last, at_end = total(levels)
-    early = ~window.started & (safe_log(_of_candidates(levels, window.among)[0]) > inside - _UNSEEN)
-    late = endless & (-at_last > inside - _UNSEEN) & ~(at_end <= at_last)
+    early = ~window.started & (safe_log(_of_candidates(levels, window.among)[0]) > inside - UNSEEN)
+    late = endless & (-at_last > inside - UNSEEN) & ~(at_end <= at_last)
 
     times = Time.stack([first.where(early, window.lower), last.where(late, window.lower), window.lower])
     levels, logs = life.cumulatives(times), life.log_hazards(pick(times, 1))
@@ -112,7 +116,7 @@ def _with_ends(life: Lifetimes, window: Window, endless: Array, inside: Array) -
     return log_sum([inside, before_first, after_last]) + jnp.where(window.started, at_opening, 0.0)
 
 
-class _PanelCurves(NamedTuple):
+class PanelCurves(NamedTuple):
     """The causes' curves on some panels."""
 
     log_hazards: list[Array]  # at the nodes
@@ -121,7 +125,7 @@ class _PanelCurves(NamedTuple):
     after: list[Array]  # and at the right ends
 
     @classmethod
-    def on(cls, life: Lifetimes, panels: Panels) -> "_PanelCurves":
+    def on(cls, life: Lifetimes, panels: Panels) -> "PanelCurves":
         time = Time.from_log(jnp.column_stack([panels.nodes, panels.left, panels.right]))
         levels = life.cumulatives(time)
         return cls(
@@ -139,27 +143,3 @@ class _PanelCurves(NamedTuple):
         rounding = 64 * jnp.finfo(before.dtype).eps * (before + exact)
         miss = jnp.abs(jnp.exp(panels.log_integrals(logs)) - exact) - rounding
         return safe_log(jnp.where(miss > 0, jnp.minimum(miss / exact, 1.0), 0.0))
-
-
-def log_mean_life(life: Lifetimes) -> Array:
-    """The log of the integral of S, or inf where the tail is too heavy to have one."""
-    far = jnp.asarray(reach(life.dtype), life.dtype)
-    still = lax.stop_gradient(life)
-    centre = jnp.clip(still.log_time_at(jnp.zeros_like(far)), -far, far)
-
-    def survey(life: Lifetimes, panels: Panels) -> Survey:
-        curves = _PanelCurves.on(life, panels)
-        before, after = total(curves.before), total(curves.after)
-        most = jnp.log(jnp.fmin(after - before, 1.0)) + panels.right - before  # that S can vary by, times the width
-        return Survey(panels.nodes - curves.level, curves.log_miss(panels) + most)
-
-    inside = quadrature.log_integral(
-        lambda life, s: s - life.cumulative(Time.from_log(s)), life, Span(-far, centre, far), _PANELS, survey
-    )
-    # Past the last node a tail that still counts is a power law, whose integral is known.
-    heavy = far - still.cumulative(Time.from_log(far)) > centre - _UNSEEN - 5
-    time = Time.from_log(jnp.where(heavy, far, centre))
-    excess = jnp.exp(time.log + log_sum(life.log_hazards(time))) - 1
-    tail = time.log - life.cumulative(time) - jnp.log(jnp.where(heavy & (excess > 0), excess, 1.0))
-    endless = heavy & ~(excess > 0)
-    return jnp.where(endless, jnp.inf, log_sum([inside, jnp.where(heavy, tail, LOG_ZERO)]))

@@ -81,7 +81,7 @@ class Fits:
         compiling.
         """
         samples = np.arange(len(self))
-        kinds: list[object] = [jax.tree.structure(target) for target in targets]
+        kinds = [target.kind for target in targets]
         found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         for index, target in enumerate(targets):
             if target.is_parameter:

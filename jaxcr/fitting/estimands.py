@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcr.core.data import Columns, Setting
+from jaxcr.core.data import Columns, Data, Setting, take
 from jaxcr.core.errors import DataError
+from jaxcr.core.expressions import Expression, Quantity
 from jaxcr.core.links import Link, real
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import Scalar
-from jaxcr.core.quantities import Quantity
+from jaxcr.core.numerics.arrays import ByRow, Scalar, pick
 from jaxcr.core.target import Target
 from jaxcr.fitting.formula import Encoding
+from jaxcr.fitting.groups import column_named
+from jaxcr.fitting.result import Fit
 
-One = str | Quantity | Callable[[dict[str, Scalar]], Scalar]
+One = str | Expression | Callable[[dict[str, Scalar]], Scalar]
 Targets = One | Sequence["Targets"] | Mapping[str, One] | None
 
 
@@ -25,21 +27,21 @@ class Estimand(NamedTuple):
     target: Target
 
 
-def bind_targets(model: Model, encoding: Encoding, targets: Targets) -> list[Estimand]:
-    """One target, a list of them, or a dict by label. The default is every free parameter."""
-    encoded: dict[str, Columns] = {}
+def targets_of(fit: Fit, targets: Targets) -> list[Estimand]:
+    return bind_targets(fit.model, fit._encoding, targets, fit.data)
 
-    def columns_at(at: Mapping[str, Setting]) -> Columns:
-        """The points of a curve share their covariates, which are slow to encode."""
-        if repr(at) not in encoded:
-            encoded[repr(at)] = encoding.columns(at)
-        return {name: encoded[repr(at)][name] for name in model.covariates}
 
+def bind_targets(model: Model, encoding: Encoding, targets: Targets, data: Data | None = None) -> list[Estimand]:
+    """One target, a list of them, or a dict by label. The default is every free parameter.
+
+    `data` has the units over which a quantity is averaged.
+    """
+    units = _Units(model, encoding, data)
     if isinstance(targets, Mapping):
-        return [_bind(model, columns_at, each)._replace(label=str(label)) for label, each in targets.items()]
+        return [_bind(units, each)._replace(label=str(label)) for label, each in targets.items()]
     estimands, functions = [], Counter[str]()
     for each in _flat(model.names if targets is None else targets):
-        one = _bind(model, columns_at, each)
+        one = _bind(units, each)
         functions[one.label] += one.target.function is not None
         number = f" {functions[one.label]}" * (functions[one.label] > 1)  # such as two lambdas
         estimands.append(one._replace(label=one.label + number))
@@ -52,17 +54,64 @@ def _flat(targets: Any) -> list[One]:
     return [one for each in targets for one in _flat(each)]
 
 
-def _bind(model: Model, columns_at: Callable[[Mapping[str, Setting]], Columns], target: One) -> Estimand:
-    if isinstance(target, Quantity):
+class _Units:
+    """The model's columns for a quantity. The points of a curve share theirs, which are slow to encode."""
+
+    def __init__(self, model: Model, encoding: Encoding, data: Data | None) -> None:
+        self.model, self.encoding, self.data = model, encoding, data
+        self._encoded: dict[str, tuple[Columns, ByRow | None]] = {}
+
+    def used(self, quantity: Quantity) -> dict[str, Setting]:
+        return {name: value for name, value in quantity.at if name in self.encoding.variables or not quantity.whole_row}
+
+    def __call__(self, quantity: Quantity) -> tuple[Columns, ByRow | None]:
+        key = repr((quantity.at, quantity.average))
+        if key not in self._encoded:
+            averaged = quantity.average and set(self.encoding.variables) - set(dict(quantity.at))
+            columns, weights = (
+                self._all(dict(quantity.at)) if averaged else (self.encoding.columns(dict(quantity.at)), None)
+            )
+            self._encoded[key] = {name: columns[name] for name in self.model.covariates}, weights
+        return self._encoded[key]
+
+    def _all(self, at: Mapping[str, Setting]) -> tuple[Columns, ByRow]:
+        """The distinct units of the data, with `at` in place of their own values."""
+        assert self.data is not None
+        rows = take(self.data, self.data.weight != 0)
+        values = self.encoding.values_in(rows) | {
+            name: np.full(len(rows.lower), code) for name, code in self.encoding.codes(at).items()
+        }
+        _, first, index = np.unique(np.column_stack(list(values.values())), True, True, axis=0)
+        weights = np.bincount(index.ravel(), rows.weight)
+        return self.encoding.expand(pick(values, first)), weights / weights.sum()
+
+
+def _bind(units: _Units, target: One) -> Estimand:
+    model = units.model
+    if isinstance(target, Expression):
+        target = target.with_covariates(units.used)
         try:
-            causes = target.marked_causes(model)
+            return Estimand(target.label, target.link, Target(quantity=target.bind(model, units)))
         except ValueError as error:
             raise DataError(str(error)) from None
-        columns = columns_at(dict(target.at or ()))
-        return Estimand(target.label, target.link, Target(np.float64(target.argument), columns, causes, target.measure))
+    if isinstance(target, list):
+        raise DataError("each label needs one target, but several times or units make a list of them")
     if callable(target):
         return Estimand(getattr(target, "__name__", "function").strip("<>"), real, Target(function=target))
     if target not in model.names:
         why = "is fixed" if target in model.fixed else "is not a parameter, a quantity or a function"
         raise DataError(f"target {target!r} {why}; the free parameters are {', '.join(model.names)}")
     return Estimand(target, model.links[target], Target(model.names.index(target)))
+
+
+def typical(fit: Fit, at: Mapping[str, Setting] | None, data: Data | None = None) -> dict[str, Setting]:
+    """`at`, completed by the median or the commonest level of each other covariate."""
+    data, values = data or fit.data, dict[str, Setting]()
+    for name in fit._encoding.variables:
+        column = column_named(data, name)
+        seen, weight = data.covariates[column][data.weight > 0], data.weight[data.weight > 0]
+        if column in data.levels:
+            values[name] = data.levels[column][np.bincount(seen, weight).argmax()]
+        else:
+            values[name] = float(np.quantile(seen, 0.5, weights=weight, method="inverted_cdf"))
+    return values | dict({} if at is None else at)

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.data import Data, Setting, place
+from jaxcr.core.data import Data, Setting, cause_label, place
 from jaxcr.core.errors import DataError
 from jaxcr.core.model import Model
 from jaxcr.fitting.formula_columns import MAX_COEFFICIENTS, Recipe, Variables, learn
 from jaxcr.fitting.formula_syntax import parse
+from jaxcr.fitting.groups import column_named
 
 
 @dataclass(frozen=True)
@@ -26,29 +27,52 @@ class Encoding:
 
     def columns(self, at: Mapping[str, Setting]) -> dict[str, np.ndarray]:
         """The columns for one unit."""
+        codes = self.codes(at)
+        if missing := [name for name in self.variables if name not in at]:
+            raise DataError(f"this model's predictions depend on {', '.join(missing)}: give values with at=")
+        columns = self.expand({name: np.array([code]) for name, code in codes.items()})
+        return {name: np.asarray(column[0]) for name, column in columns.items()}
+
+    def codes(self, at: Mapping[str, Setting]) -> dict[str, float]:
+        """Some covariates as numbers: a level becomes its index."""
         if strangers := [name for name in at if name not in self.variables]:
             has = f"its covariates are {', '.join(self.variables)}" if self.variables else "it has none"
             raise DataError(f"the model has no covariate {strangers[0]!r}: {has}")
-        if missing := [name for name in self.variables if name not in at]:
-            raise DataError(f"this model's predictions depend on {', '.join(missing)}: give values with at=")
-        values = {name: np.array([self._code(name, at[name])]) for name in self.variables}
+        return {name: self._code(name, value) for name, value in at.items()}
+
+    def values_in(self, rows: Data) -> dict[str, np.ndarray]:
+        """`codes`, for every covariate on each of these rows."""
+        values = {}
+        for name in self.variables:
+            column = column_named(rows, name)
+            values[name] = rows.covariates[column]
+            if name in self.levels:
+                own = [self.levels[name].index(x) if x in self.levels[name] else -1 for x in rows.levels[column]]
+                values[name] = np.array([*own, -1])[values[name]]
+        return values
+
+    def expand(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The columns for some units, from every covariate's `codes`."""
         columns = {name: value for name, value in values.items() if name not in self.levels}
         for name, levels in self.levels.items():
             columns |= {f"{name}[T.{level}]": 1.0 * (values[name] == i) for i, level in enumerate(levels)}
         for recipe in self.recipes:
-            columns |= recipe.columns(Variables(values, dict(self.levels)))
-        if bad := [name for name, column in columns.items() if not np.isfinite(column[0])]:
-            raise DataError(f"{bad[0]} is not a finite number at {dict(at)}")
-        return {name: np.asarray(column[0], float) for name, column in columns.items()}
+            columns |= recipe.columns(Variables(dict(values), dict(self.levels)))
+        for name, column in columns.items():
+            if not (finite := np.isfinite(column)).all():
+                where = {variable: float(value[finite.argmin()]) for variable, value in values.items()}
+                raise DataError(f"{name} is not a finite number at {where}")
+        return {name: np.asarray(column, float) for name, column in columns.items()}
 
     def _code(self, name: str, value: object) -> float:
         if name not in self.levels:
             if not isinstance(value, numbers.Real | np.bool_):
                 raise DataError(f"covariate {name!r} needs one number, not {value!r}")
             return float(value)
-        if str(value) not in self.levels[name]:
+        level = str(value) if str(value) in self.levels[name] else cause_label(value)
+        if level not in self.levels[name]:
             raise DataError(f"level {value!r} of {name!r} was never seen: use {', '.join(self.levels[name])}")
-        return self.levels[name].index(str(value))
+        return self.levels[name].index(level)
 
 
 def encode(model: Model, data: Data) -> tuple[Model, Data, Encoding]:

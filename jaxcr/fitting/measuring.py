@@ -11,7 +11,7 @@ from jaxcr.core.model import Model
 from jaxcr.core.numerics import quadrature
 from jaxcr.core.numerics.arrays import Array, ByCause, Vector, dot, times
 from jaxcr.core.numerics.expansion import Expansion, Mode, Point, expand
-from jaxcr.core.target import Target
+from jaxcr.core.target import Measured, Target
 from jaxcr.fitting.estimation import Solved
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
 from jaxcr.runtime.xla import Effort
@@ -53,7 +53,7 @@ class Measurer:
         has a value but no standard error.
         """
         if isinstance(target, Target) and target.is_parameter:
-            value, error = solved.free[:, target.argument], solved.error[:, target.argument]
+            value, error = solved.free[:, target.index], solved.error[:, target.index]
         else:
             solution = solved.solution
             local = self.expand(target, coordinates, solution.x, solution.alive)
@@ -70,10 +70,13 @@ class Measurer:
 
 def target_cost(model: Model, target: Target) -> int:
     """Array elements that one evaluation takes, for each cause."""
-    if target.measure is None:
-        return 1
     nodes = max(_TYPICAL_NODES if family.integrated else family.nodes for family in model.families)
-    return nodes * (_TYPICAL_NODES if target.integrates(model) else 4)
+    costs = [nodes * (_TYPICAL_NODES if term.measure.integrates(model) else 4) * _units(term) for term in target.terms]
+    return sum(costs) or 1
+
+
+def _units(term: Measured) -> int:
+    return 1 if term.weights is None else term.weights.shape[-1]
 
 
 def stacked(targets: list[Target]) -> Target:
@@ -89,7 +92,7 @@ def values_at(
     owners = Chosen(coordinates, np.arange(samples).repeat(points))
     alive = None if alive is None else alive.reshape(samples * points, -1)
     # Searches ask for a few points, many times over; the same program should serve them all.
-    measurer = Measurer(model, 0, 2 if samples * points <= 10_000 else 10**6)
+    measurer = Measurer(model, 0, 2 if samples * points * target_cost(model, target) <= _BRIEF_ELEMENTS else 10**6)
     local = measurer.expand(target, owners, x.reshape(samples * points, -1), alive)
     return np.asarray(local.value).reshape(samples, points)
 
@@ -100,7 +103,7 @@ def _measure(
     def value(x: Point) -> Array:
         return target.value(model, coordinates, x, alive)
 
-    integrated = target.measure is not None and any(family.integrated for family in model.families)
+    integrated = target.quantity is not None and any(family.integrated for family in model.families)
     with quadrature.forward_mode(integrated or target.integrates(model)):
         if order == 0:
             return Expansion(None, value(x), None, None)

@@ -17,6 +17,7 @@ from jaxcr.fitting.estimation import Solved
 from jaxcr.fitting.formula import Encoding
 from jaxcr.fitting.levels import normal_reach
 from jaxcr.fitting.likelihoods import Likelihoods
+from jaxcr.fitting.row_wise import Fitted
 from jaxcr.fitting.summary import Cell, Described, Summary, data_lines, model_lines
 from jaxcr.runtime.eager import warn
 
@@ -50,6 +51,10 @@ class Fit(Described):
     _coordinates: Coordinates
     _solved: Solved
     _encoding: Encoding
+
+    @property
+    def _fitted(self) -> Fitted:
+        return Fitted.at(self._coordinates, self._solved.solution)
 
     def _describe(self) -> list[Summary]:
         return [describe(self)]

@@ -1,18 +1,23 @@
 """The model and the true parameters of a planned experiment."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcr.core.data import Label
+from jaxcr.core.data import Columns, Data, Label, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Family, Params
-from jaxcr.core.lifetimes import Lifetimes, complete, lifetimes
+from jaxcr.core.lifetimes import Law, Lifetimes, complete, lifetimes
 from jaxcr.core.model import Model
-from jaxcr.core.schemes.base import Scheme
+from jaxcr.core.numerics.arrays import pick
+from jaxcr.core.schemes.base import Scheme, coded
+from jaxcr.fitting.binding import bind, used_rows
 from jaxcr.fitting.family_check import CHECKED_TIMES, UNTRACEABLE, require_sound
+from jaxcr.fitting.formula import Encoding
 from jaxcr.runtime.programs import compiled
 
 
@@ -22,9 +27,13 @@ def model_for(
     causes: Sequence[Label] | None = None,
     **more: Any,
 ) -> Model:
-    """Names say the rest: "seal.scale" names a cause, and a bare "shape" is shared."""
-    named = [match[1] for name in params if (match := re.fullmatch(r"(.+)\.\w+", name))]
-    shared = {*(more.pop("shared", None) or ()), *(name for name in params if "." not in name)}
+    """Names say the rest: "seal.scale" names a cause, "seal:x" gives it a covariate, and a bare "shape" is shared."""
+    terms = [name.split(":", 1) for name in params if ":" in name]
+    own = [name for name in params if ":" not in name]
+    named = [match[1] for name in own if (match := re.fullmatch(r"(.+)\.\w+", name))]
+    shared = {*(more.pop("shared", None) or ()), *(name for name in own if "." not in name)}
+    if terms and not more.get("formula"):
+        more["formula"] = {cause: " + ".join(term for owner, term in terms if owner == cause) for cause, _ in terms}
     causes = causes or list(dict.fromkeys([*named, *(family if isinstance(family, dict) else ())])) or ["failure"]
     try:
         return Model(family, causes, shared=list(shared), **more)
@@ -32,12 +41,66 @@ def model_for(
         raise DataError(str(error)) from None
 
 
-def true_values(model: Model, params: Params, *schemes: Scheme) -> dict[str, np.ndarray]:
-    """The free parameters of a planned experiment, checked."""
+class Planned(NamedTuple):
+    """Experiments that are yet to be run."""
+
+    model: Model  # with its formulas expanded
+    params: dict[str, np.ndarray]
+    columns: Sequence[Columns]  # of each scheme's units
+    encoding: Encoding
+    units: Data | None  # those of all the schemes together, if they have covariates
+
+
+def planned(model: Model, params: Params, schemes: Sequence[Scheme], covariates: Any = None) -> Planned:
+    """`covariates` has a value for each unit, or a pattern that is repeated. A scheme's own settings come first."""
+    _check_kinds(model, schemes)
+    if not any(model.formulas):
+        if covariates is not None:
+            raise DataError("covariates are given, but the model has no formula that uses them")
+        return Planned(model, _checked(model, params, {}), [{}] * len(schemes), Encoding(), None)
+    given = (
+        {} if covariates is None else {name: covariates[name] for name in getattr(covariates, "columns", covariates)}
+    )
+    tables = [
+        {name: _repeated(name, each, scheme.n) for name, each in given.items()} | scheme.settings()
+        for scheme in schemes
+    ]
+    if not tables[0] or any(table.keys() != tables[0].keys() for table in tables):
+        raise DataError("the model has a formula: give covariates=, or schemes that all set them, such as ByGroup")
+    values, levels = coded({name: np.concatenate([table[name] for table in tables]) for name in tables[0]})
+    ones = np.ones(sum(scheme.n for scheme in schemes))
+    blank = Data(
+        ones, ones, np.ones((len(ones), len(model.causes)), bool), ones, 0 * ones, model.causes, values, levels
+    )
+    model, units, encoding = bind(blank, model)
+    rows, ends = used_rows(model, units), np.cumsum([0, *(scheme.n for scheme in schemes)])
+    columns = [dict(take(rows, slice(*own)).covariates) for own in itertools.pairwise(ends)]
+    return Planned(model, _checked(model, params, pick(columns[0], 0)), columns, encoding, units)
+
+
+def _repeated(name: str, pattern: Any, units: int) -> np.ndarray:
+    values = np.atleast_1d(np.asarray(pattern))
+    if values.ndim != 1 or not len(values) or units % len(values):
+        raise DataError(
+            f"covariate {name!r} needs a value for each of the {units} units, or a pattern that divides them"
+        )
+    return np.tile(values if values.dtype.kind in "UO" else values.astype(float), units // len(values))
+
+
+def _check_kinds(model: Model, schemes: Sequence[Scheme]) -> None:
     if not isinstance(model, Model) or not all(isinstance(scheme, Scheme) for scheme in schemes):
         raise DataError("give a cr.Model, such as cr.Model('weibull', [1, 2]), and a scheme from cr.schemes")
+
+
+def true_values(model: Model, params: Params, scheme: Scheme) -> dict[str, np.ndarray]:
+    """The free parameters of an experiment with no covariates, checked."""
+    _check_kinds(model, [scheme])
     if any(model.formulas):
-        raise DataError("a scheme has no covariates: use a model without a formula, or vmap cr.simulate yourself")
+        raise DataError("this is for units that are all alike: use a model without a formula")
+    return _checked(model, params, {})
+
+
+def _checked(model: Model, params: Params, columns: Columns) -> dict[str, np.ndarray]:
     try:
         values = complete(model, params, float)
     except ValueError as error:
@@ -46,15 +109,16 @@ def true_values(model: Model, params: Params, *schemes: Scheme) -> dict[str, np.
         if values[name].ndim or not model.links[name].holds(values[name]):
             raise DataError(f"{name} must be one {model.links[name]} number, not {params[name]!r}")
     free = {name: np.asarray(values[name]) for name in model.names}
-    life = true_laws(model, free)
+    life = true_laws(model, free, columns)
     for k, part in enumerate(model.parts):
         if part.family.declaration is not None:
-            require_sound(part, life.laws[k].params, _typical_times(life.only([k])))
+            baseline = replace(life.only([k]), laws=(Law(life.laws[k].params),))
+            require_sound(part, life.laws[k].params, _typical_times(baseline))
     return free
 
 
-def true_laws(model: Model, params: Params) -> Lifetimes:
-    return lifetimes(model, complete(model, params, float), [{}] * len(model.causes))
+def true_laws(model: Model, params: Params, columns: Columns | None = None) -> Lifetimes:
+    return lifetimes(model, complete(model, params, float), [columns or {}] * len(model.causes))
 
 
 def _typical_times(life: Lifetimes) -> np.ndarray | None:

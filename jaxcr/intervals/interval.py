@@ -7,9 +7,12 @@ import numpy as np
 from jaxcr.bayes import credible
 from jaxcr.bayes.posterior import Posterior
 from jaxcr.core.errors import DataError
+from jaxcr.core.measures import INCIDENCE, SURVIVAL, TIME_LOST
+from jaxcr.core.target import Measured
 from jaxcr.fitting.batches import Fits
-from jaxcr.fitting.estimands import Targets, bind_targets
+from jaxcr.fitting.estimands import Targets, targets_of
 from jaxcr.fitting.levels import check_level
+from jaxcr.fitting.measuring import Measurer
 from jaxcr.fitting.result import Fit
 from jaxcr.intervals.methods import Inputs, default_method, find_method, measurer_for
 from jaxcr.resampling.bootstrap import Bootstrap
@@ -69,9 +72,15 @@ def check_lacking(lacking: str) -> bool:
 
 @eager
 def intervals(
-    source: Source, targets: Targets, *, method: str | None = None, level: float = 0.95, lacking: str = "keep"
+    source: Source,
+    targets: Targets,
+    *,
+    method: str | None = None,
+    level: float = 0.95,
+    lacking: str = "keep",
+    median: bool = False,
 ) -> list[Interval]:
-    """`interval`, without loading pandas."""
+    """`interval`, without loading pandas. With `median`, that is a posterior's estimate: its mean may not exist."""
     if type(source) not in VERBS:
         raise DataError(f"interval needs a Fit, a Bootstrap or a Posterior, not {type(source).__name__}")
     verb, fit = VERBS[type(source)], source if isinstance(source, Fit) else source.fit
@@ -85,12 +94,16 @@ def intervals(
     if isinstance(source, Posterior) and chosen.source == verb:
         posteriors = source._posteriors
     check_level(level, None if replicates is None else replicates.count)
-    fits, estimands, rows = Fits.of(fit), bind_targets(fit.model, fit._encoding, targets), []
+    fits, estimands, rows = Fits.of(fit), targets_of(fit, targets), []
     wanted = [estimand.target for estimand in estimands]
-    measurer = measurer_for(fits, [name], wanted, 1 if replicates is None else max(replicates.count, 2000))
+    measurer = measurer_for(fits, [name], wanted, _points(source, name))
     for estimand, (value, error) in zip(estimands, fits.estimates(measurer, wanted), strict=True):
         inputs = Inputs(fits, estimand, measurer, value, error, level, replicates, posteriors, check_lacking(lacking))
-        estimate = inputs.natural(inputs.value) if posteriors is None else credible.mean(posteriors, estimand)
+        estimate = inputs.natural(inputs.value)
+        if posteriors is not None:
+            estimate = (
+                credible.equal_tails(posteriors, estimand, 0)[0] if median else credible.mean(posteriors, estimand)
+            )
         if _certain(inputs):
             rows.append(Interval(estimand.label, *[float(estimate[0])] * 3))
             continue
@@ -101,14 +114,27 @@ def intervals(
     return rows
 
 
+def _points(source: Source, method: str) -> int:
+    """About how many a target will be wanted at."""
+    if isinstance(source, Bootstrap) and find_method(method).source == "bootstrap":
+        return max(len(source.status), 2000)
+    return 1
+
+
+def measurer_of(source: Source, method: str, targets: Targets) -> Measurer:
+    """The one that `intervals` uses, with the programs for these targets on their way."""
+    fit = source if isinstance(source, Fit) else source.fit
+    wanted = [estimand.target for estimand in targets_of(fit, targets)]
+    return measurer_for(Fits.of(fit), [method], wanted, _points(source, method))
+
+
 def _certain(inputs: Inputs) -> bool:
     """Whether the target takes one value whatever the parameters, like survival at time 0."""
-    target, value = inputs.estimand.target, inputs.natural(inputs.value)[0]
-    if target.measure is None:
+    quantity, model = inputs.estimand.target.quantity, inputs.fits.model
+    if not isinstance(quantity, Measured) or quantity.measure not in (INCIDENCE, SURVIVAL, TIME_LOST):
         return False
-    endless = target.argument == np.inf and len(inputs.fits.model.causes) == 1
-    endless &= inputs.fits.model.families[0].proper
-    return bool(inputs.estimand.link.high == 1 and value in (0, 1) and (target.argument == 0 or endless))
+    time, given = quantity.question.argument, quantity.question.given or 0
+    return bool(time == given or (time == np.inf and len(model.causes) == 1 and model.families[0].proper))
 
 
 def _report(method: str, inputs: Inputs, row: Interval) -> None:

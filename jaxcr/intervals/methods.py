@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcr.bayes import credible
@@ -207,7 +206,7 @@ def measurer_for(fits: Fits, methods: Sequence[str], targets: Sequence[Target], 
     """One way to evaluate these targets for all the methods, with its programs on their way."""
     profiles = any(METHODS[name].profiles for name in methods)
     measurer = Measurer(fits.model, 2 if profiles else 1, points)
-    kinds = {jax.tree.structure(target): target for target in targets if profiles or not target.is_parameter}
+    kinds = {target.kind: target for target in targets if profiles or not target.is_parameter}
     for target in sorted(kinds.values(), key=lambda target: -target_cost(fits.model, target)):
         measurer.prepare(target, fits.coordinates)
     return measurer

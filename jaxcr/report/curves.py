@@ -1,84 +1,141 @@
-"""Fitted curves with pointwise Wald bands, over what the data say without a model."""
+"""Fitted curves with their limits, over what the data say without a model."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcr.checks.nonparametric import Steps, steps
+from jaxcr.checks.observed import Coverage, Observed, coverage, observed
 from jaxcr.core import quantities
-from jaxcr.core.data import Data
+from jaxcr.core.data import Setting, take
 from jaxcr.core.errors import DataError
-from jaxcr.core.quantities import At, Quantity
+from jaxcr.core.quantities import At
 from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.binding import used_rows
+from jaxcr.fitting.estimands import typical
+from jaxcr.fitting.groups import MOST_GROUPS, groups_of
 from jaxcr.fitting.result import Fit
-from jaxcr.intervals.interval import intervals
+from jaxcr.intervals.interval import Source
 from jaxcr.report import style
+from jaxcr.report.bands import Curve, Drawer
 from jaxcr.runtime.eager import eager
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS = 120
+_POINTS = 60
 
 
-def _span(rows: Data) -> tuple[float, float]:
-    times = np.concatenate([rows.lower, rows.upper])
-    times = times[(times > 0) & (times < np.inf)]
-    return times.min(), times.max()
+class _Series(NamedTuple):
+    """Some units: their covariates, and what their own rows show."""
+
+    label: str
+    at: dict[str, Setting]
+    steps: Observed | None
+    last: float
 
 
-def _grid(fit: Fit, until: float | None) -> np.ndarray:
-    return (until or _span(fit.data)[1]) * np.linspace(0.02, 1, _POINTS) ** 1.5
+def _settings(at: At) -> list[dict[str, Setting]]:
+    made = quantities.mean_life(at=at)
+    return [dict(each.at) for each in (made if isinstance(made, list) else [made])]
 
 
-def _band(
-    ax: "Axes",
-    fit: Fit,
-    targets: list[Quantity],
-    look: tuple[int, str, float],
-    scale: Callable[[np.ndarray], np.ndarray] = np.asarray,
-) -> np.ndarray:
-    index, label, level = look
-    times = [target.argument for target in targets]
-    estimate, lower, upper = scale(np.array([row[1:] for row in intervals(fit, targets, level=level)]).T)
-    ax.fill_between(times, lower, upper, color=style.series(index)["color"], alpha=0.13, linewidth=0)
-    ax.plot(times, estimate, label=style.plain(label), linewidth=2, **style.series(index))
-    return estimate
+def _series(fit: Fit, at: At, by: str | None, span: Coverage, with_steps: bool = True) -> list[_Series]:
+    rows, variables = used_rows(fit.model, fit.data), fit._encoding.variables
+    settings = _settings(at)
+    if hasattr(at, "index") or hasattr(at, "columns"):  # a table's rows have other columns too
+        settings = [{name: value for name, value in each.items() if name in variables} for each in settings]
+    if by is None:
+        steps = observed(rows, cause_shares(fit, rows), span.given) if with_steps and not variables else None
+        return [_Series(_words(each) * (len(settings) > 1), each, steps, span.last) for each in settings]
+    whole = take(fit.data, fit.data.weight != 0)
+    groups, shares, series = groups_of(whole, [by]), cause_shares(fit, rows), []
+    if len(groups.values) > MOST_GROUPS or len(settings) > 1:
+        raise DataError(f"by= needs a covariate with at most {MOST_GROUPS} values, and at most one unit in at=")
+    for number in range(len(groups.values)):
+        own = groups.of_row == number
+        where = typical(fit, settings[0], take(whole, own))
+        steps = observed(take(rows, own), shares[own], span.given) if with_steps else None
+        series.append(_Series(groups.label(number), where, steps, coverage(take(rows, own)).last))
+    return series
 
 
-def _steps(fit: Fit, stretch: np.ndarray | float = 1.0) -> Steps | None:
-    """Failures of uncertain cause are split by their fitted chances. None if windows overlap."""
-    rows = used_rows(fit.model, fit.data)
-    shares = cause_shares(fit, rows)
-    times = {name: getattr(rows, name) * stretch for name in ("lower", "upper", "entry")}
-    try:
-        return steps(dataclasses.replace(rows, **times), shares)
-    except DataError:
-        return None
+def _words(at: dict[str, Setting]) -> str:
+    return ", ".join(
+        f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}" for name, value in at.items()
+    )
 
 
-def _draw_steps(ax: "Axes", fit: Fit, counted: Steps, values: np.ndarray, start: float, index: int) -> None:
-    times = [0, *counted.times, _span(fit.data)[1]]
-    ax.step(times, [start, *values, values[-1]], where="post", linewidth=1, **style.series(index))
+def _grid(span: Coverage, until: float | None, given: float) -> np.ndarray:
+    if (end := until or span.last) <= given:
+        raise DataError(f"until must be later than {given:g}, the age from which the curves start")
+    return given + (end - given) * np.linspace(0.02, 1, _POINTS) ** 1.5
 
 
-def _title(fit: Fit, level: float, at: At, reference: str = "") -> str:
-    where = "\nat " + ", ".join(f"{name} = {value}" for name, value in at.items()) if at else ""
-    return f"Fitted, with {100 * level:g}% pointwise bands{reference and '; ' + reference}{where}"
+def _draw(ax: "Axes", curve: Curve, index: int, label: str, scale: Callable[..., np.ndarray] = np.asarray) -> None:
+    colour, lower, upper = style.series(index)["color"], scale(curve.lower), scale(curve.upper)
+    if len(curve.limited) == len(curve.times):
+        ax.fill_between(curve.times, lower, upper, color=colour, alpha=0.13, linewidth=0)
+    else:  # a little apart, so that one series' bars do not hide another's
+        ax.vlines(
+            curve.times[curve.limited] * (0.997 - 0.012 * index), lower, upper, color=colour, linewidth=2, alpha=0.5
+        )
+    ax.plot(curve.times, scale(curve.estimate), label=style.plain(label), linewidth=2, **style.series(index))
+
+
+def _draw_steps(ax: "Axes", series: _Series, given: float, values: np.ndarray, index: int) -> None:
+    """`values` start at the age `given`."""
+    assert series.steps is not None
+    times = [given, *series.steps.times, series.last]
+    ax.step(times, [*values, values[-1]], where="post", linewidth=1, **style.series(index))
+
+
+def _finish(ax: "Axes", up: str, title: str, series: list[_Series], span: Coverage, marks: str = "") -> "Axes":
+    """Shade the ages that the data do not reach."""
+    (left, right), notes = ax.get_xlim(), [marks] * bool(marks)
+    outside = [(left, span.given), (span.last, right)]
+    if shaded := [(start, end) for start, end in outside if end - start > 1e-9 * right]:
+        notes.append("grey: extrapolated")
+    for start, end in shaded:
+        ax.axvspan(start, end, color="0.5", alpha=0.12, linewidth=0)
+    if len(series) == 1 and series[0].at:
+        notes.append(f"at {_words(series[0].at)}")
+    return style.finish(ax, "time", up, "\n".join([title, *["; ".join(notes)] * bool(notes)]))
+
+
+def _steps_note(series: list[_Series], usual: str) -> str:
+    return f"steps: {series[0].steps.name(usual)}" if series[0].steps is not None else ""
+
+
+def _label(cause: str, series: _Series) -> str:
+    return ", ".join(filter(None, [f"cause {cause}", series.label]))
+
+
+def _conditional(name: str, span: Coverage) -> str:
+    return name + f", given survival to {span.given:.4g}" * bool(span.given)
 
 
 @eager
 def incidence(
-    fit: Fit, ax: "Axes | None" = None, *, at: At = None, level: float = 0.95, until: float | None = None
+    fit: Source,
+    ax: "Axes | None" = None,
+    *,
+    at: At = None,
+    level: float = 0.95,
+    until: float | None = None,
+    by: str | None = None,
+    method: str | None = None,
 ) -> "Axes":
-    """Each cause's cumulative incidence, over the Aalen-Johansen steps if there are no covariates.
+    """Each cause's cumulative incidence, over the Aalen-Johansen or Turnbull steps.
 
+    If units enter late, both are for those that reach the age from which enough are at risk.
+
+    fit: a fit, a bootstrap or a posterior, for Wald, percentile or credible bands.
     ax: matplotlib axes to draw on; by default new ones.
-    at: the covariates' values, if the model has any.
-    level: of the bands.
+    at: the covariates' values, for one unit or several. The steps are then left out.
+    by: a covariate, for each group's steps and its fitted curve, at the group's typical other covariates.
+    level, method: of the limits. Any other method than the source's default gives bars at three times.
     until: the last time shown; by default the last in the data.
 
     >>> import jaxcr as cr
@@ -86,78 +143,98 @@ def incidence(
     >>> cr.plot.incidence(fit).get_ylabel()
     'cumulative incidence'
     """
-    ax, counted = style.axes(ax), None if fit.model.covariates else _steps(fit)
-    for k, cause in enumerate(fit.model.causes):
-        _band(ax, fit, quantities.incidence(cause, _grid(fit, until), at=at), (k, f"cause {cause}", level))
-        if counted is not None:
-            _draw_steps(ax, fit, counted, counted.incidence()[0][:, k], 0.0, k)
-    ax.set(xlim=(0, _grid(fit, until)[-1]), ylim=(0, min(ax.get_ylim()[1], 1.02)))
-    title = _title(fit, level, at, "steps: Aalen-Johansen" * (counted is not None))
-    return style.finish(ax, "time", "cumulative incidence", title)
+    drawer = Drawer.of(fit, method, level)
+    ax, span, causes = style.axes(ax), coverage(drawer.fit.data), drawer.fit.model.causes
+    series, times = _series(drawer.fit, at, by, span), _grid(span, until, span.given)
+    for s, each in enumerate(series):
+        for k, cause in enumerate(causes):
+            curve = drawer.curve(quantities.incidence(cause, times, at=each.at, given=span.given or None))
+            _draw(ax, curve, s * len(causes) + k, _label(cause, each))
+            if each.steps is not None:
+                _draw_steps(ax, each, span.given, np.append(0.0, each.steps.incidence[:, k]), s * len(causes) + k)
+    ax.set(xlim=(span.given, times[-1]), ylim=(0, min(ax.get_ylim()[1], 1.02)))
+    up = _conditional("incidence" if span.given else "cumulative incidence", span)
+    return _finish(ax, up, drawer.title(), series, span, _steps_note(series, "Aalen-Johansen"))
 
 
 @eager
 def survival(
-    fit: Fit, ax: "Axes | None" = None, *, at: At = None, level: float = 0.95, until: float | None = None
+    fit: Source,
+    ax: "Axes | None" = None,
+    *,
+    at: At = None,
+    level: float = 0.95,
+    until: float | None = None,
+    by: str | None = None,
+    method: str | None = None,
 ) -> "Axes":
-    """Survival from all causes, over the Kaplan-Meier steps if there are no covariates.
-
-    ax: matplotlib axes to draw on; by default new ones.
-    at: the covariates' values, if the model has any.
-    level: of the bands.
-    until: the last time shown; by default the last in the data.
+    """Survival from all causes, over the Kaplan-Meier or Turnbull steps. The arguments are those of `incidence`.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
     >>> cr.plot.survival(fit).get_ylabel()
     'survival'
     """
-    ax, counted = style.axes(ax), None if fit.model.covariates else _steps(fit)
-    _band(ax, fit, quantities.survival(_grid(fit, until), at=at), (0, "all causes", level))
-    if counted is not None:
-        _draw_steps(ax, fit, counted, 1 - counted.incidence()[0].sum(axis=1), 1.0, 0)
-    ax.set(xlim=(0, _grid(fit, until)[-1]), ylim=(max(ax.get_ylim()[0], 0), min(ax.get_ylim()[1], 1.02)))
-    return style.finish(ax, "time", "survival", _title(fit, level, at, "steps: Kaplan-Meier" * (counted is not None)))
+    drawer = Drawer.of(fit, method, level)
+    ax, span = style.axes(ax), coverage(drawer.fit.data)
+    series, times = _series(drawer.fit, at, by, span), _grid(span, until, span.given)
+    for s, each in enumerate(series):
+        curve = drawer.curve(quantities.survival(times, at=each.at, given=span.given or None))
+        _draw(ax, curve, s, each.label or "all causes")
+        if each.steps is not None:
+            _draw_steps(ax, each, span.given, np.append(1.0, 1 - each.steps.incidence.sum(axis=1)), s)
+    ax.set(xlim=(span.given, times[-1]), ylim=(max(ax.get_ylim()[0], 0), min(ax.get_ylim()[1], 1.02)))
+    return _finish(
+        ax, _conditional("survival", span), drawer.title(), series, span, _steps_note(series, "Kaplan-Meier")
+    )
 
 
 @eager
 def hazard(
-    fit: Fit, ax: "Axes | None" = None, *, at: At = None, level: float = 0.95, until: float | None = None
+    fit: Source,
+    ax: "Axes | None" = None,
+    *,
+    at: At = None,
+    level: float = 0.95,
+    until: float | None = None,
+    by: str | None = None,
+    method: str | None = None,
 ) -> "Axes":
-    """Each cause's hazard.
-
-    ax: matplotlib axes to draw on; by default new ones.
-    at: the covariates' values, if the model has any.
-    level: of the bands.
-    until: the last time shown; by default the last in the data.
+    """Each cause's hazard. The arguments are those of `incidence`, but a method that has no bands draws no limits.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
     >>> cr.plot.hazard(fit).get_ylabel()
     'hazard'
     """
-    ax, times = style.axes(ax), _grid(fit, until)
-    curves = [
-        _band(ax, fit, quantities.hazard(times, cause, at=at), (k, f"cause {cause}", level))
-        for k, cause in enumerate(fit.model.causes)
-    ]
+    drawer = Drawer.of(fit, method, level)._replace(bars=False)
+    ax, span, curves = style.axes(ax), coverage(drawer.fit.data), []
+    series, times = _series(drawer.fit, at, by, span, with_steps=False), _grid(span, until, 0.0)
+    for each in series:
+        for cause in drawer.fit.model.causes:
+            curves.append(drawer.curve(quantities.hazard(times, cause, at=each.at)))
+            _draw(ax, curves[-1], len(curves) - 1, _label(cause, each))
     # A falling hazard is unbounded at 0, and must not flatten the rest.
-    ax.set(xlim=(0, times[-1]), ylim=(0, min(ax.get_ylim()[1], 2 * np.max(np.array(curves)[:, 8:]))))
-    return style.finish(ax, "time", "hazard", _title(fit, level, at))
+    highest = max(curve.estimate[_POINTS // 15 :].max() for curve in curves)
+    ax.set(xlim=(0, times[-1]), ylim=(0, min(ax.get_ylim()[1], 2 * highest) or None))
+    return _finish(ax, "hazard", drawer.title(), series, span)
 
 
 @eager
 def probability(
-    fit: Fit, ax: "Axes | None" = None, *, paper: str = "weibull", at: At = None, level: float = 0.95
+    fit: Source,
+    ax: "Axes | None" = None,
+    *,
+    paper: str = "weibull",
+    at: At = None,
+    level: float = 0.95,
+    method: str | None = None,
 ) -> "Axes":
     """Each cause acting alone, on "weibull" or "lognormal" paper, where that family is a straight line.
 
-    Points are the middles of the Kaplan-Meier steps. With covariates that act on time, each unit's time
-    is first carried to `at`.
-
-    ax: matplotlib axes to draw on; by default new ones.
-    at: the covariates' values, if the model has any.
-    level: of the bands.
+    Points are the middles of the Kaplan-Meier or Turnbull steps. With covariates that act on time, each unit's
+    time is first carried to `at`. If units enter late, the points start from the fitted chance of having failed
+    before enough were at risk. The other arguments are those of `hazard`.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
@@ -169,22 +246,27 @@ def probability(
     papers = {"weibull": lambda alive: np.log(-np.log(alive)), "lognormal": lambda alive: -ndtri(alive)}
     if paper not in papers:
         raise DataError(f"paper must be 'weibull' or 'lognormal', not {paper!r}")
-    ax, scale = style.axes(ax), papers[paper]
-    marks = [_plotting_points(fit, k, at) for k in range(len(fit.model.causes))]
-    times, alive = (np.concatenate(each) for each in zip(*marks, strict=True))
-    first, last = (times.min(), times.max()) if len(times) else _span(fit.data)
-    curves = []
-    for k, cause in enumerate(fit.model.causes):
-        targets = quantities.survival(np.geomspace(first / 1.3, last * 1.3, _POINTS), cause, at=at)
-        curves.append(_band(ax, fit, targets, (k, f"cause {cause}", level), scale))
-        ax.plot(marks[k][0], scale(marks[k][1]), **style.points(k))
-    shown = scale(alive) if len(alive) else np.clip(curves, *scale(np.array([0.9999, 0.001])))
+    drawer = Drawer.of(fit, method, level)._replace(bars=False)
+    ax, scale, span, causes = style.axes(ax), papers[paper], coverage(drawer.fit.data), drawer.fit.model.causes
+    if len(series := _series(drawer.fit, at, None, span, with_steps=False)) > 1:
+        raise DataError("a probability plot is for one unit: give at= a dict")
+    marks = [_plotting_points(drawer, k, series[0].at) for k in range(len(causes))]
+    times, alive = np.concatenate([each.times for each in marks]), np.concatenate([each.alive for each in marks])
+    first, last = (times.min(), times.max()) if len(times) else (span.first or span.last / 100, span.last)
+    grid, curves = np.geomspace(first / 1.3, last * 1.3, _POINTS), []
+    for k, cause in enumerate(causes):
+        curves.append(drawer.curve(quantities.survival(grid, cause, at=series[0].at)))
+        _draw(ax, curves[-1], k, f"cause {cause}", scale)
+        ax.plot(marks[k].times, scale(marks[k].alive), **style.points(k))
+    shown = scale(alive if len(alive) else np.clip([curve.estimate for curve in curves], 0.001, 0.9999))
     percents = np.array([1e-4, 0.001, 0.01, 0.1, 0.3, 1, 3, 10, 25, 50, 75, 90, 99, 99.9])
     ax.set_yticks(scale(1 - percents / 100), [f"{each:g}" for each in percents])
-    ax.set(xscale="log", ylim=(shown.min() - 0.6, shown.max() + 0.6))
+    ax.set(xscale="log", xlim=(grid[0], grid[-1]), ylim=(shown.min() - 0.6, shown.max() + 0.6))
     _plain_log_ticks(ax, last / first)
-    title = _title(fit, level, at, "points: Kaplan-Meier" * bool(len(times)))
-    return style.finish(ax, "time", f"per cent failed ({paper} paper)", title)
+    if drawer.fit.model.covariates and len(times):
+        span = Coverage(0.0, first, last)
+    note = f"points: {marks[0].name}" * bool(len(times))
+    return _finish(ax, f"per cent failed ({paper} paper)", drawer.title(), series, span, note)
 
 
 def _plain_log_ticks(ax: "Axes", ratio: float) -> None:
@@ -197,16 +279,30 @@ def _plain_log_ticks(ax: "Axes", ratio: float) -> None:
     ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
-def _plotting_points(fit: Fit, cause: int, at: At) -> tuple[np.ndarray, np.ndarray]:
-    model, rows, here = fit.model, used_rows(fit.model, fit.data), fit._encoding.columns(at or {})
+class _Points(NamedTuple):
+    times: np.ndarray
+    alive: np.ndarray
+    name: str = ""
+
+
+def _plotting_points(drawer: Drawer, cause: int, at: dict[str, Setting]) -> _Points:
+    fit = drawer.fit
+    model, rows, here = fit.model, used_rows(fit.model, fit.data), fit._encoding.columns(at)
     values, terms = fit.params | model.fixed, model.parts[cause].coefficients
     shift = sum(values[slot] * (here[name] - rows.covariates[name]) for name, slot in terms.items())
-    counted = None if terms and model.effect != "time" else _steps(fit, np.exp(shift))
-    if counted is None:
-        return np.zeros(0), np.zeros(0)
-    own = counted.failures[:, cause]
-    alive = np.cumprod(np.append(1.0, 1 - own / counted.at_risk))
-    middles = (alive[1:] + alive[:-1]) / 2
-    shown = (own >= 0.5) & (counted.times > 0) & (middles > 0)
+    if (terms and model.effect != "time") or not np.all(np.isfinite(shift)):
+        return _Points(np.zeros(0), np.zeros(0))
+    moved = dataclasses.replace(
+        rows, **{end: getattr(rows, end) * np.exp(shift) for end in ("lower", "upper", "entry")}
+    )
+    given = coverage(moved).given
+    steps = observed(moved, cause_shares(fit, rows), given)
+    alive = steps.alone(cause)
+    if given:
+        alive = alive * drawer.curve(quantities.survival(np.array([given]), model.causes[cause], at=at)).estimate
+    # All of a window's failures have happened by its end.
+    heights = alive[1:] if np.any((rows.lower < rows.upper) & (rows.upper < np.inf)) else (alive[1:] + alive[:-1]) / 2
+    jumps = np.diff(steps.incidence, axis=0, prepend=0.0)
+    shown = (jumps[:, cause] > 0.1 * jumps.sum(axis=1)) & (steps.times > 0) & (heights > 1e-4) & (heights < 1)
     every = max(shown.sum() // 500, 1)
-    return counted.times[shown][::every], middles[shown][::every]
+    return _Points(steps.times[shown][::every], heights[shown][::every], steps.name("Kaplan-Meier"))

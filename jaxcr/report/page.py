@@ -8,28 +8,28 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-import numpy as np
-
 from jaxcr.bayes.posterior import Posterior
-from jaxcr.checks.goodness import goodness_of_fit
-from jaxcr.core import quantities
+from jaxcr.checks.observed import coverage
 from jaxcr.core.data import Setting
-from jaxcr.core.errors import DataError, FitError, InferenceWarning
-from jaxcr.core.quantities import Quantity
+from jaxcr.core.errors import DataError, InferenceWarning
 from jaxcr.fitting import summary
 from jaxcr.fitting.census import census
-from jaxcr.fitting.estimands import Targets
-from jaxcr.fitting.result import Fit, few_failures
-from jaxcr.fitting.summary import Cell
-from jaxcr.intervals.interval import VERBS, Interval, intervals
-from jaxcr.intervals.methods import default_method
-from jaxcr.report import curves
+from jaxcr.fitting.estimands import Targets, typical
+from jaxcr.fitting.levels import check_level
+from jaxcr.fitting.result import Fit, few_failures, fit_lines
+from jaxcr.intervals.interval import VERBS, Interval, Source, intervals, measurer_of
+from jaxcr.intervals.methods import find_method
+from jaxcr.report import analysis, curves
+from jaxcr.report.bands import Drawer
+from jaxcr.report.findings import extrapolation, findings, outside_the_data
+from jaxcr.report.residuals import residuals
+from jaxcr.report.rounding import rounded
 from jaxcr.resampling.bootstrap import Bootstrap
 from jaxcr.runtime.eager import eager
 from jaxcr.runtime.files import write_atomically
 from jaxcr.runtime.progress import doing
 
-_ROWS_SHOWN, _MOST_CHECKED = 200, 20_000
+_ROWS_SHOWN, _MOST_RESIDUAL_PLOTS = 200, 4
 
 
 @eager
@@ -43,117 +43,114 @@ def write_report(
     at: Mapping[str, Setting] | None = None,
     seed: int = 0,
 ) -> None:
-    """Write the data as read, the model and its assumptions, estimates, lives, fit checks and plots.
+    """Write one page: the findings, then the data, the model and its assumptions, estimates, checks and plots.
 
-    `targets`, `method` and `level` are as in `interval`, for the table of estimates. With covariates,
-    predictions are made `at` the values given, or else at each one's median or commonest level.
+    method: for every interval on the page. By default it is the one that the manual recommends for these data, and
+        a fit is resampled if that needs it.
+    targets, level: as in `interval`. The targets are those of the table of estimates.
+    at: the covariates' values to predict at; by default each one's median or commonest level.
+    seed: of any simulation.
 
     >>> import pathlib, tempfile, jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     cr.write_report(fit, pathlib.Path(folder, "report.html"))
     """
-    fit = source if isinstance(source, Fit) else source.fit
-    name = method or default_method(VERBS[type(source)])
-    render(fit, {name: intervals(source, targets, method=name, level=level)}, path, level, at, seed)
+    if type(source) not in VERBS:
+        raise DataError(f"a report needs a Fit, a Bootstrap or a Posterior, not {type(source).__name__}")
+    render({VERBS[type(source)]: source}, [method] if method else [], targets, path, level, at, seed)
 
 
-def typical(fit: Fit, at: Mapping[str, Setting] | None) -> dict[str, Setting]:
-    """`at`, completed by the median or the commonest level of each other covariate."""
-    data, values = fit.data, dict[str, Setting]()
-    for name in fit._encoding.variables:
-        column = (
-            name if name in data.covariates else next(c for c in data.covariates if c.casefold() == name.casefold())
-        )
-        seen, weight = data.covariates[column][data.weight > 0], data.weight[data.weight > 0]
-        if column in data.levels:
-            values[name] = data.levels[column][np.bincount(seen, weight).argmax()]
-        else:
-            values[name] = float(np.quantile(seen, 0.5, weights=weight, method="inverted_cdf"))
-    return values | dict(at or {})
-
-
+@eager
 def render(
-    fit: Fit,
-    estimates: Mapping[str, Sequence[Interval]],
+    sources: Mapping[str, Source],
+    methods: Sequence[str],
+    targets: Targets,
     path: str | os.PathLike[str],
     level: float,
     at: Mapping[str, Setting] | None,
     seed: int,
     notes: Sequence[str] = (),
 ) -> None:
+    """`sources` go by their verbs. Of several methods the table of estimates shows all, and the rest uses one."""
     import jinja2
 
-    at, causes = typical(fit, at), fit.model.causes
-    several = causes if len(causes) > 1 else ()
-
-    def wald(targets: Mapping[str, Quantity]) -> list[Interval]:
-        return intervals(fit, targets, level=level)
-
+    check_level(level)
+    richest = list(sources.values())[-1]
+    fit = richest if isinstance(richest, Fit) else richest.fit
+    general = [name for name in methods if name != "exact"]  # which applies to few targets
+    method = "calibrated" if "calibrated" in methods else general[0] if general else analysis.recommended(richest)
+    at, span = typical(fit, at), coverage(fit.data)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InferenceWarning)
-        names = {0.1: "B10 life", 0.5: "Median life"}
-        lives = wald({name: quantities.quantile(p, at=at) for p, name in names.items()})
-        gains = [
-            (cause, wald({name: quantities.quantile_without(p, cause, at=at) for p, name in names.items()}))
-            for cause in several
-        ]
-        shares = wald({cause: quantities.cause_probability(cause, at=at) for cause in several})
-        checks = _checks(fit, seed)
+        found = {
+            name: analysis.source_for(sources.get(find_method(name).source, fit), name, level, seed)
+            for name in dict.fromkeys([method, *methods])
+        }
+
+        def limits(name: str, wanted: Targets) -> list[Interval]:
+            return intervals(found[name], wanted, method=name, level=level, median=True)
+
+        questions = analysis.questions(fit, at, span.last)
+        measurer_of(found[method], method, questions.targets)  # which compile while the fit is checked
+        check = analysis.check(fit, seed)
+        figures = analysis.answer(questions, functools.partial(limits, method))
+        estimates = {name: limits(name, targets) for name in found}
+        slopes = {slot for part in fit.model.parts for slot in part.coefficients.values()} & set(fit.model.names)
+        effects = [row for row in estimates[method] if row.target in slopes]
         with doing("drawing the plots"):
-            plots = _plots(fit, at, level)
+            plots = _plots(found[method], method, at, level)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters["number"] = summary.number
+    environment.filters |= {"number": summary.number, "rounded": rounded}
+    source = found[method]
     page = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8")).render(
         fit=fit,
         counts=census(fit.data),
+        findings=list(findings(fit, figures, effects, check, span)),
+        cautions=[*fit.data.source.doubts, *outside_the_data(fit, at)],
         data_lines=summary.data_lines(fit.data),
-        model_lines=summary.model_lines(fit.model),
+        model_lines=summary.model_lines(fit.model) + ([] if source is fit else list(source._describe()[0].lines)),
         rows=summary.rows_in_words(fit.data, _ROWS_SHOWN),
         estimates=estimates,
-        few=few_failures(fit) if "calibrated" not in estimates else [],
+        method=method,
+        bayesian=isinstance(source, Posterior),
+        few=few_failures(fit) if method.startswith("wald") else [],
         percent=f"{100 * level:g}%",
         at=at,
-        last=float(
-            np.max(
-                fit.data.lower[fit.data.lower < np.inf],
-                initial=np.max(fit.data.upper[fit.data.upper < np.inf], initial=0),
-            )
-        ),
-        lives=lives,
-        gains=gains,
-        shares=shares,
+        span=span,
+        outside=functools.partial(extrapolation, span=span),
+        life_names=[name[0].upper() + name[1:] for name in analysis.LIVES],
+        figures=figures,
         notes=list(dict.fromkeys([*notes, *(str(w.message) for w in caught if w.category is InferenceWarning)])),
-        checks=checks,
+        check=check,
+        quality=fit_lines(fit)[-1][1],
         plots=plots,
     )
     write_atomically(path, page.encode())
 
 
-def _checks(fit: Fit, seed: int) -> list[list[Cell]] | str:
-    """The goodness-of-fit rows, or the reason that there are none."""
-    if fit.data.weight.sum() > _MOST_CHECKED:
-        return f"Not run for more than {_MOST_CHECKED:,} units: call goodness_of_fit yourself."
-    try:
-        return goodness_of_fit(fit, 499, seed=seed).reset_index().to_numpy().tolist()
-    except (FitError, DataError) as error:
-        return f"Not available: {error}."
-
-
-def _plots(fit: Fit, at: Mapping[str, Setting], level: float) -> list[tuple[str, str]]:
+def _plots(source: Source, method: str, at: Mapping[str, Setting], level: float) -> list[tuple[str, str]]:
     from matplotlib.figure import Figure
 
+    fit = source if isinstance(source, Fit) else source.fit
+    drawer = Drawer(source, method, level)
     drawings: dict[str, Callable[..., object]] = {
-        "Cumulative incidence": curves.incidence,
-        "Survival": curves.survival,
-        "Hazard by cause": curves.hazard,
-        "Weibull probability plot": curves.probability,
-        "Lognormal probability plot": functools.partial(curves.probability, paper="lognormal"),
+        "Cumulative incidence": functools.partial(curves.incidence, at=at),
+        "Survival": functools.partial(curves.survival, at=at),
+        "Hazard by cause": functools.partial(curves.hazard, at=at),
+        "Weibull probability plot": functools.partial(curves.probability, at=at),
+        "Lognormal probability plot": functools.partial(curves.probability, paper="lognormal", at=at),
     }
+    if variables := fit._encoding.variables:
+        drawings["Residuals"] = residuals
+        for name in variables[:_MOST_RESIDUAL_PLOTS]:
+            drawings[f"Residuals against {name}"] = functools.partial(residuals, against=name)
     images = []
     for caption, draw in drawings.items():
-        figure, content = Figure(figsize=(5.8, 3.9), layout="constrained"), io.BytesIO()
-        draw(fit, figure.subplots(), at=at, level=level)
+        figure, content = Figure(figsize=(5.8, 3.9)), io.BytesIO()
+        figure.subplots_adjust(left=0.15, right=0.97, bottom=0.12, top=0.88)  # quicker than a layout engine
+        # Bars on the incidences would take as long as the rest of the page, and the shares have their limits.
+        draw(drawer._replace(bars=caption == "Survival"), figure.subplots())
         figure.savefig(content, format="svg", metadata={"Date": None, "Creator": None})
         images.append((caption, base64.b64encode(content.getvalue()).decode()))
     return images

@@ -6,13 +6,14 @@ import numpy as np
 
 from jaxcr.core.errors import DataError
 from jaxcr.fitting.batches import Fits
-from jaxcr.fitting.estimands import Estimand, Targets, bind_targets
-from jaxcr.fitting.levels import check_level, normal_reach
+from jaxcr.fitting.estimands import Estimand, Targets, targets_of
+from jaxcr.fitting.levels import normal_reach
 from jaxcr.fitting.measuring import Measurer
 from jaxcr.fitting.profile import Profile
 from jaxcr.fitting.result import Fit
-from jaxcr.intervals.interval import intervals
+from jaxcr.intervals.interval import Source, intervals
 from jaxcr.report import style
+from jaxcr.report.bands import Drawer
 from jaxcr.resampling.bootstrap import Bootstrap
 from jaxcr.runtime.eager import eager
 from jaxcr.studies.study import Study
@@ -22,14 +23,14 @@ if TYPE_CHECKING:
 
 
 def _one(fit: Fit, target: Targets) -> Estimand:
-    estimands = bind_targets(fit.model, fit._encoding, fit.model.names[:1] if target is None else target)
+    estimands = targets_of(fit, fit.model.names[:1] if target is None else target)
     if len(estimands) != 1:
         raise DataError("this plot shows one target at a time")
     return estimands[0]
 
 
 @eager
-def profile(fit: Fit, target: Targets = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+def profile(fit: Source, target: Targets = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """The profile log-likelihood of a target, by default the first parameter, beside Wald's parabola.
 
     ax: matplotlib axes to draw on; by default new ones.
@@ -40,7 +41,7 @@ def profile(fit: Fit, target: Targets = None, ax: "Axes | None" = None, *, level
     >>> cr.plot.profile(fit, "2.rate").get_xlabel()
     '2.rate'
     """
-    check_level(level)
+    fit = Drawer.of(fit, None, level).fit
     ax, estimand, fits, reach = style.axes(ax), _one(fit, target), Fits.of(fit), normal_reach(level)
     measurer = Measurer(fit.model, order=2)
     [((estimate,), (error,))] = fits.estimates(measurer, [estimand.target])

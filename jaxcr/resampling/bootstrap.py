@@ -112,7 +112,8 @@ def bootstrap(
 
 def can_simulate(fit: Fit) -> bool:
     counts = census(fit.data)
-    return fit.data.scheme is not None or (not counts.windows and counts.units <= samplers.MAX_SIMULATED)
+    whole = bool(np.all(fit.data.weight == np.round(fit.data.weight)))
+    return fit.data.scheme is not None or (whole and not counts.windows and counts.units <= samplers.MAX_SIMULATED)
 
 
 def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> Replicates:

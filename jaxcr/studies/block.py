@@ -1,6 +1,6 @@
 """One block of a study: simulate samples, fit them, and build every interval."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from jax import lax
 from jaxcr.bayes.credible import Posteriors
 from jaxcr.bayes.posterior import NOT_CONJUGATE, conjugate
 from jaxcr.core.coordinates import Coordinates
-from jaxcr.core.data import Data
+from jaxcr.core.data import Columns, Data
 from jaxcr.core.errors import FitError, Status
 from jaxcr.core.families.record import Params
 from jaxcr.core.model import Model
@@ -63,6 +63,7 @@ class Job:
     level: float
     seed: int
     drop_lacking: bool
+    columns: tuple[Columns, ...]  # of each design's units
 
     def needs(self, source: str) -> bool:
         return any(METHODS[name].source == source for name in self.methods)
@@ -82,9 +83,12 @@ class Job:
     def _brief(self, cost: int) -> bool:
         return self.replicates * cost <= 200_000
 
+    def _sampler(self, design: int) -> Rerun:
+        return replace(rerun(self.schemes[design]), columns=self.columns[design])
+
     def draw(self, design: int, indices: np.ndarray) -> tuple[Data, np.ndarray]:
         """The samples, each redrawn until it has a failure known to be from every cause."""
-        sampler = rerun(self.schemes[design])
+        sampler = self._sampler(design)
         shared, units = (sampler, self.params, stream(self.seed, design)), self.schemes[design].n
         data, redrawn = map_groups(_draw, (self.model,), [Group(shared, indices)], units, brief=self._brief(units))
         if redrawn.max() >= _MOST_REDRAWS:
@@ -100,7 +104,7 @@ class Job:
         data, redrawn = self.draw(design, indices)
         fits = self._fit(self.schemes[design], data)
         streams = [stream(self.seed, design, int(index)) for index in indices]
-        samplers = [rerun(self.schemes[design])] * len(indices)
+        samplers = [self._sampler(design)] * len(indices)
         samples = self.replicates * len(self.schemes)
         replicates = None
         if self.needs("bootstrap"):
@@ -155,7 +159,7 @@ class Job:
 
 def _draw(model: Model, shared: tuple[Rerun, Params, Stream], index: Array) -> tuple[Data, Scalar]:
     sampler, params, words = shared
-    life = true_laws(model, params)
+    life = true_laws(model, params, sampler.columns)
     attempt = jax.jit(lambda count: sampler.run(jax.random.fold_in(key_of(words, index), count), life))
 
     def retry(state: tuple[Array, Data, Array]) -> tuple[Array, Data, Array]:

@@ -12,14 +12,14 @@ from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Params
 from jaxcr.core.lifetimes import complete
 from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import pick
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.fitting import summary
 from jaxcr.fitting.binding import ModelSpec
 from jaxcr.fitting.estimands import Targets, bind_targets
-from jaxcr.fitting.formula import Encoding
 from jaxcr.fitting.levels import check_level
 from jaxcr.fitting.measuring import values_at
-from jaxcr.fitting.truth import model_for, true_values
+from jaxcr.fitting.truth import model_for, planned
 from jaxcr.intervals.interval import check_lacking
 from jaxcr.intervals.methods import find_method
 from jaxcr.runtime.eager import check_count, eager, warn
@@ -77,6 +77,7 @@ def study(
     lacking: str = "keep",
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    covariates: Any = None,
 ) -> Study:
     """Simulate each design, fit every sample and judge the intervals against the truth.
 
@@ -84,6 +85,7 @@ def study(
     A sample that lacks a cause is redrawn, and counted. `bootstrap` is the number of parametric
     replicates nested in each sample, and `lacking` is as in `interval`.
 
+    covariates: a dict or a frame with a value for each unit, or a pattern that is repeated. Every sample has them.
     executor: a `dask.distributed.Client`. The table is the same with or without one.
     checkpoint: a folder for finished blocks. Run the same study again to resume it.
 
@@ -100,13 +102,15 @@ def study(
     names = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
     if not designs or not names:
         raise DataError("a study needs at least one scheme and one method")
-    values = true_values(model, params, *designs.values())
+    truth = planned(model, params, list(designs.values()), covariates)
+    model = truth.model
     nested = "bootstrap" in {find_method(name).source for name in names}
     job = Job(
         model=model,
-        params=values,
+        params=truth.params,
+        columns=tuple(truth.columns),
         schemes=tuple(designs.values()),
-        estimands=tuple(bind_targets(model, Encoding(), targets)),
+        estimands=tuple(bind_targets(model, truth.encoding, targets, truth.units)),
         methods=names,
         replicates=check_count("replicates", replicates, 2, 10_000_000),
         bootstrap=check_count("bootstrap", bootstrap, 1, 1_000_000) if nested else 0,
@@ -151,10 +155,10 @@ def _run(job: Job, blocks: Sequence[tuple[int, int]]) -> Iterator[tuple[tuple[in
 
 def _truths(job: Job, nudge: float = 0.0) -> list[float]:
     model = job.model
-    coordinates = Coordinates(np.zeros(()), {}, np.ones(len(model.names)))
+    coordinates = Coordinates(np.zeros(()), dict.fromkeys(model.covariates, np.zeros(())), np.ones(len(model.names)))
     x = np.asarray(point_of(model, coordinates, complete(model, job.params, float)))
     x = (x + nudge * np.arange(1, len(x) + 1))[None, None]
-    charts = Coordinates(np.zeros(1), {}, coordinates.steps[None])
+    charts = pick(coordinates, None)
     return [float(b.link.natural(values_at(model, b.target, charts, x), np)[0, 0]) for b in job.estimands]
 
 
@@ -177,4 +181,7 @@ def _probes(job: Job, truths: list[float]) -> list[float]:
         data, _ = job.draw(design, np.arange(min(job.block_size, job.replicates)))
         times = np.where(data.lower < np.inf, data.lower, 0.0)
         probes += [float(np.sum(data.weight * times)), float(np.sum(data.weight * data.candidates[..., 0]))]
+        probes += [
+            float(np.arange(1, len(x) + 1) @ np.reshape(x, (len(x), -1))[:, 0]) for x in job.columns[design].values()
+        ]
     return probes

@@ -64,7 +64,7 @@ def test_pooled_causes_give_scipys_kaplan_meier():
 
 
 def test_overlapping_windows_have_no_aalen_johansen_estimate():
-    with pytest.raises(cr.DataError, match="line 2: this window overlaps"):
+    with pytest.raises(cr.DataError, match=r"line 2: this window overlaps.*turnbull"):
         cr.aalen_johansen(made_up("left_censored_truncated"))
 
 

@@ -1,12 +1,13 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import special
+from scipy import integrate, special, stats
 
 import jaxcr as cr
 from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.target import Target
-from tests.helpers import TRUTH, WEIBULL
+from tests.helpers import TRUTH, WEIBULL, field_table
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -77,9 +78,49 @@ def test_a_cause_at_its_limit_of_no_hazard_never_strikes():
     x, alive = np.array([-1, np.log(0.3), 2, 0]), np.array([True, False])
 
     def value(q):
-        target = Target(np.float64(q.argument), {}, q.marked_causes(model), q.measure)
+        target = Target(quantity=q.bind(model, lambda _: ({}, None)))
         return q.link.natural(jax.jit(lambda x: target.value(model, coordinates, x, alive))(x))
 
     assert value(cr.survival(np.inf)) == pytest.approx(np.exp(-0.3))
     assert value(cr.hazard(1e40, 2)) == 0  # where its curve has long overflowed
     assert value(cr.mean_life(2)) == value(cr.quantile(0.5, 2)) == value(cr.quantile(0.9)) == np.inf
+
+
+@pytest.mark.usefixtures("x64")
+def test_conditional_restricted_and_removed_quantities_against_plain_integrals():
+    model = cr.Model({"a": "weibull", "b": "lognormal", "c": "exponential"}, ["a", "b", "c"])
+    params = {"a.shape": 0.7, "a.scale": 4.0, "b.mu": 1.0, "b.sigma": 0.5, "c.rate": 0.1}
+    a, b, c = stats.weibull_min(0.7, scale=4), stats.lognorm(0.5, scale=np.e), stats.expon(scale=10)
+
+    def alive(t):
+        return a.sf(t) * b.sf(t) * c.sf(t)
+
+    def area(function, low, high):
+        return integrate.quad(function, low, high, epsabs=1e-12)[0]
+
+    wanted = {
+        cr.survival(3, given=1): alive(3) / alive(1),
+        cr.incidence("b", 3, given=1): area(lambda t: b.pdf(t) * a.sf(t) * c.sf(t), 1, 3) / alive(1),
+        cr.incidence("b", 3, without="a"): area(lambda t: b.pdf(t) * c.sf(t), 0, 3),
+        cr.mean_life(given=2) - 2: area(alive, 2, np.inf) / alive(2),
+        cr.quantile(1 - alive(3) / alive(1), given=1): 3,
+        cr.restricted_mean(3): area(alive, 0, 3),
+        cr.time_lost("a", 3): area(lambda t: (3 - t) * a.pdf(t) * b.sf(t) * c.sf(t), 0, 3),
+        cr.survival(3, without=["a", "c"]) / cr.survival(3): b.sf(3) / alive(3),
+    }
+    np.testing.assert_allclose([each(model, params) for each in wanted], list(wanted.values()), rtol=1e-8)
+
+
+def test_an_averaged_contrast_is_the_mean_of_the_rows_and_any_method_takes_it():
+    table = pd.DataFrame(field_table(3, 60))
+    fit = cr.fit(cr.read(table), "exponential", formula="age + site")
+    south, north = (cr.survival(2, at={"site": site}, average=True) for site in ("south", "north"))
+    rows = [cr.interval(fit, cr.survival(2, at=table.assign(site=site)))["estimate"] for site in ("south", "north")]
+    wald, profile = (cr.interval(fit, south - north, method=method).iloc[0] for method in ("wald", "profile"))
+    assert wald["estimate"] == pytest.approx(rows[0].mean() - rows[1].mean())
+    np.testing.assert_allclose(profile, wald, atol=0.03)
+    for at in (table.iloc[0], [{"age": table.age[0], "site": table.site[0]}]):
+        assert (
+            cr.interval(fit, cr.survival(2, at=at)).index[0]
+            == f"survival(2 | age={table.age[0]}, site={table.site[0]})"
+        )

@@ -4,8 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 
 import jaxcr as cr
+from jaxcr.intervals.interval import Interval
+from jaxcr.report.rounding import rounded
 
 HOSTILE = ["<script>alert(1)</script>", r"=$\bad{$ & [bold]_50%"]
 
@@ -56,10 +59,64 @@ def test_the_report_is_self_contained_complete_and_inert(fit, tmp_path):
     assert "<script" not in page + fit._repr_html_()
     assert "&lt;script&gt;" in page
     assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 5
-    for value in (-np.log(0.9) * 27688 / 37, np.log(2) * 27688 / 37, np.log(2) * 27688 / 15):
-        assert f"<td>{value:.5g}</td>" in page
-    assert "59.5%" in page
-    assert "poor fit" in page
+    half = cr.interval(fit, cr.quantile(0.5), method="profile").iloc[0]
+    shown = re.search(r"Half fail by 520 \((\d+) to (\d+)\)", page)  # log 2 * 27688 / 37, to the interval's precision
+    np.testing.assert_allclose(np.array(shown.groups(), float), half[1:], rtol=0.08)
+    assert re.search(r"by the end of the data: 59% \(4\d% to 7\d%\)", page)  # 22 of 37
+    assert re.search(r"by a factor of 2\.\d+ \(1\.\d+ to [34]\.\d+\)", page)  # 37 / 15
+    assert re.search(r"fits poorly.* Try (weibull|gompertz|log\w+), whose AIC is lower", page)
+    assert "95% calibrated" in page
+    assert "Wald" not in page
+
+
+def test_a_posteriors_report_names_its_prior_and_holds_no_other_estimates(hybrid_exponential, tmp_path):
+    cr.write_report(cr.posterior(hybrid_exponential, {"rate": (10, 30_000)}), path := tmp_path / "report.html")
+    page = path.read_text()
+    assert "gamma(shape 10, rate 30000)" in page
+    assert f"Half fail by {round(np.log(2) / stats.gamma.median(57, scale=1 / 57688), -1):.0f} (" in page
+    assert not re.search("Wald|Standard error|calibrated", page)
+
+
+def test_bands_come_from_the_source_that_is_given(hybrid_exponential):
+    band = drawn(cr.plot.hazard, cr.posterior(hybrid_exponential)).collections[0].get_paths()[0].vertices[:, 1]
+    np.testing.assert_allclose([band.min(), band.max()], stats.gamma.ppf([0.025, 0.975], 22) / 27688, rtol=0.06)
+    boot = cr.bootstrap(hybrid_exponential, 199)
+    band = drawn(cr.plot.hazard, boot).collections[0].get_paths()[0].vertices[:, 1]
+    np.testing.assert_allclose([band.min(), band.max()], np.sort(boot.estimates["1.rate"])[[4, 194]])
+
+
+def test_when_all_enter_late_the_curve_and_its_steps_start_from_the_same_age():
+    random = np.random.default_rng(0)
+    entry = random.uniform(1, 1.5, 600)
+    fit = cr.fit(cr.read({"time": entry + random.exponential(1, 600), "entry": entry}), "exponential")
+    curve, steps = drawn(cr.plot.survival, fit).lines
+    assert np.abs(np.interp(curve.get_xdata(), *steps.get_data()) - curve.get_ydata()).max() < 0.1
+
+
+def test_groups_have_their_own_steps_and_residuals_show_an_omitted_covariate():
+    random = np.random.default_rng(0)
+    group = np.repeat([0.0, 1.0], 200)
+    times = random.exponential(1 + 2 * group)
+    fit = cr.fit(cr.read({"time": times, "g": group}, status=False), "exponential")
+    assert drawn(cr.plot.survival, fit, by="g").lines[1].get_xdata()[-1] == times[:200].max()
+    means = drawn(cr.plot.residuals, fit, against="g").lines[0].get_ydata()
+    np.testing.assert_allclose(means.astype(float), 1 - times.reshape(2, -1).mean(axis=1) / times.mean())
+    np.testing.assert_allclose(
+        drawn(cr.plot.residuals, fit).lines[0].get_xdata()[1:], np.sort(times)[:-1] / times.mean()
+    )
+
+
+@pytest.mark.parametrize(
+    ("row", "wanted"),
+    [
+        ((2718.28, 1234.56, 98765.4), "2,700 (1,200 to 99,000)"),
+        ((1000.12345, 1000.1, 1000.15), "1,000.123 (1,000.100 to 1,000.150)"),
+        ((5.0, 0.00312, np.inf), "5.0 (0.0031 to infinity)"),
+        ((-0.0123, -0.456, 0.431), "-0.01 (-0.46 to 0.43)"),
+    ],
+)
+def test_figures_keep_the_digits_that_their_interval_supports(row, wanted):
+    assert str(rounded(Interval("", *row))) == wanted
 
 
 @pytest.mark.parametrize(

@@ -132,7 +132,7 @@ def test_the_field_bootstrap_keeps_each_groups_own_stopping_time():
     lives, ends = np.random.default_rng(0).exponential(1, 400), np.repeat([0.2, 3.0], 200)
     data = cr.read({"time": np.minimum(lives, ends), "status": lives < ends, "x": 1.0 * (ends > 1)})
     fit = cr.fit(data, "exponential", formula="x")
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), np.errstate(all="ignore"):
         replicate = draw(fit, 1, 0, "parametric").origin(0).replicate(fit.model, 0)
     censored = np.asarray(replicate.upper) == np.inf
     np.testing.assert_array_equal(np.asarray(replicate.lower)[censored], ends[censored])

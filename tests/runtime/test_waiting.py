@@ -62,7 +62,8 @@ def test_ctrl_c_is_heard_while_xla_is_still_compiling(monkeypatch):
     finish, usual = threading.Event(), jax.stages.Lowered.compile
 
     def slow(lowered):
-        os.kill(os.getpid(), signal.SIGINT)
+        if not finish.is_set():  # a Ctrl-C that comes as the thread starts leaves the work to be done again
+            os.kill(os.getpid(), signal.SIGINT)
         finish.wait(PATIENCE)
         return usual(lowered)
 

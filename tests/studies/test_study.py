@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxcr as cr
 from jaxcr.runtime.progress import reporting
@@ -185,3 +185,11 @@ def test_a_family_that_is_not_what_it_declares_is_not_simulated():
 
     with pytest.raises(cr.FitError, match="cause 1: H is not proportional"):
         cr.study(mistaken, {"shape": 2, "1.scale": 3e6, "2.scale": 5e6}, S.Complete(20))
+
+
+def test_a_study_with_covariates_has_the_errors_of_two_exponential_samples():
+    truth, scheme = {"a.rate": 2.0, "a:group[T.new]": 0.5}, cr.schemes.Complete(20)
+    targets = ["a:group[T.new]", cr.survival(1, average=True)]
+    table = cr.study("exponential", truth, scheme, covariates={"group": ["new", "last"]}, targets=targets).table
+    assert table["variance"][0] == pytest.approx(2 * special.polygamma(1, 10), abs=4 * table["variance_se"][0])
+    assert table["truth"][1] == pytest.approx((np.exp(-2) + np.exp(-2 * np.exp(-0.5))) / 2)

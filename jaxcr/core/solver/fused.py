@@ -158,7 +158,7 @@ def held_maximum(
         return objective.expand(model, rows, coordinates, x, mode=Mode.UNROLLED)
 
     def gap(x: Vector, _: Lanes) -> Expansion:
-        mode = Mode.UNROLLED if target.measure is None else Mode.FORWARD
+        mode = Mode.UNROLLED if target.quantity is None else Mode.FORWARD
         return expand(lambda x: target.value(model, coordinates, x) - value, x, mode)
 
     return maximise_on_surface(loglik, gap, start, rows.failures.sum(), tolerance)

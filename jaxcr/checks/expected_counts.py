@@ -1,0 +1,89 @@
+"""A check for any kind of row: the failures seen by each time, less those that the model expects.
+
+A row counts for its fitted chance of having failed by then, given what was seen of it. That is one step of
+Turnbull's iteration from the fitted curve, and it leaves the curve where it was only if the data agree. The law of
+the gap is Gaussian, with the covariance of the rows' own gaps once their scores are regressed out, as in Lin, Wei
+and Ying (1993). So nothing is refitted, and the inspection times need not be known.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.core.cells import LEAD_IN, NODES, Cells, cells
+from jaxcr.core.data import Data, take
+from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import Array
+from jaxcr.core.rows import unit_columns
+from jaxcr.fitting import row_wise
+from jaxcr.fitting.attribution import cause_shares
+from jaxcr.fitting.binding import used_rows
+from jaxcr.fitting.result import Fit
+from jaxcr.fitting.row_wise import Fitted
+
+_MOST_TIMES, _ROWS_AT_ONCE = 30, 20_000
+_NO_GAP = 1e-8  # as when the model has a parameter for each cell of a table
+
+
+class Distances(NamedTuple):
+    """For all causes together, and then for each if there are several."""
+
+    observed: np.ndarray
+    simulated: np.ndarray  # replicates by curves
+
+
+def distances(fit: Fit, replicates: int, random: np.random.Generator) -> Distances:
+    rows = used_rows(fit.model, fit.data)
+    times, shares = _times(rows), cause_shares(fit, rows)
+    parts = [slice(first, first + _ROWS_AT_ONCE) for first in range(0, len(shares), _ROWS_AT_ONCE)]
+    gaps = np.concatenate([_gaps(fit, take(rows, part), shares[part], times) for part in parts])
+    if len(fit.model.causes) > 1:
+        gaps = np.concatenate([gaps.sum(axis=1, keepdims=True), gaps], axis=1)
+    observed = np.abs(np.tensordot(rows.weight, gaps, 1)).max(axis=1) / rows.weight.sum()
+    left, root = gaps.reshape(len(gaps), -1), np.sqrt(rows.weight)[:, None]
+    if fit.params:
+        scores = row_wise.scores(fit.model, fit._fitted, rows)
+        left = left - scores @ np.linalg.lstsq(root * scores, root * left, rcond=1e-10)[0]
+    factor = np.linalg.qr(root * left, mode="r") / rows.weight.sum()
+    draws = random.standard_normal((replicates, len(factor))) @ factor
+    simulated = np.abs(draws).reshape(replicates, *gaps.shape[1:]).max(axis=2)
+    return Distances(np.where(observed < _NO_GAP, 0.0, observed), simulated)
+
+
+def _times(rows: Data) -> np.ndarray:
+    """The inspections, or quantiles of the times at which failures were seen."""
+    seen = np.concatenate([rows.lower, rows.upper])
+    weight = np.tile(np.where(rows.upper < np.inf, rows.weight, 0.0), 2)
+    inside = (seen > 0) & (seen < np.inf)
+    if len(distinct := np.unique(seen[inside])) <= _MOST_TIMES:
+        return distinct
+    shares = np.linspace(0, 1, _MOST_TIMES + 1)[1:]
+    return np.unique(np.quantile(seen[inside], shares, weights=weight[inside], method="inverted_cdf"))
+
+
+def _gaps(fit: Fit, rows: Data, shares: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Rows by causes by times: the chance of having failed by then given the row, less that given only its entry."""
+    own = np.column_stack([rows.entry, rows.lower, rows.upper])
+    own = np.where((own > 0) & (own < np.inf), own, times[-1])
+    common = np.concatenate([times[0] * LEAD_IN, times])
+    edges = np.sort(np.column_stack([np.tile(common, (len(own), 1)), own]), axis=1)
+    cost = edges.shape[1] * NODES * max(family.nodes for family in fit.model.families)
+    found = row_wise.by_row(_cells, fit.model, fit._fitted, rows, edges, cost=cost)
+    places = np.sum(edges[:, None, :] <= times[None, :, None], axis=2)[:, None, :] - 1
+
+    def failing(after: np.ndarray, until: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For a unit alive at `after`: by each of the times, and by `until`, beyond which nothing is counted."""
+        opening = np.column_stack([np.zeros(len(edges)), found.level[:, :-1]])
+        start = np.where(edges <= after[:, None], found.level, 0.0).max(axis=1, keepdims=True)
+        alive = np.where((edges > after[:, None]) & (edges <= until[:, None]), np.exp(start - opening), 0.0)
+        sums = np.cumsum(alive[:, None, :] * found.chances, axis=2)
+        return np.take_along_axis(sums, places, axis=2), sums[:, :, -1:]
+
+    so_far, in_all = failing(rows.lower, rows.upper)
+    timing = np.where((rows.lower == rows.upper)[:, None, None], rows.upper[:, None, None] <= times, so_far / in_all)
+    seen = np.where((rows.upper == np.inf)[:, None, None], so_far, shares[:, :, None] * np.nan_to_num(timing))
+    return seen - failing(rows.entry, np.full(len(edges), np.inf))[0]
+
+
+def _cells(model: Model, fitted: Fitted, row: Data, edges: Array) -> Cells:
+    return cells(fitted.laws(model, unit_columns(model, row, float)), edges)

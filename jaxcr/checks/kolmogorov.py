@@ -1,0 +1,147 @@
+"""Kolmogorov-Smirnov distances for exact and right-censored times, with their law by parametric bootstrap."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.checks.expected_counts import Distances
+from jaxcr.checks.nonparametric import enough_at_risk
+from jaxcr.core.coordinates import Coordinates, laws_at
+from jaxcr.core.data import Data, with_kinds
+from jaxcr.core.errors import Status
+from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import ByCause, ByRow, Key, Scalar, Vector, pick
+from jaxcr.core.numerics.elementary import log_sum, total
+from jaxcr.core.solver.solution import Solution
+from jaxcr.fitting.likelihoods import Likelihoods, Sample
+from jaxcr.fitting.result import Fit
+from jaxcr.resampling.bootstrap import draw
+from jaxcr.resampling.replicates import Replicates
+from jaxcr.resampling.samplers import Sampler
+from jaxcr.runtime.programs import Kernel, lanes_within
+from jaxcr.runtime.xla import Effort
+
+_MANY_TIES = 0.05  # as a share of the failures; fewer hardly move the distance
+
+
+def distances(fit: Fit, replicates: int, seed: int) -> list[Distances]:
+    """One set of them or, for rounded times, one for each way that they may have been rounded."""
+    drawn, step = draw(fit, replicates, seed, "parametric"), rounding_step(fit.data)
+    [observed] = _distances(drawn.fits.likelihoods, drawn.fits.solved.solution, step is not None)
+    if step is None:
+        return [Distances(observed, _simulated(drawn, False))]
+    samplers = [Rounded(drawn.samplers[0], np.float64(step), np.float64(shift)) for shift in (0.5, 0.0)]
+    ways = [Replicates(drawn.fits, [sampler], drawn.streams, replicates) for sampler in samplers]
+    return [Distances(observed, _simulated(each, True)) for each in ways]
+
+
+def _simulated(drawn: Replicates, rounded: bool) -> np.ndarray:
+    """NaN for a replicate with no maximum."""
+    refits = drawn.solved.solution
+    found = drawn.map(lambda chunk, each: _distances(each, pick(refits, chunk.indices), rounded), "Checking the fit")
+    return np.where(refits.status[:, None] <= Status.NO_FAILURES, found, np.nan)
+
+
+def rounding_step(data: Data) -> float | None:
+    """The grid that failure times lie on, if many of them are tied: the usual gap between a tie and its neighbour."""
+    failed = (data.lower == data.upper) & (data.upper < np.inf) & (data.weight > 0)
+    times, index = np.unique(data.lower[failed], return_inverse=True)
+    repeats = np.maximum(np.bincount(index, data.weight[failed]) - 1, 0)
+    if len(times) < 2 or repeats.sum() < max(_MANY_TIES * data.weight[failed].sum(), 3):
+        return None
+    gaps = np.diff(times)
+    nearest = np.minimum(np.append(np.inf, gaps), np.append(gaps, np.inf))
+    return float(np.quantile(nearest, 0.25, weights=repeats, method="inverted_cdf"))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rounded:
+    """Another sampler's failure times, on a grid."""
+
+    sampler: Sampler
+    step: Scalar
+    shift: Scalar  # 0.5 rounds to the nearest point, and 0 upwards
+
+    def draw(self, key: Key, model: Model, coordinates: Coordinates, x: Vector) -> Data:
+        data = self.sampler.draw(key, model, coordinates, x)
+        earliest = jnp.floor(data.entry / self.step + 1e-9) + 1
+        time = self.step * jnp.maximum(jnp.ceil(data.lower / self.step - self.shift), earliest)
+        failed = (data.lower == data.upper) & (data.weight > 0)
+        return with_kinds(
+            data, data.kinds, lower=jnp.where(failed, time, data.lower), upper=jnp.where(failed, time, data.upper)
+        )
+
+
+class _Residuals(NamedTuple):
+    """Each row on the scale of a fitted cumulative hazard, where the fitted survival curve is exp(-level)."""
+
+    exit: ByRow
+    entry: ByRow
+    failures: ByRow
+
+
+def _distances(likelihoods: Likelihoods, solution: Solution, rounded: bool) -> np.ndarray:
+    """Samples by curves: all causes together, then each alone if there are several."""
+    model, rows = likelihoods.model, likelihoods.samples.rows
+    cost = rows.exact.shape[1] * max(family.nodes for family in model.families)
+    lanes = lanes_within(8192, cost) if likelihoods.many else 1
+    effort = Effort.LIGHT if likelihoods.many and cost > 512 else Effort.NONE
+    kernel = Kernel(_residuals, model, lanes=lanes, effort=effort, what="the residuals")
+    weight = np.maximum(rows.at_lower, rows.exact)
+    curves = kernel(None, likelihoods.samples, solution.x, solution.alive)
+    return np.column_stack([_distance(curve, weight, rows.kinds.entry, rounded) for curve in curves])
+
+
+def _residuals(model: Model, _: None, sample: Sample, x: Vector, alive: ByCause) -> list[_Residuals]:
+    rows = sample.rows
+    life = laws_at(model, sample.coordinates, x, rows.columns, alive)
+    exits, logs = life.cumulatives(rows.lower), life.log_hazards(rows.lower)
+    entries = [0 * each for each in exits]
+    if rows.entry is not None:
+        entries = [jnp.where(rows.entry.weight > 0, each, 0.0) for each in life.cumulatives(rows.entry.time)]
+    curves = [_Residuals(total(exits), total(entries), rows.exact)]
+    if len(model.causes) > 1:
+        either = log_sum(logs, rows.among)
+        for left, entered, member, log in zip(exits, entries, rows.among, logs, strict=True):
+            curves.append(_Residuals(left, entered, rows.exact * jnp.where(member, jnp.exp(log - either), 0.0)))
+    return curves
+
+
+def _distance(curve: _Residuals, weight: np.ndarray, late: bool, rounded: bool) -> np.ndarray:
+    """For each sample, the largest gap between the Kaplan-Meier curve of the residuals and exp(-level).
+
+    With late entry both are conditional on reaching the level at which enough units are at risk. A rounded time
+    stands for failures on either side of it, so there the fitted curve should cross the middle of the step.
+    """
+    order = np.lexsort((-curve.failures, curve.exit))
+    levels, failed, present = (np.take_along_axis(each, order, 1) for each in (curve.exit, curve.failures, weight))
+    at_risk, start = np.cumsum(present[:, ::-1], axis=1)[:, ::-1], np.zeros((len(levels), 1))
+    if late:
+        # A unit that enters at 0 is at risk even at a level that has underflowed.
+        waiting = map(_not_yet_entered, curve.entry, weight, np.maximum(levels, 1e-300))
+        at_risk = at_risk - np.array(list(waiting))
+        start = np.array(list(map(enough_at_risk, curve.exit, curve.entry, weight)))[:, None]
+        failed, present = failed * (levels >= start), present * (levels >= start)
+    after = np.cumprod(1 - np.where(failed > 0, failed / np.maximum(at_risk, failed), 0.0), axis=1)
+    before, fitted = np.column_stack([np.ones(len(after)), after[:, :-1]]), np.exp(start - levels)
+    if rounded:
+        before = after = _middles(levels, before, after)
+    return np.where(present > 0, np.maximum(np.abs(after - fitted), np.abs(before - fitted)), 0.0).max(axis=1)
+
+
+def _middles(levels: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Halfway down the whole step that tied rows make together."""
+    new = np.diff(levels, axis=1, prepend=-1.0, append=np.inf) > 1e-9 * np.column_stack([levels, levels[:, -1]])
+    top = np.minimum.accumulate(np.where(new[:, :-1], before, 1.0), axis=1)
+    bottom = np.maximum.accumulate(np.where(new[:, 1:], after, 0.0)[:, ::-1], axis=1)[:, ::-1]
+    return (top + bottom) / 2
+
+
+def _not_yet_entered(entries: np.ndarray, weight: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    arrival = np.argsort(entries)
+    entered = np.append(0.0, np.cumsum(weight[arrival]))
+    return weight.sum() - entered[np.searchsorted(entries[arrival], levels)]

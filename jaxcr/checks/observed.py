@@ -1,0 +1,54 @@
+"""What the data say without a model, in the form that plots set beside a fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.checks.nonparametric import enough_at_risk, from_age, steps
+from jaxcr.checks.turnbull import masses
+from jaxcr.core.data import Data, take
+from jaxcr.core.errors import DataError
+
+
+class Coverage(NamedTuple):
+    """The ages that the data speak of. Outside them the model extrapolates."""
+
+    given: float  # from which enough units are at risk; 0 unless they enter late
+    first: float  # the first failure from then on
+    last: float
+
+
+def coverage(data: Data) -> Coverage:
+    rows = take(data, data.weight > 0)
+    exits = np.where(rows.upper < np.inf, rows.upper, rows.lower)
+    given = enough_at_risk(exits, rows.entry, rows.weight) if rows.kinds.entry else 0.0
+    last = float(np.max(exits[exits < np.inf], initial=0))
+    return Coverage(given, float(np.min(rows.upper[rows.upper > given], initial=last)), last)
+
+
+class Observed(NamedTuple):
+    """Cumulative incidences, times by causes, for units that reach some age."""
+
+    times: np.ndarray
+    incidence: np.ndarray
+    turnbulls: bool
+
+    def name(self, usual: str) -> str:
+        return "Turnbull" if self.turnbulls else usual
+
+    def alone(self, cause: int) -> np.ndarray:
+        """The survival from one cause, with the others as censoring: at the start, and after each time."""
+        before = 1 - np.append(0.0, self.incidence.sum(axis=1))[:-1]
+        jumps = np.diff(self.incidence[:, cause], prepend=0.0)
+        return np.cumprod(np.append(1.0, 1 - np.minimum(np.where(before > 1e-12, jumps / before, 0.0), 1)))
+
+
+def observed(rows: Data, shares: np.ndarray, given: float) -> Observed:
+    """`shares` splits each failed row among the causes."""
+    try:
+        counted = steps(from_age(rows, given), shares)
+        return Observed(counted.times, counted.incidence()[0], False)
+    except DataError:  # the order of the failures is not known
+        found = masses(rows, shares)
+        times = np.unique(found.closes[(found.closes > given) & (found.closes < np.inf) & (found.chance > 1e-7)])
+        return Observed(times, found.incidence(times, shares.shape[1], given), True)

@@ -1,0 +1,115 @@
+"""The figures of a report, all by one interval method."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.checks.compare import ranking
+from jaxcr.checks.goodness import check_fit
+from jaxcr.core import quantities
+from jaxcr.core.data import Setting
+from jaxcr.core.errors import DataError, FitError
+from jaxcr.core.expressions import Expression
+from jaxcr.core.solver import objective
+from jaxcr.fitting.census import census
+from jaxcr.fitting.result import FEW_FAILURES, Fit, lacking_causes
+from jaxcr.intervals.interval import VERBS, Interval, Source
+from jaxcr.intervals.methods import default_method, find_method
+from jaxcr.resampling.bootstrap import bootstrap, can_simulate
+
+LIVES = {"B10 life": 0.1, "median life": 0.5}
+REPLICATES, POOR = 399, 0.05
+_MOST_SIMULATED = 20_000  # units, for the check of fit
+_MOST_CALIBRATED = 2000  # array elements in a replicate; beyond that, calibrating every figure takes minutes
+_RIVALS = ("weibull", "lognormal", "loglogistic", "gompertz")
+
+
+class Gain(NamedTuple):
+    cause: str
+    lives: list[Interval]  # without it
+    ratios: list[Interval]  # to the lives with it
+
+
+class Share(NamedTuple):
+    cause: str
+    so_far: Interval  # of the failures by the end of the data
+    in_the_end: Interval
+
+
+class Analysis(NamedTuple):
+    lives: list[Interval]
+    shares: list[Share]
+    gains: list[Gain]
+
+
+def recommended(source: Source) -> str:
+    """The method that the manual recommends for these data."""
+    fit, verb = source if isinstance(source, Fit) else source.fit, VERBS[type(source)]
+    few = bool(fit.params) and min(census(fit.data).known.values()) < FEW_FAILURES
+    if verb == "posterior" or not few:
+        return default_method(verb)
+    rows = fit.data.weight.sum() * objective.row_cost(fit.model, fit.data.kinds)
+    quick = verb == "bootstrap" or (rows <= _MOST_CALIBRATED and can_simulate(fit))
+    return "calibrated" if quick and not lacking_causes(fit) else "profile"
+
+
+def source_for(source: Source, method: str, level: float, seed: int) -> Source:
+    """A fit is resampled if the method needs that."""
+    if not isinstance(source, Fit) or find_method(method).source != "bootstrap":
+        return source
+    replicates = max(REPLICATES, round(20 / (1 - level)) - 1)
+    return bootstrap(source, replicates, seed=seed, kind="parametric" if can_simulate(source) else None)
+
+
+class Questions(NamedTuple):
+    lives: list[Expression]
+    shares: dict[str, list[Expression]]  # by cause, as are the rest
+    without: dict[str, list[Expression]]
+    ratios: dict[str, list[Expression]]
+
+    @property
+    def targets(self) -> list[list[Expression]]:
+        return [self.lives, *self.shares.values(), *self.ratios.values()]
+
+
+def questions(fit: Fit, at: Mapping[str, Setting], last: float) -> Questions:
+    causes = fit.model.causes if len(fit.model.causes) > 1 else ()
+    lives = [quantities.quantile(p, at=at) for p in LIVES.values()]
+    without = {cause: [quantities.quantile(p, at=at, without=cause) for p in LIVES.values()] for cause in causes}
+    return Questions(
+        lives=lives,
+        shares={cause: [quantities.share(cause, t, at=at) for t in (last, np.inf)] for cause in causes},
+        without=without,
+        ratios={cause: [new / now for new, now in zip(without[cause], lives, strict=True)] for cause in causes},
+    )
+
+
+def answer(asked: Questions, limits: Callable[[list[Expression]], list[Interval]]) -> Analysis:
+    shares: list[Share] = []
+    for cause, targets in asked.shares.items():
+        if len(asked.shares) == 2 and shares:
+            rest = (Interval(cause, 1 - row.estimate, 1 - row.upper, 1 - row.lower) for row in shares[0][1:])
+            shares.append(Share(cause, *rest))
+        else:
+            shares.append(Share(cause, *limits(targets)))
+    gains = [Gain(cause, limits(asked.without[cause]), limits(asked.ratios[cause])) for cause in asked.without]
+    return Analysis(limits(asked.lives), shares, gains)
+
+
+class Check(NamedTuple):
+    rows: list[tuple[str, float, float]]  # the cause, the distance and its p-value
+    problem: str = ""  # why there are none
+    rivals: tuple[tuple[str, float], ...] = ()  # if the fit is poor: other families by AIC, less this model's
+
+    @property
+    def poor(self) -> list[str]:
+        return [cause for cause, _, p_value in self.rows if p_value < POOR]
+
+
+def check(fit: Fit, seed: int) -> Check:
+    try:
+        found = Check(check_fit(fit, REPLICATES, seed, simulate=fit.data.weight.sum() <= _MOST_SIMULATED))
+    except (FitError, DataError) as error:
+        return Check([], str(error))
+    return found._replace(rivals=tuple(ranking(fit, _RIVALS))) if found.poor else found

@@ -1,0 +1,92 @@
+"""What a report opens with: its findings, in a few plain sentences."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from jaxcr.checks.observed import Coverage
+from jaxcr.core.data import Setting
+from jaxcr.fitting.census import census
+from jaxcr.fitting.groups import column_named
+from jaxcr.fitting.result import Fit
+from jaxcr.fitting.summary import number
+from jaxcr.intervals.interval import Interval
+from jaxcr.report.analysis import LIVES, Analysis, Check
+from jaxcr.report.rounding import rounded
+
+_MOST_EFFECTS = 4
+
+
+def extrapolation(age: float, span: Coverage) -> str:
+    """How an age lies outside the data, if it does."""
+    if age > span.last:
+        return "after the data end"
+    if age < span.given:
+        return "before enough units were watched"
+    return "before the first failure seen" if age < span.first else ""
+
+
+def findings(fit: Fit, analysis: Analysis, effects: list[Interval], check: Check, span: Coverage) -> Iterator[str]:
+    counts = census(fit.data)
+    yield f"Of {counts.units:,.10g} units, {counts.failures:,.10g} failed by time {number(span.last)}."
+    for start, row in zip(("A tenth of the units fail", "Half fail"), analysis.lives, strict=True):
+        outside = extrapolation(row.estimate, span)
+        yield f"{start} by {rounded(row)}{outside and f', an extrapolation to {outside}'}."
+    if span.given:
+        yield f"Few units were watched before age {number(span.given)}: up to there, lives rest on the model alone."
+    if analysis.shares:
+        leader = max(analysis.shares, key=lambda share: share.so_far.estimate)
+        share = rounded(leader.so_far, 100, "%")
+        yield f"Cause {leader.cause} has the largest share of the failures by the end of the data: {share}."
+        best = max(analysis.gains, key=lambda gain: gain.ratios[0].estimate)
+        outside = extrapolation(best.lives[0].estimate, span)
+        yield (
+            f"Removing cause {best.cause} would lengthen the {next(iter(LIVES))} most, by a factor of "
+            f"{rounded(best.ratios[0])}{outside and f', an extrapolation to {outside}'}. That holds only if the causes "
+            "act independently, which these data cannot test."
+        )
+    yield from _effects(fit, effects)
+    yield _fit(check)
+
+
+def _effects(fit: Fit, effects: list[Interval]) -> Iterator[str]:
+    """The covariates whose intervals leave out 0, the clearest first."""
+    clear = [row for row in effects if row.lower > 0 or row.upper < 0]
+    clear.sort(key=lambda row: (row.upper - row.lower) / abs(row.estimate))
+    for row in clear[:_MOST_EFFECTS]:
+        owners = {
+            part.label: name for part in fit.model.parts for name, s in part.coefficients.items() if s == row.target
+        }
+        what = "the life under" if fit.model.effect == "time" else "the hazard of"
+        column = next(iter(owners.values()))
+        factor = rounded(Interval(row.target, *np.exp(row[1:])))
+        change = column if "[T." in column else f"Each unit of {column}"
+        yield f"{change} multiplies {what} cause {', '.join(owners)} by {factor}."
+    if effects and not clear:
+        yield "No covariate has a clear effect."
+
+
+def _fit(check: Check) -> str:
+    if not check.rows:
+        return "The fit could not be checked."
+    if not check.poor:
+        return "The check finds no clear misfit."
+    causes = [cause for cause in check.poor if cause != "all causes"]
+    whose = f" for cause {', '.join(causes)}" if causes else ""
+    sentence = f"The model fits poorly{whose}, so treat these figures with care."
+    name, change = check.rivals[0] if check.rivals else ("", math.inf)
+    if change < -2:
+        return f"{sentence} Try {name}, whose AIC is lower by {-change:.1f}."
+    return f"{sentence} None of the usual families is clearly better." if check.rivals else sentence
+
+
+def outside_the_data(fit: Fit, at: Mapping[str, Setting]) -> Iterator[str]:
+    for name, value in at.items():
+        seen = fit.data.covariates[column_named(fit.data, name)][fit.data.weight > 0]
+        if (
+            isinstance(value, float | int)
+            and name not in fit._encoding.levels
+            and not seen.min() <= value <= seen.max()
+        ):
+            yield f"{name} = {value:g} is an extrapolation: the data have {seen.min():g} to {seen.max():g}."

@@ -1,0 +1,82 @@
+"""Residual plots, which check a model that has covariates."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcr.checks.observed import coverage, observed
+from jaxcr.core.data import take
+from jaxcr.fitting import row_wise
+from jaxcr.fitting.binding import used_rows
+from jaxcr.fitting.groups import groups_of
+from jaxcr.fitting.result import Fit
+from jaxcr.intervals.interval import Source
+from jaxcr.report import style
+from jaxcr.report.bands import Drawer
+from jaxcr.runtime.eager import eager
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BINS = 10
+
+
+@eager
+def residuals(fit: Source, ax: "Axes | None" = None, *, against: str | None = None) -> "Axes":
+    """Cox-Snell residuals, whose cumulative hazard follows the diagonal if the model is right.
+
+    ax: matplotlib axes to draw on; by default new ones.
+    against: a covariate, in the model or not. Each cause's mean martingale residual, the failures seen less those
+        expected, is then shown for each of its levels or tenths, with two standard errors either side.
+
+    >>> import jaxcr as cr
+    >>> cr.plot.residuals(cr.fit(cr.datasets.appliance(), "exponential")).get_xlabel()
+    'Cox-Snell residual'
+    """
+    fitted, ax = Drawer.of(fit, None, 0.95).fit, style.axes(ax)
+    return _cox_snell(fitted, ax) if against is None else _martingale(fitted, ax, against)
+
+
+def _cox_snell(fit: Fit, ax: "Axes") -> "Axes":
+    rows = used_rows(fit.model, fit.data)
+    times = {name: getattr(rows, name) for name in ("lower", "upper", "entry")}
+    levels = row_wise.levels(fit.model, fit._fitted, rows, np.column_stack(list(times.values()))).T
+    moved: dict[str, Any] = {
+        name: np.where(times[name] < np.inf, level, np.inf) for name, level in zip(times, levels, strict=True)
+    }
+    rows = dataclasses.replace(rows, **moved)
+    given = coverage(rows).given
+    steps = observed(rows, np.ones((len(rows.lower), 1)), given)
+    alive = steps.alone(0)
+    shown, end = alive > 1e-9, max(steps.times.max(initial=0), given + 1e-3)
+    heights = given - np.log(alive[shown])
+    ax.step(np.append(given, steps.times)[shown], heights, where="post", label="observed", **style.series(0))
+    ax.plot([given, end], [given, end], label="if the model is right", **style.series(1))
+    return style.finish(ax, "Cox-Snell residual", "its cumulative hazard", "Residuals, all causes together")
+
+
+def _martingale(fit: Fit, ax: "Axes", name: str) -> "Axes":
+    rows, whole = used_rows(fit.model, fit.data), take(fit.data, fit.data.weight != 0)
+    groups = groups_of(whole, [name])
+    values, text = whole.covariates[groups.by[0]], groups.by[0] in whole.levels
+    bins = groups.of_row
+    if not text and len(groups.values) > _BINS:
+        edges = np.quantile(values, np.arange(1, _BINS) / _BINS, weights=rows.weight, method="inverted_cdf")
+        bins = np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
+    sizes = np.bincount(bins, rows.weight)
+    places = np.arange(len(sizes)) if text else np.bincount(bins, rows.weight * values) / sizes
+    found = row_wise.martingale_residuals(fit.model, fit._fitted, rows)
+    for k, cause in enumerate(fit.model.causes):
+        means = np.bincount(bins, rows.weight * found[:, k]) / sizes
+        errors = np.sqrt(np.bincount(bins, rows.weight * found[:, k] ** 2)) / sizes
+        apart = 0.012 * np.ptp(places) * (k - (found.shape[1] - 1) / 2)
+        ax.errorbar(
+            places + apart, means, 2 * errors, elinewidth=1, label=style.plain(f"cause {cause}"), **style.points(k)
+        )
+    if text:
+        ax.set_xticks(places, [style.plain(level) for (level,) in groups.values])
+    ax.axhline(0, color="black", linewidth=1)
+    return style.finish(
+        ax, name, "failures less expected, a unit", "Mean martingale residuals, with two errors either side"
+    )
