@@ -9,7 +9,9 @@ from jaxcr.checks.turnbull import turnbull
 from jaxcr.core.data import Data
 from jaxcr.core.errors import DataError, FitError, InferenceWarning, Status
 from jaxcr.core.families.declaration import family
+from jaxcr.core.families.flexible import piecewise, spline
 from jaxcr.core.families.record import Family
+from jaxcr.core.histories import history
 from jaxcr.core.likelihood import information, loglik, score
 from jaxcr.core.links import positive, real, unit
 from jaxcr.core.mle import Estimate, mle
@@ -68,6 +70,7 @@ __all__ = [
     "fit",
     "goodness_of_fit",
     "hazard",
+    "history",
     "incidence",
     "information",
     "interval",
@@ -75,6 +78,7 @@ __all__ = [
     "loglik",
     "mean_life",
     "mle",
+    "piecewise",
     "plot",
     "positive",
     "posterior",
@@ -86,6 +90,7 @@ __all__ = [
     "schemes",
     "score",
     "simulate",
+    "spline",
     "study",
     "survival",
     "time_lost",

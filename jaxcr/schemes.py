@@ -3,6 +3,7 @@
 import dataclasses as _dataclasses
 
 from jaxcr.core.schemes.base import Scheme, observe
+from jaxcr.core.schemes.designed import StepStress, Truncated
 from jaxcr.core.schemes.grouped import ByGroup
 from jaxcr.core.schemes.independent import Complete, Inspection, RandomCensoring, TypeI
 from jaxcr.core.schemes.masked import Masked
@@ -17,6 +18,8 @@ __all__ = [
     "Progressive",
     "RandomCensoring",
     "Scheme",
+    "StepStress",
+    "Truncated",
     "TypeI",
     "TypeII",
     "observe",

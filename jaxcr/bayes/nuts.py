@@ -43,9 +43,10 @@ def sample(
         def log_density(position: Array) -> Array:
             x = solution.x + root @ position
             volume = jnp.linalg.slogdet(jax.jacfwd(lambda x: reported(model, coordinates, x))(x))[1]
-            return (
-                objective.terms(model, rows, coordinates, x).sum() + log_prior(reported(model, coordinates, x)) + volume
-            )
+            height = objective.terms(model, rows, coordinates, x).sum() + log_prior(reported(model, coordinates, x))
+            if objective.may_decrease(model):
+                height = jnp.where(objective.increasing(model, rows, coordinates, x).all(), height, -jnp.inf)
+            return height + volume
 
         start_key, warm_key, run_key = jax.random.split(key_of(words, index), 3)
         start = jax.random.uniform(start_key, solution.x.shape, minval=-1.5, maxval=1.5)

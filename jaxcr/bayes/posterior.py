@@ -18,7 +18,7 @@ from jaxcr.exact import rates
 from jaxcr.fitting import summary
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import targets_of
-from jaxcr.fitting.result import Fit
+from jaxcr.fitting.result import Fit, require_a_likelihood
 from jaxcr.fitting.summary import Cell
 from jaxcr.runtime.eager import check_count, eager, warn
 from jaxcr.runtime.seeds import stream
@@ -90,6 +90,7 @@ def posterior(
     """
     if not isinstance(fit, Fit) or not fit.params or method not in (None, "conjugate", "nuts"):
         raise DataError("posterior needs the result of cr.fit, and a method of 'conjugate' or 'nuts'")
+    require_a_likelihood(fit.data, "a posterior")
     model, fits = fit.model, Fits.of(fit)
     priors = prior if callable(prior) else _by_slot(model, prior or {})
     _require_proper(fit, priors)
@@ -145,13 +146,13 @@ def prior_in_words(model: Model, priors: Mapping[str, Marginal] | Joint) -> str:
 
 NOT_CONJUGATE = (
     "the posterior is conjugate only if the hazards are free multiples of one known curve, with gamma priors "
-    "on them, and the data have no windows or candidate sets"
+    "on them, and the data have no windows, candidate sets or right truncation"
 )
 
 
 def conjugate(fits: Fits, priors: Mapping[str, Marginal]) -> Conjugate | None:
     kinds, names = fits.data.kinds, fits.model.names
-    if not rates.only_rates(fits.model) or kinds.sets or any(map(callable, priors.values())):
+    if not rates.only_rates(fits.model) or kinds.sets or kinds.truncated or any(map(callable, priors.values())):
         return None
     if np.any((fits.data.weight > 0) & (fits.data.lower < fits.data.upper) & (fits.data.upper < np.inf)):
         return None

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from jaxcr.fitting import summary
 from jaxcr.fitting.binding import ModelSpec, bind, for_fitting, used_rows
 from jaxcr.fitting.census import check_rows
 from jaxcr.fitting.fit import fit, prepare_fit
-from jaxcr.fitting.result import Fit
+from jaxcr.fitting.result import Fit, require_a_likelihood
 from jaxcr.runtime.eager import eager
 from jaxcr.runtime.progress import report
 
@@ -54,13 +55,14 @@ def compare(
     *,
     formula: str | Mapping[Label, str | None] | None = None,
     effect: str | None = None,
+    ancillary: Mapping[str, str] | None = None,
 ) -> Comparison:
     """Fit several models to the same data. One that has no maximum is listed with the reason.
 
     `models` is a list, or a dict by label, of anything that `fit` takes. A family's name may carry the
-    parameters to share, as in "weibull:shape". By default the built-in families are compared, with a
-    common Weibull shape and with equal rates as well. `formula` applies to all but ready-made `Model`s.
-    Fits of the same data may be given in place of the data and the models.
+    parameters to share, as in "weibull:shape". By default the built-in families but "gengamma" are compared, with a
+    common Weibull shape and with equal rates as well. `formula`, `effect` and `ancillary` apply to all but ready-made
+    `Model`s. Fits of the same data may be given in place of the data and the models.
 
     >>> import jaxcr as cr
     >>> cr.compare(cr.datasets.appliance(), ["exponential", "weibull"]).table.index.tolist()
@@ -71,13 +73,14 @@ def compare(
 
     data, models = _fits_or_models(data, models)
     check_rows(data)
+    require_a_likelihood(data, "comparing models by AIC, BIC or their ratio")
     if models is None:
-        models = [name for name in BUILT_IN if name != "weibull_rate"]
+        models = [name for name in BUILT_IN if name not in ("weibull_rate", "gengamma")]
         models += ["weibull:shape", "exponential:rate"] * (len(data.causes) > 1)
     specs = models.items() if isinstance(models, Mapping) else [(None, spec) for spec in _listed(models)]
     chosen: dict[str, Model] = {}
     for label, spec in specs:
-        model = _model(data, spec, formula, effect)
+        model = _model(data, spec, formula=formula, effect=effect, ancillary=ancillary)
         label = label or _label(model)
         chosen[f"{label} ({len(chosen) + 1})" if label in chosen else label] = model
     for model in chosen.values():  # each is traced while the one before it compiles
@@ -110,8 +113,8 @@ def compare(
 
 def ranking(own: Fit, families: Sequence[str]) -> list[tuple[str, float]]:
     """Other families with the same covariates, best first, each with its AIC less that of the fit."""
-    formula = dict(zip(own.model.causes, own.model.formulas, strict=True))
-    models = {name: Model(name, own.model.causes, formula=formula, effect=own.model.effect) for name in families}
+    options = {name: each for name, each in own.model.options.items() if name not in ("shared", "fixed", "ancillary")}
+    models = {name: Model(name, own.model.causes, **options) for name in families if not own.data.needs_sandwich}
     models = {name: each for name, each in models.items() if repr(each) != repr(own.model)}
     for model in models.values():
         _prepare(own.data, model)
@@ -144,7 +147,7 @@ def _fits_or_models(data: Any, models: Any) -> tuple[Data, Any]:
 
 
 def _same_rows(first: Data, second: Data) -> bool:
-    parts = ("lower", "upper", "candidates", "weight", "entry")
+    parts = ("lower", "upper", "candidates", "weight", "entry", "truncated_at")
     return all(np.array_equal(getattr(first, part), getattr(second, part)) for part in parts)
 
 
@@ -158,15 +161,13 @@ def _listed(models: Any) -> list[ModelSpec | Fit]:
     return list(models) if isinstance(models, Sequence) and not isinstance(models, str) else [models]
 
 
-def _model(
-    data: Data, spec: ModelSpec | Fit, formula: str | Mapping[Label, str | None] | None, effect: str | None
-) -> Model:
+def _model(data: Data, spec: ModelSpec | Fit, **options: Any) -> Model:
     if isinstance(spec, Model | Fit):
         return bind(data, spec if isinstance(spec, Model) else spec.model)[0]
     shared = None
     if isinstance(spec, str):
-        spec, *shared = spec.replace(",", ":").split(":")
-    return bind(data, spec, shared=shared, formula=formula, effect=effect)[0]
+        spec, *shared = re.split(r"[:,](?![^(]*\))", spec)
+    return bind(data, spec, shared=shared, **options)[0]
 
 
 def _label(model: Model) -> str:
@@ -174,4 +175,5 @@ def _label(model: Model) -> str:
     words = [names[0] if len(set(names)) == 1 else "/".join(names)]
     words += [f"shared {' '.join(model.shared)}"] * bool(model.shared)
     words += [f"{name}={value:g}" for name, value in model.held]
+    words += [f"{name} ~ {formula}" for name, formula in model.ancillary]
     return ", ".join(words)

@@ -12,12 +12,15 @@ import numpy as np
 
 from jaxcr.core.cells import LEAD_IN, NODES, Cells, cells
 from jaxcr.core.data import Data, take
+from jaxcr.core.errors import FitError
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.rows import unit_columns
+from jaxcr.core.sandwich import independent_sums
 from jaxcr.fitting import row_wise
 from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.binding import used_rows
+from jaxcr.fitting.census import census
 from jaxcr.fitting.result import Fit
 from jaxcr.fitting.row_wise import Fitted
 
@@ -34,6 +37,10 @@ class Distances(NamedTuple):
 
 def distances(fit: Fit, replicates: int, random: np.random.Generator) -> Distances:
     rows = used_rows(fit.model, fit.data)
+    if rows.history is not None and census(rows).windows:
+        raise FitError(
+            "with covariates that change, the check needs exact failure times; test a wider family by cr.compare"
+        )
     times, shares = _times(rows), cause_shares(fit, rows)
     parts = [slice(first, first + _ROWS_AT_ONCE) for first in range(0, len(shares), _ROWS_AT_ONCE)]
     gaps = np.concatenate([_gaps(fit, take(rows, part), shares[part], times) for part in parts])
@@ -44,7 +51,7 @@ def distances(fit: Fit, replicates: int, random: np.random.Generator) -> Distanc
     if fit.params:
         scores = row_wise.scores(fit.model, fit._fitted, rows)
         left = left - scores @ np.linalg.lstsq(root * scores, root * left, rcond=1e-10)[0]
-    factor = np.linalg.qr(root * left, mode="r") / rows.weight.sum()
+    factor = np.linalg.qr(independent_sums(rows, left), mode="r") / rows.weight.sum()
     draws = random.standard_normal((replicates, len(factor))) @ factor
     simulated = np.abs(draws).reshape(replicates, *gaps.shape[1:]).max(axis=2)
     return Distances(np.where(observed < _NO_GAP, 0.0, observed), simulated)
@@ -63,9 +70,10 @@ def _times(rows: Data) -> np.ndarray:
 
 def _gaps(fit: Fit, rows: Data, shares: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Rows by causes by times: the chance of having failed by then given the row, less that given only its entry."""
-    own = np.column_stack([rows.entry, rows.lower, rows.upper])
+    limits = np.full(len(shares), np.inf) if rows.truncated_at is None else rows.truncated_at
+    own = np.column_stack([rows.entry, rows.lower, rows.upper, limits, *(rows.history or ())[:1]])
     own = np.where((own > 0) & (own < np.inf), own, times[-1])
-    common = np.concatenate([times[0] * LEAD_IN, times])
+    common = np.concatenate([times[0] * LEAD_IN, times, *(family.breaks for family in fit.model.families)])
     edges = np.sort(np.column_stack([np.tile(common, (len(own), 1)), own]), axis=1)
     cost = edges.shape[1] * NODES * max(family.nodes for family in fit.model.families)
     found = row_wise.by_row(_cells, fit.model, fit._fitted, rows, edges, cost=cost)
@@ -79,10 +87,17 @@ def _gaps(fit: Fit, rows: Data, shares: np.ndarray, times: np.ndarray) -> np.nda
         sums = np.cumsum(alive[:, None, :] * found.chances, axis=2)
         return np.take_along_axis(sums, places, axis=2), sums[:, :, -1:]
 
+    if rows.history is not None:  # it ends with the unit, so failures are set against the hazard borne up to then
+        watched = (edges > rows.entry[:, None]) & (edges <= rows.lower[:, None])
+        borne = np.where(watched, np.diff(found.level, prepend=0.0), 0.0)[:, None, :]
+        by_cause = np.nan_to_num(borne * found.chances / found.chances.sum(axis=1, keepdims=True))
+        failed = shares[:, :, None] * (rows.upper[:, None, None] <= times)
+        return failed - np.take_along_axis(np.cumsum(by_cause, axis=2), places, axis=2)
     so_far, in_all = failing(rows.lower, rows.upper)
     timing = np.where((rows.lower == rows.upper)[:, None, None], rows.upper[:, None, None] <= times, so_far / in_all)
     seen = np.where((rows.upper == np.inf)[:, None, None], so_far, shares[:, :, None] * np.nan_to_num(timing))
-    return seen - failing(rows.entry, np.full(len(edges), np.inf))[0]
+    expected, visible = failing(rows.entry, limits)
+    return seen - expected / np.where(limits < np.inf, visible.sum(axis=(1, 2)), 1.0)[:, None, None]
 
 
 def _cells(model: Model, fitted: Fitted, row: Data, edges: Array) -> Cells:

@@ -22,9 +22,12 @@ def nested(small: Fit, large: Fit) -> bool:
     for outer in large.model.parts:
         inner = small.model.parts[small.model.causes.index(outer.label)]
         parameters, coefficients = _parameters(small.model, inner, outer), _coefficients(small, inner, large, outer)
-        if parameters is None or coefficients is None:
+        driving = _ancillary(small, inner, large, outer)
+        if parameters is None or coefficients is None or driving is None:
             return False
-        if any(required.setdefault(slot, value) != value for slot, value in (parameters | coefficients).items()):
+        if any(
+            required.setdefault(slot, value) != value for slot, value in (parameters | coefficients | driving).items()
+        ):
             return False
     return True
 
@@ -56,6 +59,9 @@ def _within(family: Family, values: Values, outer: Family) -> Values | None:
         if (inner := _within(family, values, contained)) is not None:
             pairs = zip(contained.links, rest, strict=True)
             return {**held, **{key: _renamed(inner[own], own, key) for own, key in pairs}}
+    for name, embed in outer.embeds.items():
+        if (inner := _within(family, values, find_family(name))) is not None:
+            return embed(inner)
     return None
 
 
@@ -70,7 +76,8 @@ def _coefficients(small: Fit, inner: Cause, large: Fit, outer: Cause) -> Values 
     own = {name: value for name, value in own.items() if value != 0}
     if own and small.model.effect != large.model.effect:
         # Under a power law, and no other, a stretch of time is a multiple of the hazard.
-        if inner.family not in (exponential, weibull, weibull_rate):
+        steady = inner.family is exponential or (small.data.history is None and not inner.ancillary)
+        if inner.family not in (exponential, weibull, weibull_rate) or not steady:
             return None
         own = {name: (inner.slots.get("shape"), value) for name, value in own.items()}
     if set(own) <= set(outer.coefficients) and all(_same_column(small, large, name) for name in own):
@@ -78,6 +85,18 @@ def _coefficients(small: Fit, inner: Cause, large: Fit, outer: Cause) -> Values 
     if _spans(large, outer, small, list(own)):
         return {slot: (name, *own.values()) for name, slot in outer.coefficients.items()}
     return None
+
+
+def _ancillary(small: Fit, inner: Cause, large: Fit, outer: Cause) -> Values | None:
+    """Covariates on a parameter are followed only within one family."""
+    values: Values = {slot: 0.0 for terms in outer.ancillary.values() for slot in terms.values()}
+    for name, terms in inner.ancillary.items():
+        for column, slot in terms.items():
+            there = inner.family is outer.family and column in outer.ancillary.get(name, ())
+            if not (there and _same_column(small, large, column)):
+                return None
+            values[outer.ancillary[name][column]] = small.model.fixed.get(slot, slot)
+    return values
 
 
 def _same_column(small: Fit, large: Fit, name: str) -> bool:
@@ -89,7 +108,7 @@ def _spans(large: Fit, outer: Cause, small: Fit, names: list[str]) -> bool:
     used = large.data.weight > 0
     basis = [large.data.covariates[name][used] for name in outer.coefficients]
     basis += [np.ones(used.sum())] * centred(large.model, outer)
-    if not basis:
+    if not basis or large.data.history is not None:
         return False
     matrix, wanted = np.column_stack(basis), np.column_stack([small.data.covariates[name][used] for name in names])
     left = wanted - matrix @ np.linalg.lstsq(matrix, wanted)[0]

@@ -46,6 +46,8 @@ class Steps(NamedTuple):
 def steps(rows: Data, shares: np.ndarray) -> Steps:
     """`shares` splits each failed row among the kinds. A failure in a window is placed at its end."""
     rows, shares = take(rows, rows.weight > 0), shares[rows.weight > 0]
+    if rows.truncated_at is not None and np.any(rows.truncated_at < np.inf):
+        raise DataError("right-truncated data have no Aalen-Johansen estimate. Use cr.turnbull.")
     failed = rows.upper < np.inf
     window = failed & (rows.lower < rows.upper)
     marks = np.unique(np.concatenate([rows.lower, rows.upper, rows.entry]))
@@ -153,5 +155,8 @@ def _table(rows: Data, times: Sequence[float] | None, level: float, pooled: bool
     value, variance = (np.vstack([np.zeros(len(labels)), each])[index].T.ravel() for each in counted.incidence())
     error = np.sqrt(variance)
     power = np.where(error > 0, np.exp(normal_reach(level) * error / (value * -np.log(value))), 1)
+    if rows.needs_sandwich:
+        warn("Greenwood's errors are not valid with sampling weights or clusters, and are given as NaN")
+        error = power = np.full_like(value, np.nan)
     columns = {"estimate": value, "se": error, "lower": value**power, "upper": value ** (1 / power)}
     return pd.DataFrame({"cause": np.repeat(labels, len(at)), "time": np.tile(at, len(labels)), **columns})

@@ -1,6 +1,8 @@
 """What the data say without a model, in the form that plots set beside a fit."""
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,12 +45,26 @@ class Observed(NamedTuple):
         return np.cumprod(np.append(1.0, 1 - np.minimum(np.where(before > 1e-12, jumps / before, 0.0), 1)))
 
 
-def observed(rows: Data, shares: np.ndarray, given: float) -> Observed:
-    """`shares` splits each failed row among the causes."""
+def observed(rows: Data, shares: np.ndarray, given: float, failing: Callable[[float], float]) -> Observed:
+    """`shares` splits each failed row among the causes.
+
+    Right-truncated data cannot show how many units fail after the last truncation. For them, `failing` gives the
+    fitted chance of failing by a time.
+    """
     try:
         counted = steps(from_age(rows, given), shares)
         return Observed(counted.times, counted.incidence()[0], False)
     except DataError:  # the order of the failures is not known
         found = masses(rows, shares)
         times = np.unique(found.closes[(found.closes > given) & (found.closes < np.inf) & (found.chance > 1e-7)])
-        return Observed(times, found.incidence(times, shares.shape[1], given), True)
+        last = np.inf if rows.truncated_at is None else rows.truncated_at.max()
+        visible = failing(last) if last < np.inf else 1.0
+        return Observed(times, visible * found.incidence(times, shares.shape[1], given), True)
+
+
+def on_another_clock(rows: Data, clock: Callable[[np.ndarray], np.ndarray]) -> Data:
+    """`clock` is given every row's times, as a row of a table."""
+    names = [name for name in ("lower", "upper", "entry", "truncated_at") if getattr(rows, name) is not None]
+    times = np.column_stack([getattr(rows, name) for name in names])
+    moved: dict[str, Any] = dict(zip(names, np.where(times < np.inf, clock(times), np.inf).T, strict=True))
+    return dataclasses.replace(rows, **moved)

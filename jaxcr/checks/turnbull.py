@@ -63,7 +63,8 @@ def masses(rows: Data, shares: np.ndarray) -> Masses:
     owner, kind = np.nonzero(shares * (failed * rows.weight)[:, None])
     members = np.vstack([np.eye(kinds, dtype=bool)[kind], np.ones((int(np.sum(~failed)), kinds), bool)])
     weight = np.append(rows.weight[owner] * shares[owner, kind], rows.weight[~failed])
-    table = np.column_stack([rows.lower, rows.upper, rows.entry, np.full(len(failed), np.inf)])
+    limits = np.full(len(failed), np.inf) if rows.truncated_at is None else rows.truncated_at
+    table = np.column_stack([rows.lower, rows.upper, rows.entry, limits])
     table = np.column_stack([table[np.append(owner, np.flatnonzero(~failed))], members])
     table, index = np.unique(table, axis=0, return_inverse=True)
     weight, members = np.bincount(index.ravel(), weight), table[:, 4:] > 0
@@ -139,6 +140,8 @@ def turnbull(
     It takes any windows, overlapping or not, and equals `aalen_johansen` where that exists. It puts its chances in
     certain stretches of time and cannot say where in them, so each is counted at its end; `at_most` counts it from
     its start. There are no standard errors, since the estimate is not normal even in large samples.
+
+    If every unit is right-truncated, the curves are for units that fail by the last time of truncation.
 
     times, pooled, by, given: as in `aalen_johansen`.
 

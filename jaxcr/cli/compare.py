@@ -17,6 +17,7 @@ def command(
     family: Annotated[Many, option("A family to try, or weibull:shape to share. Default: all.", "F", "Model")] = None,
     formula: options.Formulas = None,
     effect: options.Effect = None,
+    ancillary: options.Ancillary = None,
     as_json: options.Json = False,
     out: Annotated[Path | None, option("Write the ranking to a .csv, .md or .tex file.", "FILE")] = None,
     cache: options.Cache = True,
@@ -27,7 +28,13 @@ def command(
         if out is not None:
             check_table_path(out)
         data = options.read_file(file, reading)
-        result = compare(data, notation.names(family) or None, formula=options.formulas(formula), effect=effect)
+        result = compare(
+            data,
+            notation.names(family) or None,
+            formula=options.formulas(formula),
+            effect=effect,
+            ancillary=options.ancillary(ancillary),
+        )
         if as_json:
             tables = {"models": result.table.reset_index(), "tests": result.tests}
             console.print_json({name: table.to_dict("records") for name, table in tables.items()} | {"warnings": notes})

@@ -38,6 +38,7 @@ def command(
     fix: options.Fixed = None,
     formula: options.Formulas = None,
     effect: options.Effect = None,
+    ancillary: options.Ancillary = None,
     start: Annotated[Many, option("Start the search here.", "P=V", "Model")] = None,
     lacking: Annotated[str, option("keep: bound a cause that has no failures.", "WORD", "Model")] = "raise",
     interval: Annotated[Many, option(f"{', '.join(METHODS)}. May be repeated.", "M", "Intervals")] = None,
@@ -74,8 +75,9 @@ def command(
                 effect=effect,
                 start=notation.numbers(start or (), "--start"),
                 lacking=lacking,
+                ancillary=options.ancillary(ancillary),
             )
-        elif reading or family or shared or fix or formula or effect or start:
+        elif reading or family or shared or fix or formula or effect or start or ancillary:
             raise DataError("a saved fit has its data and its model: leave out the flags for those")
         else:
             fitted = store.load(file)
@@ -100,8 +102,9 @@ def command(
 
 def _targets(fitted: Fit, at: list[str], wanted: list[str]) -> tuple[dict[str, Setting], list[One]]:
     where: dict[str, Any] = notation.pairs([each for each in at if "=" in each], "--at")
-    for name in where.keys() - fitted._encoding.levels.keys():
-        where[name] = notation.number(where[name], f"--at {name}")
+    where = {
+        name: notation.setting(text, f"--at {name}", fitted._encoding.levels.get(name)) for name, text in where.items()
+    }
     fitted._encoding.columns(where := typical(fitted, where))
     times = [notation.number(each, "--at") for each in notation.names(each for each in at if "=" not in each)]
     targets: list[One] = list(fitted.model.names)

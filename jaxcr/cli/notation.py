@@ -3,13 +3,14 @@
 import dataclasses
 import inspect
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from jaxcr import schemes
 from jaxcr.core.data import Setting
 from jaxcr.core.errors import DataError
 from jaxcr.core.expressions import Contrast, Expression, Quantity
+from jaxcr.core.histories import Course, history
 from jaxcr.core.model import Model
 from jaxcr.core.quantities import QUANTITIES
 
@@ -18,7 +19,7 @@ _SHORT_NAMES = {"TypeI": "type1", "TypeII": "type2", "RandomCensoring": "random"
 _KINDS = {
     _SHORT_NAMES.get(name, name.lower()): kind
     for name, kind in schemes._KINDS.items()
-    if name not in ("Masked", "ByGroup")
+    if name not in ("Masked", "ByGroup", "StepStress")
 }
 _MASKING = {"masked": "count", "masked_share": "share", "reveal": "reveal"}
 
@@ -46,11 +47,21 @@ def numbers(items: Iterable[str], flag: str) -> dict[str, float]:
 
 
 def names(items: Iterable[str] | None) -> list[str]:
-    return [each.strip() for text in items or () for each in text.split(",") if each.strip()]
+    return [each.strip() for text in items or () for each in re.split(r",(?![^(]*\))", text) if each.strip()]
+
+
+def setting(text: str, what: str, levels: Sequence[str] | None = None) -> Setting:
+    """A covariate's value, or its history: "0:1.5/60:2" is 1.5 from the start and 2 from age 60."""
+    if text in (levels or ()) or not re.fullmatch(r"0:[^/]+(/[^:/]+:[^/]+)*", text):
+        return text if levels else number(text, what)
+    starts, values = zip(*(step.split(":", 1) for step in text.split("/")), strict=True)
+    return history([number(x, what) for x in starts], [x if levels else number(x, what) for x in values])
 
 
 def scheme(spec: str | Mapping[str, Any]) -> schemes.Scheme:
     """From "hybrid:n=60,failures=50,limit=600", or from a table with a `kind`."""
+    if isinstance(spec, str) and (stepped := re.fullmatch(r"(.+) with ([^=]+)=(0:.+)", spec)):
+        return _step_stress(scheme(stepped[1]), stepped[2].strip(), stepped[3].strip())
     if isinstance(spec, str) and (groups := re.findall(r"\s*([^=:;]+)=([^=:;]+?)\s*->([^;]+)", spec)):
         return _by_group(groups)
     if isinstance(spec, Mapping):
@@ -71,6 +82,15 @@ def scheme(spec: str | Mapping[str, Any]) -> schemes.Scheme:
         raise DataError(f"scheme {kind} takes {fields}, but was given {options or 'nothing'}") from None
     except ValueError as error:
         raise DataError(f"scheme {kind}: {error}") from None
+
+
+def _step_stress(inner: schemes.Scheme, name: str, steps: str) -> schemes.Scheme:
+    """From "type1:n=30,limit=150 with volts=0:10/60:20"."""
+    if isinstance(inner, schemes.Masked):
+        return dataclasses.replace(inner, scheme=_step_stress(inner.scheme, name, steps))
+    course = setting(steps, f"the steps of {name}")
+    assert isinstance(course, Course)
+    return schemes.StepStress(inner, name, course.starts, list(map(float, course.values)))
 
 
 def _by_group(groups: list[tuple[str, str, str]]) -> schemes.Scheme:
@@ -120,7 +140,7 @@ def _quantity(text: str, at: Mapping[str, Setting] | None) -> Quantity:
     for place, word in enumerate(words):
         name, sign, value = (part.strip(" \"'") for part in word.partition("="))
         if sign and at and name in at and name not in signature:
-            own[name] = value if isinstance(at[name], str) else number(value, f"{name} in {text}")
+            own[name] = setting(value, f"{name} in {text}", [value] if isinstance(at[name], str) else None)
             continue
         if not (sign and name in signature):
             if place >= len(positional):

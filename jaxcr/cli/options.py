@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -21,11 +22,17 @@ def option(help: str, metavar: str | None = None, panel: str | None = None, name
 
 Many = list[str] | None
 File = Annotated[Path, typer.Argument(help="Text, a workbook, or a Parquet, Stata, SAS or R file.", metavar="FILE")]
-Families = Annotated[Many, option(f"{', '.join(BUILT_IN)}; or CAUSE=FAMILY for each. Default: weibull.", "F", "Model")]
+Families = Annotated[
+    Many,
+    option(
+        f"{', '.join(BUILT_IN)}, spline(2), piecewise(30/45); or CAUSE=FAMILY for each. Default: weibull.", "F", "Model"
+    ),
+]
 Shared = Annotated[Many, option("A parameter with one value for all causes.", "P", "Model")]
 Fixed = Annotated[Many, option("Hold a parameter at a value.", "P=V", "Model")]
 Formulas = Annotated[Many, option("Covariates, as 'age + sex', or as 'CAUSE ~ age' for each cause.", "TEXT", "Model")]
 Effect = Annotated[str | None, option("What covariates act on: time (the default) or hazard.", "WORD", "Model")]
+Ancillary = Annotated[Many, option("Covariates on a parameter, as 'shape ~ sex + dose'.", "TEXT", "Model")]
 Seed = Annotated[int, option("Seed of the random numbers.", "S")]
 Json = Annotated[bool, option("Print strict JSON and nothing else.", name="--json")]
 Cache = Annotated[bool, option("Keep compiled code in the user's cache folder.")]
@@ -39,7 +46,10 @@ _COLUMNS = {
     "entry": "The column of entry times.",
     "count": "The column of counts.",
     "removed": "The column of units withdrawn at each failure.",
-    "id": "The column that says which rows are one unit.",
+    "id": "The column that makes rows (start, stop] one unit's history.",
+    "weight": "The column of sampling weights.",
+    "cluster": "The column of groups of dependent units.",
+    "truncated_at": "The column of times by which a unit had to fail to be seen.",
 }
 _READING = {
     **{name: (text + " Or 'none'." * (name != "time"), "COLUMN") for name, text in _COLUMNS.items()},
@@ -102,3 +112,10 @@ def formulas(given: Many) -> str | dict[str, str] | None:
     if len(split) > 1:
         raise DataError("give one --formula, or 'CAUSE ~ terms' for each cause")
     return split[0][2].strip() if split else None
+
+
+def ancillary(given: Many) -> dict[str, str] | None:
+    split = [re.fullmatch(r"\s*([^~=]+?)\s*[~=]\s*(.+)", text) for text in given or ()]
+    if not all(split):
+        raise DataError("--ancillary takes a parameter and its formula, as in 'shape ~ sex + dose'")
+    return {each[1]: each[2] for each in split if each} or None

@@ -1,5 +1,6 @@
 """jaxcr simulate"""
 
+import dataclasses
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +12,7 @@ from jaxcr.core.families.record import Params
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import to_host
 from jaxcr.core.schemes.base import Scheme, simulate
-from jaxcr.fitting.truth import model_for, true_values
+from jaxcr.fitting.truth import model_for, planned
 from jaxcr.io.write import data_csv
 from jaxcr.runtime.eager import eager
 from jaxcr.runtime.files import write_atomically
@@ -26,6 +27,7 @@ def command(
     param: Annotated[list[str], option("A true value, as 1.scale=3, or shape=2 for every cause.", "P=V")],
     scheme: Annotated[str, option(options.SCHEME_HELP, "SPEC")],
     family: options.Families = None,
+    effect: options.Effect = None,
     seed: options.Seed = 0,
     out: Annotated[Path | None, option("Write here instead of to standard output.", "FILE")] = None,
     cache: options.Cache = True,
@@ -34,7 +36,7 @@ def command(
     with console.running(cache):
         console.check_outputs(None, out)
         params = notation.numbers(param, "--param")
-        model = model_for(params, options.families(family))
+        model = model_for(params, options.families(family), effect=effect)
         text = data_csv(_sample(model, params, notation.scheme(scheme), seed))
         if out is None:
             with interrupting():
@@ -45,11 +47,13 @@ def command(
 
 @eager
 def _sample(model: Model, params: Params, scheme: Scheme, seed: int) -> Data:
-    return to_host(
-        compiled(_simulate, model, scheme, effort=Effort.LIGHT, what="the simulation")(
-            true_values(model, params, scheme), stream(seed)
-        )
-    )
+    truth = planned(model, params, [scheme])
+    program = compiled(_simulate, truth.model, scheme, effort=Effort.LIGHT, what="the simulation")
+    data = to_host(program(truth.params, stream(seed)))
+    if truth.units is None:
+        return data
+    settings = {name: truth.units.covariates[name] for name in truth.encoding.variables}
+    return dataclasses.replace(data, covariates=settings, levels=truth.units.levels)
 
 
 def _simulate(model: Model, scheme: Scheme, params: Params, words: Stream) -> Data:

@@ -8,11 +8,13 @@ reported parameters, at covariates zero, do not fit in a float. Predictions ther
 from types import ModuleType
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxcr.core.data import Columns
 from jaxcr.core.families.record import Params
-from jaxcr.core.lifetimes import Law, Lifetimes, lifetimes, plus
+from jaxcr.core.histories import SEGMENTS
+from jaxcr.core.lifetimes import Law, Lifetimes, driven, lifetimes_of, plus
 from jaxcr.core.model import Cause, Model
 from jaxcr.core.numerics.arrays import Array, ByCause, Scalar, Vector
 from jaxcr.core.numerics.elementary import LOG_ZERO
@@ -32,6 +34,8 @@ def anchored(model: Model, part: Cause) -> bool:
 
 
 def owns_units(model: Model, part: Cause) -> bool:
+    if set(part.ancillary) & set(part.family.entangled):  # each unit would then follow the unit of time in its own way
+        return False
     return bool(part.family.units) and all(model.owns(part.slots[name]) for name in part.family.units)
 
 
@@ -41,7 +45,7 @@ def has_own_rate(model: Model, part: Cause) -> bool:
 
 def centred(model: Model, part: Cause) -> bool:
     """Whether the cause's own parameters can absorb a shift of the covariates' origin."""
-    return anchored(model, part) if model.effect == "time" else has_own_rate(model, part)
+    return anchored(model, part) if model.effect == "time" else has_own_rate(model, part) and not part.ancillary
 
 
 def can_vanish(model: Model, part: Cause) -> bool:
@@ -71,7 +75,7 @@ def laws_at(
     model: Model, coordinates: Coordinates, x: Point, columns: Columns, alive: ByCause | None = None
 ) -> Lifetimes:
     """The laws at a point. A cause that is not `alive` has no hazard."""
-    values = _split(model, coordinates, x)[1]
+    values: Params = _split(model, coordinates, x)[1]
     offsets = [
         Law(
             {},
@@ -80,8 +84,11 @@ def laws_at(
         )
         for k, part in enumerate(model.parts)
     ]
-    moved = {name: column - coordinates.centres[name] for name, column in columns.items()}
-    return lifetimes(model, values, [moved if centred(model, p) else columns for p in model.parts], offsets)
+    moved = {
+        name: column if name == SEGMENTS else column - coordinates.centres[name] for name, column in columns.items()
+    }
+    values = driven(model, values, columns, coordinates.centres)
+    return lifetimes_of(model, values, [moved if centred(model, p) else columns for p in model.parts], offsets)
 
 
 def _move(model: Model, part: Cause, free: dict[str, Array], values: Params, by: Law) -> None:
@@ -95,6 +102,15 @@ def _move(model: Model, part: Cause, free: dict[str, Array], values: Params, by:
         free[slot] = free[slot] + by.log_hazard_ratio / family.power(params)
 
 
+def _to_the_centres(model: Model, coordinates: Coordinates, values: Params) -> dict[str, Array]:
+    """How far each free parameter with covariates moves, on its link scale, from zero to their centres."""
+    return {
+        slot: plus(*(values[coefficient] * coordinates.centres[name] for name, coefficient in terms.items()))
+        for slot, terms in model.driven.items()
+        if slot not in model.fixed
+    }
+
+
 def reported(model: Model, coordinates: Coordinates, x: Point, alive: ByCause | None = None) -> Array:
     """The parameters that users see, on the link scale.
 
@@ -102,6 +118,7 @@ def reported(model: Model, coordinates: Coordinates, x: Point, alive: ByCause | 
     of its other parameters, which are NaN.
     """
     free, values = _split(model, coordinates, x)
+    free |= {slot: free[slot] - move for slot, move in _to_the_centres(model, coordinates, values).items()}
     for k, part in enumerate(model.parts):
         _move(model, part, free, values, _origin(model, part, coordinates, values))
         if alive is not None:
@@ -112,8 +129,7 @@ def reported(model: Model, coordinates: Coordinates, x: Point, alive: ByCause | 
 
 def _limits(model: Model, part: Cause, values: Params) -> dict[str, Array]:
     family, params = part.family, {name: values[slot] for name, slot in part.slots.items()}
-    slots = (*part.slots.values(), *part.coefficients.values())
-    limits: dict[str, Array] = {slot: jnp.nan for slot in slots if model.owns(slot)}
+    limits: dict[str, Array] = {slot: jnp.nan for slot in part.roles.values() if model.owns(slot)}
     if has_own_rate(model, part):
         limits[part.slots[family.proportional or ""]] = jnp.where(family.power(params) > 0, -jnp.inf, jnp.inf)
     elif anchored(model, part) and len(family.units) == 1:
@@ -126,9 +142,10 @@ def _limits(model: Model, part: Cause, values: Params) -> dict[str, Array]:
 def point_of(model: Model, coordinates: Coordinates, params: Params) -> Array:
     """The point with these natural parameters, which include the fixed ones."""
     free = {name: model.links[name].free(params[name]) for name in model.names}
+    free |= {slot: free[slot] + move for slot, move in _to_the_centres(model, coordinates, params).items()}
     for part in model.parts:
         origin = _origin(model, part, coordinates, params)
-        _move(model, part, free, params, Law({}, *(None if by is None else -by for by in origin[1:])))
+        _move(model, part, free, params, jax.tree.map(jnp.negative, origin))
     return jnp.stack([free[name] for name in model.names]) / coordinates.steps if model.names else coordinates.steps
 
 

@@ -11,10 +11,11 @@ from typing import Annotated, Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcr.core.histories import SEGMENTS, Course, History
 from jaxcr.core.numerics.arrays import Array, ByRow
 
 Label = Any  # a cause as a user names it: text, a number, or anything else that prints as its name
-Setting = float | str  # a covariate's value: a number, or a level
+Setting = float | str | Course  # a covariate's value: a number, a level, or their course in time
 Columns = Mapping[str, Array]  # covariates by name
 
 
@@ -34,6 +35,7 @@ class Kinds(NamedTuple):
     narrowed: bool = False  # a window whose candidates are not all the causes
     entry: bool = False
     edges: bool = True  # times of 0 or infinity, or arbitrary values in unused rows
+    truncated: bool = False  # on the right
 
 
 class Source(NamedTuple):
@@ -54,7 +56,8 @@ class Known(NamedTuple):
     arrays: tuple[Array, ...] | None = None  # None vouches for whatever arrays it arrives with
 
 
-_ARRAYS = ("lower", "upper", "candidates", "weight", "entry", "covariates", "removed")
+_ARRAYS: tuple[str, ...] = ("lower", "upper", "candidates", "weight", "entry", "covariates", "removed")
+_ARRAYS += ("history", "truncated_at", "sampling", "cluster")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -86,16 +89,31 @@ class Data:
     removed: ByRow = None
     source: Source = field(default_factory=Source)
     known: Known | None = None
+    history: History | None = None
+    truncated_at: ByRow = None  # the unit is here only because it had failed by then; inf if that is not so
+    sampling: ByRow = None  # the sampling weight of each unit of the row. `weight` is this times their count
+    cluster: ByRow = None  # a whole number that dependent units have in common
 
     def __post_init__(self) -> None:
         arrays = (self.lower, self.upper, self.candidates, self.entry)
+        kinds = _kinds(arrays, self.known)._replace(truncated=self.truncated_at is not None)
         object.__setattr__(self, "causes", tuple(map(cause_label, self.causes)))
-        object.__setattr__(self, "known", Known(_kinds(arrays, self.known), arrays))
+        object.__setattr__(self, "known", Known(kinds, arrays))
 
     @property
     def kinds(self) -> Kinds:
         assert self.known is not None
         return self.known.kinds
+
+    @property
+    def needs_sandwich(self) -> bool:
+        """Whether the rows' terms add up to a pseudo-likelihood, whose curvature does not give the errors."""
+        return self.sampling is not None or self.cluster is not None
+
+    @property
+    def counts(self) -> ByRow:
+        """The units in each row of concrete data."""
+        return self.weight if self.sampling is None else np.round(self.weight / self.sampling, 6)
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _ARRAYS]
@@ -150,6 +168,28 @@ def candidate_counts(candidates: Array) -> np.ndarray:
 def with_kinds(data: Data, kinds: Kinds, **changes: Any) -> Data:
     """`dataclasses.replace`, for a caller that knows which kinds of row the result can hold."""
     return dataclasses.replace(data, known=Known(kinds), **changes)
+
+
+def with_columns(data: Data, columns: Columns) -> Data:
+    """With a model's columns as its covariates."""
+    if SEGMENTS not in columns:
+        return dataclasses.replace(data, covariates=columns)
+    steps = {name: column for name, column in columns.items() if name != SEGMENTS}
+    return with_history(dataclasses.replace(data, covariates={}), History(columns[SEGMENTS], steps))
+
+
+def with_history(data: Data, history: History) -> Data:
+    last = {name: steps[..., -1] for name, steps in history.covariates.items()}
+    return dataclasses.replace(data, covariates={**data.covariates, **last}, history=history)
+
+
+def columns_of(rows: Data) -> dict[str, np.ndarray]:
+    """The reverse of `with_columns`, for concrete rows."""
+    if rows.history is None:
+        return dict(rows.covariates)
+    starts, steps = rows.history
+    columns = {name: np.broadcast_to(column[:, None], starts.shape) for name, column in rows.covariates.items()}
+    return {**columns, **steps, SEGMENTS: starts}
 
 
 def spell_out(data: Data, xp: ModuleType) -> Data:

@@ -49,6 +49,7 @@ class Status(enum.IntEnum):
     SINGULAR = 3
     STEP_LIMIT = 4
     NON_FINITE = 5
+    DECREASING = 6
 
     @property
     def message(self) -> str:
@@ -59,4 +60,5 @@ class Status(enum.IntEnum):
             "singular information",
             "step limit reached",
             "non-finite likelihood",
+            "a cumulative hazard that decreases",
         )[self]

@@ -10,7 +10,9 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxcr.core.data import Columns
 from jaxcr.core.families.record import Family, Params, log_of, with_logs
+from jaxcr.core.histories import SEGMENTS, Segments
 from jaxcr.core.model import Model
 from jaxcr.core.numerics import fast
 from jaxcr.core.numerics.arrays import Array, Key
@@ -24,6 +26,7 @@ class Law(NamedTuple):
     params: Params
     shift: Array | None = None
     log_hazard_ratio: Array | None = None
+    history: Segments | None = None  # the effect of covariates that change, on top of those
 
     @property
     def absent(self) -> Array:
@@ -38,6 +41,21 @@ class Law(NamedTuple):
 
     def clock(self, time: Time) -> Time:
         return time if self.shift is None else Time(time.value * jnp.exp(-self.shift), time.log - self.shift)
+
+    def cumulative(self, family: Family, time: Time) -> Array:
+        def baseline(time: Time) -> Array:
+            return family.cumulative(self.clock(time), self.params)
+
+        value = baseline(time) if self.history is None else self.history.cumulative(baseline, time)
+        if self.log_hazard_ratio is None:
+            return value
+        return jnp.where(self.absent, 0.0, value * jnp.exp(self.log_hazard_ratio))
+
+    def log_hazard(self, family: Family, time: Time) -> Array:
+        log = family.log_hazard(self.clock(time if self.history is None else self.history.clock(time)), self.params)
+        log = log if self.shift is None else log - self.shift
+        log = log if self.history is None else log + self.history.log_multiple(time)
+        return log if self.log_hazard_ratio is None else jnp.where(self.absent, LOG_ZERO, log + self.log_hazard_ratio)
 
 
 def plus(*terms: Array | float | None) -> Array:
@@ -63,7 +81,27 @@ class Lifetimes:
     @property
     def alike(self) -> bool:
         """Whether every unit has the same law. With covariates they differ, and a scheme must keep their order."""
-        return all(leaf.ndim == 0 for leaf in jax.tree.leaves(self.laws))
+        return self.shape == ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the units."""
+        steady = jax.tree.leaves([law._replace(history=None) for law in self.laws])
+        return jnp.broadcast_shapes(
+            *(leaf.shape for leaf in steady), *(each.starts.shape[:-1] for each in self.histories)
+        )
+
+    @property
+    def histories(self) -> list[Segments]:
+        return [law.history for law in self.laws if law.history is not None]
+
+    def breaks(self) -> Array | None:
+        """For one unit, the times at which some hazard jumps. They may repeat, or be 0."""
+        times: list[Array] = [
+            jnp.asarray(each, self.dtype) for each in dict.fromkeys(f.breaks for f in self.families) if each
+        ]
+        times += [each.starts[1:] for each in self.histories[:1]]
+        return jnp.concatenate(times) if times else None
 
     def only(self, causes: Sequence[int]) -> "Lifetimes":
         """The law if just these causes were at work."""
@@ -82,15 +120,7 @@ class Lifetimes:
 
     def cumulatives(self, time: Time) -> list[Array]:
         """H_k(t) for each cause."""
-        values = []
-        for family, law in zip(self.families, self.laws, strict=True):
-            value = family.cumulative(law.clock(time), law.params)
-            values.append(
-                value
-                if law.log_hazard_ratio is None
-                else jnp.where(law.absent, 0.0, value * jnp.exp(law.log_hazard_ratio))
-            )
-        return values
+        return [law.cumulative(family, time) for family, law in zip(self.families, self.laws, strict=True)]
 
     def cumulative(self, time: Time) -> Array:
         """-log S(t)"""
@@ -98,14 +128,7 @@ class Lifetimes:
 
     def log_hazards(self, time: Time) -> list[Array]:
         """log h_k(t) for each cause."""
-        logs = []
-        for family, law in zip(self.families, self.laws, strict=True):
-            log = family.log_hazard(law.clock(time), law.params)
-            log = log if law.shift is None else log - law.shift
-            logs.append(
-                log if law.log_hazard_ratio is None else jnp.where(law.absent, LOG_ZERO, log + law.log_hazard_ratio)
-            )
-        return logs
+        return [law.log_hazard(family, time) for family, law in zip(self.families, self.laws, strict=True)]
 
     def log_hazard_among(self, among: Sequence[Array], time: Time, several: bool = True) -> Array:
         """log h_C(t) for the causes marked. Where no row that counts has `several`, no sum is needed."""
@@ -123,12 +146,12 @@ class Lifetimes:
     def log_time_at(self, log_level: Array) -> Array:
         """The log time at which log(-log S) reaches a level; inf if it never does."""
         family, law = self.families[0], self.laws[0]
-        if family.inverse is not None and len(self.laws) == 1:
+        if family.inverse is not None and len(self.laws) == 1 and not self.histories:
             return plus(family.inverse(log_level - plus(0.0, law.log_hazard_ratio), law.params), law.shift)
         if family.inverse is not None and self.proportional:
             curve = with_logs(family, {**law.params, family.proportional or "": jnp.ones((), self.dtype)})
             return plus(family.inverse(log_level - log_sum(self.log_rates()), curve), law.shift)
-        shape = jnp.broadcast_shapes(log_level.shape, *(leaf.shape for leaf in jax.tree.leaves(self.laws)))
+        shape = jnp.broadcast_shapes(log_level.shape, self.shape)
         guess = jnp.broadcast_to(lax.stop_gradient(self)._guess(lax.stop_gradient(log_level)), shape)
         return find_root(lambda s: self._log_cumulative(s) - log_level, guess)
 
@@ -183,23 +206,40 @@ def lifetimes(
     offsets: Sequence[Law] | None = None,
 ) -> Lifetimes:
     """The laws at `params`, which include the fixed ones. `columns` and `offsets` go by cause."""
+    return lifetimes_of(model, driven(model, params, columns[0]), columns, offsets)
+
+
+def driven(model: Model, params: Params, columns: Columns, centres: Columns | None = None) -> Params:
+    """With a value for each unit, of the parameters that have covariates. Free ones may be given at `centres`."""
+    values = dict(params)
+    for slot, terms in model.driven.items():
+        link, centred = model.links[slot], centres if slot not in model.fixed else None
+        steady = {name: columns[name][..., 0] if SEGMENTS in columns else columns[name] for name in terms}
+        moves = (params[terms[name]] * (x - centred[name] if centred else x) for name, x in steady.items())
+        values[slot] = link.natural(link.free(params[slot]) + total(moves))
+    return values
+
+
+def lifetimes_of(model: Model, params: Params, columns: Sequence[Columns], offsets: Sequence[Law] | None) -> Lifetimes:
+    """`lifetimes`, from parameters that are already `driven`."""
     laws = []
-    for index, part in enumerate(model.parts):
-        effect = plus(*(params[slot] * columns[index][name] for name, slot in part.coefficients.items()))
-        shift, log_hazard_ratio = (effect, None) if model.effect == "time" else (None, effect)
-        if offsets is not None:
-            shift, log_hazard_ratio = (
-                plus(offsets[index].shift, shift),
-                plus(offsets[index].log_hazard_ratio, log_hazard_ratio),
-            )
+    for k, part in enumerate(model.parts):
+        changing = SEGMENTS in columns[k]
+        weights = {name: params[slot] for name, slot in part.coefficients.items()}
+        effect = plus(
+            *((b[..., None] if changing and jnp.ndim(b) else b) * columns[k][name] for name, b in weights.items())
+        )
+        effects = (effect, None) if model.effect == "time" else (None, effect)
+        law = Law(with_logs(part.family, {name: params[slot] for name, slot in part.slots.items()}))
+        if changing and effect is not None:
+            law, effects = law._replace(history=Segments(columns[k][SEGMENTS], *effects)), (None, None)
+        offset = Law({}) if offsets is None else offsets[k]
         laws.append(
-            Law(
-                with_logs(part.family, {name: params[slot] for name, slot in part.slots.items()}),
-                shift,
-                log_hazard_ratio,
+            law._replace(
+                shift=plus(offset.shift, effects[0]), log_hazard_ratio=plus(offset.log_hazard_ratio, effects[1])
             )
         )
-    return Lifetimes(tuple(laws), model.families, model.causes, model.proportional)
+    return Lifetimes(tuple(laws), model.families, model.causes, model.proportional and SEGMENTS not in columns[0])
 
 
 def complete(model: Model, params: Params, dtype: DTypeLike) -> dict[str, Array]:

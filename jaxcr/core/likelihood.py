@@ -20,6 +20,7 @@ def row_terms(life: Lifetimes, rows: Rows) -> Array:
         + log h_C(lower)                            if it failed just then
         + log P(failure from C by upper | alive)    if it failed in a window
         + H(entry)                                  it was seen only because it had outlived its entry
+        - log P(failure by r | alive at entry)      or only because it had failed by r
 
     Each line has a weight of its own in `rows`, which is zero on the rows that lack it.
     """
@@ -29,8 +30,13 @@ def row_terms(life: Lifetimes, rows: Rows) -> Array:
         terms += rows.bounded * windows.log_any_failure(life, rows.window, level)
     if rows.narrowed is not None:
         terms += rows.narrowed * windows.log_candidate_failure(life, rows.window)
+    at_entry: Array = 0.0
     if rows.entry is not None:
-        terms += rows.entry.weight * life.cumulative(rows.entry.time)
+        at_entry = life.cumulative(rows.entry.time)
+        terms += rows.entry.weight * at_entry
+        at_entry = jnp.where(rows.entry.weight != 0, at_entry, 0.0)
+    if rows.truncation is not None:
+        terms -= rows.truncation.weight * windows.log_failing(life, at_entry, rows.truncation.time, rows.lower)
     return terms
 
 
@@ -42,7 +48,8 @@ def loglik(model: Model, params: Params, data: Data) -> Array:
         log h_C(t) + log S(t)                        if lower == upper == t
         log of the integral of h_C S over the window otherwise
 
-    minus log S(entry), times its weight. A parameter may be an array with one value for each row.
+    minus log S(entry), or log(S(entry) - S(r)) if it is truncated at r, times its weight. A parameter may be an array
+    with one value for each row.
 
     >>> import jaxcr as cr
     >>> data = cr.read({"time": [1.0, 3.0], "cause": ["a", 0]})

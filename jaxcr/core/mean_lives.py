@@ -4,11 +4,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcr.core.lifetimes import Lifetimes
-from jaxcr.core.numerics import quadrature
 from jaxcr.core.numerics.arrays import Array, Scalar
 from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, reach, safe_log, total
 from jaxcr.core.numerics.quadrature import Panels, Span, Survey
-from jaxcr.core.windows import PANELS, UNSEEN, PanelCurves
+from jaxcr.core.windows import UNSEEN, PanelCurves, log_integral
 
 
 def log_restricted_mean(life: Lifetimes, until: Scalar, given: Scalar | None) -> Scalar:
@@ -47,7 +46,7 @@ def _log_area(life: Lifetimes, span: Span) -> Scalar:
         most = jnp.log(jnp.fmin(after - before, 1.0)) + panels.right - before  # that S can vary by, times the width
         return Survey(panels.nodes - curves.level, curves.log_miss(panels) + most)
 
-    return quadrature.log_integral(log_integrand, life, span, PANELS, survey)
+    return log_integral(log_integrand, life, span, survey)
 
 
 def _from_age(life: Lifetimes, log_area: Scalar, given: Scalar | None) -> Scalar:

@@ -1,5 +1,6 @@
 """The maximum-likelihood estimate as a pure, differentiable function of the data."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from jaxcr.core.numerics.elementary import float_type
 from jaxcr.core.numerics.expansion import expand
 from jaxcr.core.numerics.matrices import invert, sandwich
 from jaxcr.core.rows import prepare
+from jaxcr.core.sandwich import robust_covariance
 from jaxcr.core.solver import objective
 from jaxcr.core.solver.causes import frozen_coordinates
 from jaxcr.core.solver.fused import Plan, solve
@@ -27,8 +29,8 @@ from jaxcr.core.solver.start import start_count, starts_from
 class Estimate(NamedTuple):
     """What `mle` found. `covariance` is in the order of `model.names`, and `status` is a `Status`.
 
-    A cause without failures has its limit, a rate of 0 or an infinite scale. After any other failure
-    to converge, the parameters and their covariance are NaN.
+    With sampling weights or clusters the covariance is the sandwich. A cause without failures has its limit, a rate
+    of 0 or an infinite scale. After any other failure to converge, the parameters and their covariance are NaN.
 
     >>> import jaxcr as cr
     >>> bool(cr.mle(cr.Model("exponential", ["a"]), cr.read({"time": [1, 3], "cause": ["a", 0]})).converged)
@@ -89,8 +91,11 @@ def _mle(model: Model, data: Data, start: Params | None) -> Estimate:
         return Estimate({}, solution.covariance, height(solution.x), solution.status)
     x = lax.custom_root(jax.grad(height), solution.x, lambda _, found: found, linear_solve)
     local = expand(height, x)
-    free, covariance = link_estimates(
-        model, coordinates, solution._replace(x=x, covariance=invert(local.information).matrix)
-    )
+    covariance = invert(local.information).matrix
+    if data.needs_sandwich:
+        units = prepare(model, dataclasses.replace(data, weight=1.0 * (data.weight != 0)), x.dtype)
+        scores = jax.jacfwd(lambda x: objective.terms(model, units, coordinates, x, solution.alive))(x)
+        covariance = robust_covariance(jax.tree.map(jnp.asarray, data), scores, covariance)
+    free, covariance = link_estimates(model, coordinates, solution._replace(x=x, covariance=covariance))
     slopes = jnp.stack([model.links[name].slope(free[i]) for i, name in enumerate(model.names)])
     return Estimate(natural(model, free), covariance * jnp.outer(slopes, slopes), local.value, solution.status)

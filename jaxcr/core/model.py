@@ -19,12 +19,19 @@ _PLAIN_TERM = r"\s*[^\W\d][\w.]*(\[T\.[^\]+]*\])?\s*"
 
 
 class Cause(NamedTuple):
-    """One cause of a model. Both maps lead to names in the flat parameter dict."""
+    """One cause of a model. The maps lead to names in the flat parameter dict."""
 
     label: str
     family: Family
     slots: dict[str, str]  # from the family's own parameter names
     coefficients: dict[str, str]  # from covariate columns
+    ancillary: dict[str, dict[str, str]]  # likewise, for each of the family's parameters that has covariates
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """All that the cause depends on, by the names that would stand for it in every cause."""
+        driving = {f"{name}:{column}": slot for name, terms in self.ancillary.items() for column, slot in terms.items()}
+        return self.coefficients | driving | self.slots
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -41,6 +48,8 @@ class Model:
         of columns such as "age + sex[T.M]" themselves. `fit` expands any other formula, and its
         result's `model` and `data` then serve the pure functions too.
     effect: "time" for S(t|x) = S0(t exp(-x'b)), or "hazard" for h(t|x) = h0(t) exp(x'b).
+    ancillary: formulas for the family's own parameters, on their link scale: {"shape": "sex"} for every cause, or
+        {"1.shape": "sex"} for one. The coefficients are named as in "1.shape:sex".
     """
 
     families: tuple[Family, ...]
@@ -50,6 +59,8 @@ class Model:
     formulas: tuple[str | None, ...]
     effect: str
     columns: tuple[tuple[str, ...], ...] | None  # by cause; None until a formula is expanded
+    ancillary: tuple[tuple[str, str], ...]  # parameters, with their formulas
+    ancillary_columns: tuple[tuple[str, ...], ...] | None  # of each of those
 
     def __init__(
         self,
@@ -60,6 +71,7 @@ class Model:
         fixed: Mapping[str, float] | None = None,
         formula: str | Mapping[Label, str | None] | None = None,
         effect: str | None = "time",
+        ancillary: Mapping[str, str] | None = None,
     ) -> None:
         labels = tuple(map(cause_label, [causes] if isinstance(causes, str) else causes))
         if not 0 < len(labels) <= MAX_CAUSES or len(set(labels)) < len(labels):
@@ -71,6 +83,10 @@ class Model:
             raise ValueError(f"no family is given for cause {labels[families.index(None)]!r}")
         formulas = _by_cause(formula, labels, "formula")
         columns = tuple(map(_plain_columns, formulas))
+        if not isinstance(ancillary or {}, Mapping) or not all(isinstance(x, str) for x in (ancillary or {}).values()):
+            raise ValueError(f"ancillary must give formulas by parameter, as in {{'shape': 'sex'}}, not {ancillary!r}")
+        driven = tuple(sorted((ancillary or {}).items()))
+        driving = tuple(_plain_columns(text) for _, text in driven)
         vars(self).update(
             families=tuple(map(find_family, families)),
             causes=labels,
@@ -79,8 +95,10 @@ class Model:
             formulas=formulas,
             effect=effect or "time",
             columns=None if None in columns else columns,
+            ancillary=driven,
+            ancillary_columns=None if None in driving else driving,
         )
-        if not any(formulas):
+        if not self.has_formulas:
             _ = self.names  # refuses a wrong name now rather than at first use
 
     def replace(self, **changes: object) -> "Model":
@@ -88,9 +106,20 @@ class Model:
         vars(model).update({name: getattr(self, name) for name in self.__dataclass_fields__}, **changes)
         return model
 
+    @property
+    def has_formulas(self) -> bool:
+        return any(self.formulas) or bool(self.ancillary)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords that make this model again."""
+        formula = dict(zip(self.causes, self.formulas, strict=True))
+        options = {"shared": list(self.shared), "fixed": dict(self.held), "formula": formula, "effect": self.effect}
+        return options | {"ancillary": dict(self.ancillary)}
+
     @functools.cached_property
     def parts(self) -> tuple[Cause, ...]:
-        if self.columns is None:
+        if self.columns is None or self.ancillary_columns is None:
             raise ValueError("this formula must be expanded on data first: call cr.fit, then use its model and data")
         parts = tuple(
             Cause(
@@ -98,21 +127,32 @@ class Model:
                 family,
                 {name: name if name in self.shared else f"{label}.{name}" for name in family.links},
                 {name: name if self._shares(name) else f"{label}:{name}" for name in columns},
+                self._ancillary_of(label, family),
             )
             for label, family, columns in zip(self.causes, self.families, self.columns, strict=True)
         )
         own = {name for part in parts for name in part.slots}
         columns = {name for part in parts for name in part.coefficients}
+        for name, _ in self.ancillary:
+            if name not in own and not any(name in part.slots.values() for part in parts):
+                raise ValueError(f"ancillary: no parameter {name!r}; this model has {', '.join(sorted(own))}")
         for name in self.shared:
-            if (name in own) == any(name in (column, _variable(column)) for column in columns):
+            if (name in own) == any(name in (column, variable_of(column)) for column in columns):
                 raise ValueError(
                     f"cannot share {name!r}: it must be either a parameter or a covariate, "
                     f"and this model has {', '.join(sorted(own | columns))}"
                 )
         return parts
 
+    def _ancillary_of(self, label: str, family: Family) -> dict[str, dict[str, str]]:
+        """A shared parameter shares its coefficients too. A full name wins over a short one."""
+        columns = dict(zip(dict(self.ancillary), self.ancillary_columns or (), strict=True))
+        slots = {name: name if name in self.shared else f"{label}.{name}" for name in family.links}
+        chosen = {name: columns.get(slot, columns.get(name, ())) for name, slot in slots.items()}
+        return {name: {column: f"{slots[name]}:{column}" for column in each} for name, each in chosen.items() if each}
+
     def _shares(self, column: str) -> bool:
-        return column in self.shared or _variable(column) in self.shared
+        return column in self.shared or variable_of(column) in self.shared
 
     @functools.cached_property
     def links(self) -> dict[str, Link]:
@@ -123,7 +163,13 @@ class Model:
                 if links.setdefault(slot, part.family.links[name]) != part.family.links[name]:
                     raise ValueError(f"cannot share {name!r}: its range differs between the families")
         links = dict(sorted(links.items(), key=lambda item: item[0] not in self.shared))
-        return links | {slot: real for part in self.parts for slot in part.coefficients.values()}
+        links |= {slot: real for part in self.parts for slot in part.coefficients.values()}
+        return links | {slot: real for terms in self.driven.values() for slot in terms.values()}
+
+    @functools.cached_property
+    def driven(self) -> dict[str, dict[str, str]]:
+        """The parameters that have covariates, each with its coefficients by column."""
+        return {part.slots[name]: terms for part in self.parts for name, terms in part.ancillary.items()}
 
     @functools.cached_property
     def fixed(self) -> dict[str, float]:
@@ -140,7 +186,7 @@ class Model:
         """The full names that `name` stands for: itself, or that parameter of every cause."""
         if name in self.links:
             return [name]
-        slots = [slot for part in self.parts if (slot := (part.coefficients | part.slots).get(name))]
+        slots = [slot for part in self.parts if (slot := part.roles.get(name))]
         if not slots:
             raise ValueError(f"no parameter {name!r}: this model has {', '.join(self.links)}")
         return slots
@@ -152,11 +198,12 @@ class Model:
 
     @functools.cached_property
     def covariates(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for part in self.parts for name in part.coefficients))
+        terms = [*(part.coefficients for part in self.parts), *self.driven.values()]
+        return tuple(dict.fromkeys(name for each in terms for name in each))
 
     def owns(self, slot: str) -> bool:
         """Whether a parameter is free and belongs to one cause alone."""
-        users = sum(slot in (*part.slots.values(), *part.coefficients.values()) for part in self.parts)
+        users = sum(slot in part.roles.values() for part in self.parts)
         return users == 1 and slot not in self.fixed
 
     @functools.cached_property
@@ -165,7 +212,7 @@ class Model:
         first = self.families[0]
         if first.proportional is None or any(family is not first for family in self.families):
             return False
-        if self.covariates and self.effect == "time":
+        if self.driven or (self.covariates and self.effect == "time"):
             return False
         curves = {
             tuple(self.fixed.get(slot, slot) for name, slot in part.slots.items() if name != first.proportional)
@@ -183,14 +230,12 @@ class Model:
 
     def __repr__(self) -> str:
         families = dict(zip(self.causes, (family.name for family in self.families), strict=True))
-        options = {"shared": list(self.shared), "fixed": dict(self.held)}
-        if any(self.formulas):
-            options |= {"formula": dict(zip(self.causes, self.formulas, strict=True)), "effect": self.effect}
+        options = self.options if any(self.formulas) else self.options | {"formula": None, "effect": None}
         stated = "".join(f", {name}={value!r}" for name, value in options.items() if value)
         return f"Model({families}, {list(self.causes)}{stated})"
 
 
-def _variable(column: str) -> str:
+def variable_of(column: str) -> str:
     """The factor of which this column is one level."""
     return re.sub(r"\[[^\]]*\]$", "", column)
 

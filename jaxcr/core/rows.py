@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ from jax.typing import DTypeLike
 
 from jaxcr.core.data import Columns, Data, Kinds
 from jaxcr.core.errors import DataError
-from jaxcr.core.model import Model
+from jaxcr.core.histories import SEGMENTS, History, split_courses
+from jaxcr.core.model import Model, variable_of
 from jaxcr.core.numerics.arrays import Array, ByRow, Scalar
 from jaxcr.core.numerics.elementary import Time, total
 
@@ -48,6 +49,7 @@ class Rows:
     bounded: ByRow | None  # of a finite window open to every cause
     narrowed: ByRow | None  # of a window open to some of them
     entry: Weighted | None  # of -log S(entry)
+    truncation: Weighted | None  # of -log P(failure by then | alive at entry)
     kinds: Kinds = field(metadata={"static": True})
 
     @property
@@ -63,8 +65,15 @@ class Rows:
     def only(self, kept: ByRow) -> "Rows":
         """The same rows, with no weight on those not kept."""
         weights = {name: getattr(self, name) for name in ("at_lower", "exact", "bounded", "narrowed")}
-        entry = self.entry and self.entry._replace(weight=jnp.where(kept, self.entry.weight, 0.0))
-        return replace(self, entry=entry, **jax.tree.map(lambda weight: jnp.where(kept, weight, 0.0), weights))
+        entry, truncation = (
+            each and each._replace(weight=jnp.where(kept, each.weight, 0.0)) for each in (self.entry, self.truncation)
+        )
+        return replace(
+            self,
+            entry=entry,
+            truncation=truncation,
+            **jax.tree.map(lambda weight: jnp.where(kept, weight, 0.0), weights),
+        )
 
 
 def prepare(model: Model, data: Data, dtype: DTypeLike) -> Rows:
@@ -86,10 +95,13 @@ def prepare(model: Model, data: Data, dtype: DTypeLike) -> Rows:
     if kinds.edges:
         safe, junk = _safe_time(lower, upper, at_risk)
         lower, upper, entry = (jnp.where(junk, safe, time) for time in (lower, upper, entry))
-        columns = {name: jnp.where((at_risk == 0) & ~jnp.isfinite(x), 0.0, x) for name, x in columns.items()}
+        unused = (at_risk == 0)[:, None] if SEGMENTS in columns else at_risk == 0
+        columns = {name: jnp.where(unused & ~jnp.isfinite(x), 0.0, x) for name, x in columns.items()}
         started = lower > 0
         # Rows that cannot be, which only hand-made data can hold, must not yield a number.
         impossible = ~((lower >= 0) & (upper >= lower) & (entry <= lower) & candidates.any(axis=1))
+        if kinds.truncated:
+            impossible |= upper > jnp.asarray(data.truncated_at, dtype)
         if not _finite_at_zero(model):
             impossible |= (upper == 0) & (exact != 0)
         exact = jnp.where(impossible & (at_risk != 0), jnp.nan, exact)
@@ -106,8 +118,13 @@ def prepare(model: Model, data: Data, dtype: DTypeLike) -> Rows:
         bounded=jnp.where(every & (upper < jnp.inf), window, 0.0) if kinds.bounded else None,
         narrowed=jnp.where(every, 0.0, window) if kinds.narrowed else None,
         entry=Weighted(_time(entry, safe), jnp.where(entry > 0, at_risk, 0.0)) if kinds.entry else None,
+        truncation=_truncation(jnp.asarray(data.truncated_at, dtype), weight, safe) if kinds.truncated else None,
         kinds=kinds,
     )
+
+
+def _truncation(limit: ByRow, weight: ByRow, safe: Array) -> Weighted:
+    return Weighted(_time(limit, safe), jnp.where(limit < jnp.inf, weight, 0.0))
 
 
 def _finite_at_zero(model: Model) -> bool:
@@ -135,13 +152,34 @@ def _time(value: Array, safe: Array) -> Time:
 
 
 def unit_columns(model: Model, data: Data, dtype: DTypeLike) -> dict[str, Array]:
-    return covariate_columns(model, data.covariates, data.levels, dtype)
+    return covariate_columns(model, data.covariates, data.levels, dtype, data.history)
 
 
 def covariate_columns(
+    model: Model,
+    covariates: Mapping[str, Any],
+    levels: Mapping[str, tuple[str, ...]],
+    dtype: DTypeLike,
+    history: History | None = None,
+) -> dict[str, Array]:
+    """The columns that the model's coefficients multiply. If some change with time, all go by segment."""
+    if history is None:
+        covariates, history = split_courses(covariates)
+    columns = _columns(model, covariates, levels, dtype)
+    if history is None or not {*model.covariates, *map(variable_of, model.covariates)} & set(history.covariates):
+        return columns
+    starts = jnp.asarray(history.starts, dtype)
+    shape = (*jnp.broadcast_shapes(starts.shape[:-1], *map(jnp.shape, columns.values())), starts.shape[-1])
+    steady = {
+        name: jnp.asarray(column)[..., None] for name, column in covariates.items() if not isinstance(column, str)
+    }
+    columns = _columns(model, {**steady, **history.covariates}, levels, dtype)
+    return {name: jnp.broadcast_to(column, shape) for name, column in {**columns, SEGMENTS: starts}.items()}
+
+
+def _columns(
     model: Model, covariates: Columns, levels: Mapping[str, tuple[str, ...]], dtype: DTypeLike
 ) -> dict[str, Array]:
-    """The columns that the model's coefficients multiply."""
     columns: dict[str, Array] = {}
     for name in model.covariates:
         level = re.fullmatch(r"(.+?)\[T\.(.*)\]", name)

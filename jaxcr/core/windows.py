@@ -3,7 +3,7 @@
 Each evaluates the families in as few places as it can, on stacked times: every place is compiled apart.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -88,8 +88,30 @@ def log_by_quadrature(life: Lifetimes, window: Window, tapered: bool = False) ->
         logs = log_width(panels.nodes) + log_sum(curves.log_hazards, among) - curves.level
         return Survey(logs, curves.log_miss(panels) + most)
 
-    inside = quadrature.log_integral(log_density, life, span, PANELS, survey)
+    inside = log_integral(log_density, life, span, survey)
     return _with_ends(life, window, endless, inside)
+
+
+def log_integral(
+    log_integrand: Callable[[Lifetimes, Array], Array],
+    life: Lifetimes,
+    span: Span,
+    survey: Callable[[Lifetimes, Panels], Survey],
+) -> Array:
+    """Over a span of log time, in pieces if some hazard jumps: no rule converges across a jump."""
+    if (breaks := life.breaks()) is None:
+        return quadrature.log_integral(log_integrand, life, span, PANELS, survey)
+    inner = jnp.clip(jnp.sort(safe_log(lax.stop_gradient(breaks))), span.low, span.high)
+    edges = jnp.concatenate([span.low[None], inner, span.high[None]])
+    widest = jnp.argmax(jnp.diff(edges))
+
+    def piece(low: Array, high: Array) -> Array:
+        empty = high <= low
+        low, high = jnp.where(empty, edges[widest], low), jnp.where(empty, edges[widest + 1], high)
+        own = Span(low, lax.stop_gradient(jnp.clip(span.centre, low, high)), high)
+        return jnp.where(empty, LOG_ZERO, quadrature.log_integral(log_integrand, life, own, PANELS, survey))
+
+    return jax.nn.logsumexp(jax.vmap(piece)(edges[:-1], edges[1:]))
 
 
 def _of_candidates(values: Sequence[Array], among: Sequence[Array]) -> Array:

@@ -58,8 +58,8 @@ def _design(model: Model, scheme: Scheme, masked: bool) -> Design:
 
 def fitted_design(fits: Fits) -> tuple[Design, rates.Statistics]:
     counts = census(pick(fits.data, 0))
-    if counts.narrowed or counts.revealed or counts.windows or counts.late:
-        raise _refuse("the data have candidate sets, windows, late entry or known causes of censored units")
+    if counts.narrowed or counts.revealed or counts.windows or counts.late or fits.data.kinds.truncated:
+        raise _refuse("the data have candidate sets, windows, truncation or known causes of censored units")
     if fits.scheme is None and counts.censored:
         raise _refuse("some units are censored, and the law depends on how; read the data with their scheme=")
     if np.any(fits.data.weight % 1):

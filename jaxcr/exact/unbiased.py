@@ -9,7 +9,7 @@ from jaxcr.core.schemes.independent import Complete
 from jaxcr.exact.laws import fitted_design
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.census import census
-from jaxcr.fitting.result import Fit
+from jaxcr.fitting.result import Fit, require_a_likelihood
 from jaxcr.runtime.eager import eager
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ def unbiased_rates(fit: Fit) -> "pd.DataFrame":
     """
     import pandas as pd
 
+    require_a_likelihood(fit.data, "an unbiased rate")
     counts, scheme = census(fit.data), fit.data.scheme
     schedule = (scheme or Complete(1)).schedule()
     if schedule is None or schedule.limit is not None or (scheme is None and counts.censored):

@@ -7,12 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcr.core.data import Data, Label, Source, spell_out, take, with_kinds
+from jaxcr.core.data import Data, Label, Source, candidate_counts, spell_out, take, with_kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Family
+from jaxcr.core.histories import History
 from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import to_host
 from jaxcr.core.solver import objective
-from jaxcr.fitting.formula import Encoding, encode
+from jaxcr.fitting.formula import Encoding
+from jaxcr.fitting.histories import encode_histories
 
 ModelSpec = str | Family | Mapping[Label, str | Family] | Model
 
@@ -25,32 +28,66 @@ def bind(data: Data, model: ModelSpec, **options: Any) -> tuple[Model, Data, Enc
         model = model if isinstance(model, Model) else Model(model, data.causes, **options)
         if sorted(model.causes) != sorted(data.causes):
             raise DataError(f"the model's causes are {model.causes}, but the data's are {data.causes}")
-        return encode(model, spell_out(_on_host(data), np))
+        data = spell_out(_on_host(data), np)
+        return encode_histories(_adapted(model, data), data)
     except DataError:
         raise
     except ValueError as error:
         raise DataError(str(error)) from None
 
 
+def _adapted(model: Model, data: Data) -> Model:
+    """With each spline's knots placed among its cause's failures. A window counts at its middle."""
+    families = list(model.families)
+    for k, (cause, family) in enumerate(zip(model.causes, model.families, strict=True)):
+        if family.breaks and model.formulas[k] and model.effect == "time":
+            raise DataError(
+                "covariates that act on time would move a piecewise hazard's jumps past the failures, and the "
+                "likelihood would jump too: give effect='hazard' (--effect hazard)"
+            )
+        if family.adapt is None:
+            continue
+        if set(model.shared) & set(family.links):
+            raise DataError("causes can share a spline's parameters only if they share its knots: give knots=")
+        possible = (
+            (data.weight > 0) & (data.upper > 0) & (data.upper < np.inf) & data.candidates[:, data.causes.index(cause)]
+        )
+        known = possible & (candidate_counts(data.candidates) == 1)
+        if not (own := known if known.any() else possible).any():
+            raise DataError(f"cause {cause} has no failures among which to place a spline's knots")
+        try:
+            families[k] = family.adapt((data.lower[own] + data.upper[own]) / 2, data.counts[own])
+        except ValueError as error:
+            raise DataError(f"cause {cause}: {error}") from None
+    return model.replace(families=tuple(families)) if tuple(families) != model.families else model
+
+
 def _on_host(data: Data) -> Data:
-    arrays = {name: np.asarray(getattr(data, name), float) for name in ("lower", "upper", "weight", "entry")}
+    names = ("lower", "upper", "weight", "entry", "truncated_at", "sampling")
+    arrays = {name: np.asarray(getattr(data, name), float) for name in names if getattr(data, name) is not None}
     return with_kinds(
         data,
         data.kinds._replace(edges=True),
         **arrays,
         candidates=np.asarray(data.candidates, bool),
         covariates={name: np.asarray(column) for name, column in data.covariates.items()},
+        history=to_host(data.history),
+        cluster=to_host(data.cluster),
     )
 
 
 def used_rows(model: Model, data: Data) -> Data:
     """The rows that count, with the model's columns and order of causes and nothing else."""
     order = [data.causes.index(cause) for cause in model.causes]
+    steps = {
+        name: x for name, x in (data.history.covariates if data.history else {}).items() if name in model.covariates
+    }
     data = dataclasses.replace(
         data,
         candidates=data.candidates if order == sorted(order) else data.candidates[:, order],
         causes=model.causes,
         covariates={name: data.covariates[name] for name in model.covariates},
+        history=History(data.history.starts, steps) if data.history and steps else None,
         levels={},
         scheme=None,
     )
@@ -60,7 +97,9 @@ def used_rows(model: Model, data: Data) -> Data:
 
 def for_fitting(model: Model, rows: Data) -> Data:
     """The used rows as the likelihood's program takes them. Those that need an integral come first."""
-    rows = merged_if_dear(model, rows)
+    rows = merged_if_dear(
+        model, dataclasses.replace(rows, sampling=None, cluster=None) if rows.needs_sandwich else rows
+    )
     if objective.integrates(model, rows.kinds) and rows.kinds.narrowed:
         rows = take(rows, np.argsort(rows.candidates.all(axis=1) | (rows.lower == rows.upper), kind="stable"))
     return padded(rows)
@@ -70,7 +109,7 @@ def merged_if_dear(model: Model, rows: Data) -> Data:
     """Equal rows as one with their summed weight, if each takes an integral. Inspections leave few distinct rows."""
     if not objective.integrates(model, rows.kinds):
         return rows
-    table = np.column_stack([rows.lower, rows.upper, rows.entry, rows.candidates, *rows.covariates.values()])
+    table = np.column_stack(jax.tree.leaves(dataclasses.replace(rows, weight=None)))
     _, first, group = np.unique(table, axis=0, return_index=True, return_inverse=True)
     return dataclasses.replace(take(rows, first), weight=np.bincount(group.ravel(), rows.weight))
 

@@ -26,7 +26,7 @@ class Census(NamedTuple):
 
 
 def census(data: Data) -> Census:
-    lower, upper, weight = np.asarray(data.lower), np.asarray(data.upper), np.asarray(data.weight, float)
+    lower, upper, weight = np.asarray(data.lower), np.asarray(data.upper), np.asarray(data.counts, float)
     size, causes = candidate_counts(data.candidates), len(data.causes)
     failed = np.where(upper < np.inf, weight, 0.0)
     single, censored = failed * (size == 1), weight - failed
@@ -67,6 +67,14 @@ def check_rows(data: Data) -> None:
         "the unit leaves before its entry time; correct one of the two": entry > lower,
         "there is no candidate cause": candidate_counts(data.candidates) == 0,
     }
+    if data.truncated_at is not None:
+        limit = np.asarray(data.truncated_at)
+        problems["a truncated unit is known to have failed: give it a window that ends at its time of truncation"] = (
+            upper == np.inf
+        ) & (limit < np.inf)
+        problems[
+            "the unit fails after its time of truncation, so it could not be in the data; correct one of the two"
+        ] = ~(upper <= limit)
     for problem, rows in problems.items():
         if (wrong := rows & (weight != 0)).any():
             more = f" ({wrong.sum() - 1} more rows are like it)" if wrong.sum() > 1 else ""

@@ -11,6 +11,7 @@ from jaxcr.core.model import Cause, Model
 from jaxcr.core.solver.causes import uncertain
 from jaxcr.core.solver.solution import Solution
 from jaxcr.fitting.census import Census
+from jaxcr.fitting.likelihoods import Likelihoods
 
 Ways = list[tuple[str, int]]  # parameters, each with the sign of its drift
 
@@ -32,8 +33,14 @@ def check_failures(model: Model, data: Data, counts: Census, none_will_do: bool)
         )
 
 
-def explain(model: Model, counts: Census, solution: Solution) -> FitError:
+def explain(model: Model, counts: Census, solution: Solution, likelihoods: Likelihoods) -> FitError:
     status = Status(int(solution.status))
+    if status == Status.DECREASING:
+        falling = ", ".join(np.array(model.causes)[~likelihoods.increasing(solution.x[None])[0]])
+        return FitError(
+            f"at the likelihood's maximum the cumulative hazard of cause {falling} decreases between some failures, "
+            "so that spline is not a lifetime distribution. Use fewer knots, or place them with knots=."
+        )
     if not solution.alive.all():
         lacking = ", ".join(cause for cause, alive in zip(model.causes, solution.alive, strict=True) if not alive)
         return FitError(
@@ -48,7 +55,7 @@ def explain(model: Model, counts: Census, solution: Solution) -> FitError:
         )
     ways = _ways_out(model, solution)
     names = [name for name, _ in ways]
-    parts = [p for p in model.parts if set(names) & {*p.slots.values(), *p.coefficients.values()}]
+    parts = [p for p in model.parts if set(names) & set(p.roles.values())]
     whose = f"cause {', '.join(part.label for part in parts)}"
     if status == Status.SINGULAR:
         return FitError(
@@ -80,7 +87,7 @@ def interchangeable(model: Model, rows: Data) -> list[str]:
         return []
     groups: dict[Hashable, list[str]] = {}
     for part, column in zip(model.parts, rows.candidates.T, strict=True):
-        slots = part.slots | part.coefficients
+        slots = part.roles
         roles = {name: None if model.owns(slot) else model.fixed.get(slot, slot) for name, slot in slots.items()}
         if None in roles.values():
             groups.setdefault((part.family, frozenset(roles.items()), column.tobytes()), []).append(part.label)

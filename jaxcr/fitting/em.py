@@ -16,6 +16,7 @@ from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.binding import ModelSpec, bind, used_rows
 from jaxcr.fitting.census import check_rows, masked_rows
 from jaxcr.fitting.fit import fit
+from jaxcr.fitting.result import require_a_likelihood
 from jaxcr.runtime.eager import eager
 
 
@@ -41,6 +42,7 @@ def em(data: Data, model: ModelSpec = "weibull", *, steps: int = 2000, **options
     -344.045
     """
     check_rows(data)
+    require_a_likelihood(data, "Louis' information")
     model, data, _ = bind(data, model, **options)
     rows = used_rows(model, data)
     masked = masked_rows(rows)

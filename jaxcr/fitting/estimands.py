@@ -4,17 +4,20 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcr.core.data import Columns, Data, Setting, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.expressions import Expression, Quantity
+from jaxcr.core.histories import SEGMENTS, split_courses
 from jaxcr.core.links import Link, real
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import ByRow, Scalar, pick
 from jaxcr.core.target import Target
 from jaxcr.fitting.formula import Encoding
 from jaxcr.fitting.groups import column_named
+from jaxcr.fitting.histories import changing_variables
 from jaxcr.fitting.result import Fit
 
 One = str | Expression | Callable[[dict[str, Scalar]], Scalar]
@@ -65,25 +68,39 @@ class _Units:
         return {name: value for name, value in quantity.at if name in self.encoding.variables or not quantity.whole_row}
 
     def __call__(self, quantity: Quantity) -> tuple[Columns, ByRow | None]:
-        key = repr((quantity.at, quantity.average))
+        key, at = repr((quantity.at, quantity.average)), dict(quantity.at)
         if key not in self._encoded:
-            averaged = quantity.average and set(self.encoding.variables) - set(dict(quantity.at))
-            columns, weights = (
-                self._all(dict(quantity.at)) if averaged else (self.encoding.columns(dict(quantity.at)), None)
-            )
-            self._encoded[key] = {name: columns[name] for name in self.model.covariates}, weights
+            averaged = quantity.average and set(self.encoding.variables) - set(at)
+            columns, weights = self._all(at) if averaged else (self.encoding.columns(at), None)
+            self._encoded[key] = columns_for(self.model, columns), weights
         return self._encoded[key]
 
     def _all(self, at: Mapping[str, Setting]) -> tuple[Columns, ByRow]:
         """The distinct units of the data, with `at` in place of their own values."""
         assert self.data is not None
-        rows = take(self.data, self.data.weight != 0)
-        values = self.encoding.values_in(rows) | {
-            name: np.full(len(rows.lower), code) for name, code in self.encoding.codes(at).items()
-        }
+        if changing := [name for name in changing_variables(self.data, self.encoding) if name not in at]:
+            raise DataError(f"a unit's {changing[0]} is known only while it lasted, so an average needs it in at=")
+        rows, (last, history) = take(self.data, self.data.weight != 0), split_courses(at)
+        values = self.encoding.values_in(rows)
+        values |= {name: np.full(len(rows.lower), code) for name, code in self.encoding.codes(last).items()}
         _, first, index = np.unique(np.column_stack(list(values.values())), True, True, axis=0)
-        weights = np.bincount(index.ravel(), rows.weight)
-        return self.encoding.expand(pick(values, first)), weights / weights.sum()
+        values, weights = pick(values, first), np.bincount(index.ravel(), rows.weight) / rows.weight.sum()
+        if history is None:
+            return self.encoding.expand(values), weights
+        segments = []
+        for segment in range(len(history.starts)):
+            codes = self.encoding.codes({name: steps[segment] for name, steps in history.covariates.items()})
+            segments.append(self.encoding.expand(values | {name: np.full(len(first), x) for name, x in codes.items()}))
+        columns = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *segments)
+        return {**columns, SEGMENTS: np.tile(history.starts, (len(first), 1))}, weights
+
+
+def columns_for(model: Model, columns: Columns) -> dict[str, np.ndarray]:
+    """Those that the model uses."""
+    for name in (name for terms in model.driven.values() for name in terms if SEGMENTS in columns):
+        if np.ptp(columns[name], axis=-1).any():
+            raise DataError(f"{name} acts on a parameter, so it cannot change with time")
+    return {name: column for name, column in columns.items() if name in (*model.covariates, SEGMENTS)}
 
 
 def _bind(units: _Units, target: One) -> Estimand:

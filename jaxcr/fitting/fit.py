@@ -16,8 +16,9 @@ from jaxcr.fitting.binding import ModelSpec, bind, for_fitting, used_rows
 from jaxcr.fitting.census import census, check_rows
 from jaxcr.fitting.family_check import CHECKED_TIMES, prepare_check, require_sound
 from jaxcr.fitting.groups import with_a_plan_for_each_group
+from jaxcr.fitting.histories import check_histories, unjoined_histories
 from jaxcr.fitting.result import Fit, assemble
-from jaxcr.runtime.eager import eager
+from jaxcr.runtime.eager import eager, warn
 from jaxcr.runtime.programs import compiled
 from jaxcr.runtime.progress import doing
 
@@ -33,11 +34,12 @@ def fit(
     effect: str | None = None,
     start: Mapping[str, float] | None = None,
     lacking: str = "raise",
+    ancillary: Mapping[str, str] | None = None,
 ) -> Fit:
     """Fit by maximum likelihood, or raise `FitError` with the reason that there is no maximum.
 
-    `model` is a family's name, a family, a dict of them by cause, or a `Model`, where the next four
-    options are described. Starting values come from the data; `start` replaces some or all of them.
+    `model` is a family's name, a family, a dict of them by cause, or a `Model`, where the options
+    that describe it are explained. Starting values come from the data; `start` replaces some or all of them.
 
     lacking: "keep" gives a cause with no failures its limit, a rate of 0 or an infinite scale, in place of a
         `FitError`. Its bound is then a "profile" or "exact" interval, or a posterior under a proper prior.
@@ -49,10 +51,14 @@ def fit(
     if lacking not in ("raise", "keep"):
         raise DataError(f"lacking must be 'raise' or 'keep', not {lacking!r}")
     check_rows(data)
-    model, data, encoding = bind(data, model, shared=shared, fixed=fixed, formula=formula, effect=effect)
+    model, data, encoding = bind(
+        data, model, shared=shared, fixed=fixed, formula=formula, effect=effect, ancillary=ancillary
+    )
     data = with_a_plan_for_each_group(data, encoding.variables)
     used = used_rows(model, data)
     counts = census(used)
+    for message in check_histories(model, used) + unjoined_histories(model, data):
+        warn(message)
     diagnosis.check_failures(model, used, counts, none_will_do=lacking == "keep")
     first = _checked_start(model, start)
     with doing("fitting the model"):
@@ -62,7 +68,7 @@ def fit(
         coordinates, solution = pick((likelihoods.samples.coordinates, found), 0)
         _check_own_families(model, rows, coordinates, solution)
     if solution.status > (Status.NO_FAILURES if lacking == "keep" else Status.CONVERGED):
-        raise diagnosis.explain(model, counts, solution)
+        raise diagnosis.explain(model, counts, solution, likelihoods)
     return assemble(data, encoding, used, likelihoods, estimation.at_point(likelihoods, found).solution)
 
 

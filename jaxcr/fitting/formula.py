@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcr.core.data import Data, Setting, cause_label, place
 from jaxcr.core.errors import DataError
+from jaxcr.core.histories import SEGMENTS, split_courses
 from jaxcr.core.model import Model
 from jaxcr.fitting.formula_columns import MAX_COEFFICIENTS, Recipe, Variables, learn
 from jaxcr.fitting.formula_syntax import parse
@@ -27,11 +28,16 @@ class Encoding:
 
     def columns(self, at: Mapping[str, Setting]) -> dict[str, np.ndarray]:
         """The columns for one unit."""
-        codes = self.codes(at)
+        last, history = split_courses(at)
+        codes = self.codes(last)
         if missing := [name for name in self.variables if name not in at]:
             raise DataError(f"this model's predictions depend on {', '.join(missing)}: give values with at=")
-        columns = self.expand({name: np.array([code]) for name, code in codes.items()})
-        return {name: np.asarray(column[0]) for name, column in columns.items()}
+        if history is None:
+            columns = self.expand({name: np.array([code]) for name, code in codes.items()})
+            return {name: np.asarray(column[0]) for name, column in columns.items()}
+        values = {name: np.full(len(history.starts), code) for name, code in codes.items()}
+        values |= {name: np.array([self._code(name, x) for x in steps]) for name, steps in history.covariates.items()}
+        return {**self.expand(values), SEGMENTS: history.starts}
 
     def codes(self, at: Mapping[str, Setting]) -> dict[str, float]:
         """Some covariates as numbers: a level becomes its index."""
@@ -77,7 +83,11 @@ class Encoding:
 
 def encode(model: Model, data: Data) -> tuple[Model, Data, Encoding]:
     """The model with its columns named, and the data with those columns added."""
-    formulas = [formula for formula in dict.fromkeys(model.formulas) if formula and formula.strip() != "1"]
+    formulas = [
+        formula
+        for formula in dict.fromkeys([*model.formulas, *dict(model.ancillary).values()])
+        if formula and formula.strip() != "1"
+    ]
     if not formulas:
         return model, data, Encoding()
     used = np.asarray(data.weight) != 0
@@ -91,9 +101,12 @@ def encode(model: Model, data: Data) -> tuple[Model, Data, Encoding]:
             row = np.argmax(used & ~np.isfinite(spread[name]))
             raise DataError(f"{place(data, row)}: {name} is not a finite number")
     names = {formula: tuple(each.columns) for formula, each in expanded.items()}
-    model = model.replace(columns=tuple(names.get(formula or "", ()) for formula in model.formulas))
-    for part in model.parts:
-        free = [name for name, slot in part.coefficients.items() if slot not in model.fixed]
+    model = model.replace(
+        columns=tuple(names.get(formula or "", ()) for formula in model.formulas),
+        ancillary_columns=tuple(names.get(formula, ()) for _, formula in model.ancillary),
+    )
+    for terms in [*(part.coefficients for part in model.parts), *model.driven.values()]:
+        free = [name for name, slot in terms.items() if slot not in model.fixed]
         _check_rank({name: spread[name][used] for name in free})
     data = dataclasses.replace(data, covariates={**data.covariates, **spread})
     recipes = tuple(each.recipe for each in expanded.values() if each.recipe is not None)

@@ -17,11 +17,11 @@ MOST_GROUPS = 24
 
 class Groups(NamedTuple):
     by: list[str]
-    values: list[tuple[Setting, ...]]
+    values: Sequence[tuple[Setting, ...]]
     of_row: np.ndarray  # each row's group
 
     def label(self, group: int) -> str:
-        words = (each if isinstance(each, str) else f"{each:g}" for each in self.values[group])
+        words = (f"{each:g}" if isinstance(each, float) else each for each in self.values[group])
         return ", ".join(f"{name} = {word}" for name, word in zip(self.by, words, strict=True))
 
 
@@ -38,6 +38,8 @@ def column_named(data: Data, name: str) -> str:
 def groups_of(data: Data, names: Sequence[str]) -> Groups:
     """By the distinct values of these covariates; with no names, one group."""
     by = [column_named(data, name) for name in names]
+    if changing := [name for name in by if data.history is not None and name in data.history.covariates]:
+        raise DataError(f"{changing[0]} changes with time, so it does not divide the units into groups")
     table = np.column_stack([np.zeros(len(data.lower)), *(data.covariates[name] for name in by)])
     for name in by:
         missing = data.covariates[name] < 0 if name in data.levels else np.isnan(data.covariates[name])

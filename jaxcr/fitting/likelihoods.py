@@ -84,6 +84,12 @@ class Likelihoods:
         shares = np.array_split(np.arange(len(x)), min(thread_count(), len(x)))  # dear enough to share out
         return join(list(in_threads(some, shares, len(shares))))
 
+    def increasing(self, x: Vector) -> ByCause:
+        """Whether each cause's cumulative hazard rises throughout, at each sample's row of `x`."""
+        lanes = lanes_within(_BATCH_ELEMENTS, self.samples.rows.exact.shape[1]) if self.many else 1
+        kernel = Kernel(_increasing, self.model, lanes=lanes, effort=Effort.NONE, what="the check of a spline")
+        return kernel(None, self.samples, x)
+
     def prepare(self) -> None:
         """Start compiling."""
         for each in [group.likelihoods for group in self.groups] if self.splits else [self]:
@@ -167,6 +173,10 @@ def _layout(model: Model, rows: Rows, many: bool) -> Layout:
     if many:
         return Layout(mode, None, 1, Effort.LIGHT)
     return Layout(mode, 64, 1, Effort.NONE if cost == 1 and parameters <= 12 else Effort.LIGHT)
+
+
+def _increasing(model: Model, _: None, sample: Sample, x: Vector) -> ByCause:
+    return objective.increasing(model, sample.rows, sample.coordinates, x)
 
 
 def _expansion(

@@ -7,11 +7,13 @@ import numpy as np
 
 from jaxcr.core.coordinates import Coordinates, natural
 from jaxcr.core.data import Data
+from jaxcr.core.errors import DataError
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import Array, pick
+from jaxcr.core.sandwich import robust_covariance
 from jaxcr.core.solver import tuned
 from jaxcr.core.solver.solution import Solution
-from jaxcr.fitting import diagnosis, estimation
+from jaxcr.fitting import diagnosis, estimation, row_wise
 from jaxcr.fitting.census import census
 from jaxcr.fitting.estimation import Solved
 from jaxcr.fitting.formula import Encoding
@@ -22,6 +24,7 @@ from jaxcr.fitting.summary import Cell, Described, Summary, data_lines, model_li
 from jaxcr.runtime.eager import warn
 
 FEW_FAILURES = 20  # of a cause; with fewer, Wald limits cover too seldom
+FEW_CLUSTERS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +34,7 @@ class Fit(Described):
     params, se: the free parameters and their standard errors, by name. Fixed values are in `model`.
     covariance: the inverse of the observed information, in the order of `model.names`.
     loglik, aic, bic: with p free parameters and n units, AIC = 2p - 2 loglik and BIC = p log n - 2 loglik.
+        With sampling weights or clusters the covariance is the sandwich, and there is no AIC or BIC.
     path: "tuned" if the rates had a closed form, or else "general".
 
     >>> import jaxcr as cr
@@ -70,6 +74,8 @@ def natural_errors(model: Model, solved: Solved) -> dict[str, Array]:
 def assemble(data: Data, encoding: Encoding, used: Data, likelihoods: Likelihoods, found: Solution) -> Fit:
     """The fit at a maximum of one sample's likelihood, with the warnings that go with it."""
     model, coordinates = likelihoods.model, likelihoods.samples.coordinates
+    if used.needs_sandwich and model.names:
+        found = _with_sandwich(model, used, pick(coordinates, 0), found)
     solved, covariance = pick(estimation.summarise(model, coordinates, np.zeros(1, int), found), 0)
     if solved.solution.drift.any():
         warn(diagnosis.only_local(model, solved.solution))
@@ -94,13 +100,31 @@ def assemble(data: Data, encoding: Encoding, used: Data, likelihoods: Likelihood
         se={name: float(value) for name, value in natural_errors(model, solved).items()},
         covariance=(covariance + covariance.T) / 2 * np.outer(slopes, slopes),
         loglik=loglik,
-        aic=2 * size - 2 * loglik,
-        bic=size * math.log(data.weight.sum()) - 2 * loglik,
+        aic=math.nan if data.needs_sandwich else 2 * size - 2 * loglik,
+        bic=math.nan if data.needs_sandwich else size * math.log(data.weight.sum()) - 2 * loglik,
         path="tuned" if tuned.applies(model, data.kinds) else "general",
         _coordinates=pick(coordinates, 0),
         _solved=solved,
         _encoding=encoding,
     )
+
+
+def _with_sandwich(model: Model, rows: Data, coordinates: Coordinates, found: Solution) -> Solution:
+    groups = rows.counts.sum() if rows.cluster is None else len(np.unique(rows.cluster))
+    if groups < 2:
+        raise DataError("every unit is in one cluster, so nothing shows how clusters vary: leave out cluster=")
+    if rows.cluster is not None and groups < max(FEW_CLUSTERS, 2 * len(model.names)):
+        warn(f"with only {groups} clusters for {len(model.names)} parameters, sandwich errors tend to be too small")
+    scores = row_wise.scores(model, Fitted.at(coordinates, pick(found, 0)), rows)
+    return found._replace(covariance=robust_covariance(rows, scores, found.covariance[0])[None])
+
+
+def require_a_likelihood(data: Data, what: str) -> None:
+    if data.needs_sandwich:
+        raise DataError(
+            f"{what} rests on the likelihood, and is not valid with sampling weights or clusters: use Wald limits, "
+            "which have sandwich errors, or the bootstrap's percentile, basic or bca ones"
+        )
 
 
 def lacking_causes(fit: Fit) -> list[str]:
@@ -116,6 +140,8 @@ def few_failures(fit: Fit) -> list[str]:
     few = [f"cause {cause} has {count:g}" for cause, count in counts.known.items() if count < FEW_FAILURES]
     if not few or not fit.params:
         return []
+    if fit.data.needs_sandwich:
+        return [f"Few known failures ({', '.join(few)}): Wald limits are optimistic."]
     return [
         f"Few known failures ({', '.join(few)}): Wald limits are optimistic.",
         'For better ones use --interval calibrated, or cr.interval(cr.bootstrap(fit), method="calibrated").',
@@ -124,6 +150,8 @@ def few_failures(fit: Fit) -> list[str]:
 
 def fit_lines(fit: Fit) -> list[tuple[str, str]]:
     quality = f"log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
+    if fit.data.needs_sandwich:
+        quality = f"pseudo-log-likelihood {fit.loglik:.4f}, with sandwich errors and no AIC or BIC"
     return [*data_lines(fit.data), *model_lines(fit.model), ("Fit", quality)]
 
 

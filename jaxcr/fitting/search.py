@@ -9,7 +9,7 @@ from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import ByCause, Indices, Vector, diagonal_matrix, overwrite, pick
 from jaxcr.core.numerics.expansion import Expansion
-from jaxcr.core.solver import causes, solution, tuned
+from jaxcr.core.solver import causes, objective, solution, tuned
 from jaxcr.core.solver.causes import Factor
 from jaxcr.core.solver.fused import QUASI_NEWTON_STEPS, Plan
 from jaxcr.core.solver.newton import Optimum, ascend
@@ -38,7 +38,10 @@ def search(likelihoods: Likelihoods, starts: Starts, plan: Plan) -> Solution:
             second = _highest(likelihoods, again, fewer[again], starts[again], plan)
             kept = solution.as_high_with_fewer(second, pick(optimum, again))
             overwrite((optimum, alive), again[kept], pick((second, fewer[again]), kept))
-    return solution.solution_at(model, optimum, alive)
+    found = solution.solution_at(model, optimum, alive)
+    return (
+        solution.unless_decreasing(found, likelihoods.increasing(found.x)) if objective.may_decrease(model) else found
+    )
 
 
 def prepare_search(likelihoods: Likelihoods, plan: Plan) -> None:

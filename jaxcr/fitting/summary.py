@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcr.core.data import Data, place
+from jaxcr.core.histories import Course
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.fitting.census import census
@@ -37,9 +38,9 @@ class Described(abc.ABC):
         return "".join(map(as_html, self._describe()))
 
 
-def number(value: Cell) -> str:
-    if isinstance(value, str):
-        return value
+def number(value: Cell | Course) -> str:
+    if isinstance(value, str | Course):
+        return str(value)
     if math.isnan(value):
         return "n/a"
     return f"{value:.0f}" if 1e5 <= abs(value) < 1e9 else f"{value:.5g}"
@@ -89,6 +90,9 @@ def data_lines(data: Data) -> list[tuple[str, str]]:
         "failed within a window": counts.windows,
         "censored with a known eventual cause": counts.revealed,
         "entered late": counts.late,
+        "right-truncated": 0 if data.truncated_at is None else float(data.counts @ (data.truncated_at < np.inf)),
+        "clusters": 0 if data.cluster is None else len(np.unique(data.cluster[data.weight > 0])),
+        "in all, by their sampling weights": 0 if data.sampling is None else data.weight.sum(),
     }
     if any(extras.values()):
         lines.append(("", ", ".join(f"{many(count)} {what}" for what, count in extras.items() if count)))
@@ -110,10 +114,11 @@ def model_lines(model: Model) -> list[tuple[str, str]]:
         lines.append(f"{family.name}: {family.formula}" + f" {whose}" * (len(model.causes) > 1))
     lines[-1] += f"; shared: {', '.join(model.shared)}" * bool(model.shared)
     lines[-1] += f"; fixed: {', '.join(f'{name} = {value:g}' for name, value in model.held)}" * bool(model.held)
-    if model.covariates:
+    if any(model.formulas) and model.covariates:
         acting = "S(t|x) = S0(t exp(-x'b))" if model.effect == "time" else "h(t|x) = h0(t) exp(x'b)"
         formulas = [f"{cause}: {each or 'none'}" for cause, each in zip(model.causes, model.formulas, strict=True)]
         lines.append(f"{acting}, x from {model.formulas[0] if len(set(model.formulas)) == 1 else '; '.join(formulas)}")
+    lines += [f"{name} depends on {formula}, on its link scale" for name, formula in model.ancillary]
     return [("" if i else "Model", line) for i, line in enumerate(lines)]
 
 
@@ -142,5 +147,7 @@ def rows_in_words(data: Data, most: int) -> list[RowInWords]:
             fate = f"failed at {lower}" if lower == upper else f"failed between {lower} and {upper}"
             cause = "unknown" if unknown else cause
         entry = f", entered at {data.entry[row]:.10g}" * bool(data.entry[row])
-        rows.append(RowInWords(place(data, row), fate + entry, cause, f"{data.weight[row]:g}"))
+        if data.truncated_at is not None and data.truncated_at[row] < np.inf:
+            entry += f", truncated at {data.truncated_at[row]:.10g}"
+        rows.append(RowInWords(place(data, row), fate + entry, cause, f"{data.counts[row]:g}"))
     return rows

@@ -6,14 +6,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxcr.core.data import Columns, Data, Label, take
+from jaxcr.core.data import Columns, Data, Label, columns_of, take, with_history
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Family, Params
+from jaxcr.core.histories import Course, History, split_courses
 from jaxcr.core.lifetimes import Law, Lifetimes, complete, lifetimes
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import pick
+from jaxcr.core.numerics.arrays import join, pick
 from jaxcr.core.schemes.base import Scheme, coded
 from jaxcr.fitting.binding import bind, used_rows
 from jaxcr.fitting.family_check import CHECKED_TIMES, UNTRACEABLE, require_sound
@@ -28,12 +30,15 @@ def model_for(
     **more: Any,
 ) -> Model:
     """Names say the rest: "seal.scale" names a cause, "seal:x" gives it a covariate, and a bare "shape" is shared."""
-    terms = [name.split(":", 1) for name in params if ":" in name]
     own = [name for name in params if ":" not in name]
+    terms: dict[str, list[str]] = {}
+    for owner, _, term in (name.partition(":") for name in params if ":" in name):
+        terms.setdefault(owner, []).append(term)
     named = [match[1] for name in own if (match := re.fullmatch(r"(.+)\.\w+", name))]
     shared = {*(more.pop("shared", None) or ()), *(name for name in own if "." not in name)}
-    if terms and not more.get("formula"):
-        more["formula"] = {cause: " + ".join(term for owner, term in terms if owner == cause) for cause, _ in terms}
+    formulas = {owner: " + ".join(each) for owner, each in terms.items()}
+    more["formula"] = more.get("formula") or {owner: text for owner, text in formulas.items() if owner not in own}
+    more["ancillary"] = more.get("ancillary") or {owner: text for owner, text in formulas.items() if owner in own}
     causes = causes or list(dict.fromkeys([*named, *(family if isinstance(family, dict) else ())])) or ["failure"]
     try:
         return Model(family, causes, shared=list(shared), **more)
@@ -54,7 +59,7 @@ class Planned(NamedTuple):
 def planned(model: Model, params: Params, schemes: Sequence[Scheme], covariates: Any = None) -> Planned:
     """`covariates` has a value for each unit, or a pattern that is repeated. A scheme's own settings come first."""
     _check_kinds(model, schemes)
-    if not any(model.formulas):
+    if not model.has_formulas:
         if covariates is not None:
             raise DataError("covariates are given, but the model has no formula that uses them")
         return Planned(model, _checked(model, params, {}), [{}] * len(schemes), Encoding(), None)
@@ -67,18 +72,34 @@ def planned(model: Model, params: Params, schemes: Sequence[Scheme], covariates:
     ]
     if not tables[0] or any(table.keys() != tables[0].keys() for table in tables):
         raise DataError("the model has a formula: give covariates=, or schemes that all set them, such as ByGroup")
+    courses = {name: each for name, each in tables[0].items() if isinstance(each, Course)}
+    histories = [split_courses({name: table.pop(name) for name in courses})[1] for table in tables]
     values, levels = coded({name: np.concatenate([table[name] for table in tables]) for name in tables[0]})
     ones = np.ones(sum(scheme.n for scheme in schemes))
     blank = Data(
         ones, ones, np.ones((len(ones), len(model.causes)), bool), ones, 0 * ones, model.causes, values, levels
     )
-    model, units, encoding = bind(blank, model)
+    model, units, encoding = bind(_with_histories(blank, histories, schemes) if courses else blank, model)
     rows, ends = used_rows(model, units), np.cumsum([0, *(scheme.n for scheme in schemes)])
-    columns = [dict(take(rows, slice(*own)).covariates) for own in itertools.pairwise(ends)]
+    columns = [columns_of(take(rows, slice(*own))) for own in itertools.pairwise(ends)]
     return Planned(model, _checked(model, params, pick(columns[0], 0)), columns, encoding, units)
 
 
-def _repeated(name: str, pattern: Any, units: int) -> np.ndarray:
+def _with_histories(units: Data, histories: Sequence[History | None], schemes: Sequence[Scheme]) -> Data:
+    """Each scheme's one history, for all of its units."""
+    if any(each is None or each.covariates.keys() != (histories[0] or each).covariates.keys() for each in histories):
+        raise DataError("a covariate that has a history in one design needs one in all; it may have a single step")
+    longest = max(len(each.starts) for each in histories if each)
+    tiled = [
+        jax.tree.map(lambda steps, n=scheme.n: np.tile(np.pad(steps, (0, longest - len(steps)), "edge"), (n, 1)), each)
+        for each, scheme in zip(histories, schemes, strict=True)
+    ]
+    return with_history(units, join(tiled))
+
+
+def _repeated(name: str, pattern: Any, units: int) -> np.ndarray | Course:
+    if isinstance(pattern, Course):
+        return pattern
     values = np.atleast_1d(np.asarray(pattern))
     if values.ndim != 1 or not len(values) or units % len(values):
         raise DataError(
@@ -95,7 +116,7 @@ def _check_kinds(model: Model, schemes: Sequence[Scheme]) -> None:
 def true_values(model: Model, params: Params, scheme: Scheme) -> dict[str, np.ndarray]:
     """The free parameters of an experiment with no covariates, checked."""
     _check_kinds(model, [scheme])
-    if any(model.formulas):
+    if model.has_formulas:
         raise DataError("this is for units that are all alike: use a model without a formula")
     return _checked(model, params, {})
 

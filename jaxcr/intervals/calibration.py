@@ -56,9 +56,7 @@ def _has_few_failures(fits: Fits) -> np.ndarray:
     data, model = fits.data, fits.model
     failed = np.where(data.upper < np.inf, data.weight, 0.0) / data.candidates.sum(axis=2)
     by_cause = np.einsum("sr,srk->sk", failed, data.candidates)
-    sizes = np.array(
-        [sum(map(model.owns, (*part.slots.values(), *part.coefficients.values()))) for part in model.parts]
-    )
+    sizes = np.array([sum(map(model.owns, part.roles.values())) for part in model.parts])
     few = (by_cause < FEW_FOR_A_PIVOT * np.maximum(sizes / 2, 1)).any(axis=1)
     return few & (fits.solved.solution.status == Status.CONVERGED)
 

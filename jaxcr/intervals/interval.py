@@ -13,7 +13,7 @@ from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Targets, targets_of
 from jaxcr.fitting.levels import check_level
 from jaxcr.fitting.measuring import Measurer
-from jaxcr.fitting.result import Fit
+from jaxcr.fitting.result import Fit, require_a_likelihood
 from jaxcr.intervals.methods import Inputs, default_method, find_method, measurer_for
 from jaxcr.resampling.bootstrap import Bootstrap
 from jaxcr.runtime.eager import eager, warn
@@ -88,6 +88,8 @@ def intervals(
     chosen = find_method(name)
     if chosen.source not in (verb, "fit"):
         raise DataError(f"method {name!r} needs the result of cr.{chosen.source}(fit), not of cr.{verb}")
+    if not chosen.robust:
+        require_a_likelihood(fit.data, f"method {name!r}")
     replicates, posteriors = None, None
     if isinstance(source, Bootstrap) and chosen.source == verb:
         replicates = source._parametric if chosen.parametric else source._replicates

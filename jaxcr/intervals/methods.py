@@ -173,19 +173,20 @@ class Method(NamedTuple):
     limits: Callable[[Inputs], Limits]
     parametric: bool = False  # whether its replicates must come from the fitted model
     profiles: bool = False  # whether it maximises the likelihood with the target held
+    robust: bool = False  # whether it holds with sampling weights and clusters
 
 
 # For each source, the first is the default.
 METHODS = {
-    "wald": Method("fit", _wald),
-    "wald-natural": Method("fit", _wald_natural),
+    "wald": Method("fit", _wald, robust=True),
+    "wald-natural": Method("fit", _wald_natural, robust=True),
     "profile": Method("fit", _profile, profiles=True),
     "exact": Method("fit", _exact),
-    "percentile": Method("bootstrap", _percentile),
+    "percentile": Method("bootstrap", _percentile, robust=True),
     "studentized": Method("bootstrap", _studentized),
     "studentized-natural": Method("bootstrap", _studentized_natural),
-    "basic": Method("bootstrap", _basic),
-    "bca": Method("bootstrap", _bca),
+    "basic": Method("bootstrap", _basic, robust=True),
+    "bca": Method("bootstrap", _bca, robust=True),
     "calibrated": Method("bootstrap", _calibrated, parametric=True, profiles=True),
     "credible": Method("posterior", _credible),
     "hpd": Method("posterior", _hpd),

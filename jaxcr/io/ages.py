@@ -10,7 +10,7 @@ from jaxcr.io import dates, roles
 from jaxcr.io.advice import flag, give, listed
 from jaxcr.io.table import Table
 
-TIME_ROLES = ("time", "time_upper", "entry")
+TIME_ROLES = ("time", "time_upper", "entry", "truncated_at")
 
 
 class Clock(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcr.core.data import Data, Source
 from jaxcr.core.errors import DataError
-from jaxcr.io import ages, causes, fates, roles, values
+from jaxcr.io import ages, causes, designs, fates, roles, values
 from jaxcr.io.causes import Events
 from jaxcr.io.cells import NumberReader, labels, refuse_error_values
 from jaxcr.io.doubts import Reading, doubts
@@ -36,12 +36,16 @@ class _Parts(NamedTuple):
 
 
 def interpret(table: Table, request: Request) -> Data:
-    used, marked, origin, guessed_causes = _choose_columns(table, request)
-    for role, name in [*used.items(), *(("candidates", name) for name in marked)]:
+    named = {role: name for role in designs.ROLES if (name := request.given[role]) not in (None, False)}
+    design = {role: roles.find_column(table, name, role) for role, name in named.items()}
+    used, marked, origin, guessed_causes = _choose_columns(table, request, set(design.values()))
+    if twice := set(design.values()) & set(used.values()):
+        raise DataError(f"column {twice.pop()!r} cannot play two parts")
+    for role, name in [*used.items(), *design.items(), *(("candidates", name) for name in marked)]:
         refuse_error_values(table, name, lenient=role == "cause")
-    table, origin, running = ages.in_ages(table, used, origin, request.clock)
+    table, origin, running = ages.in_ages(table, used | design, origin, request.clock)
     status = _status(table, used, running, request, has_cause="cause" in used or bool(marked))
-    others = [name for name in table.columns if name not in {*used.values(), *marked}]
+    others = [name for name in table.columns if name not in {*used.values(), *design.values(), *marked}]
     if request.candidates is None and "cause" not in used and request.given["cause"] is None:
         marked = causes.likely_candidates(table, others, status)
         others = [name for name in others if name not in marked]
@@ -51,10 +55,12 @@ def interpret(table: Table, request: Request) -> Data:
         events = events._replace(doubts=events.doubts or more)
 
     numeric = [name for role, name in used.items() if role not in ("cause", "status")]
+    numeric += [name for role, name in design.items() if role in designs.NUMERIC]
     numbers = NumberReader(table, numeric + others, request.decimal)
     if (
         "entry" in used
         and not request.given["entry"]
+        and "id" not in design
         and values.start_opens_window(numbers, used, status, events.failed)
     ):
         used["time"], used["time_upper"] = used.pop("entry"), used["time"]
@@ -62,14 +68,16 @@ def interpret(table: Table, request: Request) -> Data:
 
     all_fail = events.failed is None and "time_upper" not in used
     coded = [labels(table.columns[used[role]]) for role in ("status", "cause") if role in used]
+    confirmed = {"entry": used["entry"]} if "id" in design and "entry" in used else {}
     found = (
         *table.doubts,
         *(status.doubts if status else ()),
         *causes.unmatched("censored", request.censored, coded),
         *causes.unmatched("unknown", request.unknown, coded),
         *events.doubts,
-        *doubts(Reading(data, used, request.given, all_fail, dated=origin is not None)),
+        *doubts(Reading(data, used, {**request.given, **confirmed}, all_fail, dated=origin is not None)),
     )
+    data, used = designs.with_design(data, numbers, design), used | design
     parts = [f"{role} from {name!r}" for role, name in used.items()]
     parts += [f"candidates from {', '.join(map(repr, marked))}"] * bool(marked)
     parts += ["no cause or status column, so every row is a failure"] * all_fail
@@ -83,17 +91,17 @@ def interpret(table: Table, request: Request) -> Data:
     )
 
 
-def _choose_columns(table: Table, request: Request) -> _Parts:
-    given = {role: name for role, name in request.given.items() if role != "id"}
-    if request.given["id"] not in (None, False):
-        raise DataError("id can only be False, which says that every row is a unit of its own")
+def _choose_columns(table: Table, request: Request, spoken_for: set[str]) -> _Parts:
+    given = {role: name for role, name in request.given.items() if role not in designs.ROLES}
     wanted = request.candidates
     names = [wanted] if isinstance(wanted, str) else [] if isinstance(wanted, bool) else wanted or []
     marked = [roles.find_column(table, name, "candidates") for name in names]
     if marked and given["cause"]:
         raise DataError("give either a cause column or candidate columns, not both")
     origin = request.clock.origin and roles.find_column(table, request.clock.origin, "origin")
-    found = roles.candidates_for(table, {**given, "cause": False} if marked else given, {*marked, origin or ""})
+    found = roles.candidates_for(
+        table, {**given, "cause": False} if marked else given, {*marked, *spoken_for, origin or ""}
+    )
     if (pair := ages.pair_of_dates(table, roles.only_one("time", found["time"]), request.clock)) is not None:
         found = {role: [name for name in names if name not in pair] for role, names in found.items()}
         origin, found["time"] = pair[0], [pair[1]]
@@ -109,7 +117,7 @@ def _choose_columns(table: Table, request: Request) -> _Parts:
         found["status"], guessed = [name for name in statuses if name not in as_causes], bool(as_causes)
         found["cause"] += as_causes
     if not found["status"] and given["status"] is None:
-        taken = {*marked, *(name for names in found.values() for name in names)}
+        taken = {*marked, *spoken_for, *(name for names in found.values() for name in names)}
         found["status"] = fates.worded_status(table, [name for name in table.columns if name not in taken])
     used = {role: chosen for role, names in found.items() if (chosen := roles.only_one(role, names))}
     return _Parts(used, marked, origin, guessed)

@@ -13,6 +13,7 @@ from jaxcr.io import roles
 from jaxcr.io.ages import Clock
 from jaxcr.io.causes import marks
 from jaxcr.io.cells import labels
+from jaxcr.io.designs import as_histories, codes_of
 from jaxcr.io.interpretation import Request, interpret
 from jaxcr.io.sources import load_table
 from jaxcr.io.survivors import with_survivors
@@ -45,6 +46,9 @@ def read(
     end_of_study: str | datetime.date | None = None,
     time_unit: str | None = None,
     date_format: str | None = None,
+    weight: str | None = None,
+    cluster: str | None = None,
+    truncated_at: str | None = None,
 ) -> Data:
     """Read text, a workbook, or a Parquet, Stata, SAS or R file; a data frame; or a dict of columns.
 
@@ -58,7 +62,10 @@ def read(
     censored, unknown: the value, or values, that mean so in the status or cause column.
     scheme: the experiment. Survivors that it implies are added, and contradictions are refused.
     decimal, encoding, sheet: the decimal mark; the text's encoding; the sheet, or the data frame of an R file.
-    id: False, to say that every row is a unit of its own.
+    id: the column that makes rows (start, stop] one unit's history; or False, to say that each row is a unit.
+    weight, cluster: the columns of sampling weights and of groups of dependent units. Either gives sandwich errors.
+    truncated_at: the column of times by which a unit had to fail to be in the data. Like the last three, it is
+        never found by its name alone.
     origin: the column of dates from which ages count, if `time` holds dates.
     end_of_study: the date up to which units with a blank `time` were still running.
     time_unit: of ages made from dates or durations: "days" by default, or "seconds" up to "years".
@@ -70,6 +77,7 @@ def read(
     """
     given = {"time": time, "cause": cause, "status": status, "time_upper": time_upper}
     given |= {"entry": entry, "count": count, "removed": removed, "id": id}
+    given |= {"weight": weight, "cluster": cluster, "truncated_at": truncated_at}
     with attending(), doing("reading the data"), np.errstate(all="ignore"):
         table = load_table(source, roles.recogniser(given | {"origin": origin}), encoding, sheet)
         if isinstance(censored, str) and status in (None, censored) and _is_flag_column(table, censored):
@@ -79,6 +87,8 @@ def read(
         for doubt in data.source.doubts:  # before any refusal that a misreading could explain
             warn(doubt)
         check_rows(data)
+        if isinstance(id, str):
+            data = as_histories(data, codes_of(table, roles.find_column(table, id, "id")))
         return with_survivors(data, scheme)
 
 

@@ -7,13 +7,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcr import schemes
 from jaxcr.core.data import Data, Source
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.built_in import find_family
+from jaxcr.core.families.flexible import MAKERS
 from jaxcr.core.families.record import Family
+from jaxcr.core.histories import History
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.fitting.restore import Saved, restore
@@ -21,8 +24,9 @@ from jaxcr.fitting.result import Fit
 from jaxcr.runtime.eager import eager, warn
 from jaxcr.runtime.files import write_atomically
 
-FORMAT, VERSION = "jaxcr fit", 1
+FORMAT, VERSION = "jaxcr fit", 2  # it only adds keys to version 1, whose readers would misread it by ignoring them
 _TIMES = ("lower", "upper", "weight", "entry")
+_OPTIONAL = {"truncated_at": float, "sampling": float, "cluster": int}
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -52,11 +56,12 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         },
         "model": {
             "causes": model.causes,
-            "families": [{"name": each.name, "own": each.declaration is not None} for each in model.families],
+            "families": list(map(_family_record, model.families)),
             "shared": model.shared,
             "fixed": dict(model.held),
             "formulas": model.formulas,
             "effect": model.effect,
+            "ancillary": dict(model.ancillary),
         },
         "scheme": _scheme_record(data.scheme),
         "data": {
@@ -65,6 +70,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             "candidates": data.candidates.astype(int).tolist(),
             "covariates": {name: _numbers(column) for name, column in data.covariates.items()},
             "levels": dict(data.levels),
+            **{name: _numbers(getattr(data, name)) for name in _OPTIONAL if getattr(data, name) is not None},
+            "history": data.history and jax.tree.map(lambda steps: list(map(_numbers, steps)), data.history)._asdict(),
             "source": {**data.source._asdict(), "numbers": np.asarray(data.source.numbers).tolist()},
         },
     }
@@ -74,6 +81,11 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 def _numbers(values: Any) -> list[Any]:
     """Strict JSON has no infinity or NaN, so those are written as text."""
     return [value if math.isfinite(value) else str(value) for value in np.asarray(values).tolist()]
+
+
+def _family_record(family: Family) -> dict[str, object]:
+    recipe = {} if family.recipe is None else {"maker": family.recipe.maker, "arguments": dict(family.recipe.arguments)}
+    return {"name": family.name, "own": family.declaration is not None, **recipe}
 
 
 def _scheme_record(scheme: Any) -> Any:
@@ -111,8 +123,10 @@ def load(
         raise DataError(f"{path} is not a saved fit: it is not valid JSON") from None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise DataError(f"{path} is not a saved fit")
-    if record.get("version") != VERSION:
-        raise DataError(f"{path} has format version {record.get('version')!r}; this jaxcr reads {VERSION}: upgrade it")
+    if record.get("version") not in (1, VERSION):
+        raise DataError(
+            f"{path} has format version {record.get('version')!r}; this jaxcr reads up to {VERSION}: upgrade it"
+        )
     try:
         model = _model(record["model"], [families] if isinstance(families, Family) else families)
         data = _data(record["data"], scheme or _scheme(record["scheme"]))
@@ -137,7 +151,10 @@ def _model(record: dict[str, Any], own: Sequence[Family]) -> Model:
             raise DataError(
                 f"this fit uses your own family {each['name']!r}: call cr.load(path, families=[...]) with it"
             )
-        families.append(given[each["name"]] if each["own"] else find_family(each["name"]))
+        if "maker" in each:
+            families.append(MAKERS[each["maker"]](**each["arguments"]))
+        else:
+            families.append(given[each["name"]] if each["own"] else find_family(each["name"]))
     causes = record["causes"]
     return Model(
         dict(zip(causes, families, strict=True)),
@@ -146,6 +163,7 @@ def _model(record: dict[str, Any], own: Sequence[Family]) -> Model:
         fixed=record["fixed"],
         formula=dict(zip(causes, record["formulas"], strict=True)),
         effect=record["effect"],
+        ancillary=record.get("ancillary"),
     )
 
 
@@ -167,11 +185,20 @@ def _data(record: dict[str, Any], scheme: Scheme | None) -> Data:
     source = record["source"]
     numbers = None if source["numbers"] is None else np.array(source["numbers"], int)
     lower, upper, weight, entry = (np.array(record[name], float) for name in _TIMES)
+    optional: dict[str, Any] = {
+        name: np.array(record[name], kind) for name, kind in _OPTIONAL.items() if name in record
+    }
+    if history := record.get("history"):
+        steps = {name: np.array(each, int if name in levels else float) for name, each in history["covariates"].items()}
+        optional["history"] = History(np.array(history["starts"], float), steps)
+    if any(len(leaf) != len(lower) for leaf in jax.tree.leaves(optional)):
+        raise ValueError("some column does not have a value for each row")
     return Data(
         *(lower, upper, np.array(record["candidates"], bool), weight, entry, tuple(record["causes"])),
         covariates=covariates,
         levels=levels,
         scheme=scheme,
+        **optional,
         source=Source(
             str(source["name"]),
             str(source["unit"]),

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from jaxcr.core.data import Data, Setting, cause_label, place, spell_out, take
+from jaxcr.core.data import Data, Setting, cause_label, columns_of, place, spell_out, take, with_history
 from jaxcr.core.errors import DataError
+from jaxcr.core.histories import SEGMENTS, split_courses
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.grouped import groups_in
 from jaxcr.core.schemes.masked import Masked
@@ -30,13 +31,43 @@ def with_survivors(data: Data, scheme: Scheme | None) -> Data:
     if scheme is not None:
         if not isinstance(scheme, Scheme):
             raise DataError(f"scheme must come from cr.schemes, as in cr.schemes.TypeI(20, 500), not {scheme!r}")
+        if data.needs_sandwich or data.truncated_at is not None:
+            raise DataError(
+                "a scheme is a whole test of independent units: it cannot go with weights, clusters or truncation"
+            )
         try:
-            before, data = data.weight.sum(), _completed(data, scheme)
+            before, data = data.weight.sum(), _with_steps(data, scheme)
         except DataError as error:
             raise DataError(f"the data contradict the scheme: {error}. Correct the scheme or the data.") from None
         if added := data.weight.sum() - before:
             notes += (f"the scheme adds {added:,.0f} survivors that are not listed",)
     return dataclasses.replace(data, scheme=scheme, source=data.source._replace(notes=notes))
+
+
+def _with_steps(data: Data, scheme: Scheme) -> Data:
+    """Every unit gets the scheme's whole history, which must be what it was seen to go through."""
+    planned = split_courses(scheme.settings())[1]
+    if strangers := set(data.history.covariates if data.history else ()) - set(planned.covariates if planned else ()):
+        raise DataError(f"{strangers.pop()!r} changes with time, but only a StepStress scheme can say how")
+    if planned is None:
+        return _completed(data, scheme)
+    exits, seen = np.where(data.upper < np.inf, data.upper, data.lower), columns_of(data)
+    starts = seen.get(SEGMENTS, np.zeros((len(exits), 1)))
+    # Two step functions agree if they do just after each one's steps. With no history, only the last value is known.
+    marks = np.column_stack([starts, np.tile(planned.starts, (len(exits), 1))])
+    for name, steps in planned.covariates.items():
+        if name in seen and data.history is not None:
+            own = np.take_along_axis(seen[name], np.sum(starts[:, None, :] <= marks[:, :, None], axis=2) - 1, 1)
+            wrong = (
+                (own != steps[np.searchsorted(planned.starts, marks, "right") - 1]) & (marks < exits[:, None])
+            ).any(axis=1)
+        else:
+            last = steps[np.maximum(np.searchsorted(planned.starts, exits) - 1, 0)]
+            wrong = data.covariates.get(name, last) != last
+        if wrong.any():
+            raise DataError(f"the {name} of {place(data, wrong.argmax())} is not the one that it sets")
+    data = _completed(dataclasses.replace(data, history=None), scheme)
+    return with_history(data, jax.tree.map(lambda steps: np.tile(steps, (len(data.lower), 1)), planned))
 
 
 def _completed(data: Data, scheme: Scheme) -> Data:
@@ -59,6 +90,8 @@ def _completed(data: Data, scheme: Scheme) -> Data:
 def _implied(data: Data) -> Progressive | None:
     used = data.weight > 0
     plain = np.all((data.lower == data.upper) & (data.entry == 0) & (used | (data.removed == 0)))
+    if data.needs_sandwich or data.truncated_at is not None:
+        return None
     if not plain or not 0 < data.weight.sum() <= 1e6 or data.removed.sum() > 1e7:
         return None
     order = np.flatnonzero(used)[np.argsort(data.lower[used], kind="stable")]

@@ -2,12 +2,14 @@
 
 import csv
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxcr.core.data import Data, take
+from jaxcr.core.errors import DataError
+from jaxcr.core.histories import History
 
 
 def inert(cell: object) -> Any:
@@ -37,4 +39,32 @@ def data_csv(data: Data) -> str:
         columns["time_upper"] = [end if wide else "" for end, wide in zip(data.upper.tolist(), window, strict=True)]
     if np.any(data.weight != 1):
         columns["count"] = data.weight.astype(int).tolist()
-    return csv_text(list(columns), zip(*columns.values(), strict=True))
+    if data.truncated_at is not None:
+        columns["truncated_at"] = data.truncated_at.tolist()
+    for name, column in data.covariates.items():
+        columns[name] = (np.array(data.levels[name])[column] if name in data.levels else column).tolist()
+    rows = [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]
+    if data.history is not None:
+        rows = [segment for unit, row in enumerate(rows) for segment in _segments(unit, row, data.history)]
+    return csv_text(list(rows[0]), (list(row.values()) for row in rows))
+
+
+def _segments(unit: int, row: dict[str, Any], history: History) -> Iterator[dict[str, Any]]:
+    """A row for each step that the unit reached."""
+    starts = history.starts[unit].tolist()
+    reached = [
+        s
+        for s, start in enumerate(starts)
+        if s == 0 or starts[s - 1] < start < row["time"] or (start == row["time"] and row.get("time_upper"))
+    ]
+    if row.get("time_upper") and any(row["time"] < start < row["time_upper"] for start in starts):
+        raise DataError("a step falls between two inspections, which a file cannot show: make the steps at inspections")
+    for s in reached:
+        values = {name: float(steps[unit, s]) for name, steps in history.covariates.items()}
+        survived = {} if s == reached[-1] else {"time": starts[s + 1], "cause": "0", "status": 0, "time_upper": ""}
+        yield {
+            "id": unit + 1,
+            "start": starts[s],
+            **{name: survived.get(name, cell) for name, cell in row.items()},
+            **values,
+        }

@@ -47,7 +47,7 @@ def recommended(source: Source) -> str:
     """The method that the manual recommends for these data."""
     fit, verb = source if isinstance(source, Fit) else source.fit, VERBS[type(source)]
     few = bool(fit.params) and min(census(fit.data).known.values()) < FEW_FAILURES
-    if verb == "posterior" or not few:
+    if verb == "posterior" or not few or fit.data.needs_sandwich:
         return default_method(verb)
     rows = fit.data.weight.sum() * objective.row_cost(fit.model, fit.data.kinds)
     quick = verb == "bootstrap" or (rows <= _MOST_CALIBRATED and can_simulate(fit))

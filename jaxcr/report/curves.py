@@ -1,22 +1,22 @@
 """Fitted curves with their limits, over what the data say without a model."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcr.checks.observed import Coverage, Observed, coverage, observed
+from jaxcr.checks.observed import Coverage, Observed, coverage, observed, on_another_clock
 from jaxcr.core import quantities
 from jaxcr.core.data import Setting, take
 from jaxcr.core.errors import DataError
+from jaxcr.core.histories import SEGMENTS
 from jaxcr.core.quantities import At
 from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.estimands import typical
 from jaxcr.fitting.groups import MOST_GROUPS, groups_of
 from jaxcr.fitting.result import Fit
-from jaxcr.intervals.interval import Source
+from jaxcr.intervals.interval import Source, intervals
 from jaxcr.report import style
 from jaxcr.report.bands import Curve, Drawer
 from jaxcr.runtime.eager import eager
@@ -47,7 +47,11 @@ def _series(fit: Fit, at: At, by: str | None, span: Coverage, with_steps: bool =
     if hasattr(at, "index") or hasattr(at, "columns"):  # a table's rows have other columns too
         settings = [{name: value for name, value in each.items() if name in variables} for each in settings]
     if by is None:
-        steps = observed(rows, cause_shares(fit, rows), span.given) if with_steps and not variables else None
+        steps = (
+            observed(rows, cause_shares(fit, rows), span.given, _failing(fit, {}, span.given))
+            if with_steps and not variables
+            else None
+        )
         return [_Series(_words(each) * (len(settings) > 1), each, steps, span.last) for each in settings]
     whole = take(fit.data, fit.data.weight != 0)
     groups, shares, series = groups_of(whole, [by]), cause_shares(fit, rows), []
@@ -56,9 +60,15 @@ def _series(fit: Fit, at: At, by: str | None, span: Coverage, with_steps: bool =
     for number in range(len(groups.values)):
         own = groups.of_row == number
         where = typical(fit, settings[0], take(whole, own))
-        steps = observed(take(rows, own), shares[own], span.given) if with_steps else None
+        steps = (
+            observed(take(rows, own), shares[own], span.given, _failing(fit, where, span.given)) if with_steps else None
+        )
         series.append(_Series(groups.label(number), where, steps, coverage(take(rows, own)).last))
     return series
+
+
+def _failing(fit: Fit, at: dict[str, Setting], given: float) -> Callable[[float], float]:
+    return lambda time: 1 - intervals(fit, quantities.survival(time, at=at, given=given or None))[0].estimate
 
 
 def _words(at: dict[str, Setting]) -> str:
@@ -288,15 +298,15 @@ class _Points(NamedTuple):
 def _plotting_points(drawer: Drawer, cause: int, at: dict[str, Setting]) -> _Points:
     fit = drawer.fit
     model, rows, here = fit.model, used_rows(fit.model, fit.data), fit._encoding.columns(at)
+    if rows.history is not None or SEGMENTS in here or model.driven:
+        return _Points(np.zeros(0), np.zeros(0))
     values, terms = fit.params | model.fixed, model.parts[cause].coefficients
     shift = sum(values[slot] * (here[name] - rows.covariates[name]) for name, slot in terms.items())
     if (terms and model.effect != "time") or not np.all(np.isfinite(shift)):
         return _Points(np.zeros(0), np.zeros(0))
-    moved = dataclasses.replace(
-        rows, **{end: getattr(rows, end) * np.exp(shift) for end in ("lower", "upper", "entry")}
-    )
+    moved = on_another_clock(rows, lambda times: times * np.exp(np.reshape(shift, (-1, 1))))
     given = coverage(moved).given
-    steps = observed(moved, cause_shares(fit, rows), given)
+    steps = observed(moved, cause_shares(fit, rows), given, _failing(fit, at, given))
     alive = steps.alone(cause)
     if given:
         alive = alive * drawer.curve(quantities.survival(np.array([given]), model.causes[cause], at=at)).estimate

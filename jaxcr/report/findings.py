@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from jaxcr.checks.observed import Coverage
-from jaxcr.core.data import Setting
+from jaxcr.core.data import Setting, columns_of
 from jaxcr.fitting.census import census
 from jaxcr.fitting.groups import column_named
 from jaxcr.fitting.result import Fit
@@ -83,7 +83,7 @@ def _fit(check: Check) -> str:
 
 def outside_the_data(fit: Fit, at: Mapping[str, Setting]) -> Iterator[str]:
     for name, value in at.items():
-        seen = fit.data.covariates[column_named(fit.data, name)][fit.data.weight > 0]
+        seen = columns_of(fit.data)[column_named(fit.data, name)][fit.data.weight > 0]
         if (
             isinstance(value, float | int)
             and name not in fit._encoding.levels

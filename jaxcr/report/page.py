@@ -15,6 +15,7 @@ from jaxcr.core.errors import DataError, InferenceWarning
 from jaxcr.fitting import summary
 from jaxcr.fitting.census import census
 from jaxcr.fitting.estimands import Targets, typical
+from jaxcr.fitting.histories import changing_variables
 from jaxcr.fitting.levels import check_level
 from jaxcr.fitting.result import Fit, few_failures, fit_lines
 from jaxcr.intervals.interval import VERBS, Interval, Source, intervals, measurer_of
@@ -143,7 +144,8 @@ def _plots(source: Source, method: str, at: Mapping[str, Setting], level: float)
     }
     if variables := fit._encoding.variables:
         drawings["Residuals"] = residuals
-        for name in variables[:_MOST_RESIDUAL_PLOTS]:
+        steady = [name for name in variables if name not in changing_variables(fit.data, fit._encoding)]
+        for name in steady[:_MOST_RESIDUAL_PLOTS]:
             drawings[f"Residuals against {name}"] = functools.partial(residuals, against=name)
     images = []
     for caption, draw in drawings.items():

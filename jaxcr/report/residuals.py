@@ -1,12 +1,13 @@
 """Residual plots, which check a model that has covariates."""
 
-import dataclasses
-from typing import TYPE_CHECKING, Any
+import functools
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcr.checks.observed import coverage, observed
+from jaxcr.checks.observed import coverage, observed, on_another_clock
 from jaxcr.core.data import take
+from jaxcr.core.sandwich import independent_sums
 from jaxcr.fitting import row_wise
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.groups import groups_of
@@ -40,14 +41,9 @@ def residuals(fit: Source, ax: "Axes | None" = None, *, against: str | None = No
 
 def _cox_snell(fit: Fit, ax: "Axes") -> "Axes":
     rows = used_rows(fit.model, fit.data)
-    times = {name: getattr(rows, name) for name in ("lower", "upper", "entry")}
-    levels = row_wise.levels(fit.model, fit._fitted, rows, np.column_stack(list(times.values()))).T
-    moved: dict[str, Any] = {
-        name: np.where(times[name] < np.inf, level, np.inf) for name, level in zip(times, levels, strict=True)
-    }
-    rows = dataclasses.replace(rows, **moved)
+    rows = on_another_clock(rows, functools.partial(row_wise.levels, fit.model, fit._fitted, rows))
     given = coverage(rows).given
-    steps = observed(rows, np.ones((len(rows.lower), 1)), given)
+    steps = observed(rows, np.ones((len(rows.lower), 1)), given, lambda level: -np.expm1(given - level))
     alive = steps.alone(0)
     shown, end = alive > 1e-9, max(steps.times.max(initial=0), given + 1e-3)
     heights = given - np.log(alive[shown])
@@ -69,7 +65,7 @@ def _martingale(fit: Fit, ax: "Axes", name: str) -> "Axes":
     found = row_wise.martingale_residuals(fit.model, fit._fitted, rows)
     for k, cause in enumerate(fit.model.causes):
         means = np.bincount(bins, rows.weight * found[:, k]) / sizes
-        errors = np.sqrt(np.bincount(bins, rows.weight * found[:, k] ** 2)) / sizes
+        errors = np.linalg.norm(independent_sums(rows, np.eye(len(sizes))[bins] * found[:, [k]]), axis=0) / sizes
         apart = 0.012 * np.ptp(places) * (k - (found.shape[1] - 1) / 2)
         ax.errorbar(
             places + apart, means, 2 * errors, elinewidth=1, label=style.plain(f"cause {cause}"), **style.points(k)

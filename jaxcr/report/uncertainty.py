@@ -10,7 +10,7 @@ from jaxcr.fitting.estimands import Estimand, Targets, targets_of
 from jaxcr.fitting.levels import normal_reach
 from jaxcr.fitting.measuring import Measurer
 from jaxcr.fitting.profile import Profile
-from jaxcr.fitting.result import Fit
+from jaxcr.fitting.result import Fit, require_a_likelihood
 from jaxcr.intervals.interval import Source, intervals
 from jaxcr.report import style
 from jaxcr.report.bands import Drawer
@@ -42,6 +42,7 @@ def profile(fit: Source, target: Targets = None, ax: "Axes | None" = None, *, le
     '2.rate'
     """
     fit = Drawer.of(fit, None, level).fit
+    require_a_likelihood(fit.data, "a profile")
     ax, estimand, fits, reach = style.axes(ax), _one(fit, target), Fits.of(fit), normal_reach(level)
     measurer = Measurer(fit.model, order=2)
     [((estimate,), (error,))] = fits.estimates(measurer, [estimand.target])

@@ -15,6 +15,7 @@ from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.census import census
 from jaxcr.fitting.groups import strata
+from jaxcr.fitting.histories import changing_variables
 from jaxcr.fitting.result import Fit, lacking_causes, natural_errors
 from jaxcr.fitting.summary import Cell
 from jaxcr.resampling import samplers
@@ -88,7 +89,8 @@ def bootstrap(
 
     kind: "parametric", the default with a scheme, runs the whole experiment again under the fitted
         model. Without a scheme it keeps each unit's entry and covariates, and estimates the masking
-        and each group's censoring from the data. "cases", the default without a scheme, resamples the units.
+        and each group's censoring from the data. "cases", the default without a scheme, resamples the units,
+        or whole clusters. With weights or clusters, the replicates' `se` are NaN.
     stratify: for "cases", resample the failures of uncertain cause apart from the other units.
 
     >>> import jaxcr as cr
@@ -98,12 +100,14 @@ def bootstrap(
     if not isinstance(fit, Fit) or not fit.params:
         raise DataError("bootstrap needs the result of cr.fit, with at least one free parameter")
     most = int(_MAX_BYTES / (8 * (len(fit.params) + 4) ** 2))
-    kind = kind or ("cases" if fit.data.scheme is None else "parametric")
+    kind = kind or ("cases" if fit.data.scheme is None or fit.data.needs_sandwich else "parametric")
     drawn = draw(fit, check_count("replicates", replicates, 1, most), seed, kind, stratify)
     with using_threads(threads):
         solved = drawn.solved
     status = solved.solution.status
     estimates, errors = natural(fit.model, solved.free, np), natural_errors(fit.model, solved)
+    if fit.data.needs_sandwich:  # a replicate's curvature does not give its errors
+        errors = {name: np.full_like(each, np.nan) for name, each in errors.items()}
     result = Bootstrap(fit, kind, seed, estimates, errors, status, drawn)
     if failed := int(np.sum(status > Status.NO_FAILURES)):
         warn(f"{failed:,} of {replicates:,} bootstrap replicates have no estimate, and are NaN: {result.counts}")
@@ -111,9 +115,18 @@ def bootstrap(
 
 
 def can_simulate(fit: Fit) -> bool:
-    counts = census(fit.data)
-    whole = bool(np.all(fit.data.weight == np.round(fit.data.weight)))
+    if _why_not_simulated(fit):
+        return False
+    counts, whole = census(fit.data), bool(np.all(fit.data.weight == np.round(fit.data.weight)))
     return fit.data.scheme is not None or (whole and not counts.windows and counts.units <= samplers.MAX_SIMULATED)
+
+
+def _why_not_simulated(fit: Fit) -> str | None:
+    if fit.data.needs_sandwich:
+        return "the model does not say how units were sampled, or how those of a cluster depend on each other"
+    if fit.data.scheme is None and changing_variables(fit.data, fit._encoding):
+        return "a history does not say what would have followed the failure, unless it is read with a StepStress scheme"
+    return None
 
 
 def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> Replicates:
@@ -122,6 +135,8 @@ def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> 
         raise DataError(f"kind must be 'parametric' or 'cases', not {kind!r}")
     if stratify and kind != "cases":
         raise DataError("stratify applies to kind='cases'; a parametric bootstrap masks as its scheme says")
+    if kind == "parametric" and (reason := _why_not_simulated(fit)):
+        raise DataError(f"these data cannot be simulated, because {reason}: use kind='cases'")
     if lacking := lacking_causes(fit):
         raise DataError(
             f"cause {lacking[0]} has no failures, so no replicate would have any: use the method profile or exact"

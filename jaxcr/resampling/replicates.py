@@ -30,7 +30,7 @@ from jaxcr.fitting.measuring import Measurer, target_cost
 from jaxcr.fitting.profile import Profile
 from jaxcr.fitting.search import search
 from jaxcr.resampling import fused
-from jaxcr.resampling.samplers import Cases, Origin, Sampler
+from jaxcr.resampling.samplers import Cases, Clusters, Origin, Sampler
 from jaxcr.runtime.mapping import Group, map_groups
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
 from jaxcr.runtime.progress import report
@@ -72,7 +72,7 @@ class Replicates:
     @property
     def follow_the_model(self) -> bool:
         """Whether they are simulated, and so could be from other parameters too."""
-        return not isinstance(self.samplers[0], Cases)
+        return not isinstance(self.samplers[0], Cases | Clusters)
 
     def some(self, samples: Indices) -> "Replicates":
         samplers, streams = [self.samplers[s] for s in samples], [self.streams[s] for s in samples]
@@ -247,14 +247,15 @@ def _dearest_first(rows: Rows) -> Rows:
     """Each replicate's rows in an order that lets whole blocks be skipped: integrals first, unused rows last."""
     rank = 1 * ((rows.at_lower == 0) & (rows.failures == 0))
     order = np.argsort(rank if rows.narrowed is None else rank - (rows.narrowed != 0), axis=1, kind="stable")
-    return jax.tree.map(lambda leaf: np.take_along_axis(leaf, order, axis=1), rows)
+    return jax.tree.map(lambda leaf: leaf[np.arange(len(order))[:, None], order], rows)
 
 
 def _like_the_sample(rows: Rows, sample: Data) -> Rows:
     """With the sample's unused rows and unused terms, so that the program compiled for its fit serves again."""
     count = rows.exact.shape[1]
     rows = pick(rows, (slice(None), np.minimum(np.arange(max(count, sample.lower.shape[1])), count - 1)))
-    for weight in (rows.at_lower, rows.exact, rows.bounded, rows.narrowed, rows.entry and rows.entry.weight):
+    timed = [each.weight for each in (rows.entry, rows.truncation) if each is not None]
+    for weight in (rows.at_lower, rows.exact, rows.bounded, rows.narrowed, *timed):
         if weight is not None:
             weight[:, count:] = 0
     if sample.kinds.bounded and rows.kinds.narrowed and not rows.kinds.bounded:

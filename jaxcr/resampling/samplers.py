@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.coordinates import Coordinates, laws_at
-from jaxcr.core.data import Columns, Data, take, with_kinds
+from jaxcr.core.data import Columns, Data, columns_of, take, with_columns, with_kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.model import Model
@@ -71,7 +71,7 @@ class Rerun:
         else:
             key, masking_key = jax.random.split(key)
             data = self.masking.apply(masking_key, scheme.run(key, life), life, self.units)
-        return with_kinds(data, data.kinds._replace(sets=data.kinds.sets or self.sets), covariates=self.columns)
+        return with_columns(with_kinds(data, data.kinds._replace(sets=data.kinds.sets or self.sets)), self.columns)
 
     def draw(self, key: Key, model: Model, coordinates: Coordinates, x: Vector) -> Data:
         return self.run(key, laws_at(model, coordinates, x, self.columns))
@@ -84,7 +84,7 @@ def rerun(scheme: Scheme, rows: Data | None = None, masking: Masking | None = No
     outline = copy.copy(scheme) if numbers else scheme
     vars(outline).update(dict.fromkeys(numbers))
     masking = None if isinstance(scheme, Masked) else masking
-    columns = _units(rows).covariates if rows is not None and rows.covariates else {}
+    columns = columns_of(_units(rows)) if rows is not None and rows.covariates else {}
     sets = masking is not None and rows is not None and rows.kinds.sets
     return Rerun(numbers, columns, masking, outline, scheme.n if masking else 0, sets)
 
@@ -94,11 +94,11 @@ def _units(rows: Data) -> Data:
 
 
 def _whole_counts(rows: Data, most: float) -> np.ndarray:
-    if np.any(rows.weight != np.round(rows.weight)):
+    if np.any(rows.counts != np.round(rows.counts)):
         raise DataError("the bootstrap draws whole units, but some weights are fractions")
-    if rows.weight.sum() > most:
+    if rows.counts.sum() > most:
         raise DataError(f"this bootstrap handles up to {most:,.0f} units: use kind='cases', or Wald limits")
-    return rows.weight.astype(np.int64)
+    return rows.counts.astype(np.int64)
 
 
 @jax.tree_util.register_dataclass
@@ -121,7 +121,7 @@ class Field:
         life = laws_at(model, coordinates, x, units.covariates)
         level = self.passed + jax.random.exponential(ends_key, units.lower.shape, life.dtype)
         ends = jnp.where(units.upper < jnp.inf, self.times[jnp.searchsorted(self.levels, level)], units.lower)
-        data = watch_until(lives_key, life, ends, units.entry if units.kinds.entry else None)
+        data = watch_until(lives_key, life, ends, units.entry if units.kinds.entry else None, units.truncated_at)
         kinds = data.kinds._replace(entry=units.kinds.entry, sets=units.kinds.sets, edges=True)
         data = with_kinds(data, kinds, entry=units.entry, covariates=units.covariates)
         return data if self.masking is None else self.masking.apply(masking_key, data, life, len(ends))
@@ -134,6 +134,8 @@ def field_sampler(rows: Data, masking: Masking | None, groups: Indices) -> Field
             "scheme=cr.schemes.Inspection(...), or use kind='cases'"
         )
     units, groups = _units(rows), groups.repeat(_whole_counts(rows, MAX_SIMULATED))
+    if units.truncated_at is not None:  # such units are never censored, and say nothing of the others' censoring
+        groups = 2 * groups + (units.truncated_at < np.inf)
     passed, levels, times, floor = np.zeros(len(groups)), [], [], 0.0
     for group in np.unique(groups):
         own = take(units, groups == group)
@@ -178,12 +180,32 @@ class Cases:
             marks = jax.random.uniform(key, self.sizes.shape, weight.dtype)
             drawn = self.owners[self.firsts + (marks * self.sizes).astype(self.firsts.dtype)]
             counts = jnp.zeros_like(weight).at[drawn].add(1.0)
-        return dataclasses.replace(self.rows, weight=counts)
+        sampling = self.rows.sampling
+        return dataclasses.replace(self.rows, weight=counts if sampling is None else counts * sampling)
 
 
-def cases_sampler(rows: Data, stratify: bool, model: Model) -> Cases:
-    _whole_counts(rows, 2.0**53)  # before merging, which could hide fractions
-    rows = merged_if_dear(model, rows)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Clusters:
+    """Resample whole clusters, which are numbered from 0."""
+
+    rows: Data
+    count: int = field(metadata=_STATIC)
+
+    def draw(self, key: Key, model: Model, coordinates: Coordinates, x: Vector) -> Data:
+        drawn = jax.random.randint(key, (self.count,), 0, self.count)
+        times = jnp.zeros(self.count, self.rows.weight.dtype).at[drawn].add(1.0)
+        return dataclasses.replace(self.rows, weight=self.rows.weight * times[self.rows.cluster])
+
+
+def cases_sampler(rows: Data, stratify: bool, model: Model) -> Cases | Clusters:
+    if rows.cluster is not None:
+        if stratify:
+            raise DataError("whole clusters are resampled, so their units cannot be stratified")
+        names, index = np.unique(rows.cluster, return_inverse=True)
+        return Clusters(merged_if_dear(model, dataclasses.replace(rows, cluster=index)), len(names))
+    counts = _whole_counts(rows, 2.0**53)  # before merging, which could hide fractions
+    rows = merged_if_dear(model, dataclasses.replace(rows, weight=1.0 * counts))
     counts = rows.weight.astype(np.int64)
     hidden = stratify & masked_rows(rows)
     plain = bool(np.all((rows.lower > 0) & (rows.lower < np.inf)))

@@ -1,14 +1,17 @@
 """The built-in families. `docs/families.md` sets their parameters beside other packages'."""
 
 import math
+import re
 
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
+from jaxcr.core.families.flexible import piecewise, spline
 from jaxcr.core.families.record import Family, Params, log_of, time_power
 from jaxcr.core.links import positive, real
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import Time, softplus
+from jaxcr.core.numerics.log_gamma import log_gamma_hazards
 from jaxcr.core.numerics.special import gamma_hazards, normal_hazards
 
 _SCALE = {"scale": time_power(positive, 1)}
@@ -67,6 +70,7 @@ weibull_rate = Family(
     start=lambda time, level, slope: {"shape": jnp.log(slope), "rate": level - slope * time},
     proportional="rate",
     units={"rate": lambda free, shift, p: free - p["shape"] * shift},
+    entangled=("shape",),
     contains={"exponential": {"shape": 1}},
     proper=True,
     one_maximum=True,
@@ -185,13 +189,44 @@ gompertz = Family(
     start=lambda time, level, slope: {"shape": -0.5 * jnp.exp(-time), "rate": level - time},
     proportional="rate",
     units={"shape": time_power(real, -1), **_RATE},
+    entangled=("shape",),
     contains={"exponential": {"shape": 0}},
     finite_at_zero=True,
     one_maximum=True,
 )
 
+
+def _generalised(t: Time, p: Params) -> tuple[Array, Array]:
+    return log_gamma_hazards(p["q"], _normal_score(t, p))
+
+
+gengamma = Family(
+    name="gengamma",
+    links={"mu": real, "sigma": positive, "q": real},
+    formula="log T = mu + sigma log(q^2 G) / q, with G gamma of shape 1/q^2",
+    cumulative=lambda t, p: _generalised(t, p)[0],
+    log_hazard=lambda t, p: _generalised(t, p)[1] - log_of(p, "sigma") - t.log,
+    start=lambda time, level, slope: {"mu": time - level / slope, "sigma": 0.2 - jnp.log(slope), "q": 0.5 + 0 * level},
+    units=lognormal.units,
+    contains={"lognormal": {"q": 0}},
+    embeds={
+        "weibull": lambda p: {"mu": (p["scale"],), "sigma": (p["shape"],), "q": 1.0},
+        "gamma": lambda p: {"mu": (p["shape"], p["rate"]), "sigma": (p["shape"],), "q": (p["shape"],)},
+    },
+    advice={
+        (
+            "q",
+            way,
+        ): "The generalised gamma often has no maximum inside its range: hold q fixed, or fit 'weibull' or 'lognormal'."
+        for way in (-1, 1)
+    },
+    proper=True,
+    nodes=64,
+)
+
 BUILT_IN = {
-    each.name: each for each in (exponential, weibull, weibull_rate, burr12, lognormal, loglogistic, gamma, gompertz)
+    each.name: each
+    for each in (exponential, weibull, weibull_rate, burr12, lognormal, loglogistic, gamma, gompertz, gengamma)
 }
 
 
@@ -200,4 +235,12 @@ def find_family(family: str | Family) -> Family:
         return family
     if isinstance(family, str) and family.lower() in BUILT_IN:
         return BUILT_IN[family.lower()]
-    raise ValueError(f"no family {family!r}: choose from {', '.join(BUILT_IN)}, or make one with @cr.family")
+    if call := re.fullmatch(r"(spline|piecewise)\(([\d.e+\-/, ]+)\)", str(family).lower()):
+        values = [float(each) for each in re.split(r"[/, ]+", call[2].strip())]
+        if call[1] == "piecewise":
+            return piecewise(values)
+        return spline(int(values[0])) if len(values) == 1 and values[0].is_integer() else spline(knots=values)
+    raise ValueError(
+        f"no family {family!r}: choose from {', '.join(BUILT_IN)}, spline(2) and piecewise(30/45), or make one with "
+        "@cr.family"
+    )

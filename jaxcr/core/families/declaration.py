@@ -77,6 +77,7 @@ def family(
             proportional=proportional,
             power=lambda params: _elasticity(cumulative, params, proportional or ""),
             units={key: time_power(links[key], power) for key, power in (units or {}).items()},
+            entangled=tuple(key for key in units or () if links[key] == real),
             nodes=_HAZARD_PANELS * quadrature.ORDER if given == "hazard" else 1,
             declaration=Declaration(function, options),
         )

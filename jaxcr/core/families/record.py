@@ -1,11 +1,13 @@
 """A lifetime distribution as one small record."""
 
+import functools
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxcr.core.links import Link, positive
@@ -28,6 +30,13 @@ class Declared(Protocol):
     def options(self) -> Mapping[str, object]: ...
 
     def declare(self) -> "Family": ...
+
+
+class Recipe(NamedTuple):
+    """The call that makes a flexible family."""
+
+    maker: str
+    arguments: tuple[tuple[str, Any], ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,6 +71,15 @@ class Family:
     one_maximum: bool = False  # one start is enough when causes are known
     nodes: int = 1  # array elements that one evaluation costs
     declaration: Declared | None = None  # None for a built-in family
+    # parameters that carry the unit of time into others, or follow it by more than a shift of their link scale
+    entangled: tuple[str, ...] = ()
+    # for other families within this one, this one's parameters from theirs; a tuple is some function of its members
+    embeds: Mapping[str, Callable[[dict[str, Hashable]], dict[str, Hashable]]] = field(default_factory=dict)
+    steps: Mapping[str, float] = field(default_factory=dict)  # a real parameter's usual size, where a start is 0
+    breaks: tuple[float, ...] = ()  # times at which the hazard jumps
+    least_slope: Callable[[Params], Array] | None = None  # of log H in log t, if the parameters can make H fall
+    adapt: Callable[[np.ndarray, np.ndarray], "Family"] | None = None  # to a cause's failure times and their counts
+    recipe: Recipe | None = None
 
     def __call__(self, t: ArrayLike, *values: ArrayLike, **named: ArrayLike) -> Array:
         params = dict(zip(self.links, values, strict=False)) | named
@@ -79,6 +97,10 @@ class Family:
         return f"Family({self.name}: {', '.join(self.links)})"
 
     def __reduce__(self) -> tuple[Callable[..., "Family"], tuple[object, ...]]:
+        if self.recipe is not None:
+            return functools.partial(
+                _find("jaxcr.core.families.flexible", self.recipe.maker), **dict(self.recipe.arguments)
+            ), ()
         if self.declaration is None:
             return _find, ("jaxcr.core.families.built_in", self.name)
         function = self.declaration.function
@@ -98,7 +120,7 @@ def log_of(params: Params, name: str) -> Array:
     return params[f"log {name}"] if f"log {name}" in params else jnp.log(params[name])
 
 
-def _find(module: str, name: str) -> Family:
+def _find(module: str, name: str) -> Any:
     __import__(module)
     return getattr(sys.modules[module], name)
 

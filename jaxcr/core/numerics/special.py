@@ -57,10 +57,25 @@ def _normal_tail_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 
 @jax.jit
 def gamma_hazards(shape: Array, x: Time) -> tuple[Array, Array]:
-    """The cumulative hazard and the log hazard of the gamma law with rate 1.
+    """The cumulative hazard and the log hazard of the gamma law with rate 1."""
+    upper, log_ratio = gamma_smaller_tail(shape, x)
+    log_front = shape * x.log - x.value - lax.lgamma(shape)
+    below = -jnp.log1p(-jnp.exp(jnp.where(upper, -1.0, log_front + log_ratio)))
+    return (
+        jnp.where(upper, -log_front - log_ratio, below),
+        jnp.where(upper, -log_ratio, log_front + below) - x.log,
+    )
 
-    With u = x exp(+-v), the smaller tail is x^a exp(-x) / Gamma(a) times an integral over v > 0 of
-    a smooth, falling function. One fixed rule serves every shape, where a series or a continued
+
+class GammaTail(NamedTuple):
+    upper: Array  # whether it is the one above x
+    log_ratio: Array  # to x^a exp(-x) / Gamma(a)
+
+
+def gamma_smaller_tail(shape: Array, x: Time) -> GammaTail:
+    """With u = x exp(+-v), that ratio is an integral over v > 0 of a smooth, falling function.
+
+    One fixed rule serves every shape, where a series or a continued
     fraction needs ever more terms, and it differentiates to any order in either mode.
     """
     a, value = jnp.broadcast_arrays(shape, x.value)
@@ -73,13 +88,7 @@ def gamma_hazards(shape: Array, x: Time) -> tuple[Array, Array]:
     powers = _along_last_axis(np.arange(_SERIES_TERMS), value) * log_small[..., None]
     first_terms = jnp.exp(powers - jnp.broadcast_to(log_rising, powers.shape)).sum(axis=-1)
     series = first_terms + integral * jnp.exp(_SERIES_TERMS * log_small - log_rising[..., -1])
-    log_front = shape * x.log - value - lax.lgamma(shape)
-    log_ratio = jnp.log(jnp.where(upper, integral, series))
-    below = -jnp.log1p(-jnp.exp(jnp.where(upper, -1.0, log_front + log_ratio)))
-    return (
-        jnp.where(upper, -log_front - log_ratio, below),
-        jnp.where(upper, -log_ratio, log_front + below) - x.log,
-    )
+    return GammaTail(upper, jnp.log(jnp.where(upper, integral, series)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

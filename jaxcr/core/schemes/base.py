@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcr.core.data import Columns, Data, Kinds, Known, spell_out, with_kinds
+from jaxcr.core.data import Data, Kinds, Known, spell_out, with_columns, with_kinds
 from jaxcr.core.families.record import Params
+from jaxcr.core.histories import SEGMENTS, Course
 from jaxcr.core.lifetimes import Lifetimes, complete, lifetimes
 from jaxcr.core.model import Model
 from jaxcr.core.numerics import fast
@@ -58,8 +59,8 @@ class Scheme(abc.ABC):
         """The only times at which failures are seen, if the units are not watched all along."""
         return ()
 
-    def settings(self) -> dict[str, np.ndarray]:
-        """The covariates that the design itself sets, with a value for each unit."""
+    def settings(self) -> dict[str, np.ndarray | Course]:
+        """The covariates that the design itself sets, with a value for each unit or one course for all."""
         return {}
 
     def _sharing_code(self) -> "Scheme":
@@ -104,10 +105,12 @@ def exponentials(key: Key, count: int, life: Lifetimes) -> Array:
     return -fast.log(jax.random.uniform(key, (count,), life.dtype, minval=jnp.finfo(life.dtype).tiny))
 
 
-def simulate(key: Key, model: Model, params: Params, scheme: Scheme, covariates: Columns | None = None) -> Data:
+def simulate(
+    key: Key, model: Model, params: Params, scheme: Scheme, covariates: Mapping[str, Any] | None = None
+) -> Data:
     """Run an experiment. The result has a fixed shape, and its unused rows have weight 0.
 
-    `covariates` gives each of the model's columns a value for each of the scheme's units. A unit that
+    `covariates` gives each of the model's columns a value for each of the scheme's units, or a `history`. A unit that
     never fails, and that the scheme never withdraws, is censored at an infinite time.
 
     >>> import jax, jaxcr as cr
@@ -119,14 +122,16 @@ def simulate(key: Key, model: Model, params: Params, scheme: Scheme, covariates:
     dtype = float_type(params)
     designed, levels = coded(scheme.settings())
     columns = covariate_columns(model, {**designed, **(covariates or {})}, levels, dtype)
-    columns = {name: jnp.broadcast_to(column, (scheme.n,)) for name, column in columns.items()}
+    shape = (scheme.n, columns[SEGMENTS].shape[-1]) if SEGMENTS in columns else (scheme.n,)
+    columns = {name: jnp.broadcast_to(column, shape) for name, column in columns.items()}
     data = _run(scheme, key, lifetimes(model, complete(model, params, dtype), [columns] * len(model.causes)))
-    return with_kinds(data, data.kinds._replace(edges=True), scheme=scheme, covariates=columns)
+    return with_columns(with_kinds(data, data.kinds._replace(edges=True), scheme=scheme), columns)
 
 
-def coded(settings: Mapping[str, np.ndarray]) -> tuple[Columns, dict[str, tuple[str, ...]]]:
+def coded(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, tuple[str, ...]]]:
     """Covariates as `Data` holds them: text becomes codes into its levels."""
-    texts = {name: np.unique(each, return_inverse=True) for name, each in settings.items() if each.dtype.kind in "UO"}
+    arrays = {name: each for name, each in settings.items() if not isinstance(each, Course)}
+    texts = {name: np.unique(each, return_inverse=True) for name, each in arrays.items() if each.dtype.kind in "UO"}
     levels = {name: tuple(map(str, found[0])) for name, found in texts.items()}
     return {**settings, **{name: found[1] for name, found in texts.items()}}, levels
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from jaxcr.core.data import Data, Kinds, Setting, cause_label, place, spell_out, with_kinds
 from jaxcr.core.errors import DataError
+from jaxcr.core.histories import Course
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Key
 from jaxcr.core.schemes.base import Scheme, set_fields
+from jaxcr.core.schemes.designed import StepStress
 from jaxcr.core.schemes.masked import Masked
 
 Group = tuple[Setting, ...]  # its value in each of the columns
@@ -39,9 +41,9 @@ class ByGroup(Scheme):
         pairs = list(self.groups.items() if isinstance(self.groups, Mapping) else self.groups)
         groups = tuple((_as_group(values), scheme) for values, scheme in pairs)
         if not groups or not all(
-            isinstance(each, Scheme) and not isinstance(each, ByGroup | Masked) for _, each in groups
+            isinstance(each, Scheme) and not isinstance(each, Masked) and not each.settings() for _, each in groups
         ):
-            raise ValueError("give each group a plain scheme; to hide causes, wrap the whole in Masked")
+            raise ValueError("give each group a plain scheme; wrap the whole in Masked or StepStress")
         if any(len(values) != len(by) for values, _ in groups) or len(dict(groups)) < len(groups):
             raise ValueError(f"each group needs values of its own, one for each of {', '.join(by)}")
         set_fields(self, by=by, groups=groups)
@@ -64,7 +66,7 @@ class ByGroup(Scheme):
         kinds = Kinds(*map(any, zip(*(sample.kinds for sample in samples), strict=True)))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *(with_kinds(each, kinds) for each in samples))
 
-    def settings(self) -> dict[str, np.ndarray]:
+    def settings(self) -> dict[str, np.ndarray | Course]:
         sizes = [scheme.n for _, scheme in self.parts]
         return {name: np.repeat([values[i] for values, _ in self.parts], sizes) for i, name in enumerate(self.by)}
 
@@ -79,9 +81,10 @@ class ByGroup(Scheme):
 
 
 def groups_in(scheme: Scheme | None) -> ByGroup | None:
-    """The scheme's groups, whether or not it also hides causes."""
-    inner = scheme.scheme if isinstance(scheme, Masked) else scheme
-    return inner if isinstance(inner, ByGroup) else None
+    """The scheme's groups, whatever wraps them."""
+    while isinstance(scheme, Masked | StepStress):
+        scheme = scheme.scheme
+    return scheme if isinstance(scheme, ByGroup) else None
 
 
 def _as_group(values: Setting | Sequence[Setting]) -> Group:

@@ -1,7 +1,7 @@
 """Schemes in which each unit's fate does not depend on the others'."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,20 @@ from jaxcr.core.numerics.arrays import Array, Key
 from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, observe, positive_number, set_fields, whole_number
 
 
-def watch_until(key: Key, life: Lifetimes, ends: Array, entry: Array | None = None) -> Data:
-    """Follow each unit from its entry until it fails or its watch ends."""
+def watch_until(
+    key: Key, life: Lifetimes, ends: Array, entry: Array | None = None, truncated_at: Array | None = None
+) -> Data:
+    """Follow each unit from its entry until it fails or its watch ends. A truncated one is sure to fail in time."""
     lives_key, causes_key = jax.random.split(key)
     levels = exponentials(lives_key, len(ends), life)
+    if truncated_at is not None:
+        room = life.level_at(truncated_at) - (0.0 if entry is None else life.level_at(entry))
+        levels = jnp.where(truncated_at < jnp.inf, -jnp.log1p(jnp.exp(-levels) * jnp.expm1(-room)), levels)
     lives = life.time_at(levels if entry is None else levels + life.level_at(entry))
-    return observe(causes_key, life, jnp.minimum(lives, ends), lives <= ends)
+    if truncated_at is None:
+        return observe(causes_key, life, jnp.minimum(lives, ends), lives <= ends)
+    lives = jnp.minimum(lives, truncated_at)  # which only rounding could pass
+    return replace(observe(causes_key, life, jnp.minimum(lives, ends), lives <= ends), truncated_at=truncated_at)
 
 
 def check_limit(failures: np.ndarray, limit: float) -> None:

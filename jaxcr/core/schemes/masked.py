@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxcr.core.data import Data, spell_out, with_kinds
+from jaxcr.core.histories import Course
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Array, ByRow, Key
 from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, set_fields, whole_number
@@ -64,7 +65,7 @@ class Masked(Scheme):
     def inspections(self) -> tuple[float, ...]:
         return self.scheme.inspections()
 
-    def settings(self) -> dict[str, np.ndarray]:
+    def settings(self) -> dict[str, np.ndarray | Course]:
         return self.scheme.settings()
 
     def schedule(self) -> Schedule | None:

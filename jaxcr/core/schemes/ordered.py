@@ -75,7 +75,7 @@ class Progressive(Scheme):
         return _stopped(causes_key, life, time, stop, removals, on_test)
 
     def _unit_by_unit(self, key: Key, life: Lifetimes, removals: Array) -> Data:
-        count = max(leaf.size for leaf in jax.tree.leaves(life))
+        [count] = life.shape
         lives_key, order_key, causes_key = jax.random.split(key, 3)
         lives = life.time_at(exponentials(lives_key, count, life))
         limit = jnp.inf if self.limit is None else self.limit

@@ -22,7 +22,7 @@ class Factor(NamedTuple):
 
 def separable(model: Model, kinds: Kinds) -> bool:
     """Whether the likelihood is a product of one factor for each cause, in coordinates that it would have alone."""
-    plain = not (kinds.masked or kinds.bounded or kinds.narrowed)
+    plain = not (kinds.masked or kinds.bounded or kinds.narrowed or kinds.truncated)
     own = bool(model.names) and all(map(model.owns, model.names))
     same_coordinates = all(anchored(model, part) == owns_units(model, part) for part in model.parts)
     return plain and own and same_coordinates and len(model.causes) > 1
@@ -32,6 +32,7 @@ def factor(model: Model, cause: int) -> Factor:
     part = model.parts[cause]
     whole = {f"_.{name}": slot for name, slot in part.slots.items()}
     whole |= {f"_:{name}": slot for name, slot in part.coefficients.items()}
+    whole |= {f"_.{name}:{column}": slot for name, terms in part.ancillary.items() for column, slot in terms.items()}
     alone = model.replace(
         families=(part.family,),
         causes=("_",),
@@ -39,6 +40,8 @@ def factor(model: Model, cause: int) -> Factor:
         held=tuple((name, model.fixed[slot]) for name, slot in whole.items() if slot in model.fixed),
         formulas=(None,),
         columns=(tuple(part.coefficients),),
+        ancillary=tuple((name, "") for name in part.ancillary),
+        ancillary_columns=tuple(map(tuple, part.ancillary.values())),
     )
     return Factor(alone, np.array([model.names.index(whole[name]) for name in alone.names], int))
 
@@ -90,7 +93,7 @@ def _implicated(model: Model, rows: Rows, marked: ByRow) -> ByCause:
 
 def frozen_coordinates(model: Model, alive: ByCause) -> Vector:
     """True for the coordinates that no living cause uses."""
-    uses = [[name in (*p.slots.values(), *p.coefficients.values()) for p in model.parts] for name in model.names]
+    uses = [[name in p.roles.values() for p in model.parts] for name in model.names]
     return ~(np.array(uses, bool).reshape(len(model.names), len(model.parts)) & alive[..., None, :]).any(axis=-1)
 
 

@@ -62,9 +62,13 @@ def solve(model: Model, rows: Rows, coordinates: Coordinates, starts: Array, pla
         return _highest(functools.partial(_climb, model, rows, coordinates, alive, plan), starts)
 
     if not causes.may_lose_a_cause(model, rows.kinds):
-        return solution.solution_at(model, search(alive), alive)
-    last = _or_with_fewer(search, alive, alive & causes.needed(model, rows), starts[0])
-    return solution.solution_at(model, last.optimum, last.alive)
+        found = solution.solution_at(model, search(alive), alive)
+    else:
+        last = _or_with_fewer(search, alive, alive & causes.needed(model, rows), starts[0])
+        found = solution.solution_at(model, last.optimum, last.alive)
+    if objective.may_decrease(model):
+        return solution.unless_decreasing(found, objective.increasing(model, rows, coordinates, found.x))
+    return found
 
 
 class _Attempt(NamedTuple):

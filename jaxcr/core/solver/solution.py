@@ -118,3 +118,9 @@ def product_of(factors: Sequence[Factor], parts: Sequence[Solution]) -> Solution
         alive=xp.concatenate([part.alive for part in parts], axis=-1),
         drift=side_by_side(factors, [part.drift for part in parts]),
     )
+
+
+def unless_decreasing(found: Solution, increasing: ByCause) -> Solution:
+    """A maximum at which some cumulative hazard falls is no fit."""
+    wrong = (found.status <= Status.NO_FAILURES.value) & (found.alive & ~increasing).any(axis=-1)
+    return found._replace(status=namespace(wrong).where(wrong, Status.DECREASING.value, found.status).astype(np.int32))

@@ -13,6 +13,7 @@ from jax import lax
 from jaxcr.core.coordinates import Coordinates, anchored, centred, has_own_rate, natural, point_of, reported
 from jaxcr.core.data import Columns, Kinds
 from jaxcr.core.families.record import Family, Params
+from jaxcr.core.histories import SEGMENTS
 from jaxcr.core.lifetimes import complete
 from jaxcr.core.links import positive, real
 from jaxcr.core.model import Model
@@ -32,7 +33,7 @@ def start_count(model: Model, kinds: Kinds) -> int:
     """Several starts wherever there can be several maxima."""
     if len(model.names) == len(model.rates):
         return 1
-    mixed = uncertain(model, kinds) and not model.rates
+    mixed = (uncertain(model, kinds) and not model.rates) or kinds.truncated
     return MANY_STARTS if mixed or not all(family.one_maximum for family in model.families) else 1
 
 
@@ -75,7 +76,7 @@ def starts(model: Model, rows: Rows, count: int) -> tuple[Coordinates, Array]:
 def _scale_of(rows: Rows) -> _Scale:
     size = total(member.astype(rows.exact.dtype) for member in rows.among)
     failures = [jnp.sum(jnp.where(member, rows.failures / size, 0.0)) for member in rows.among]
-    centres = {name: _mean(column, rows.at_lower + rows.failures) for name, column in rows.columns.items()}
+    centres = {name: _over_units(rows, column) for name, column in rows.columns.items() if name != SEGMENTS}
     return _Scale(*_times(rows), [jnp.where(each > 0, each, 0.5) for each in failures], centres)
 
 
@@ -100,15 +101,24 @@ def _guess(model: Model, rows: Rows, scale: _Scale, stretch: ByCause, lift: ByCa
 def _steps(model: Model, rows: Rows, scale: _Scale, points: dict[str, Array]) -> dict[str, Array]:
     """The link-scale length of one unit of each coordinate."""
     steps: dict[str, Array] = {name: jnp.ones((), rows.exact.dtype) for name in model.names}
+
+    def per_spread(name: str) -> Array:
+        spread = jnp.sqrt(_over_units(rows, (rows.columns[name] - scale.centres[name]) ** 2))
+        return 1 / jnp.where(spread > 0, spread, 1.0)
+
     for part in model.parts:
-        for name, slot in part.coefficients.items():
-            spread = jnp.sqrt(_mean((rows.columns[name] - scale.centres[name]) ** 2, rows.at_lower + rows.failures))
-            steps[slot] = 1 / jnp.where(spread > 0, spread, 1.0)
+        steps |= {slot: per_spread(name) for name, slot in part.coefficients.items()}
         for name, slot in part.slots.items():
             if part.family.links[name] == real and not anchored(model, part):
                 first = jnp.abs(points[slot][0])  # such a parameter may carry any power of time
-                steps[slot] = jnp.where(first > 0, first, 1.0)
+                steps[slot] = jnp.where(first > 0, first, part.family.steps.get(name, 1.0))
+    for parameter, terms in model.driven.items():
+        steps |= {slot: steps.get(parameter, 1.0) * per_spread(name) for name, slot in terms.items()}
     return steps
+
+
+def _over_units(rows: Rows, column: Array) -> Array:
+    return _mean(column.mean(axis=1) if SEGMENTS in rows.columns else column, rows.at_lower + rows.failures)
 
 
 def _mean(values: Array, weight: Array) -> Array:

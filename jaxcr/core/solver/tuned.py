@@ -24,7 +24,7 @@ def applies(model: Model, kinds: Kinds) -> bool:
     # Where some units never fail, a survivor's eventual cause also tells that it is not one of those.
     revealing = kinds.narrowed and not model.families[0].proper
     too_large = model.families[0].integrated  # to compile: the program would hold several quadratures
-    return bool(model.rates) and not (kinds.sets or kinds.bounded or revealing or too_large)
+    return bool(model.rates) and not (kinds.sets or kinds.bounded or kinds.truncated or revealing or too_large)
 
 
 def exposure(curve: Lifetimes, rows: Rows) -> Array:

@@ -1,0 +1,118 @@
+"""Covariates that change with time. A unit keeps one row, and its steps lie along a last axis of *segments*.
+
+A segment runs from its start to the next one's. The first starts at 0 and the last has no end. A unit with fewer
+segments than others repeats its last one.
+"""
+
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.core.numerics.arrays import Array
+from jaxcr.core.numerics.elementary import Time
+
+BySegment = Annotated[Array, "... segments"]
+
+SEGMENTS = "(starts)"  # among a model's columns: the segments' starts. Every column then has that last axis
+
+
+class History(NamedTuple):
+    """Of the rows of `Data`, whose own `covariates` hold the last values."""
+
+    starts: BySegment
+    covariates: Mapping[str, BySegment]  # those that change
+
+
+@dataclass(frozen=True, repr=False)
+class Course:
+    """One covariate's course for one unit, as `history` makes it."""
+
+    starts: tuple[float, ...]
+    values: tuple[float | str, ...]
+
+    def __repr__(self) -> str:
+        words = (each if isinstance(each, str) else f"{each:.12g}" for each in self.values)
+        return "/".join(f"{start:.12g}:{word}" for start, word in zip(self.starts, words, strict=True))
+
+
+def history(starts: Sequence[float], values: Sequence[float | str]) -> Course:
+    """A covariate that changes with time, for `at=` and for `simulate`.
+
+    starts: the ages from which each value holds, the first of them 0.
+    values: one for each; the last holds for good.
+
+    >>> import jaxcr as cr
+    >>> model, params = cr.Model("exponential", ["a"], formula="x", effect="hazard"), {"a.rate": 0.1, "a:x": 1.0}
+    >>> round(float(cr.survival(3, at={"x": cr.history([0, 2], [0, 1])})(model, params)), 4)  # exp(-0.2 - 0.1 e)
+    0.6239
+    """
+    ages = np.asarray(starts, float)
+    if (
+        ages.ndim != 1
+        or not 0 < len(ages) == len(values)
+        or ages[0] != 0
+        or not np.all(np.diff(ages, append=np.inf) > 0)
+    ):
+        raise ValueError("a history needs increasing starts, the first of them 0, and a value for each")
+    return Course(tuple(ages.tolist()), tuple(float(x) if isinstance(x, numbers.Real) else str(x) for x in values))
+
+
+def split_courses(settings: Mapping[str, Any]) -> tuple[dict[str, Any], History | None]:
+    """The last values and, if some are courses, their steps on common segments."""
+    courses = {name: each for name, each in settings.items() if isinstance(each, Course)}
+    if not courses:
+        return dict(settings), None
+    starts = np.unique(np.concatenate([each.starts for each in courses.values()]))
+    steps = {name: np.array(x.values)[np.searchsorted(x.starts, starts, "right") - 1] for name, x in courses.items()}
+    return {**settings, **{name: each.values[-1] for name, each in courses.items()}}, History(starts, steps)
+
+
+class Segments(NamedTuple):
+    """The effect x'b of a history on one cause: on the log of time, or on the log of the hazard."""
+
+    starts: BySegment
+    shifts: BySegment | None
+    log_hazard_ratios: BySegment | None
+
+    def _sum(self, term: Callable[[Array, Array, Array], Array]) -> Array:
+        """Of term(start, end, effect) over the segments."""
+        ends = jnp.concatenate([self.starts[..., 1:], jnp.full_like(self.starts[..., :1], jnp.inf)], axis=-1)
+        effects = self.log_hazard_ratios if self.shifts is None else self.shifts
+        return jax.vmap(term, in_axes=-1)(self.starts, ends, effects).sum(axis=0)
+
+    def log_multiple(self, time: Time) -> Array:
+        """Of the hazard just then. At a step, the segment that ends there still holds."""
+        t = _positive(time)
+        effect = self._sum(lambda start, end, effect: jnp.where((start < t) & (t <= end), effect, 0.0))
+        return effect if self.shifts is None else -effect
+
+    def clock(self, time: Time) -> Time:
+        """The cumulative exposure: the integral of exp(-x(u)'b) up to that time."""
+        if self.shifts is None:
+            return time
+        t = _positive(time)
+        pace = self._sum(lambda start, end, shift: (jnp.minimum(end, t) - jnp.minimum(start, t)) / t * jnp.exp(-shift))
+        return Time(time.value * pace, time.log + jnp.log(pace))
+
+    def cumulative(self, curve: Callable[[Time], Array], time: Time) -> Array:
+        """The cumulative hazard, from that of the baseline."""
+        if self.log_hazard_ratios is None:
+            return curve(self.clock(time))
+
+        def by(edge: Array) -> Array:
+            passed = (edge > 0) & (edge < time.value)
+            return jnp.where(edge > 0, curve(Time.of(jnp.where(passed, edge, 1.0)).where(passed, time)), 0.0)
+
+        def term(start: Array, end: Array, log: Array) -> Array:
+            return jnp.where(start < time.value, jnp.exp(log) * (by(end) - by(start)), 0.0)
+
+        return self._sum(term)
+
+
+def _positive(time: Time) -> Array:
+    return jnp.maximum(time.value, jnp.finfo(time.value.dtype).tiny ** 0.45)
