@@ -85,7 +85,16 @@ def papers() -> Iterator[Design]:
     yield Design(rettiganti.MODEL, rettiganti.TRUTH, small, None, METHODS)
 
 
-GROUPS = {each.__name__: each for each in (field, papers)}
+def assumptions() -> Iterator[Design]:
+    rates, targets = {"1.rate": 1.0, "2.rate": 0.5}, ["2.rate", cr.survival(1, 1)]
+    dependent = cr.Model("exponential", [1, 2], copula="clayton", tau=0.5)
+    yield Design(dependent, rates, {"Clayton copula, tau held at 0.5": S.TypeI(80, 1.5)}, targets)
+    by_cause, truth = cr.Model("exponential", [1, 2], masking="by-cause"), rates | {"1.masked": 0.25, "2.masked": 0.5}
+    schemes = {"Masking by cause, 70% resolved": S.Masked(S.TypeI(120, 1.5), resolved=0.7)}
+    yield Design(by_cause, truth, schemes, ["2.rate", "2.masked"])
+
+
+GROUPS = {each.__name__: each for each in (field, assumptions, papers)}
 
 
 def measure(name: str, options: argparse.Namespace) -> Iterator[pd.DataFrame]:

@@ -65,12 +65,17 @@ JOBS = [
     Job(
         "The same with `--interval calibrated --at 3000`", _command("fit APPLIANCE --interval calibrated --at 3000"), 5
     ),
-    Job("With `--report`", _command("fit APPLIANCE --report report.html"), 6),
+    Job("With `--report`", _command("fit APPLIANCE --report report.html"), 10),
     Job(
         "`jaxcr compare appliance.csv`",
         _command("compare APPLIANCE"),
         6,
         SURPYVAL.format(file=APPLIANCE, families=COMPARED),
+    ),
+    Job(
+        "`jaxcr sensitivity appliance.csv`, eleven values of tau",
+        _command("sensitivity APPLIANCE --tau " + ",".join(f"{0.09 * step:.2f}" for step in range(11))),
+        5,
     ),
     Job("A user's family, 38 rows: fit, a profile interval for B10, 999 bootstraps", ["-c", OWN_FAMILY], 3.5),
     Job("A family given by its hazard alone: one fit", ["-c", OWN_HAZARD], 3),

@@ -5,7 +5,9 @@ from jaxcr.bayes.posterior import Posterior, posterior
 from jaxcr.checks.compare import compare
 from jaxcr.checks.goodness import goodness_of_fit
 from jaxcr.checks.nonparametric import aalen_johansen
+from jaxcr.checks.sensitivity import sensitivity
 from jaxcr.checks.turnbull import turnbull
+from jaxcr.core.copulas import copula
 from jaxcr.core.data import Data
 from jaxcr.core.errors import DataError, FitError, InferenceWarning, Status
 from jaxcr.core.families.declaration import family
@@ -20,13 +22,14 @@ from jaxcr.core.quantities import (
     cause_probability,
     hazard,
     incidence,
+    kendall_tau,
     mean_life,
     quantile,
     restricted_mean,
     survival,
     time_lost,
 )
-from jaxcr.core.schemes.base import simulate
+from jaxcr.core.schemes.simulate import simulate
 from jaxcr.exact.laws import exact_law
 from jaxcr.exact.unbiased import unbiased_rates
 from jaxcr.fitting.attribution import attribution
@@ -62,6 +65,7 @@ __all__ = [
     "cause_probability",
     "check_family",
     "compare",
+    "copula",
     "datasets",
     "em",
     "exact_law",
@@ -74,6 +78,7 @@ __all__ = [
     "incidence",
     "information",
     "interval",
+    "kendall_tau",
     "load",
     "loglik",
     "mean_life",
@@ -89,6 +94,7 @@ __all__ = [
     "save",
     "schemes",
     "score",
+    "sensitivity",
     "simulate",
     "spline",
     "study",

@@ -2,6 +2,16 @@
 
 from jaxcr.report.curves import hazard, incidence, probability, survival
 from jaxcr.report.residuals import residuals
-from jaxcr.report.uncertainty import bootstrap, coverage, profile
+from jaxcr.report.uncertainty import bootstrap, coverage, profile, sensitivity
 
-__all__ = ["bootstrap", "coverage", "hazard", "incidence", "probability", "profile", "residuals", "survival"]
+__all__ = [
+    "bootstrap",
+    "coverage",
+    "hazard",
+    "incidence",
+    "probability",
+    "profile",
+    "residuals",
+    "sensitivity",
+    "survival",
+]

@@ -42,6 +42,8 @@ EXTENSIONS = {
     "truncation": Extension({}, {"truncated_at": "limit"}),
     "weights": Extension({}, {"weight": "w"}, refused=PSEUDO),
     "clusters": Extension({}, {"cluster": "site"}, refused=PSEUDO),
+    "copula": Extension({"copula": "frank", "tau": 0.3}),
+    "masking": Extension({"masking": "by-cause"}, {"resolved": "found"}),
 }
 
 
@@ -56,6 +58,10 @@ def table_for(name, kind="plain"):
     if name != "truncation":
         table.loc[table.time > 4, ["time", "cause"]] = [4.0, "0"]
     failed, some = table.cause != "0", table.index % 4 == 0
+    if name == "masking":
+        hidden = failed & (table.index % 5 == 0)
+        table["found"] = np.where(hidden, table.cause, "")
+        table.loc[hidden, "cause"] = "?"
     if kind == "masking":
         table.loc[failed & some, "cause"] = "?"
     if kind == "entry":
@@ -94,6 +100,7 @@ def mle(name, fit, at, folder):
 def simulate(name, fit, at, folder):
     """A large sample has the incidence that the model says."""
     scheme = cr.schemes.Truncated(20_000, 3) if name == "truncation" else cr.schemes.TypeI(20_000, 3)
+    scheme = cr.schemes.Masked(scheme, resolved=1) if name == "masking" else scheme
     with jax.enable_x64(True):
         data = jax.device_get(cr.simulate(jax.random.key(0), fit.model, fit.params, scheme, at))
     wanted, alive = cr.interval(fit, [cr.incidence("a", 2, at=at), cr.survival(3, at=at)])["estimate"]

@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxcr.checks.equal_masking import MaskingPart, equal_masking
 from jaxcr.checks.nesting import nested
+from jaxcr.core.copulas import Copula
 from jaxcr.core.data import Data, Label
 from jaxcr.core.errors import DataError, FitError, InferenceWarning
 from jaxcr.core.families.built_in import BUILT_IN
@@ -56,13 +58,19 @@ def compare(
     formula: str | Mapping[Label, str | None] | None = None,
     effect: str | None = None,
     ancillary: Mapping[str, str] | None = None,
+    copula: str | Copula | None = None,
+    tau: float | None = None,
+    masking: str | None = None,
 ) -> Comparison:
     """Fit several models to the same data. One that has no maximum is listed with the reason.
 
     `models` is a list, or a dict by label, of anything that `fit` takes. A family's name may carry the
     parameters to share, as in "weibull:shape". By default the built-in families but "gengamma" are compared, with a
-    common Weibull shape and with equal rates as well. `formula`, `effect` and `ancillary` apply to all but ready-made
+    common Weibull shape and with equal rates as well. The keywords of `fit` apply to all but ready-made
     `Model`s. Fits of the same data may be given in place of the data and the models.
+
+    With `masking="by-cause"`, each model is fitted with equal masking too. The chances of masking are then counted
+    in every row's parameters and log-likelihood.
 
     >>> import jaxcr as cr
     >>> cr.compare(cr.datasets.appliance(), ["exponential", "weibull"]).table.index.tolist()
@@ -80,9 +88,13 @@ def compare(
     specs = models.items() if isinstance(models, Mapping) else [(None, spec) for spec in _listed(models)]
     chosen: dict[str, Model] = {}
     for label, spec in specs:
-        model = _model(data, spec, formula=formula, effect=effect, ancillary=ancillary)
-        label = label or _label(model)
-        chosen[f"{label} ({len(chosen) + 1})" if label in chosen else label] = model
+        for way in dict.fromkeys([None, None if isinstance(spec, Model | Fit) else masking]):
+            model = _model(
+                data, spec, formula=formula, effect=effect, ancillary=ancillary, copula=copula, tau=tau, masking=way
+            )
+            name = label + ", masking by cause" * bool(way) if label else _label(model)
+            chosen[f"{name} ({len(chosen) + 1})" if name in chosen else name] = model
+    left_out = equal_masking(data) if any(model.masking for model in chosen.values()) else MaskingPart(0.0, 0)
     for model in chosen.values():  # each is traced while the one before it compiles
         _prepare(data, model)
     fits, rows = {}, {}
@@ -90,7 +102,15 @@ def compare(
         report("Fitting", done, len(chosen))
         try:
             fits[label] = each = fit(data, model)
-            rows[label] = (len(each.params), each.loglik, each.aic, each.bic, "")
+            extra = MaskingPart(0.0, 0) if model.masking else left_out
+            size, loglik = len(each.params) + extra.parameters, each.loglik + extra.loglik
+            rows[label] = (
+                size,
+                loglik,
+                2 * size - 2 * loglik,
+                size * math.log(each.data.weight.sum()) - 2 * loglik,
+                "",
+            )
         except (FitError, DataError) as error:
             rows[label] = (len(model.names), math.nan, math.nan, math.nan, str(error))
     report("Fitting", len(chosen), len(chosen))
@@ -103,8 +123,8 @@ def compare(
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
     tests = []
     for (null, small), (alternative, large) in itertools.permutations(fits.items(), 2):
-        if (df := len(large.params) - len(small.params)) > 0 and nested(small, large):
-            ratio = 2 * (large.loglik - small.loglik)
+        if (df := rows[alternative][0] - rows[null][0]) > 0 and nested(small, large):
+            ratio = 2 * (rows[alternative][1] - rows[null][1])
             ratio = max(ratio, 0.0) if ratio > -1e-6 else math.nan
             tests.append((null, alternative, ratio, df, float(chdtrc(df, ratio))))
     frame = pd.DataFrame(tests, columns=["null", "alternative", "statistic", "df", "p_value"])
@@ -114,6 +134,7 @@ def compare(
 def ranking(own: Fit, families: Sequence[str]) -> list[tuple[str, float]]:
     """Other families with the same covariates, best first, each with its AIC less that of the fit."""
     options = {name: each for name, each in own.model.options.items() if name not in ("shared", "fixed", "ancillary")}
+    options["fixed"] = {name: value for name, value in own.model.held if name == "theta" or "masked" in name}
     models = {name: Model(name, own.model.causes, **options) for name in families if not own.data.needs_sandwich}
     models = {name: each for name, each in models.items() if repr(each) != repr(own.model)}
     for model in models.values():
@@ -176,4 +197,6 @@ def _label(model: Model) -> str:
     words += [f"shared {' '.join(model.shared)}"] * bool(model.shared)
     words += [f"{name}={value:g}" for name, value in model.held]
     words += [f"{name} ~ {formula}" for name, formula in model.ancillary]
+    words += [model.copula.name + f" tau={model.tau:g}" if model.tau else model.copula.name] if model.copula else []
+    words += ["masking by cause"] * bool(model.masking)
     return ", ".join(words)

@@ -62,6 +62,8 @@ def check_fit(fit: Fit, replicates: int, seed: int, simulate: bool = True) -> li
 
 def _by_kaplan_meier(fit: Fit) -> bool:
     """Whether the times are exact or right-censored, and the experiment can be run again."""
+    if fit.model.copula or fit.model.masking:  # a cause's own Kaplan-Meier curve then estimates nothing in the model
+        return False
     return (
         not census(fit.data).windows and not lacking_causes(fit) and can_simulate(fit) and not fit.data.kinds.truncated
     )

@@ -5,8 +5,10 @@ from collections.abc import Hashable
 import numpy as np
 
 from jaxcr.core.coordinates import centred
+from jaxcr.core.copulas import frank
 from jaxcr.core.families.built_in import exponential, find_family, weibull, weibull_rate
 from jaxcr.core.families.record import Family
+from jaxcr.core.links import real
 from jaxcr.core.model import Cause, Model
 from jaxcr.fitting.result import Fit
 
@@ -18,7 +20,11 @@ def nested(small: Fit, large: Fit) -> bool:
     """Whether the small model keeps every tie and every fixed value of the large one."""
     if sorted(small.model.causes) != sorted(large.model.causes):
         return False
+    if (assumptions := _assumptions(small.model, large.model)) is None:
+        return False
     required: Values = dict(large.model.fixed)
+    if any(required.setdefault(slot, value) != value for slot, value in assumptions):
+        return False
     for outer in large.model.parts:
         inner = small.model.parts[small.model.causes.index(outer.label)]
         parameters, coefficients = _parameters(small.model, inner, outer), _coefficients(small, inner, large, outer)
@@ -30,6 +36,21 @@ def nested(small: Fit, large: Fit) -> bool:
         ):
             return False
     return True
+
+
+def _assumptions(small: Model, large: Model) -> list[tuple[str, Hashable]] | None:
+    """Independence counts only within Frank's copula of two causes: elsewhere it is an edge, with no chi-square."""
+    independent = small.copula is None and large.copula is frank and large.links["theta"] == real
+    if (small.copula is not large.copula and not independent) or (small.masking and not large.masking):
+        return None
+    values: list[tuple[str, Hashable]] = []
+    for outer in large.parts:
+        inner = small.parts[small.causes.index(outer.label)]
+        for name, slot in outer.others.items():
+            equal = "equal masking" if len(large.sets) == 1 else slot
+            own = inner.others.get(name)
+            values.append((slot, (0.0 if name == "theta" else equal) if own is None else small.fixed.get(own, own)))
+    return values
 
 
 def _simplest(family: Family, values: Values) -> tuple[Family, Values]:

@@ -6,7 +6,7 @@ from typing import Annotated
 from jaxcr.checks.compare import compare
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import Many, option
-from jaxcr.report.tables import check_table_path, write_table
+from jaxcr.report.tables import write_table
 
 
 @options.with_reading
@@ -18,15 +18,16 @@ def command(
     formula: options.Formulas = None,
     effect: options.Effect = None,
     ancillary: options.Ancillary = None,
+    copula: options.CopulaName = None,
+    tau: options.Tau = None,
+    masking: options.Masking = None,
     as_json: options.Json = False,
     out: Annotated[Path | None, option("Write the ranking to a .csv, .md or .tex file.", "FILE")] = None,
     cache: options.Cache = True,
 ) -> None:
     """Rank families by AIC and BIC, and test nested models."""
     with console.running(cache) as notes:
-        console.check_outputs(file, out)
-        if out is not None:
-            check_table_path(out)
+        console.check_outputs(file, out, tables=[out])
         data = options.read_file(file, reading)
         result = compare(
             data,
@@ -34,6 +35,7 @@ def command(
             formula=options.formulas(formula),
             effect=effect,
             ancillary=options.ancillary(ancillary),
+            **options.assumptions(copula, tau, masking),
         )
         if as_json:
             tables = {"models": result.table.reset_index(), "tests": result.tests}

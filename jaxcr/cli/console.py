@@ -1,20 +1,30 @@
 """What every command shares: warnings and progress on stderr, one message for an error, strict JSON."""
 
 import contextlib
+import io
 import json
 import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 from jaxcr.core.errors import DataError, FitError, InferenceWarning
-from jaxcr.fitting.summary import printable
+from jaxcr.fitting.summary import Summary, as_text, printable
+from jaxcr.report.tables import check_table_path, write_table
 from jaxcr.runtime import progress
 from jaxcr.runtime.eager import attending
+from jaxcr.runtime.files import write_atomically
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Paths = Sequence[Path | None]
+_IMAGES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
 def say(text: str) -> None:
@@ -74,7 +84,7 @@ def _clear(folder: Path) -> None:
             entry.unlink()
 
 
-def check_outputs(source: Path | None, *paths: Path | None) -> None:
+def check_outputs(source: Path | None, *paths: Path | None, images: Paths = (), tables: Paths = ()) -> None:
     """Before the work, so that none is lost, and so that no output replaces the input or another."""
     taken = [source.resolve()] if source is not None else []
     for path in filter(None, paths):
@@ -83,6 +93,11 @@ def check_outputs(source: Path | None, *paths: Path | None) -> None:
         if path.is_dir() or not path.resolve().parent.is_dir():
             raise DataError(f"cannot write {path}: name a file in a folder that exists")
         taken.append(path.resolve())
+    for path in filter(None, images):
+        if path.suffix.lower() not in _IMAGES:
+            raise DataError(f"{path}: a plot's name must end in {', '.join(_IMAGES)}")
+    for path in filter(None, tables):
+        check_table_path(path)
 
 
 class Outputs:
@@ -100,9 +115,30 @@ class Outputs:
         except OSError as error:
             self.errors.append(error)
 
+    def table(self, table: "pd.DataFrame", path: Path | None) -> None:
+        if path is not None:
+            self.attempt(write_table, table, path)
+
+    def plot(self, draw: Callable[[Any], object], path: Path | None) -> None:
+        """`draw` is given the axes."""
+        if path is not None:
+            from matplotlib.figure import Figure
+
+            figure, content = Figure(figsize=(6.4, 4.2), layout="constrained"), io.BytesIO()
+            draw(figure.subplots())
+            figure.savefig(content, format=path.suffix[1:].lower(), dpi=150)
+            self.attempt(write_atomically, path, content.getvalue())
+
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if self.errors and kind is None:
             raise self.errors[0]
+
+
+def show_table(table: "pd.DataFrame", lines: Sequence[tuple[str, str]], as_json: bool, notes: list[str]) -> None:
+    if as_json:
+        print_json({"table": table.to_dict("records"), "warnings": notes})
+    else:
+        show(as_text(Summary(lines, list(table), table.to_numpy().tolist())))
 
 
 def print_json(value: object) -> None:

@@ -21,7 +21,7 @@ _KINDS = {
     for name, kind in schemes._KINDS.items()
     if name not in ("Masked", "ByGroup", "StepStress")
 }
-_MASKING = {"masked": "count", "masked_share": "share", "reveal": "reveal"}
+_MASKING = {"masked": "count", "masked_share": "share", "reveal": "reveal", "resolved": "resolved"}
 
 
 def number(text: Any, what: str) -> float:
@@ -48,6 +48,10 @@ def numbers(items: Iterable[str], flag: str) -> dict[str, float]:
 
 def names(items: Iterable[str] | None) -> list[str]:
     return [each.strip() for text in items or () for each in re.split(r",(?![^(]*\))", text) if each.strip()]
+
+
+def values(items: Iterable[str], flag: str) -> list[float]:
+    return [number(each, flag) for each in names(items)]
 
 
 def setting(text: str, what: str, levels: Sequence[str] | None = None) -> Setting:

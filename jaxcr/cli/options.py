@@ -3,17 +3,22 @@
 import functools
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
 from jaxcr.cli import notation
-from jaxcr.core.data import Data
+from jaxcr.core import quantities
+from jaxcr.core.data import Data, Setting
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.built_in import BUILT_IN
+from jaxcr.fitting.estimands import One, typical
+from jaxcr.fitting.fit import fit
+from jaxcr.fitting.result import Fit
 from jaxcr.io.read import read
+from jaxcr.io.store import load
 
 
 def option(help: str, metavar: str | None = None, panel: str | None = None, name: str | None = None) -> Any:
@@ -33,6 +38,14 @@ Fixed = Annotated[Many, option("Hold a parameter at a value.", "P=V", "Model")]
 Formulas = Annotated[Many, option("Covariates, as 'age + sex', or as 'CAUSE ~ age' for each cause.", "TEXT", "Model")]
 Effect = Annotated[str | None, option("What covariates act on: time (the default) or hazard.", "WORD", "Model")]
 Ancillary = Annotated[Many, option("Covariates on a parameter, as 'shape ~ sex + dose'.", "TEXT", "Model")]
+CopulaName = Annotated[str | None, option("Dependent causes: clayton, frank or gumbel.", "NAME", "Model")]
+Tau = Annotated[str | None, option("Hold the copula at this Kendall's tau.", "X", "Model")]
+Masking = Annotated[str | None, option("by-cause: each cause has its own chance of being unknown.", "WORD", "Model")]
+At = Annotated[Many, option("Predict at time T, or at COVARIATE=VALUE. May be repeated.", "T", "Intervals")]
+Target = Annotated[Many, option("Estimate, say, 'quantile(0.1)' or 'mean_life()'.", "Q", "Intervals")]
+Level = Annotated[float, option("Confidence level.", "L", "Intervals")]
+Plot = Annotated[Path | None, option("Draw a picture (png, svg, pdf).", "FILE")]
+Table = Annotated[Path | None, option("Write the table to a .csv, .md or .tex file.", "FILE")]
 Seed = Annotated[int, option("Seed of the random numbers.", "S")]
 Json = Annotated[bool, option("Print strict JSON and nothing else.", name="--json")]
 Cache = Annotated[bool, option("Keep compiled code in the user's cache folder.")]
@@ -50,6 +63,7 @@ _COLUMNS = {
     "weight": "The column of sampling weights.",
     "cluster": "The column of groups of dependent units.",
     "truncated_at": "The column of times by which a unit had to fail to be seen.",
+    "resolved": "The column of true causes, found later, of some unknown ones.",
 }
 _READING = {
     **{name: (text + " Or 'none'." * (name != "time"), "COLUMN") for name, text in _COLUMNS.items()},
@@ -67,20 +81,88 @@ _READING = {
 }
 
 
-def with_reading(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command a flag for each keyword of `read`. It receives those given, as `reading`."""
+_READING_FLAGS = {name: Annotated[str | None, option(*words, "Reading the file")] for name, words in _READING.items()}
+_MODEL_FLAGS = {
+    "family": Families,
+    "shared": Shared,
+    "fix": Fixed,
+    "formula": Formulas,
+    "effect": Effect,
+    "ancillary": Ancillary,
+    "copula": CopulaName,
+    "tau": Tau,
+    "masking": Masking,
+    "start": Annotated[Many, option("Start the search here.", "P=V", "Model")],
+    "lacking": Annotated[str | None, option("keep: bound a cause that has no failures.", "WORD", "Model")],
+}
+
+Command = Callable[..., None]
+
+
+def _with_flags(command: Command, keyword: str, flags: Mapping[str, Any], gather: Callable[[dict], Any]) -> Command:
+    """Give a command these flags too. It receives those that were given, gathered under one keyword."""
 
     @functools.wraps(command)
     def wrapped(**given: Any) -> None:
-        command(reading={name: value for name in _READING if (value := given.pop(name)) is not None}, **given)
+        found = {name: value for name in flags if (value := given.pop(name)) not in (None, [])}
+        command(**{keyword: gather(found)}, **given)
 
-    own = [each for each in inspect.signature(command).parameters.values() if each.name != "reading"]
-    flags = {name: Annotated[str | None, option(*words, "Reading the file")] for name, words in _READING.items()}
+    own = [each for each in inspect.signature(command).parameters.values() if each.name != keyword]
     kind = inspect.Parameter.KEYWORD_ONLY
     own += [inspect.Parameter(name, kind, default=None, annotation=flag) for name, flag in flags.items()]
     wrapped.__signature__ = inspect.Signature(own)  # type: ignore[attr-defined]
     wrapped.__annotations__ = {each.name: each.annotation for each in own}
     return wrapped
+
+
+def with_reading(command: Command) -> Command:
+    """A flag for each keyword of `read`, received as `reading`."""
+    return _with_flags(command, "reading", _READING_FLAGS, dict)
+
+
+def with_model(command: Command) -> Command:
+    """A flag for each keyword of `fit` and of `read`, received as `fitting`."""
+    return _with_flags(command, "fitting", _MODEL_FLAGS | _READING_FLAGS, Fitting)
+
+
+class Fitting(NamedTuple):
+    given: dict[str, Any]
+
+    def fit(self, file: Path) -> Fit:
+        """Of a data file, or as it was saved."""
+        if file.suffix.lower() == ".json":
+            if self.given:
+                raise DataError("a saved fit has its data and its model: leave out the flags for those")
+            return load(file)
+        flag = self.given.get
+        return fit(
+            read_file(file, {name: value for name, value in self.given.items() if name in _READING}),
+            families(flag("family")),
+            shared=notation.names(flag("shared")),
+            fixed=notation.numbers(flag("fix", ()), "--fix"),
+            formula=formulas(flag("formula")),
+            effect=flag("effect"),
+            start=notation.numbers(flag("start", ()), "--start"),
+            lacking=flag("lacking", "raise"),
+            ancillary=ancillary(flag("ancillary")),
+            **assumptions(flag("copula"), flag("tau"), flag("masking")),
+        )
+
+
+def assumptions(copula: str | None, tau: str | None, masking: str | None) -> dict[str, Any]:
+    return {"copula": copula, "tau": None if tau is None else notation.number(tau, "--tau"), "masking": masking}
+
+
+def targets(fitted: Fit, at: Many, wanted: Many) -> tuple[dict[str, Setting], list[One]]:
+    """The covariates to predict at, and what --at and --target ask for."""
+    pairs, levels = notation.pairs([each for each in at or () if "=" in each], "--at"), fitted._encoding.levels
+    where = typical(fitted, {name: notation.setting(x, f"--at {name}", levels.get(name)) for name, x in pairs.items()})
+    fitted._encoding.columns(where)
+    found: list[One] = []
+    for time in notation.values([each for each in at or () if "=" not in each], "--at"):
+        found += [quantities.survival(time, at=where)]
+        found += [quantities.incidence(cause, time, at=where) for cause in fitted.model.causes]
+    return where, found + [notation.target(text, fitted.model, where) for text in wanted or ()]
 
 
 def read_file(path: Path, reading: dict[str, str]) -> Data:

@@ -11,7 +11,8 @@ from jaxcr.core.data import Data
 from jaxcr.core.families.record import Params
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import to_host
-from jaxcr.core.schemes.base import Scheme, simulate
+from jaxcr.core.schemes.base import Scheme
+from jaxcr.core.schemes.simulate import simulate
 from jaxcr.fitting.truth import model_for, planned
 from jaxcr.io.write import data_csv
 from jaxcr.runtime.eager import eager
@@ -28,6 +29,9 @@ def command(
     scheme: Annotated[str, option(options.SCHEME_HELP, "SPEC")],
     family: options.Families = None,
     effect: options.Effect = None,
+    copula: options.CopulaName = None,
+    tau: options.Tau = None,
+    masking: options.Masking = None,
     seed: options.Seed = 0,
     out: Annotated[Path | None, option("Write here instead of to standard output.", "FILE")] = None,
     cache: options.Cache = True,
@@ -36,7 +40,7 @@ def command(
     with console.running(cache):
         console.check_outputs(None, out)
         params = notation.numbers(param, "--param")
-        model = model_for(params, options.families(family), effect=effect)
+        model = model_for(params, options.families(family), effect=effect, **options.assumptions(copula, tau, masking))
         text = data_csv(_sample(model, params, notation.scheme(scheme), seed))
         if out is None:
             with interrupting():

@@ -11,13 +11,15 @@ from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import option
 from jaxcr.core.errors import DataError
 from jaxcr.fitting.truth import model_for
-from jaxcr.report.tables import check_table_path, write_table
+from jaxcr.report.tables import write_table
 from jaxcr.studies.study import study
 
 _KEYS: dict[str, Any] = {"family": str | dict, "causes": list, "shared": list, "fixed": dict}
 _KEYS |= {"params": dict, "schemes": dict, "targets": list}
+_MODEL: dict[str, Any] = {"formula": str | dict, "effect": str, "ancillary": dict}
+_MODEL |= {"copula": str, "tau": int | float, "masking": str}
 _PASSED: dict[str, Any] = {"methods": list, "replicates": int, "bootstrap": int, "seed": int}
-_PASSED |= {"level": float, "lacking": str}
+_PASSED |= {"level": float, "lacking": str, "covariates": dict}
 
 
 def command(
@@ -31,14 +33,17 @@ def command(
 ) -> None:
     """Run a simulation study of estimates and intervals."""
     with console.running(cache):
-        console.check_outputs(file, *(out or ()))
-        for path in out or ():
-            check_table_path(path)
+        console.check_outputs(file, *(out or ()), tables=out or ())
         plan = _load(file)
         params = _flat(plan["params"])
         fixed = _flat(plan.get("fixed", {}))
         model = model_for(
-            params, plan.get("family", "weibull"), plan.get("causes"), shared=plan.get("shared"), fixed=fixed
+            params,
+            plan.get("family", "weibull"),
+            plan.get("causes"),
+            shared=plan.get("shared"),
+            fixed=fixed,
+            **{name: plan[name] for name in _MODEL if name in plan},
         )
         designs = {name: notation.scheme(spec) for name, spec in plan["schemes"].items()}
         targets = [notation.target(str(text), model) for text in plan.get("targets", ())] or None
@@ -59,7 +64,7 @@ def _load(file: Path) -> dict[str, Any]:
         plan = tomllib.loads(file.read_text(encoding="utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
         raise DataError(f"{file} is not valid TOML: {error}") from None
-    known = _KEYS | _PASSED
+    known = _KEYS | _MODEL | _PASSED
     for name, value in plan.items():
         if name not in known:
             raise DataError(f"{file}: unknown key {name!r}; the keys are {', '.join(known)}")

@@ -57,7 +57,7 @@ class Known(NamedTuple):
 
 
 _ARRAYS: tuple[str, ...] = ("lower", "upper", "candidates", "weight", "entry", "covariates", "removed")
-_ARRAYS += ("history", "truncated_at", "sampling", "cluster")
+_ARRAYS += ("history", "truncated_at", "sampling", "cluster", "reported")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -93,6 +93,7 @@ class Data:
     truncated_at: ByRow = None  # the unit is here only because it had failed by then; inf if that is not so
     sampling: ByRow = None  # the sampling weight of each unit of the row. `weight` is this times their count
     cluster: ByRow = None  # a whole number that dependent units have in common
+    reported: Annotated[Array, "bool ... rows causes"] = None  # the candidates at first, if some were narrowed later
 
     def __post_init__(self) -> None:
         arrays = (self.lower, self.upper, self.candidates, self.entry)

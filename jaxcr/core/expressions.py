@@ -14,7 +14,7 @@ from jaxcr.core.data import Columns, Setting
 from jaxcr.core.families.record import Params
 from jaxcr.core.lifetimes import Lifetimes, complete, lifetimes
 from jaxcr.core.links import Link, positive, real
-from jaxcr.core.measures import Measure, Question
+from jaxcr.core.measures import KENDALL_TAU, Measure, Question
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import Array, ByRow
 from jaxcr.core.numerics.elementary import float_type
@@ -119,6 +119,8 @@ class Quantity(Expression):
             raise ValueError(f"{self.label}: `without` removes every cause that it is about")
         acting = about if not self.measure.competing else left if self.without else None
         question = Question(about, np.float64(self.argument), None if self.given is None else np.float64(self.given))
+        if self.measure is KENDALL_TAU:  # which is the same for every unit
+            return Measured(self.measure, question, dict.fromkeys(model.covariates, np.float64(0)))
         columns, weights = units(self)
         return Measured(self.measure, question, columns, acting, weights)
 

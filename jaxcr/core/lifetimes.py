@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxcr.core.copulas import Copula
 from jaxcr.core.data import Columns
 from jaxcr.core.families.record import Family, Params, log_of, with_logs
 from jaxcr.core.histories import SEGMENTS, Segments
@@ -18,6 +19,7 @@ from jaxcr.core.numerics import fast
 from jaxcr.core.numerics.arrays import Array, Key
 from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, total
 from jaxcr.core.numerics.roots import find_root
+from jaxcr.core.reporting import Reporting
 
 
 class Law(NamedTuple):
@@ -64,6 +66,10 @@ def plus(*terms: Array | float | None) -> Array:
     return total(present) if present else None
 
 
+def weighted(logs: Sequence[Array], log_weights: Sequence[Array] | None) -> Sequence[Array]:
+    return logs if log_weights is None else [log + weight for log, weight in zip(logs, log_weights, strict=True)]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Lifetimes:
@@ -73,6 +79,9 @@ class Lifetimes:
     families: tuple[Family, ...] = field(metadata={"static": True})
     causes: tuple[str, ...] = field(metadata={"static": True})
     proportional: bool = field(metadata={"static": True})
+    copula: Copula | None = field(default=None, metadata={"static": True})  # the laws are then its margins
+    theta: Array = None
+    reporting: Reporting | None = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -86,7 +95,7 @@ class Lifetimes:
     @property
     def shape(self) -> tuple[int, ...]:
         """That of the units."""
-        steady = jax.tree.leaves([law._replace(history=None) for law in self.laws])
+        steady = jax.tree.leaves(([law._replace(history=None) for law in self.laws], self.theta, self.reporting))
         return jnp.broadcast_shapes(
             *(leaf.shape for leaf in steady), *(each.starts.shape[:-1] for each in self.histories)
         )
@@ -110,6 +119,8 @@ class Lifetimes:
             families=tuple(self.families[k] for k in causes),
             causes=tuple(self.causes[k] for k in causes),
             proportional=self.proportional,
+            copula=self.copula if len(causes) > 1 else None,
+            theta=self.theta if len(causes) > 1 else None,
         )
 
     def acting(self, causes: Array) -> "Lifetimes":
@@ -119,20 +130,33 @@ class Lifetimes:
         return replace(self, laws=tuple(law.only_if(causes[k]) for k, law in enumerate(self.laws)))
 
     def cumulatives(self, time: Time) -> list[Array]:
-        """H_k(t) for each cause."""
+        """H_k(t) for each cause, as if it acted alone."""
         return [law.cumulative(family, time) for family, law in zip(self.families, self.laws, strict=True)]
 
     def cumulative(self, time: Time) -> Array:
         """-log S(t)"""
-        return total(self.cumulatives(time))
+        return self.joint(self.cumulatives(time))
+
+    def joint(self, margins: Sequence[Array]) -> Array:
+        """-log S, from `cumulatives`."""
+        if self.copula is None:
+            return total(margins)
+        return self.copula.joint(jnp.stack(jnp.broadcast_arrays(*margins, self.theta)[:-1]), self.theta)
 
     def log_hazards(self, time: Time) -> list[Array]:
-        """log h_k(t) for each cause."""
-        return [law.log_hazard(family, time) for family, law in zip(self.families, self.laws, strict=True)]
+        """log h_k(t) for each cause, with the others at work: the derivative of -log S along that cause."""
+        logs = [law.log_hazard(family, time) for family, law in zip(self.families, self.laws, strict=True)]
+        if self.copula is None:
+            return logs
+        margins = jnp.stack(jnp.broadcast_arrays(*self.cumulatives(time), self.theta)[:-1])
+        slopes = self.copula.log_slopes(margins, self.theta)
+        return [jnp.where(slope <= LOG_ZERO, LOG_ZERO, log + slope) for log, slope in zip(logs, slopes, strict=True)]
 
-    def log_hazard_among(self, among: Sequence[Array], time: Time, several: bool = True) -> Array:
+    def log_hazard_among(
+        self, among: Sequence[Array], time: Time, several: bool, log_weights: Sequence[Array] | None
+    ) -> Array:
         """log h_C(t) for the causes marked. Where no row that counts has `several`, no sum is needed."""
-        logs = self.log_hazards(time)
+        logs = weighted(self.log_hazards(time), log_weights)
         if several:
             return log_sum(logs, among)
         return total(jnp.where(member, log, 0.0) for member, log in zip(among, logs, strict=True))
@@ -239,7 +263,16 @@ def lifetimes_of(model: Model, params: Params, columns: Sequence[Columns], offse
                 shift=plus(offset.shift, effects[0]), log_hazard_ratio=plus(offset.log_hazard_ratio, effects[1])
             )
         )
-    return Lifetimes(tuple(laws), model.families, model.causes, model.proportional and SEGMENTS not in columns[0])
+    others = [{name: params[slot] for name, slot in part.others.items()} for part in model.parts]
+    return Lifetimes(
+        laws=tuple(laws),
+        families=model.families,
+        causes=model.causes,
+        proportional=model.proportional and SEGMENTS not in columns[0],
+        copula=model.copula,
+        theta=others[0].get("theta"),
+        reporting=Reporting.of(model.causes, model.sets, others) if model.masking else None,
+    )
 
 
 def complete(model: Model, params: Params, dtype: DTypeLike) -> dict[str, Array]:

@@ -22,14 +22,17 @@ def row_terms(life: Lifetimes, rows: Rows) -> Array:
         + H(entry)                                  it was seen only because it had outlived its entry
         - log P(failure by r | alive at entry)      or only because it had failed by r
 
-    Each line has a weight of its own in `rows`, which is zero on the rows that lack it.
+    Each line has a weight of its own in `rows`, which is zero on the rows that lack it. Under masking by
+    cause, each cause in C is weighted by the chance that it would be reported as this row was.
     """
     level = life.cumulative(rows.lower)
-    terms = -rows.at_lower * level + rows.exact * life.log_hazard_among(rows.among, rows.lower, rows.kinds.masked)
+    weights = None if life.reporting is None else life.reporting.log_weights(rows.report)
+    log_hazard = life.log_hazard_among(rows.among, rows.lower, rows.kinds.masked, weights)
+    terms = -rows.at_lower * level + rows.exact * log_hazard
     if rows.bounded is not None:  # every cause is a candidate
-        terms += rows.bounded * windows.log_any_failure(life, rows.window, level)
+        terms += rows.bounded * windows.log_any_failure(life, rows.window(weights), level)
     if rows.narrowed is not None:
-        terms += rows.narrowed * windows.log_candidate_failure(life, rows.window)
+        terms += rows.narrowed * windows.log_candidate_failure(life, rows.window(weights))
     at_entry: Array = 0.0
     if rows.entry is not None:
         at_entry = life.cumulative(rows.entry.time)

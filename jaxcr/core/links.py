@@ -26,6 +26,10 @@ class Link:
             return xp.log(value) - xp.log1p(-value)
         if self.name == "loglog":
             return -xp.log(-xp.log(value))
+        if self.name == "above 1":
+            return xp.log(value - 1)
+        if self.name == "correlation":
+            return xp.arctanh(value)
         return value
 
     def natural(self, free: Array, xp: ModuleType = jnp) -> Array:
@@ -36,12 +40,18 @@ class Link:
             return xp.exp(-xp.logaddexp(0.0, -free))
         if self.name == "loglog":
             return xp.exp(-xp.exp(-free))
+        if self.name == "above 1":
+            return 1 + xp.exp(free)
+        if self.name == "correlation":
+            return xp.tanh(free)
         return free
 
     def slope(self, free: Array, xp: ModuleType = jnp) -> Array:
         """The derivative of `natural`."""
-        if self.name == "positive":
+        if self.name in ("positive", "above 1"):
             return xp.exp(free)
+        if self.name == "correlation":
+            return 1 / xp.cosh(free) ** 2
         if self.name == "unit":
             return self.natural(free, xp) * self.natural(-free, xp)
         if self.name == "loglog":
@@ -58,4 +68,6 @@ class Link:
 positive = Link("positive", 0.0, np.inf)
 real = Link("real", -np.inf, np.inf)
 unit = Link("unit", 0.0, 1.0)
+above_one = Link("above 1", 1.0, np.inf)
+correlation = Link("correlation", -1.0, 1.0)
 loglog = Link("loglog", 0.0, 1.0)  # for survival: minus the log of the cumulative hazard

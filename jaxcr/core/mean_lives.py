@@ -5,7 +5,7 @@ from jax import lax
 
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Array, Scalar
-from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, reach, safe_log, total
+from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, reach, safe_log
 from jaxcr.core.numerics.quadrature import Panels, Span, Survey
 from jaxcr.core.windows import UNSEEN, PanelCurves, log_integral
 
@@ -42,7 +42,7 @@ def _log_area(life: Lifetimes, span: Span) -> Scalar:
 
     def survey(life: Lifetimes, panels: Panels) -> Survey:
         curves = PanelCurves.on(life, panels)
-        before, after = total(curves.before), total(curves.after)
+        before, after = curves.opening, curves.closing
         most = jnp.log(jnp.fmin(after - before, 1.0)) + panels.right - before  # that S can vary by, times the width
         return Survey(panels.nodes - curves.level, curves.log_miss(panels) + most)
 

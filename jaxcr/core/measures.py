@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxcr.core.lifetimes import Lifetimes
-from jaxcr.core.links import Link, loglog, positive, unit
+from jaxcr.core.links import Link, correlation, loglog, positive, unit
 from jaxcr.core.mean_lives import log_mean_life, log_restricted_mean
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import ByCause, Scalar
@@ -98,6 +98,10 @@ def _restricted_mean(life: Lifetimes, question: Question) -> Scalar:
     return log_restricted_mean(life, question.argument, question.given)
 
 
+def _kendall_tau(life: Lifetimes, question: Question) -> Scalar:
+    return jnp.zeros((), life.dtype) if life.copula is None else jnp.arctanh(life.copula.tau(life.theta))
+
+
 def _unless_proportional(model: Model) -> bool:
     return len(model.causes) > 1 and not model.proportional
 
@@ -113,4 +117,5 @@ SURVIVAL = Measure(_survival, loglog)
 HAZARD = Measure(_hazard, positive)
 QUANTILE = Measure(_quantile, positive)
 MEAN_LIFE = Measure(_mean_life, positive, _always)
+KENDALL_TAU = Measure(_kendall_tau, correlation)
 RESTRICTED_MEAN = Measure(_restricted_mean, positive, _always)

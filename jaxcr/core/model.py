@@ -2,15 +2,18 @@
 
 import functools
 import math
+import numbers
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from jaxcr.core.copulas import Copula, find_copula, theta_for
 from jaxcr.core.data import Label, cause_label
 from jaxcr.core.families.built_in import find_family
 from jaxcr.core.families.record import Family
-from jaxcr.core.links import Link, real
+from jaxcr.core.links import Link, real, unit
+from jaxcr.core.reporting import Sets, masking_names
 
 Choice = str | Family | None  # of a family or a formula
 
@@ -26,12 +29,13 @@ class Cause(NamedTuple):
     slots: dict[str, str]  # from the family's own parameter names
     coefficients: dict[str, str]  # from covariate columns
     ancillary: dict[str, dict[str, str]]  # likewise, for each of the family's parameters that has covariates
+    others: dict[str, str]  # its chances of being masked, and the copula's parameter
 
     @property
     def roles(self) -> dict[str, str]:
         """All that the cause depends on, by the names that would stand for it in every cause."""
         driving = {f"{name}:{column}": slot for name, terms in self.ancillary.items() for column, slot in terms.items()}
-        return self.coefficients | driving | self.slots
+        return self.coefficients | driving | self.others | self.slots
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -50,6 +54,9 @@ class Model:
     effect: "time" for S(t|x) = S0(t exp(-x'b)), or "hazard" for h(t|x) = h0(t) exp(x'b).
     ancillary: formulas for the family's own parameters, on their link scale: {"shape": "sex"} for every cause, or
         {"1.shape": "sex"} for one. The coefficients are named as in "1.shape:sex".
+    copula: "clayton", "frank", "gumbel" or your own, which joins the causes' latent lifetimes. The families are
+        then their margins. Its parameter "theta" is estimated, unless Kendall's `tau` is given.
+    masking: "by-cause" gives each cause its own chance of being reported as unknown, "1.masked".
     """
 
     families: tuple[Family, ...]
@@ -61,6 +68,10 @@ class Model:
     columns: tuple[tuple[str, ...], ...] | None  # by cause; None until a formula is expanded
     ancillary: tuple[tuple[str, str], ...]  # parameters, with their formulas
     ancillary_columns: tuple[tuple[str, ...], ...] | None  # of each of those
+    copula: Copula | None
+    tau: float | None
+    masking: str | None
+    sets: Sets  # that a failure may be reported as, under masking by cause
 
     def __init__(
         self,
@@ -72,6 +83,9 @@ class Model:
         formula: str | Mapping[Label, str | None] | None = None,
         effect: str | None = "time",
         ancillary: Mapping[str, str] | None = None,
+        copula: str | Copula | None = None,
+        tau: float | None = None,
+        masking: str | None = None,
     ) -> None:
         labels = tuple(map(cause_label, [causes] if isinstance(causes, str) else causes))
         if not 0 < len(labels) <= MAX_CAUSES or len(set(labels)) < len(labels):
@@ -85,6 +99,8 @@ class Model:
         columns = tuple(map(_plain_columns, formulas))
         if not isinstance(ancillary or {}, Mapping) or not all(isinstance(x, str) for x in (ancillary or {}).values()):
             raise ValueError(f"ancillary must give formulas by parameter, as in {{'shape': 'sex'}}, not {ancillary!r}")
+        _check_assumptions(len(labels), copula, tau, masking)
+        joined = None if copula is None else find_copula(copula)
         driven = tuple(sorted((ancillary or {}).items()))
         driving = tuple(_plain_columns(text) for _, text in driven)
         vars(self).update(
@@ -97,6 +113,10 @@ class Model:
             columns=None if None in columns else columns,
             ancillary=driven,
             ancillary_columns=None if None in driving else driving,
+            copula=None if tau == 0 else joined,
+            tau=float(tau) if tau else None,
+            masking=masking if masking == "by-cause" else None,
+            sets=(labels,) if masking == "by-cause" else (),
         )
         if not self.has_formulas:
             _ = self.names  # refuses a wrong name now rather than at first use
@@ -115,7 +135,12 @@ class Model:
         """The keywords that make this model again."""
         formula = dict(zip(self.causes, self.formulas, strict=True))
         options = {"shared": list(self.shared), "fixed": dict(self.held), "formula": formula, "effect": self.effect}
-        return options | {"ancillary": dict(self.ancillary)}
+        return options | {
+            "ancillary": dict(self.ancillary),
+            "copula": self.copula,
+            "tau": self.tau,
+            "masking": self.masking,
+        }
 
     @functools.cached_property
     def parts(self) -> tuple[Cause, ...]:
@@ -128,6 +153,7 @@ class Model:
                 {name: name if name in self.shared else f"{label}.{name}" for name in family.links},
                 {name: name if self._shares(name) else f"{label}:{name}" for name in columns},
                 self._ancillary_of(label, family),
+                self._others_of(label),
             )
             for label, family, columns in zip(self.causes, self.families, self.columns, strict=True)
         )
@@ -136,6 +162,9 @@ class Model:
         for name, _ in self.ancillary:
             if name not in own and not any(name in part.slots.values() for part in parts):
                 raise ValueError(f"ancillary: no parameter {name!r}; this model has {', '.join(sorted(own))}")
+        if clashes := {slot for part in parts for slot in part.others.values() if slot in part.slots.values()}:
+            raise ValueError(f"a family's parameter cannot be called {clashes.pop()!r} in this model: rename it")
+        own |= {name for part in parts for name in part.others}
         for name in self.shared:
             if (name in own) == any(name in (column, variable_of(column)) for column in columns):
                 raise ValueError(
@@ -151,6 +180,10 @@ class Model:
         chosen = {name: columns.get(slot, columns.get(name, ())) for name, slot in slots.items()}
         return {name: {column: f"{slots[name]}:{column}" for column in each} for name, each in chosen.items() if each}
 
+    def _others_of(self, label: str) -> dict[str, str]:
+        masking = {name: name if name in self.shared else f"{label}.{name}" for name in masking_names(label, self.sets)}
+        return masking | ({} if self.copula is None else {"theta": "theta"})
+
     def _shares(self, column: str) -> bool:
         return column in self.shared or variable_of(column) in self.shared
 
@@ -164,7 +197,9 @@ class Model:
                     raise ValueError(f"cannot share {name!r}: its range differs between the families")
         links = dict(sorted(links.items(), key=lambda item: item[0] not in self.shared))
         links |= {slot: real for part in self.parts for slot in part.coefficients.values()}
-        return links | {slot: real for terms in self.driven.values() for slot in terms.values()}
+        links |= {slot: real for terms in self.driven.values() for slot in terms.values()}
+        links |= {slot: unit for part in self.parts for slot in part.others.values() if slot != "theta"}
+        return links | ({} if self.copula is None else {"theta": self.copula.range_for(len(self.causes))})
 
     @functools.cached_property
     def driven(self) -> dict[str, dict[str, str]]:
@@ -180,6 +215,10 @@ class Model:
                 if not (math.isfinite(value) and self.links[slot].holds(value)):
                     raise ValueError(f"cannot fix {name} at {value}: it must be {self.links[slot]}")
                 values[slot] = value
+        if self.copula is not None and self.tau is not None:
+            if "theta" in values:
+                raise ValueError("give either tau or a fixed theta, not both")
+            values["theta"] = theta_for(self.copula, len(self.causes), self.tau)
         return values
 
     def slots_named(self, name: str) -> list[str]:
@@ -212,7 +251,7 @@ class Model:
         first = self.families[0]
         if first.proportional is None or any(family is not first for family in self.families):
             return False
-        if self.driven or (self.covariates and self.effect == "time"):
+        if self.copula or self.driven or (self.covariates and self.effect == "time"):
             return False
         curves = {
             tuple(self.fixed.get(slot, slot) for name, slot in part.slots.items() if name != first.proportional)
@@ -223,7 +262,7 @@ class Model:
     @functools.cached_property
     def rates(self) -> tuple[str, ...]:
         """For a model H_k = rate_k G(t) with no covariates and free rates, their names; else none."""
-        if not self.proportional or self.covariates:
+        if not self.proportional or self.covariates or self.masking:
             return ()
         slots = tuple(part.slots[part.family.proportional or ""] for part in self.parts)
         return slots if all(map(self.owns, slots)) else ()
@@ -233,6 +272,15 @@ class Model:
         options = self.options if any(self.formulas) else self.options | {"formula": None, "effect": None}
         stated = "".join(f", {name}={value!r}" for name, value in options.items() if value)
         return f"Model({families}, {list(self.causes)}{stated})"
+
+
+def _check_assumptions(causes: int, copula: object, tau: object, masking: object) -> None:
+    if masking not in (None, "equal", "by-cause"):
+        raise ValueError(f"masking must be 'equal' or 'by-cause', not {masking!r}")
+    if tau is not None and (copula is None or not isinstance(tau, numbers.Real)):
+        raise ValueError("tau is one number, and needs a copula: 'clayton', 'frank' or 'gumbel'")
+    if causes < 2 and (copula is not None or masking == "by-cause"):
+        raise ValueError("a copula, or masking by cause, needs two or more causes")
 
 
 def variable_of(column: str) -> str:

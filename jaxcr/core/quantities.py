@@ -279,6 +279,18 @@ def cause_probability(
     )
 
 
+@_on_the_command_line
+def kendall_tau() -> Quantity:
+    """Kendall's tau between any two causes' latent lifetimes; 0 for a model with no copula.
+
+    >>> import jaxcr as cr
+    >>> model = cr.Model("exponential", ["a", "b"], copula="clayton")
+    >>> round(float(cr.kendall_tau()(model, {"a.rate": 1.0, "b.rate": 1.0, "theta": 2.0})), 4)
+    0.5
+    """
+    return _make("kendall_tau", measures.KENDALL_TAU, None, None, _Options())
+
+
 def share(cause: str, t: float, *, at: At = None) -> Quantity:
     """The share that `cause` has of the failures by time `t`."""
     return _each("share", measures.SHARE, cause, t, _TIME, _Options(at))

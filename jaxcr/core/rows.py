@@ -13,9 +13,11 @@ from jax.typing import DTypeLike
 from jaxcr.core.data import Columns, Data, Kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.histories import SEGMENTS, History, split_courses
+from jaxcr.core.lifetimes import weighted
 from jaxcr.core.model import Model, variable_of
 from jaxcr.core.numerics.arrays import Array, ByRow, Scalar
-from jaxcr.core.numerics.elementary import Time, total
+from jaxcr.core.numerics.elementary import Time, log_sum, total
+from jaxcr.core.reporting import UNFORESEEN, report_of
 
 
 class Window(NamedTuple):
@@ -25,6 +27,11 @@ class Window(NamedTuple):
     lower: Time  # where the window has not `started`, just a time that evaluates
     started: Array  # whether it opens after time 0
     upper: Time
+    log_weights: Sequence[Array] | None = None  # by cause, under masking by cause: of the row's report
+
+    def log_sum(self, logs: Sequence[Array]) -> Array:
+        """Over the causes that count, each with its weight."""
+        return log_sum(weighted(logs, self.log_weights), self.among)
 
 
 class Weighted(NamedTuple):
@@ -50,12 +57,12 @@ class Rows:
     narrowed: ByRow | None  # of a window open to some of them
     entry: Weighted | None  # of -log S(entry)
     truncation: Weighted | None  # of -log P(failure by then | alive at entry)
+    report: ByRow | None  # under masking by cause: see `reporting.py`
     kinds: Kinds = field(metadata={"static": True})
 
-    @property
-    def window(self) -> Window:
+    def window(self, log_weights: Sequence[ByRow] | None) -> Window:
         assert self.upper is not None and self.started is not None, "these rows have no windows"
-        return Window(self.among, self.lower, self.started, self.upper)
+        return Window(self.among, self.lower, self.started, self.upper, log_weights)
 
     @property
     def failures(self) -> ByRow:
@@ -107,6 +114,12 @@ def prepare(model: Model, data: Data, dtype: DTypeLike) -> Rows:
         exact = jnp.where(impossible & (at_risk != 0), jnp.nan, exact)
     windows = kinds.bounded or kinds.narrowed
     window, every = jnp.where(lower < upper, weight, 0.0), candidates.all(axis=1)
+    report = None
+    if model.masking:  # the causes of a window then differ in weight, as if some were ruled out
+        reported = candidates if data.reported is None else jnp.asarray(data.reported, bool)
+        report = report_of(reported, upper < jnp.inf, data.causes, model.sets)
+        exact, every = jnp.where((report == UNFORESEEN) & (weight != 0), jnp.nan, exact), every & (upper == jnp.inf)
+        kinds = kinds._replace(bounded=False, narrowed=windows)
     return Rows(
         lower=_lower_time(model, lower, upper, safe) if kinds.edges else Time.of(lower),
         at_lower=jnp.where(started, at_risk, 0.0),
@@ -119,7 +132,8 @@ def prepare(model: Model, data: Data, dtype: DTypeLike) -> Rows:
         narrowed=jnp.where(every, 0.0, window) if kinds.narrowed else None,
         entry=Weighted(_time(entry, safe), jnp.where(entry > 0, at_risk, 0.0)) if kinds.entry else None,
         truncation=_truncation(jnp.asarray(data.truncated_at, dtype), weight, safe) if kinds.truncated else None,
-        kinds=kinds,
+        report=report,
+        kinds=data.kinds,
     )
 
 

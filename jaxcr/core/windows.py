@@ -31,11 +31,14 @@ def log_any_failure(life: Lifetimes, windows: Window, level: Array) -> Array:
 def log_candidate_failure(life: Lifetimes, windows: Window) -> Array:
     """`log_failing_of` on the rows that have a window and rule out some cause, and 0 on the others."""
     wanted = (windows.upper.log > windows.lower.log) | ~windows.started
-    wanted &= ~jnp.stack(windows.among).all(axis=0)
+    every = jnp.stack(windows.among).all(axis=0)
+    wanted &= ~every if windows.log_weights is None else ~every | windows.upper.is_finite
     # The other rows get a short window that is sure to evaluate.
     lower = windows.lower.where(wanted | windows.lower.is_finite, Time.from_log(windows.lower.log.min()))
     upper = windows.upper.where(wanted, Time.from_log(lower.log + 1e-3))
-    safe = Window([member | ~wanted for member in windows.among], lower, windows.started | ~wanted, upper)
+    safe = Window(
+        [member | ~wanted for member in windows.among], lower, windows.started | ~wanted, upper, windows.log_weights
+    )
 
     def integrals() -> Array:
         return jnp.where(wanted, log_failing_of(life, safe), 0.0)
@@ -57,7 +60,7 @@ def log_failing_of(life: Lifetimes, windows: Window) -> Array:
     if life.proportional:
         rates = life.log_rates()
         level = jnp.where(windows.started, life.cumulative(windows.lower), 0.0)
-        return log_sum(rates, windows.among) - log_sum(rates) + log_failing(life, level, windows.upper, windows.lower)
+        return windows.log_sum(rates) - log_sum(rates) + log_failing(life, level, windows.upper, windows.lower)
     if windows.upper.log.ndim == 0:
         return log_by_quadrature(life, windows)
     axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, life)
@@ -79,13 +82,13 @@ def log_by_quadrature(life: Lifetimes, window: Window, tapered: bool = False) ->
 
     def log_density(life: Lifetimes, s: Array) -> Array:
         time = Time.from_log(s)
-        return log_width(s) + log_sum(life.log_hazards(time), among) - life.cumulative(time)
+        return log_width(s) + window.log_sum(life.log_hazards(time)) - life.cumulative(time)
 
     def survey(life: Lifetimes, panels: Panels) -> Survey:
         curves = PanelCurves.on(life, panels)
         gain = _of_candidates([b - a for a, b in zip(curves.before, curves.after, strict=True)], among)
-        most = jnp.log(jnp.fmin(gain, 1.0)) - total(curves.before)  # that the panel can hold
-        logs = log_width(panels.nodes) + log_sum(curves.log_hazards, among) - curves.level
+        most = jnp.log(jnp.fmin(gain, 1.0)) - curves.opening  # that the panel can hold
+        logs = log_width(panels.nodes) + window.log_sum(curves.log_hazards) - curves.level
         return Survey(logs, curves.log_miss(panels) + most)
 
     inside = log_integral(log_density, life, span, survey)
@@ -126,15 +129,15 @@ def _with_ends(life: Lifetimes, window: Window, endless: Array, inside: Array) -
     far = jnp.asarray(reach(life.dtype), life.dtype)
     first, last = Time.from_log(-far), Time.from_log(far)
     levels = lax.stop_gradient(life).cumulatives(Time.stack([first, last, Time.end(far)]))
-    _, at_last, at_end = total(levels)
+    _, at_last, at_end = life.joint(levels)
     early = ~window.started & (safe_log(_of_candidates(levels, window.among)[0]) > inside - UNSEEN)
     late = endless & (-at_last > inside - UNSEEN) & ~(at_end <= at_last)
 
     times = Time.stack([first.where(early, window.lower), last.where(late, window.lower), window.lower])
     levels, logs = life.cumulatives(times), life.log_hazards(pick(times, 1))
-    _, at_last, at_opening = total(levels)
-    before_first = jnp.where(early, safe_log(_of_candidates(levels, window.among)[0]), LOG_ZERO)
-    after_last = jnp.where(late, log_sum(logs, window.among) - log_sum(logs) - at_last, LOG_ZERO)
+    _, at_last, at_opening = life.joint(levels)
+    before_first = jnp.where(early, window.log_sum([safe_log(level[0]) for level in levels]), LOG_ZERO)
+    after_last = jnp.where(late, window.log_sum(logs) - log_sum(logs) - at_last, LOG_ZERO)
     return log_sum([inside, before_first, after_last]) + jnp.where(window.started, at_opening, 0.0)
 
 
@@ -145,21 +148,26 @@ class PanelCurves(NamedTuple):
     level: Array  # -log S at the nodes
     before: list[Array]  # cumulative hazards at the left ends
     after: list[Array]  # and at the right ends
+    opening: Array  # -log S at the left ends
+    closing: Array
 
     @classmethod
     def on(cls, life: Lifetimes, panels: Panels) -> "PanelCurves":
         time = Time.from_log(jnp.column_stack([panels.nodes, panels.left, panels.right]))
         levels = life.cumulatives(time)
+        joint = life.joint(levels)
         return cls(
             log_hazards=[each[:, :-2] for each in life.log_hazards(time)],
-            level=total(levels)[:, :-2],
+            level=joint[:, :-2],
             before=[each[:, -2] for each in levels],
             after=[each[:, -1] for each in levels],
+            opening=joint[:, -2],
+            closing=joint[:, -1],
         )
 
     def log_miss(self, panels: Panels) -> Array:
         """The log relative error of each panel on the all-cause density, whose integral is known."""
-        before, after = total(self.before), total(self.after)
+        before, after = self.opening, self.closing
         logs = panels.nodes + log_sum(self.log_hazards) - (self.level - before[:, None])
         exact = -jnp.expm1(-jnp.fmin(after - before, _CERTAIN))
         rounding = 64 * jnp.finfo(before.dtype).eps * (before + exact)

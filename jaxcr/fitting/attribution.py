@@ -41,8 +41,12 @@ def cause_shares(fit: Fit, rows: Data) -> np.ndarray:
 
 
 def _shares(model: Model, data: Data, coordinates: Coordinates, solution: Solution) -> Array:
+    reported = data.candidates if data.reported is None else data.reported
+
     def log_chance(only: Array) -> Array:
-        single = with_kinds(data, data.kinds, candidates=jnp.broadcast_to(only, data.candidates.shape))
+        single = with_kinds(
+            data, data.kinds, candidates=jnp.broadcast_to(only, data.candidates.shape), reported=reported
+        )
         rows = prepare(model, dataclasses.replace(single, weight=jnp.ones_like(data.weight)), float)
         return row_terms(laws_at(model, coordinates, solution.x, rows.columns, solution.alive), rows)
 
@@ -53,6 +57,8 @@ def _shares(model: Model, data: Data, coordinates: Coordinates, solution: Soluti
 @eager
 def attribution(fit: Fit) -> "pd.DataFrame":
     """For each failure of uncertain cause, the chance of each cause: h_k(t) / h_C(t), or its window's.
+
+    Under masking by cause, each hazard is weighted by the fitted chance that it would be reported so.
 
     Rows are labelled with their line or row in the source and their time; columns are the causes.
 

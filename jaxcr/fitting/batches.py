@@ -49,6 +49,7 @@ class Fits:
     coordinates: Coordinates
     solved: Solved
     job_size: int = 1  # the samples in the whole job, of which these may be only a part
+    given: Likelihoods | None = None  # in place of those of `data`
 
     @classmethod
     def of(cls, fit: Fit) -> "Fits":
@@ -67,6 +68,8 @@ class Fits:
 
     @functools.cached_property
     def likelihoods(self) -> Likelihoods:
+        if self.given is not None:
+            return self.given
         if self.many:
             lanes = lanes_within(4096, self.data.lower.shape[-1])
             rows = Kernel(_rows, self.model, lanes=lanes, effort=Effort.NONE, what="the rows")(None, self.data)

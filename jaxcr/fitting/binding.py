@@ -22,18 +22,35 @@ ModelSpec = str | Family | Mapping[Label, str | Family] | Model
 
 def bind(data: Data, model: ModelSpec, **options: Any) -> tuple[Model, Data, Encoding]:
     """The model for these data, with its formulas expanded."""
-    if isinstance(model, Model) and (given := [name for name, value in options.items() if value]):
+    if isinstance(model, Model) and (given := [name for name, value in options.items() if value or value == 0]):
         raise DataError(f"a Model already says everything: set {given[0]} when you make it")
     try:
         model = model if isinstance(model, Model) else Model(model, data.causes, **options)
         if sorted(model.causes) != sorted(data.causes):
             raise DataError(f"the model's causes are {model.causes}, but the data's are {data.causes}")
         data = spell_out(_on_host(data), np)
-        return encode_histories(_adapted(model, data), data)
+        model, data, encoding = encode_histories(_with_sets(_adapted(model, data), data), data)
+        _ = model.names  # refuses a wrong name here, as bad input
+        return model, data, encoding
     except DataError:
         raise
     except ValueError as error:
         raise DataError(str(error)) from None
+
+
+def _with_sets(model: Model, data: Data) -> Model:
+    """Under masking by cause, with the sets of candidates that the data report."""
+    if not model.masking:
+        return model
+    reported = np.asarray(data.candidates if data.reported is None else data.reported, bool)
+    masked = reported[(data.weight > 0) & (data.upper < np.inf) & (candidate_counts(reported) > 1)]
+    named = [
+        {cause for cause, marked in zip(data.causes, row, strict=True) if marked} for row in np.unique(masked, axis=0)
+    ]
+    sets = sorted(
+        (tuple(cause for cause in model.causes if cause in each) for each in named), key=lambda x: (-len(x), x)
+    )
+    return model.replace(sets=tuple(sets)) if sets else model
 
 
 def _adapted(model: Model, data: Data) -> Model:
@@ -85,6 +102,7 @@ def used_rows(model: Model, data: Data) -> Data:
     data = dataclasses.replace(
         data,
         candidates=data.candidates if order == sorted(order) else data.candidates[:, order],
+        reported=np.asarray(data.reported)[:, order] if model.masking and data.reported is not None else None,
         causes=model.causes,
         covariates={name: data.covariates[name] for name in model.covariates},
         history=History(data.history.starts, steps) if data.history and steps else None,

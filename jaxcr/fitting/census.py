@@ -48,6 +48,14 @@ def masked_rows(rows: Data) -> np.ndarray:
     return (rows.upper < np.inf) & (candidate_counts(rows.candidates) > 1)
 
 
+def resolved_count(rows: Data) -> float:
+    """The failures that were first reported with several candidates, and whose cause was found later."""
+    if rows.reported is None:
+        return 0.0
+    found = (rows.upper < np.inf) & (candidate_counts(rows.reported) > 1) & (candidate_counts(rows.candidates) == 1)
+    return float(rows.counts @ found)
+
+
 def check_rows(data: Data) -> None:
     """Refuse rows that cannot be, naming the first."""
     if not isinstance(data, Data):

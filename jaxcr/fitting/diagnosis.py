@@ -6,11 +6,10 @@ import numpy as np
 
 from jaxcr.core.data import Data, place
 from jaxcr.core.errors import DataError, FitError, Status
-from jaxcr.core.links import positive
 from jaxcr.core.model import Cause, Model
 from jaxcr.core.solver.causes import uncertain
 from jaxcr.core.solver.solution import Solution
-from jaxcr.fitting.census import Census
+from jaxcr.fitting.census import Census, masked_rows, resolved_count
 from jaxcr.fitting.likelihoods import Likelihoods
 
 Ways = list[tuple[str, int]]  # parameters, each with the sign of its drift
@@ -31,6 +30,23 @@ def check_failures(model: Model, data: Data, counts: Census, none_will_do: bool)
             "be infinite, so the likelihood has no maximum. Record it as a window from 0 to the first time "
             "that could have been seen, in a time_upper column."
         )
+
+
+_HOLD_TAU = (
+    "Such data can hardly determine how the causes depend on each other: hold that with tau=, and "
+    "vary it with cr.sensitivity."
+)
+_HOLD_MASKING = (
+    "The chances of masking are told apart only by resolved causes, or by hazards that differ in shape: read the data "
+    "with resolved=, hold the chances as in fixed={'CAUSE.masked': 0.1}, or vary their odds with cr.sensitivity."
+)
+
+
+def check_masking(model: Model, rows: Data) -> None:
+    if not any(slot in model.names for part in model.parts for name, slot in part.others.items() if name != "theta"):
+        return
+    if not masked_rows(rows).any() and not resolved_count(rows):
+        raise FitError("no failure's cause is masked, so its chances are estimated at 0: leave out masking='by-cause'")
 
 
 def explain(model: Model, counts: Census, solution: Solution, likelihoods: Likelihoods) -> FitError:
@@ -55,6 +71,15 @@ def explain(model: Model, counts: Census, solution: Solution, likelihoods: Likel
         )
     ways = _ways_out(model, solution)
     names = [name for name, _ in ways]
+    assumed = {slot for part in model.parts for slot in part.others.values()} & set(model.names)
+    if "theta" in assumed or assumed & set(names):
+        what = (
+            f"is flat in {' and '.join(names)}"
+            if status == Status.SINGULAR
+            else f"has no maximum, as {_motion(model, ways)}"
+        )
+        cures = [_HOLD_TAU] * ("theta" in assumed) + [_HOLD_MASKING] * bool(assumed & set(names) - {"theta"})
+        return FitError(" ".join([f"the likelihood {what}.", *cures]))
     parts = [p for p in model.parts if set(names) & set(p.roles.values())]
     whose = f"cause {', '.join(part.label for part in parts)}"
     if status == Status.SINGULAR:
@@ -107,7 +132,7 @@ def _ways_out(model: Model, solution: Solution) -> Ways:
 
 def _motion(model: Model, ways: Ways) -> str:
     def falling(name: str) -> str:
-        return "goes to 0" if model.links[name] == positive else "falls"
+        return f"goes to {model.links[name].low:g}" if model.links[name].low > -np.inf else "falls"
 
     return " and ".join(f"{name} {'grows' if way > 0 else falling(name)}" for name, way in ways)
 

@@ -44,6 +44,8 @@ def em(data: Data, model: ModelSpec = "weibull", *, steps: int = 2000, **options
     check_rows(data)
     require_a_likelihood(data, "Louis' information")
     model, data, _ = bind(data, model, **options)
+    if model.masking:
+        raise FitError("Kundu's EM algorithm assumes equal masking: use cr.fit")
     rows = used_rows(model, data)
     masked = masked_rows(rows)
     owner, cause = np.nonzero(rows.candidates & masked[:, None])

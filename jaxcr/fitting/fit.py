@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxcr.core.coordinates import Coordinates, laws_at
+from jaxcr.core.copulas import Copula
 from jaxcr.core.data import Data, Label
 from jaxcr.core.errors import DataError, Status
 from jaxcr.core.families.record import Params
@@ -14,9 +15,11 @@ from jaxcr.core.solver.solution import Solution
 from jaxcr.fitting import diagnosis, estimation
 from jaxcr.fitting.binding import ModelSpec, bind, for_fitting, used_rows
 from jaxcr.fitting.census import census, check_rows
+from jaxcr.fitting.copula_check import require_a_copula
 from jaxcr.fitting.family_check import CHECKED_TIMES, prepare_check, require_sound
 from jaxcr.fitting.groups import with_a_plan_for_each_group
 from jaxcr.fitting.histories import check_histories, unjoined_histories
+from jaxcr.fitting.holding import doubts_of_theta
 from jaxcr.fitting.result import Fit, assemble
 from jaxcr.runtime.eager import eager, warn
 from jaxcr.runtime.programs import compiled
@@ -35,6 +38,9 @@ def fit(
     start: Mapping[str, float] | None = None,
     lacking: str = "raise",
     ancillary: Mapping[str, str] | None = None,
+    copula: str | Copula | None = None,
+    tau: float | None = None,
+    masking: str | None = None,
 ) -> Fit:
     """Fit by maximum likelihood, or raise `FitError` with the reason that there is no maximum.
 
@@ -52,7 +58,16 @@ def fit(
         raise DataError(f"lacking must be 'raise' or 'keep', not {lacking!r}")
     check_rows(data)
     model, data, encoding = bind(
-        data, model, shared=shared, fixed=fixed, formula=formula, effect=effect, ancillary=ancillary
+        data,
+        model,
+        shared=shared,
+        fixed=fixed,
+        formula=formula,
+        effect=effect,
+        ancillary=ancillary,
+        copula=copula,
+        tau=tau,
+        masking=masking,
     )
     data = with_a_plan_for_each_group(data, encoding.variables)
     used = used_rows(model, data)
@@ -60,6 +75,7 @@ def fit(
     for message in check_histories(model, used) + unjoined_histories(model, data):
         warn(message)
     diagnosis.check_failures(model, used, counts, none_will_do=lacking == "keep")
+    diagnosis.check_masking(model, used)
     first = _checked_start(model, start)
     with doing("fitting the model"):
         rows = for_fitting(model, used)
@@ -67,8 +83,11 @@ def fit(
         likelihoods, found = estimation.estimate(model, pick(rows, None), first)
         coordinates, solution = pick((likelihoods.samples.coordinates, found), 0)
         _check_own_families(model, rows, coordinates, solution)
+        _check_own_copula(model, solution)
     if solution.status > (Status.NO_FAILURES if lacking == "keep" else Status.CONVERGED):
         raise diagnosis.explain(model, counts, solution, likelihoods)
+    for message in doubts_of_theta(likelihoods, solution):
+        warn(message)
     return assemble(data, encoding, used, likelihoods, estimation.at_point(likelihoods, found).solution)
 
 
@@ -93,6 +112,13 @@ def _check_own_families(model: Model, rows: Data, coordinates: Coordinates, solu
         if part.family.declaration is not None:
             own = times * np.exp(0.0 if law.shift is None else -law.shift)
             require_sound(part, *((law.params, own) if converged else (None, None)))
+
+
+def _check_own_copula(model: Model, solution: Solution) -> None:
+    if model.copula is not None and model.copula.own_tau is None:
+        free = solution.x[-1] if solution.status == Status.CONVERGED and "theta" in model.names else 0.5
+        theta = model.fixed.get("theta", model.links["theta"].natural(np.float64(free), np))
+        require_a_copula(model.copula, len(model.causes), float(theta))
 
 
 def _checked_start(model: Model, start: Mapping[str, float] | None) -> dict[str, np.ndarray] | None:

@@ -75,6 +75,14 @@ class Likelihoods:
             information=block_diagonal(factors, [part.information for part in parts]),
         )
 
+    def confined(self, x: Vector, samples: Indices) -> Vector:
+        """The points that `x` stands for. Only a likelihood with something held moves them."""
+        return x
+
+    def along(self, local: Expansion) -> Expansion:
+        """Any expansion, in the directions that are free."""
+        return local
+
     def _whole(self, x: Vector, samples: Indices, alive: ByCause | None) -> Expansion:
         def some(lanes: Indices | slice) -> Expansion:
             return self._kernel()(None, *self._items(x[lanes], samples[lanes], pick(alive, lanes)))

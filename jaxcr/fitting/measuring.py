@@ -58,7 +58,8 @@ class Measurer:
             solution = solved.solution
             local = self.expand(target, coordinates, solution.x, solution.alive)
             value = np.where(solution.status <= Status.NO_FAILURES, local.value, np.nan)
-            error = np.sqrt(dot(local.gradient, times(solution.covariance, local.gradient)))
+            slope = np.full_like(solution.x, np.nan) if self.order == 0 else local.gradient
+            error = np.sqrt(dot(slope, times(solution.covariance, slope)))
         return np.asarray(value), np.where(np.isfinite(value), error, np.nan)
 
     def _kernel(self, target: Target) -> Kernel[Expansion]:

@@ -32,7 +32,11 @@ class Profile:
     target: Target
 
     def surface(self, x: Vector, samples: Indices) -> Expansion:
-        return self.measurer.expand(self.target, Chosen(self.likelihoods.samples.coordinates, samples), x)
+        coordinates, points = (
+            Chosen(self.likelihoods.samples.coordinates, samples),
+            self.likelihoods.confined(x, samples),
+        )
+        return self.likelihoods.along(self.measurer.expand(self.target, coordinates, points))._replace(x=x)
 
     def highest(self, samples: Indices, values: np.ndarray, starts: Vector, tolerance: float) -> Optimum:
         """For each of `samples`, the supremum of the log-likelihood where the target has its one of `values`."""

@@ -13,7 +13,7 @@ from jaxcr.core.data import Data, place
 from jaxcr.core.histories import Course
 from jaxcr.core.model import Model
 from jaxcr.core.schemes.base import Scheme
-from jaxcr.fitting.census import census
+from jaxcr.fitting.census import census, resolved_count
 
 Cell = str | float
 
@@ -90,6 +90,7 @@ def data_lines(data: Data) -> list[tuple[str, str]]:
         "failed within a window": counts.windows,
         "censored with a known eventual cause": counts.revealed,
         "entered late": counts.late,
+        "resolved at a second stage": resolved_count(data),
         "right-truncated": 0 if data.truncated_at is None else float(data.counts @ (data.truncated_at < np.inf)),
         "clusters": 0 if data.cluster is None else len(np.unique(data.cluster[data.weight > 0])),
         "in all, by their sampling weights": 0 if data.sampling is None else data.weight.sum(),
@@ -119,6 +120,10 @@ def model_lines(model: Model) -> list[tuple[str, str]]:
         formulas = [f"{cause}: {each or 'none'}" for cause, each in zip(model.causes, model.formulas, strict=True)]
         lines.append(f"{acting}, x from {model.formulas[0] if len(set(model.formulas)) == 1 else '; '.join(formulas)}")
     lines += [f"{name} depends on {formula}, on its link scale" for name, formula in model.ancillary]
+    if model.copula is not None:
+        held = "" if model.tau is None else f", with Kendall's tau held at {model.tau:g}"
+        lines.append(f"these are the margins of a {model.copula.name} survival copula{held}")
+    lines += ["each cause has its own chance of being masked"] * bool(model.masking)
     return [("" if i else "Model", line) for i, line in enumerate(lines)]
 
 

@@ -16,7 +16,8 @@ from jaxcr.core.histories import Course, History, split_courses
 from jaxcr.core.lifetimes import Law, Lifetimes, complete, lifetimes
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import join, pick
-from jaxcr.core.schemes.base import Scheme, coded
+from jaxcr.core.schemes.base import Scheme
+from jaxcr.core.schemes.simulate import coded
 from jaxcr.fitting.binding import bind, used_rows
 from jaxcr.fitting.family_check import CHECKED_TIMES, UNTRACEABLE, require_sound
 from jaxcr.fitting.formula import Encoding
@@ -34,8 +35,11 @@ def model_for(
     terms: dict[str, list[str]] = {}
     for owner, _, term in (name.partition(":") for name in params if ":" in name):
         terms.setdefault(owner, []).append(term)
-    named = [match[1] for name in own if (match := re.fullmatch(r"(.+)\.\w+", name))]
-    shared = {*(more.pop("shared", None) or ()), *(name for name in own if "." not in name)}
+    named = [match[1] for name in own if (match := re.fullmatch(r"(.+?)\.\w+(?:\[.*\])?", name))]
+    shared = {
+        *(more.pop("shared", None) or ()),
+        *(name for name in own if "." not in name and not (name == "theta" and more.get("copula"))),
+    }
     formulas = {owner: " + ".join(each) for owner, each in terms.items()}
     more["formula"] = more.get("formula") or {owner: text for owner, text in formulas.items() if owner not in own}
     more["ancillary"] = more.get("ancillary") or {owner: text for owner, text in formulas.items() if owner in own}

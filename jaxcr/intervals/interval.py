@@ -8,6 +8,7 @@ from jaxcr.bayes import credible
 from jaxcr.bayes.posterior import Posterior
 from jaxcr.core.errors import DataError
 from jaxcr.core.measures import INCIDENCE, SURVIVAL, TIME_LOST
+from jaxcr.core.numerics.arrays import pick
 from jaxcr.core.target import Measured
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Targets, targets_of
@@ -98,7 +99,7 @@ def intervals(
     check_level(level, None if replicates is None else replicates.count)
     fits, estimands, rows = Fits.of(fit), targets_of(fit, targets), []
     wanted = [estimand.target for estimand in estimands]
-    measurer = measurer_for(fits, [name], wanted, _points(source, name))
+    measurer = measurer_for(fit.model, fits.coordinates, [name], wanted, _points(source, name))
     for estimand, (value, error) in zip(estimands, fits.estimates(measurer, wanted), strict=True):
         inputs = Inputs(fits, estimand, measurer, value, error, level, replicates, posteriors, check_lacking(lacking))
         estimate = inputs.natural(inputs.value)
@@ -127,7 +128,7 @@ def measurer_of(source: Source, method: str, targets: Targets) -> Measurer:
     """The one that `intervals` uses, with the programs for these targets on their way."""
     fit = source if isinstance(source, Fit) else source.fit
     wanted = [estimand.target for estimand in targets_of(fit, targets)]
-    return measurer_for(Fits.of(fit), [method], wanted, _points(source, method))
+    return measurer_for(fit.model, pick(fit._coordinates, None), [method], wanted, _points(source, method))
 
 
 def _certain(inputs: Inputs) -> bool:

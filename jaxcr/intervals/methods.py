@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcr.bayes import credible
+from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.errors import DataError, Status
+from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.target import Target
 from jaxcr.exact.laws import exact_limits
@@ -203,11 +205,13 @@ def find_method(name: str) -> Method:
     return METHODS[name]
 
 
-def measurer_for(fits: Fits, methods: Sequence[str], targets: Sequence[Target], points: int) -> Measurer:
+def measurer_for(
+    model: Model, coordinates: Coordinates, methods: Sequence[str], targets: Sequence[Target], points: int
+) -> Measurer:
     """One way to evaluate these targets for all the methods, with its programs on their way."""
     profiles = any(METHODS[name].profiles for name in methods)
-    measurer = Measurer(fits.model, 2 if profiles else 1, points)
+    measurer = Measurer(model, 2 if profiles else 1 if methods else 0, points)
     kinds = {target.kind: target for target in targets if profiles or not target.is_parameter}
-    for target in sorted(kinds.values(), key=lambda target: -target_cost(fits.model, target)):
-        measurer.prepare(target, fits.coordinates)
+    for target in sorted(kinds.values(), key=lambda target: -target_cost(model, target)):
+        measurer.prepare(target, coordinates)
     return measurer

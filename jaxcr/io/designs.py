@@ -1,4 +1,4 @@
-"""Columns that are taken only by keyword: weights, clusters, right truncation, and the ids that make histories."""
+"""Columns that are taken only by keyword: weights, clusters, right truncation, resolved causes and ids."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -9,10 +9,11 @@ from jaxcr.core.data import Data, place, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.histories import History
 from jaxcr.io.advice import flag
-from jaxcr.io.cells import NumberReader, distinct, text
+from jaxcr.io.cells import NumberReader, distinct, labels, text
 from jaxcr.io.table import Table
+from jaxcr.io.words import UNKNOWN
 
-ROLES = ("id", "weight", "cluster", "truncated_at")
+ROLES = ("id", "weight", "cluster", "truncated_at", "resolved")
 NUMERIC = ("weight", "truncated_at")
 _MOST_STEPS = 50_000_000  # units times the rows of the longest history
 
@@ -35,14 +36,32 @@ def with_design(data: Data, numbers: NumberReader, columns: Mapping[str, str]) -
     if "truncated_at" in columns:  # a blank is a unit that would have been seen whenever it failed
         limits = numbers.column(columns["truncated_at"])
         data = dataclasses.replace(data, truncated_at=np.where(np.isnan(limits), np.inf, limits))
-    return data
+    return _with_resolved(data, table, columns["resolved"]) if "resolved" in columns else data
+
+
+def _with_resolved(data: Data, table: Table, name: str) -> Data:
+    column, known = labels(table.columns[name]), [cause.casefold() for cause in data.causes]
+    sets = [set() if key in UNKNOWN | {"", "0"} else {text(x) for x in key.split("|")} for key in column.keys]
+    stated = np.array([bool(each) for each in sets])[column.codes]
+    table.refuse(
+        np.array([bool(each - set(known)) for each in sets])[column.codes],
+        f"{name!r} names a cause that the first reports do not have; they have {', '.join(data.causes)}",
+    )
+    found = np.array([[cause in each for cause in known] for each in sets])[column.codes]
+    table.refuse(stated & (data.upper == np.inf), f"the unit is censored, but {name!r} gives it a cause; correct one")
+    table.refuse(
+        (found & ~data.candidates).any(axis=1), f"the cause in {name!r} is not among those first reported; correct one"
+    )
+    return dataclasses.replace(
+        data, candidates=np.where(stated[:, None], found, data.candidates), reported=data.candidates
+    )
 
 
 def codes_of(table: Table, name: str) -> np.ndarray:
     """A number for each distinct label. Letter case counts, as it may in an identifier."""
     codes, cells = distinct(table.columns[name])
-    labels, merged = np.unique([text(cell) for cell in cells], return_inverse=True)
-    table.refuse((labels == "")[merged[codes]], f"column {name!r} is blank; fill it in or remove the row")
+    names, merged = np.unique([text(cell) for cell in cells], return_inverse=True)
+    table.refuse((names == "")[merged[codes]], f"column {name!r} is blank; fill it in or remove the row")
     return merged[codes]
 
 

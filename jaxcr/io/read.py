@@ -49,6 +49,7 @@ def read(
     weight: str | None = None,
     cluster: str | None = None,
     truncated_at: str | None = None,
+    resolved: str | None = None,
 ) -> Data:
     """Read text, a workbook, or a Parquet, Stata, SAS or R file; a data frame; or a dict of columns.
 
@@ -64,8 +65,9 @@ def read(
     decimal, encoding, sheet: the decimal mark; the text's encoding; the sheet, or the data frame of an R file.
     id: the column that makes rows (start, stop] one unit's history; or False, to say that each row is a unit.
     weight, cluster: the columns of sampling weights and of groups of dependent units. Either gives sandwich errors.
-    truncated_at: the column of times by which a unit had to fail to be in the data. Like the last three, it is
-        never found by its name alone.
+    truncated_at: the column of times by which a unit had to fail to be in the data.
+    resolved: the column of true causes, found later, of some failures first reported as unknown. Like the four
+        before it, it is never found by its name alone.
     origin: the column of dates from which ages count, if `time` holds dates.
     end_of_study: the date up to which units with a blank `time` were still running.
     time_unit: of ages made from dates or durations: "days" by default, or "seconds" up to "years".
@@ -77,7 +79,7 @@ def read(
     """
     given = {"time": time, "cause": cause, "status": status, "time_upper": time_upper}
     given |= {"entry": entry, "count": count, "removed": removed, "id": id}
-    given |= {"weight": weight, "cluster": cluster, "truncated_at": truncated_at}
+    given |= {"weight": weight, "cluster": cluster, "truncated_at": truncated_at, "resolved": resolved}
     with attending(), doing("reading the data"), np.errstate(all="ignore"):
         table = load_table(source, roles.recogniser(given | {"origin": origin}), encoding, sheet)
         if isinstance(censored, str) and status in (None, censored) and _is_flag_column(table, censored):

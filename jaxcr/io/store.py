@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxcr import schemes
+from jaxcr.core.copulas import Copula
 from jaxcr.core.data import Data, Source
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.built_in import find_family
@@ -26,7 +27,7 @@ from jaxcr.runtime.files import write_atomically
 
 FORMAT, VERSION = "jaxcr fit", 2  # it only adds keys to version 1, whose readers would misread it by ignoring them
 _TIMES = ("lower", "upper", "weight", "entry")
-_OPTIONAL = {"truncated_at": float, "sampling": float, "cluster": int}
+_OPTIONAL = {"truncated_at": float, "sampling": float, "cluster": int, "reported": bool}
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -62,6 +63,9 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             "formulas": model.formulas,
             "effect": model.effect,
             "ancillary": dict(model.ancillary),
+            "copula": model.copula and {"name": model.copula.name, "own": model.copula.own_tau is None},
+            "tau": model.tau,
+            "masking": model.masking,
         },
         "scheme": _scheme_record(data.scheme),
         "data": {
@@ -71,7 +75,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             "covariates": {name: _numbers(column) for name, column in data.covariates.items()},
             "levels": dict(data.levels),
             **{name: _numbers(getattr(data, name)) for name in _OPTIONAL if getattr(data, name) is not None},
-            "history": data.history and jax.tree.map(lambda steps: list(map(_numbers, steps)), data.history)._asdict(),
+            "history": data.history and jax.tree.map(_numbers, data.history)._asdict(),
             "source": {**data.source._asdict(), "numbers": np.asarray(data.source.numbers).tolist()},
         },
     }
@@ -80,6 +84,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 def _numbers(values: Any) -> list[Any]:
     """Strict JSON has no infinity or NaN, so those are written as text."""
+    if np.ndim(values) > 1:
+        return list(map(_numbers, values))
     return [value if math.isfinite(value) else str(value) for value in np.asarray(values).tolist()]
 
 
@@ -101,9 +107,13 @@ def _scheme_record(scheme: Any) -> Any:
 
 @eager
 def load(
-    path: str | os.PathLike[str], *, families: Family | Sequence[Family] = (), scheme: Scheme | None = None
+    path: str | os.PathLike[str],
+    *,
+    families: Family | Sequence[Family] = (),
+    scheme: Scheme | None = None,
+    copula: Copula | None = None,
 ) -> Fit:
-    """Read a saved fit. Pass your own `families` or `scheme` again if it used them.
+    """Read a saved fit. Pass your own `families`, `scheme` or `copula` again if it used them.
 
     The likelihood is evaluated once, at the saved estimate. That must be a maximum of the saved height, so a
     changed file or family is noticed.
@@ -128,7 +138,7 @@ def load(
             f"{path} has format version {record.get('version')!r}; this jaxcr reads up to {VERSION}: upgrade it"
         )
     try:
-        model = _model(record["model"], [families] if isinstance(families, Family) else families)
+        model = _model(record["model"], [families] if isinstance(families, Family) else families, copula)
         data = _data(record["data"], scheme or _scheme(record["scheme"]))
         optimum = {name: np.array(each, float) for name, each in record.get("optimum", {}).items()}
         params = {name: float(value) for name, value in record["params"].items()}
@@ -144,7 +154,9 @@ def load(
     return found
 
 
-def _model(record: dict[str, Any], own: Sequence[Family]) -> Model:
+def _model(record: dict[str, Any], own: Sequence[Family], copula: Copula | None) -> Model:
+    if (joined := record.get("copula")) and joined["own"] and copula is None:
+        raise DataError(f"this fit uses your own copula {joined['name']!r}: call cr.load(path, copula=...) with it")
     given, families = {family.name: family for family in own}, []
     for each in record["families"]:
         if each["own"] and each["name"] not in given:
@@ -164,6 +176,9 @@ def _model(record: dict[str, Any], own: Sequence[Family]) -> Model:
         formula=dict(zip(causes, record["formulas"], strict=True)),
         effect=record["effect"],
         ancillary=record.get("ancillary"),
+        copula=joined and (copula if joined["own"] else joined["name"]),
+        tau=record.get("tau"),
+        masking=record.get("masking"),
     )
 
 

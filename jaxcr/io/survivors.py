@@ -13,7 +13,7 @@ from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.grouped import groups_in
 from jaxcr.core.schemes.masked import Masked
 from jaxcr.core.schemes.ordered import Progressive
-from jaxcr.fitting.census import census
+from jaxcr.fitting.census import census, resolved_count
 from jaxcr.fitting.groups import IMPLIED_PLAN
 
 
@@ -73,7 +73,7 @@ def _with_steps(data: Data, scheme: Scheme) -> Data:
 def _completed(data: Data, scheme: Scheme) -> Data:
     counts = census(data)
     hidden = scheme.count if isinstance(scheme, Masked) and len(data.causes) > 1 else None
-    if hidden is not None and counts.unknown != min(hidden, counts.failures):
+    if hidden is not None and counts.unknown + resolved_count(data) != min(hidden, counts.failures):
         raise DataError(f"it hides {hidden} causes, but {counts.unknown:g} are unknown")
     if (grouped := groups_in(scheme)) is None:
         return _append(data, _missing(data, scheme), {})
@@ -159,6 +159,7 @@ def _append(data: Data, added: dict[float, int], settings: Mapping[str, Setting]
         lower=np.array(list(added)),
         upper=np.full(size, np.inf),
         candidates=np.ones((size, len(data.causes)), bool),
+        reported=None if data.reported is None else np.ones((size, len(data.causes)), bool),
         weight=np.array(list(added.values()), float),
         entry=np.zeros(size),
         covariates={name: np.full(size, codes.get(name, -1 if name in levels else np.nan)) for name in data.covariates},

@@ -27,8 +27,9 @@ def data_csv(data: Data) -> str:
     """Simulated rows in order of time, with only the columns that they need."""
     data = take(data, np.asarray(data.weight) > 0)
     data = take(data, np.lexsort((data.upper, data.lower)))
-    failed, every = data.upper < np.inf, data.candidates.all(axis=1)
-    causes = ["|".join(np.array(data.causes)[row]) for row in data.candidates]
+    failed = data.upper < np.inf
+    reported = data.candidates if data.reported is None else np.where(failed[:, None], data.reported, data.candidates)
+    every, causes = reported.all(axis=1), ["|".join(np.array(data.causes)[row]) for row in reported]
     columns = {
         "time": data.lower.tolist(),
         "cause": np.where(every & ~failed, "0", np.where(every & (len(data.causes) > 1), "?", causes)).tolist(),
@@ -39,6 +40,8 @@ def data_csv(data: Data) -> str:
         columns["time_upper"] = [end if wide else "" for end, wide in zip(data.upper.tolist(), window, strict=True)]
     if np.any(data.weight != 1):
         columns["count"] = data.weight.astype(int).tolist()
+    if (later := (reported != data.candidates).any(axis=1)).any():
+        columns["resolved"] = np.where(later, np.array(data.causes)[data.candidates.argmax(axis=1)], "").tolist()
     if data.truncated_at is not None:
         columns["truncated_at"] = data.truncated_at.tolist()
     for name, column in data.covariates.items():
@@ -61,7 +64,11 @@ def _segments(unit: int, row: dict[str, Any], history: History) -> Iterator[dict
         raise DataError("a step falls between two inspections, which a file cannot show: make the steps at inspections")
     for s in reached:
         values = {name: float(steps[unit, s]) for name, steps in history.covariates.items()}
-        survived = {} if s == reached[-1] else {"time": starts[s + 1], "cause": "0", "status": 0, "time_upper": ""}
+        survived = (
+            {}
+            if s == reached[-1]
+            else {"time": starts[s + 1], "cause": "0", "status": 0, "time_upper": "", "resolved": ""}
+        )
         yield {
             "id": unit + 1,
             "start": starts[s],

@@ -1,12 +1,13 @@
 """The figures of a report, all by one interval method."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcr.checks.compare import ranking
 from jaxcr.checks.goodness import check_fit
+from jaxcr.checks.sensitivity import in_words, over_odds, over_tau, sweep
 from jaxcr.core import quantities
 from jaxcr.core.data import Setting
 from jaxcr.core.errors import DataError, FitError
@@ -22,6 +23,7 @@ LIVES = {"B10 life": 0.1, "median life": 0.5}
 REPLICATES, POOR = 399, 0.05
 _MOST_SIMULATED = 20_000  # units, for the check of fit
 _MOST_CALIBRATED = 2000  # array elements in a replicate; beyond that, calibrating every figure takes minutes
+_TAUS, _ODDS = (0, 0.25, 0.5, 0.75), (0.1, 0.5, 1, 2, 10)
 _RIVALS = ("weibull", "lognormal", "loglogistic", "gompertz")
 
 
@@ -113,3 +115,26 @@ def check(fit: Fit, seed: int) -> Check:
     except (FitError, DataError) as error:
         return Check([], str(error))
     return found._replace(rivals=tuple(ranking(fit, _RIVALS))) if found.poor else found
+
+
+class Varied(NamedTuple):
+    """Maximum-likelihood estimates as an assumption is varied."""
+
+    values: Sequence[float]
+    words: str
+    estimates: dict[str, list[float]]  # by cause, at each value
+
+
+def varied(fit: Fit, asked: Questions, name: str) -> Varied | None:
+    """The gain in B10 life by "tau", or the shares by the "odds" of masking. None where that does not arise."""
+    counts = census(fit.data)
+    if not asked.shares or lacking_causes(fit) or (name == "odds" and (not counts.unknown or counts.narrowed)):
+        return None
+    targets = {cause: each[0] for cause, each in (asked.ratios if name == "tau" else asked.shares).items()}
+    try:
+        chosen = over_tau(fit, _TAUS, None) if name == "tau" else over_odds(fit, _ODDS, None)
+        points = sweep(fit, chosen, targets, None, 0.95, brief=True)
+    except DataError:  # such as a user's copula that does not reach these values
+        return None
+    estimates = {cause: [point.estimate for point in points if point.target == cause] for cause in targets}
+    return Varied(chosen.values.tolist(), in_words(chosen), estimates)

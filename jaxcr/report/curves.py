@@ -210,7 +210,9 @@ def hazard(
     by: str | None = None,
     method: str | None = None,
 ) -> "Axes":
-    """Each cause's hazard. The arguments are those of `incidence`, but a method that has no bands draws no limits.
+    """Each cause's hazard or, under a copula, that of its margin.
+
+    The arguments are those of `incidence`, but a method that has no bands draws no limits.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
@@ -298,7 +300,7 @@ class _Points(NamedTuple):
 def _plotting_points(drawer: Drawer, cause: int, at: dict[str, Setting]) -> _Points:
     fit = drawer.fit
     model, rows, here = fit.model, used_rows(fit.model, fit.data), fit._encoding.columns(at)
-    if rows.history is not None or SEGMENTS in here or model.driven:
+    if rows.history is not None or SEGMENTS in here or model.driven or model.copula:
         return _Points(np.zeros(0), np.zeros(0))
     values, terms = fit.params | model.fixed, model.parts[cause].coefficients
     shift = sum(values[slot] * (here[name] - rows.covariates[name]) for name, slot in terms.items())

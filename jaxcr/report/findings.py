@@ -12,7 +12,7 @@ from jaxcr.fitting.groups import column_named
 from jaxcr.fitting.result import Fit
 from jaxcr.fitting.summary import number
 from jaxcr.intervals.interval import Interval
-from jaxcr.report.analysis import LIVES, Analysis, Check
+from jaxcr.report.analysis import LIVES, Analysis, Check, Varied
 from jaxcr.report.rounding import rounded
 
 _MOST_EFFECTS = 4
@@ -27,7 +27,9 @@ def extrapolation(age: float, span: Coverage) -> str:
     return "before the first failure seen" if age < span.first else ""
 
 
-def findings(fit: Fit, analysis: Analysis, effects: list[Interval], check: Check, span: Coverage) -> Iterator[str]:
+def findings(
+    fit: Fit, analysis: Analysis, effects: list[Interval], check: Check, span: Coverage, by_tau: Varied | None
+) -> Iterator[str]:
     counts = census(fit.data)
     yield f"Of {counts.units:,.10g} units, {counts.failures:,.10g} failed by time {number(span.last)}."
     for start, row in zip(("A tenth of the units fail", "Half fail"), analysis.lives, strict=True):
@@ -43,11 +45,20 @@ def findings(fit: Fit, analysis: Analysis, effects: list[Interval], check: Check
         outside = extrapolation(best.lives[0].estimate, span)
         yield (
             f"Removing cause {best.cause} would lengthen the {next(iter(LIVES))} most, by a factor of "
-            f"{rounded(best.ratios[0])}{outside and f', an extrapolation to {outside}'}. That holds only if the causes "
-            "act independently, which these data cannot test."
+            f"{rounded(best.ratios[0])}{outside and f', an extrapolation to {outside}'}. "
+            f"{_dependence(fit, best.cause, by_tau)}"
         )
     yield from _effects(fit, effects)
     yield _fit(check)
+
+
+def _dependence(fit: Fit, cause: str, by_tau: Varied | None) -> str:
+    assumed = "the causes act independently" if fit.model.copula is None else "the copula is right"
+    sentence = f"That holds only if {assumed}, which these data cannot test"
+    if by_tau is None or not np.isfinite(factors := by_tau.estimates[cause]).all():
+        return f"{sentence}."
+    ends = f"{factors[0]:.3g} to {factors[-1]:.3g}"
+    return f"{sentence}: as Kendall's tau goes from 0 to {by_tau.values[-1]:g}, the factor goes from {ends}."
 
 
 def _effects(fit: Fit, effects: list[Interval]) -> Iterator[str]:

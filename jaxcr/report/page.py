@@ -7,6 +7,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from jaxcr.bayes.posterior import Posterior
 from jaxcr.checks.observed import coverage
@@ -29,6 +30,7 @@ from jaxcr.resampling.bootstrap import Bootstrap
 from jaxcr.runtime.eager import eager
 from jaxcr.runtime.files import write_atomically
 from jaxcr.runtime.progress import doing
+from jaxcr.runtime.threads import in_threads
 
 _ROWS_SHOWN, _MOST_RESIDUAL_PLOTS = 200, 4
 
@@ -93,21 +95,28 @@ def render(
             return intervals(found[name], wanted, method=name, level=level, median=True)
 
         questions = analysis.questions(fit, at, span.last)
-        measurer_of(found[method], method, questions.targets)  # which compile while the fit is checked
-        check = analysis.check(fit, seed)
-        figures = analysis.answer(questions, functools.partial(limits, method))
-        estimates = {name: limits(name, targets) for name in found}
         slopes = {slot for part in fit.model.parts for slot in part.coefficients.values()} & set(fit.model.names)
+
+        def figures_and_plots() -> tuple[analysis.Analysis, dict[str, list[Interval]], list[tuple[str, str]]]:
+            measurer_of(found[method], method, questions.targets)  # so that they compile side by side
+            figures = analysis.answer(questions, functools.partial(limits, method))
+            return figures, {name: limits(name, targets) for name in found}, _plots(found[method], method, at, level)
+
+        def checks() -> tuple[analysis.Check, analysis.Varied | None, analysis.Varied | None]:
+            by_tau, by_odds = (analysis.varied(fit, questions, name) for name in ("tau", "odds"))
+            return analysis.check(fit, seed), by_tau, by_odds
+
+        with doing("writing the report"):
+            halves: list[Any] = list(in_threads(lambda half: half(), [figures_and_plots, checks], 2))
+        (figures, estimates, plots), (check, by_tau, by_odds) = halves
         effects = [row for row in estimates[method] if row.target in slopes]
-        with doing("drawing the plots"):
-            plots = _plots(found[method], method, at, level)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters |= {"number": summary.number, "rounded": rounded}
     source = found[method]
     page = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8")).render(
         fit=fit,
         counts=census(fit.data),
-        findings=list(findings(fit, figures, effects, check, span)),
+        findings=list(findings(fit, figures, effects, check, span, by_tau)),
         cautions=[*fit.data.source.doubts, *outside_the_data(fit, at)],
         data_lines=summary.data_lines(fit.data),
         model_lines=summary.model_lines(fit.model) + ([] if source is fit else list(source._describe()[0].lines)),
@@ -124,6 +133,8 @@ def render(
         figures=figures,
         notes=list(dict.fromkeys([*notes, *(str(w.message) for w in caught if w.category is InferenceWarning)])),
         check=check,
+        by_tau=by_tau,
+        by_odds=by_odds,
         quality=fit_lines(fit)[-1][1],
         plots=plots,
     )

@@ -19,6 +19,7 @@ from jaxcr.runtime.eager import eager
 from jaxcr.studies.study import Study
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
 
 
@@ -120,3 +121,30 @@ def coverage(study: Study, ax: "Axes | None" = None) -> "Axes":
     style.finish(ax, "coverage", "", f"Coverage in {study.replicates:,} samples")
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
+
+
+def sensitivity(table: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
+    """Each target of `cr.sensitivity`, with its limits, against the assumption that is varied.
+
+    ax: matplotlib axes to draw on; by default new ones.
+
+    >>> import jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
+    >>> cr.plot.sensitivity(cr.sensitivity(fit, cr.mean_life("1"), tau=[0, 0.5])).get_xlabel()
+    "Kendall's tau, in the Clayton copula"
+    """
+    if next(iter(getattr(table, "columns", ())), None) not in ("tau", "odds"):
+        raise DataError("this plot needs the result of cr.sensitivity")
+    ax, name = style.axes(ax), table.columns[0]
+    for index, (target, rows) in enumerate(table.sort_values(name).groupby("target", sort=False)):
+        colour = style.series(index)["color"]
+        ax.fill_between(rows[name], rows["lower"], rows["upper"], color=colour, alpha=0.13, linewidth=0)
+        ax.plot(rows[name], rows["estimate"], label=style.plain(target), **style.points(index) | style.series(index))
+    ax.axvline(1 if name == "odds" else 0, color="0.3", linewidth=1, linestyle=":", label="the usual assumption")
+    if name == "odds":
+        ax.set_xscale("log")
+        ax.set_xticks(values := table[name].unique(), [f"{value:g}" for value in values])
+        ax.set_xticks([], minor=True)
+    if table["lower"].min() > 0 and table["upper"].max() > 30 * table["lower"].min():
+        ax.set_yscale("log")
+    return style.finish(ax, table.attrs.get("assumption", name), "estimate", "Refitted at each value, with its limits")

@@ -9,6 +9,7 @@ from jaxcr.core.coordinates import natural
 from jaxcr.core.data import take
 from jaxcr.core.errors import DataError, Status
 from jaxcr.core.schemes.grouped import groups_in
+from jaxcr.core.schemes.masked import Masked
 from jaxcr.fitting import summary
 from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.batches import Fits
@@ -148,7 +149,9 @@ def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> 
     elif scheme is not None and not np.isclose(scheme.n, rows.weight.sum(), rtol=1e-12, atol=0):
         raise DataError(f"the scheme has {scheme.n} units, but the data have {rows.weight.sum():g}")
     else:
-        masking = observed_masking(rows, cause_shares(fit, rows))
+        masking = observed_masking(rows, cause_shares(fit, rows), fit.model.masking is not None)
+        if fit.model.masking and isinstance(scheme, Masked):
+            scheme = scheme.scheme
         if scheme is None:
             sampler = samplers.field_sampler(rows, masking, strata(whole, fit._encoding.variables).of_row)
         else:

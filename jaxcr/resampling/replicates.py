@@ -258,6 +258,6 @@ def _like_the_sample(rows: Rows, sample: Data) -> Rows:
     for weight in (rows.at_lower, rows.exact, rows.bounded, rows.narrowed, *timed):
         if weight is not None:
             weight[:, count:] = 0
-    if sample.kinds.bounded and rows.kinds.narrowed and not rows.kinds.bounded:
+    if sample.kinds.bounded and rows.report is None and rows.kinds.narrowed and not rows.kinds.bounded:
         rows = dataclasses.replace(rows, bounded=np.zeros_like(rows.exact), kinds=rows.kinds._replace(bounded=True))
     return rows

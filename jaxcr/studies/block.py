@@ -18,6 +18,7 @@ from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import Array, Scalar, overwrite, pick
 from jaxcr.core.rows import prepare
 from jaxcr.core.schemes.base import Scheme
+from jaxcr.core.schemes.simulate import as_modelled
 from jaxcr.core.solver import objective, tuned
 from jaxcr.core.solver.causes import named_failures
 from jaxcr.core.solver.fused import Plan, solve
@@ -84,7 +85,7 @@ class Job:
         return self.replicates * cost <= 200_000
 
     def _sampler(self, design: int) -> Rerun:
-        return replace(rerun(self.schemes[design]), columns=self.columns[design])
+        return replace(rerun(as_modelled(self.schemes[design], self.model)), columns=self.columns[design])
 
     def draw(self, design: int, indices: np.ndarray) -> tuple[Data, np.ndarray]:
         """The samples, each redrawn until it has a failure known to be from every cause."""
@@ -117,7 +118,7 @@ class Job:
         estimate, error = np.empty((2, len(indices), len(self.estimands)))
         lower, upper, unused = np.empty((3, len(indices), len(self.estimands), len(self.methods)))
         targets = [estimand.target for estimand in self.estimands]
-        measurer = measurer_for(fits, self.methods, targets, samples * max(self.bootstrap, 1))
+        measurer = measurer_for(self.model, fits.coordinates, self.methods, targets, samples * max(self.bootstrap, 1))
         for t, (estimand, found) in enumerate(zip(self.estimands, fits.estimates(measurer, targets), strict=True)):
             inputs = Inputs(fits, estimand, measurer, *found, self.level, replicates, posteriors, self.drop_lacking)
             estimate[:, t] = inputs.natural(inputs.value)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcr.core.copulas import Copula
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Family
 from jaxcr.studies.block import Block, Job
@@ -43,6 +44,8 @@ def _pack(job: Job) -> bytes:
         def reducer_override(self, value: object) -> Any:
             if isinstance(value, Family) and value.declaration is not None:
                 return value.declaration.declare, ()
+            if isinstance(value, Copula) and value.own_tau is None:
+                return Copula, (value.name, value.link, value.joint)
             return super().reducer_override(value)
 
     content = io.BytesIO()
@@ -59,6 +62,7 @@ def _pack(job: Job) -> bytes:
 
 def _users_modules(job: Job) -> set[ModuleType]:
     code: list[object] = [family.declaration.function for family in job.model.families if family.declaration]
+    code += [job.model.copula.joint] if job.model.copula else []
     code += [estimand.target.function for estimand in job.estimands if estimand.target.function]
     code += [type(each) for scheme in job.schemes for each in (scheme, getattr(scheme, "scheme", scheme))]
     names = {getattr(each, "__module__", "") for each in code} & set(sys.modules) - {"__main__"}

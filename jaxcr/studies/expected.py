@@ -7,7 +7,8 @@ from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood import information
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import Array, Matrix
-from jaxcr.core.schemes.base import Scheme, simulate
+from jaxcr.core.schemes.base import Scheme
+from jaxcr.core.schemes.simulate import simulate
 from jaxcr.fitting.batches import data_cost
 from jaxcr.fitting.truth import true_values
 from jaxcr.runtime.eager import check_count, eager

@@ -22,7 +22,7 @@ class Factor(NamedTuple):
 
 def separable(model: Model, kinds: Kinds) -> bool:
     """Whether the likelihood is a product of one factor for each cause, in coordinates that it would have alone."""
-    plain = not (kinds.masked or kinds.bounded or kinds.narrowed or kinds.truncated)
+    plain = not (kinds.masked or kinds.bounded or kinds.narrowed or kinds.truncated or model.copula or model.masking)
     own = bool(model.names) and all(map(model.owns, model.names))
     same_coordinates = all(anchored(model, part) == owns_units(model, part) for part in model.parts)
     return plain and own and same_coordinates and len(model.causes) > 1

@@ -33,7 +33,7 @@ def start_count(model: Model, kinds: Kinds) -> int:
     """Several starts wherever there can be several maxima."""
     if len(model.names) == len(model.rates):
         return 1
-    mixed = (uncertain(model, kinds) and not model.rates) or kinds.truncated
+    mixed = (uncertain(model, kinds) and not model.rates) or kinds.truncated or model.copula is not None
     return MANY_STARTS if mixed or not all(family.one_maximum for family in model.families) else 1
 
 
@@ -95,7 +95,23 @@ def _guess(model: Model, rows: Rows, scale: _Scale, stretch: ByCause, lift: ByCa
         anchors.append((time, level))
         for name, value in (part.family.start or _search(part.family))(time, level, slopes[k]).items():
             guesses.setdefault(part.slots[name], []).append(value)
+    guesses |= _assumptions(model, rows, stretch, lift)
     return _match_levels(model, {slot: total(values) / len(values) for slot, values in guesses.items()}, anchors)
+
+
+def _assumptions(model: Model, rows: Rows, stretch: ByCause, lift: ByCause) -> dict[str, list[Array]]:
+    """Mild dependence, and masking as common as it is in the data."""
+    guesses = {}
+    if model.copula is not None:
+        guesses["theta"] = [(2.0 if model.links["theta"] == real else 0.0) + 1.5 * lift[0] - stretch[-1] / 2]
+    if rows.report is not None:
+        masked, named = (
+            jnp.sum(jnp.where(each, rows.failures, 0.0)) + 0.5 for each in (rows.report > 0, rows.report == 0)
+        )
+        for k, part in enumerate(model.parts):
+            if "masked" in part.others:
+                guesses[part.others["masked"]] = [jnp.log(masked / named) + lift[k - 1]]
+    return guesses
 
 
 def _steps(model: Model, rows: Rows, scale: _Scale, points: dict[str, Array]) -> dict[str, Array]:

@@ -1,0 +1,36 @@
+"""The part of the likelihood that equal masking leaves out, because it does not involve the lifetimes.
+
+A model with masking by cause has that part in it, so the two can be compared only once it is put back.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.core.data import Data, candidate_counts
+
+
+class MaskingPart(NamedTuple):
+    loglik: float
+    parameters: int
+
+
+def equal_masking(data: Data) -> MaskingPart:
+    """At its maximum, where each set is reported with one chance whichever of its causes is the true one."""
+    from scipy.special import xlogy
+
+    failed = (data.upper < np.inf) & (data.weight > 0)
+    reported, weight = (data.candidates if data.reported is None else data.reported)[failed], data.weight[failed]
+    masked = candidate_counts(reported) > 1
+    sets, index = np.unique(reported[masked], axis=0, return_inverse=True)
+    counts, named = np.bincount(index.ravel(), weight[masked], len(sets)), weight[~masked] @ reported[~masked]
+    # The chances solve p_C = n_C / (sum of m_k over C), where m_k = n_k + m_k (sum of p_C over the C that hold k).
+    totals = named + (counts / sets.sum(axis=1)) @ sets
+    for _ in range(10_000):
+        chances = counts / (sets @ totals)
+        before, totals = totals, named + totals * (chances @ sets)
+        if np.abs(totals - before).max() < 1e-12 * weight.sum():
+            break
+    return MaskingPart(
+        float(counts @ np.log(chances) + xlogy(named, 1 - np.minimum(chances @ sets, 1)).sum()), len(sets)
+    )

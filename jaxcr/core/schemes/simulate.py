@@ -1,0 +1,62 @@
+"""Run an experiment under a model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.core.data import Data, spell_out, with_columns, with_kinds
+from jaxcr.core.families.record import Params
+from jaxcr.core.histories import SEGMENTS, Course
+from jaxcr.core.lifetimes import Lifetimes, complete, lifetimes
+from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import Key
+from jaxcr.core.numerics.elementary import float_type
+from jaxcr.core.rows import covariate_columns
+from jaxcr.core.schemes.base import Scheme
+from jaxcr.core.schemes.masked import Masked
+
+
+def simulate(
+    key: Key, model: Model, params: Params, scheme: Scheme, covariates: Mapping[str, Any] | None = None
+) -> Data:
+    """Run an experiment. The result has a fixed shape, and its unused rows have weight 0.
+
+    `covariates` gives each of the model's columns a value for each of the scheme's units, or a `history`. A unit that
+    never fails, and that the scheme never withdraws, is censored at an infinite time.
+
+    >>> import jax, jaxcr as cr
+    >>> model = cr.Model("exponential", ["a", "b"])
+    >>> data = cr.simulate(jax.random.key(0), model, {"a.rate": 1, "b.rate": 2}, cr.schemes.TypeII(9, 4))
+    >>> float(data.weight.sum())
+    9.0
+    """
+    dtype = float_type(params)
+    designed, levels = coded(scheme.settings())
+    columns = covariate_columns(model, {**designed, **(covariates or {})}, levels, dtype)
+    shape = (scheme.n, columns[SEGMENTS].shape[-1]) if SEGMENTS in columns else (scheme.n,)
+    columns = {name: jnp.broadcast_to(column, shape) for name, column in columns.items()}
+    data = _run(
+        as_modelled(scheme, model), key, lifetimes(model, complete(model, params, dtype), [columns] * len(model.causes))
+    )
+    return with_columns(with_kinds(data, data.kinds._replace(edges=True), scheme=scheme), columns)
+
+
+def as_modelled(scheme: Scheme, model: Model) -> Scheme:
+    """A model with masking by cause hides causes under any scheme."""
+    return Masked(scheme, resolved=0.0) if model.masking and not isinstance(scheme, Masked) else scheme
+
+
+def coded(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, tuple[str, ...]]]:
+    """Covariates as `Data` holds them: text becomes codes into its levels."""
+    arrays = {name: each for name, each in settings.items() if not isinstance(each, Course)}
+    texts = {name: np.unique(each, return_inverse=True) for name, each in arrays.items() if each.dtype.kind in "UO"}
+    levels = {name: tuple(map(str, found[0])) for name, found in texts.items()}
+    return {**settings, **{name: found[1] for name, found in texts.items()}}, levels
+
+
+@jax.jit(static_argnums=0)
+def _run(scheme: Scheme, key: Key, life: Lifetimes) -> Data:
+    return spell_out(scheme.run(key, life), jnp)
