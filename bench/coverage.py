@@ -81,8 +81,9 @@ def papers() -> Iterator[Design]:
         designs = {f"KG R={r.R} T={r.T} mean2={second}": S.Hybrid(25, r.R, r.T) for r in rows}
         masked = {f"KB n={n} mean2={second}": S.Masked(S.Complete(n), count=n // 10) for n in (10, 20)}
         yield Design(exponential, {"1.scale": 1.0, "2.scale": second}, designs or masked, None, every)
-    small = {f"R {name}": scheme for name, scheme in rettiganti.designs().items() if scheme.n <= 30}
-    yield Design(rettiganti.MODEL, rettiganti.TRUTH, small, None, METHODS)
+    for units in (30, 50):
+        small = {f"R {name}": scheme for name, scheme in rettiganti.designs().items() if scheme.n == units}
+        yield Design(rettiganti.MODEL, rettiganti.TRUTH, small, None, METHODS)
 
 
 def assumptions() -> Iterator[Design]:

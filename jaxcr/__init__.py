@@ -40,10 +40,13 @@ from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import interval
 from jaxcr.io.read import read
 from jaxcr.io.store import load, save
+from jaxcr.prediction.forecast import forecast
+from jaxcr.prediction.predict import predict
 from jaxcr.report.page import write_report
 from jaxcr.report.tables import write_table
 from jaxcr.resampling.bootstrap import Bootstrap, bootstrap
 from jaxcr.studies.expected import expected_information
+from jaxcr.studies.plan import plan
 from jaxcr.studies.study import Study, study
 
 __all__ = [
@@ -72,6 +75,7 @@ __all__ = [
     "expected_information",
     "family",
     "fit",
+    "forecast",
     "goodness_of_fit",
     "hazard",
     "history",
@@ -84,9 +88,11 @@ __all__ = [
     "mean_life",
     "mle",
     "piecewise",
+    "plan",
     "plot",
     "positive",
     "posterior",
+    "predict",
     "quantile",
     "read",
     "real",

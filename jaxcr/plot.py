@@ -2,11 +2,12 @@
 
 from jaxcr.report.curves import hazard, incidence, probability, survival
 from jaxcr.report.residuals import residuals
-from jaxcr.report.uncertainty import bootstrap, coverage, profile, sensitivity
+from jaxcr.report.uncertainty import bootstrap, coverage, forecast, profile, sensitivity
 
 __all__ = [
     "bootstrap",
     "coverage",
+    "forecast",
     "hazard",
     "incidence",
     "probability",

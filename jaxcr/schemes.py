@@ -7,12 +7,15 @@ from jaxcr.core.schemes.designed import StepStress, Truncated
 from jaxcr.core.schemes.grouped import ByGroup
 from jaxcr.core.schemes.independent import Complete, Inspection, RandomCensoring, TypeI
 from jaxcr.core.schemes.masked import Masked
-from jaxcr.core.schemes.ordered import Hybrid, Progressive, TypeII
+from jaxcr.core.schemes.ordered import Hybrid, TypeII
+from jaxcr.core.schemes.progressive import GeneralisedHybrid, ImprovedAdaptive, Progressive
 
 __all__ = [
     "ByGroup",
     "Complete",
+    "GeneralisedHybrid",
     "Hybrid",
+    "ImprovedAdaptive",
     "Inspection",
     "Masked",
     "Progressive",

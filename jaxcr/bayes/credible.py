@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,7 +39,7 @@ class Conjugate(NamedTuple):
 
 @dataclass(frozen=True)
 class Posteriors:
-    """The posteriors of a batch of samples: conjugate, or given as a chain of coordinates."""
+    """The posteriors of a batch of samples: conjugate, or given as draws of the coordinates."""
 
     fits: Fits
     conjugate: Conjugate | None
@@ -52,7 +52,7 @@ class Posteriors:
         """Samples by draws by coordinates."""
         if self.conjugate is None:
             assert self.chain is not None
-            return self.chain[None]
+            return self.chain
         stats, shapes, exposures, extra = self.conjugate
         points = np.empty((len(shapes), self.count, shapes.shape[1]))
         for s, words in enumerate(self.streams):
@@ -95,17 +95,45 @@ def _driven(posteriors: Posteriors, estimand: Estimand) -> _Driven | None:
 
 
 def mean(posteriors: Posteriors, estimand: Estimand) -> np.ndarray:
-    """The posterior mean. For a target of one gamma variable, inf if its tail is too heavy to have one."""
-    if (driven := _driven(posteriors, estimand)) is None:
-        draws = posteriors.draws(estimand)
-        largest = np.sort(np.abs(draws - np.median(draws, axis=1, keepdims=True)))[:, -math.isqrt(posteriors.count) :]
-        heavy = np.log(largest / largest[:, :1]).mean(axis=1) > 0.75  # Hill's estimate; at 1 there is no mean
-        if np.any(heavy := heavy | np.isinf(draws).any(axis=1)):
-            warn(
-                f"the posterior of {estimand.label} has so heavy a tail that its mean may be infinite, and is given as "
-                f"NaN; its median is {np.median(draws[heavy][0]):.5g}"
-            )
-        return np.where(heavy, np.nan, draws.mean(axis=1))
+    """The posterior mean. Where the tail is too heavy to have one it is inf or, if only draws show that, NaN."""
+    if (driven := _driven(posteriors, estimand)) is not None:
+        return _exact_mean(driven)
+    draws = posteriors.draws(estimand)
+    if np.any(heavy := _heavy(draws)):
+        warn(
+            f"the posterior of {estimand.label} has so heavy a tail that its mean may be infinite, and is given as "
+            f"NaN; its median is {np.median(draws[heavy][0]):.5g}"
+        )
+    return np.where(heavy, np.nan, draws.mean(axis=1))
+
+
+def _heavy(draws: np.ndarray) -> np.ndarray:
+    """By Hill's estimate of the tail's index; at 1 there is no mean."""
+    largest = np.sort(np.abs(draws - np.median(draws, axis=1, keepdims=True)))[:, -math.isqrt(draws.shape[1]) :]
+    return (np.log(largest / largest[:, :1]).mean(axis=1) > 0.75) | np.isinf(draws).any(axis=1)
+
+
+class BayesEstimates(NamedTuple):
+    values: np.ndarray  # samples by losses: squared error, and then LINEX with each of its constants
+    doubtful: np.ndarray  # by sample: some mean among them may not exist, or rests on very few draws
+
+
+def estimates(posteriors: Posteriors, estimand: Estimand, linex: Sequence[float]) -> BayesEstimates:
+    """Under the loss exp(c d) - c d - 1 of an error d, the estimate is -log E[exp(-c target)] / c."""
+    from scipy.special import logsumexp
+
+    driven = _driven(posteriors, estimand)
+    draws = posteriors.draws(estimand) if driven is None or len(linex) else np.zeros((len(driven.shape), 0))
+    values = [draws.mean(axis=1) if driven is None else _exact_mean(driven)]
+    doubtful = _heavy(draws) if driven is None else np.zeros(len(draws), bool)
+    for constant in linex:
+        log_total = logsumexp(-constant * draws, axis=1)
+        values.append((math.log(draws.shape[1]) - log_total) / constant)
+        doubtful = doubtful | ~(np.max(-constant * draws, axis=1) - log_total < math.log(0.1))
+    return BayesEstimates(np.column_stack(values), doubtful)
+
+
+def _exact_mean(driven: _Driven) -> np.ndarray:
     shape, grid = driven.shape[:, None], np.linspace(-5.5, 3.0, 341)
     offsets = np.maximum(np.sinh(grid) / np.sqrt(shape), -100.0)
     weights = np.cosh(grid) * np.exp(shape * (offsets - np.expm1(offsets)))

@@ -92,7 +92,7 @@ def posterior(
         raise DataError("posterior needs the result of cr.fit, and a method of 'conjugate' or 'nuts'")
     require_a_likelihood(fit.data, "a posterior")
     model, fits = fit.model, Fits.of(fit)
-    priors = prior if callable(prior) else _by_slot(model, prior or {})
+    priors = checked_priors(model, prior)
     _require_proper(fit, priors)
     laws = None if method == "nuts" or callable(priors) else conjugate(fits, priors)
     if laws is None and method == "conjugate":
@@ -102,8 +102,8 @@ def posterior(
     divergences = 0
     if laws is None:
         chains = check_count("chains", chains, 2, count // 20)
-        chain, divergences = nuts.sample(fits, _log_prior(model, priors), stream(seed), chains, count // chains)
-        posteriors = Posteriors(fits, None, chain[..., 0].size, [], chain.reshape(-1, len(model.names)))
+        chain, divergences = nuts.sample(fits, log_prior_of(model, priors), stream(seed), chains, count // chains)
+        posteriors = Posteriors(fits, None, chain[..., 0].size, [], chain.reshape(1, -1, len(model.names)))
         rhat = dict(zip(model.names, nuts.split_rhat(chain).tolist(), strict=True))
         _warn_of(rhat, divergences)
     else:
@@ -170,9 +170,12 @@ def conjugate(fits: Fits, priors: Mapping[str, Marginal]) -> Conjugate | None:
     return Conjugate(stats, shapes + stats.known, expected + prior_part, extra)
 
 
-def _by_slot(model: Model, prior: Mapping[str, Marginal]) -> dict[str, Marginal]:
+def checked_priors(model: Model, prior: Prior) -> Mapping[str, Marginal] | Joint:
+    """Under the parameters' full names."""
+    if callable(prior):
+        return prior
     priors: dict[str, Marginal] = {}
-    for name, each in sorted(prior.items(), key=lambda item: item[0] in model.links):  # full names win
+    for name, each in sorted((prior or {}).items(), key=lambda item: item[0] in model.links):  # full names win
         try:
             slots = [slot for slot in model.slots_named(name) if slot in model.names]
         except ValueError as error:
@@ -191,7 +194,7 @@ def _is_gamma_parameter(value: object) -> bool:
     return isinstance(value, numbers.Real) and 0 <= float(value) < np.inf
 
 
-def _log_prior(model: Model, priors: Mapping[str, Marginal] | Joint) -> Callable[[Vector], Scalar]:
+def log_prior_of(model: Model, priors: Mapping[str, Marginal] | Joint) -> Callable[[Vector], Scalar]:
     """The log prior density of the link-scale parameters."""
 
     def density(free: Vector) -> Scalar:

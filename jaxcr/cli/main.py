@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from jaxcr.cli import compare, fit, read, sensitivity, simulate, study
+from jaxcr.cli import compare, fit, forecast, plan, read, sensitivity, simulate, study
 
 _INTERRUPTED = 130  # the exit code after Ctrl-C
 
@@ -18,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (read, fit, compare, sensitivity, simulate, study):
+for module in (read, fit, compare, sensitivity, forecast, plan, simulate, study):
     app.command(module.__name__.rpartition(".")[2])(module.command)
 
 

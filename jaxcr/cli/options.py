@@ -21,8 +21,8 @@ from jaxcr.io.read import read
 from jaxcr.io.store import load
 
 
-def option(help: str, metavar: str | None = None, panel: str | None = None, name: str | None = None) -> Any:
-    return typer.Option(*filter(None, [name]), help=help, metavar=metavar, rich_help_panel=panel)
+def option(help: str, metavar: str | None = None, panel: str | None = None, *names: str) -> Any:
+    return typer.Option(*names, help=help, metavar=metavar, rich_help_panel=panel)
 
 
 Many = list[str] | None
@@ -46,8 +46,9 @@ Target = Annotated[Many, option("Estimate, say, 'quantile(0.1)' or 'mean_life()'
 Level = Annotated[float, option("Confidence level.", "L", "Intervals")]
 Plot = Annotated[Path | None, option("Draw a picture (png, svg, pdf).", "FILE")]
 Table = Annotated[Path | None, option("Write the table to a .csv, .md or .tex file.", "FILE")]
+Truth = Annotated[list[str], option("A true value, as 1.scale=3, or shape=2 for every cause.", "P=V")]
 Seed = Annotated[int, option("Seed of the random numbers.", "S")]
-Json = Annotated[bool, option("Print strict JSON and nothing else.", name="--json")]
+Json = Annotated[bool, option("Print strict JSON and nothing else.", None, None, "--json")]
 Cache = Annotated[bool, option("Keep compiled code in the user's cache folder.")]
 SCHEME_HELP = "The experiment, as in hybrid:n=60,failures=50,limit=600 or progressive:removals=2x20/1x20."
 

@@ -25,7 +25,7 @@ from jaxcr.runtime.xla import Effort
 
 def command(
     *,
-    param: Annotated[list[str], option("A true value, as 1.scale=3, or shape=2 for every cause.", "P=V")],
+    param: options.Truth,
     scheme: Annotated[str, option(options.SCHEME_HELP, "SPEC")],
     family: options.Families = None,
     effect: options.Effect = None,

@@ -2,6 +2,7 @@
 
 import contextlib
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,7 +20,7 @@ _KEYS |= {"params": dict, "schemes": dict, "targets": list}
 _MODEL: dict[str, Any] = {"formula": str | dict, "effect": str, "ancillary": dict}
 _MODEL |= {"copula": str, "tau": int | float, "masking": str}
 _PASSED: dict[str, Any] = {"methods": list, "replicates": int, "bootstrap": int, "seed": int}
-_PASSED |= {"level": float, "lacking": str, "covariates": dict}
+_PASSED |= {"level": float, "lacking": str, "covariates": dict, "prior": dict, "linex": int | float | list}
 
 
 def command(
@@ -48,6 +49,8 @@ def command(
         designs = {name: notation.scheme(spec) for name, spec in plan["schemes"].items()}
         targets = [notation.target(str(text), model) for text in plan.get("targets", ())] or None
         passed = {name: plan[name] for name in _PASSED if name in plan}
+        if "prior" in passed:
+            passed["prior"] = dict(_leaves(passed["prior"]))
         with _client(scheduler) as client:
             result = study(model, params, designs, targets=targets, executor=client, checkpoint=checkpoint, **passed)
         with console.Outputs() as outputs:
@@ -75,16 +78,14 @@ def _load(file: Path) -> dict[str, Any]:
     return plan
 
 
-def _flat(table: dict[str, Any], prefix: str = "") -> dict[str, float]:
+def _flat(table: dict[str, Any]) -> dict[str, float]:
+    return {name: notation.number(value, name) for name, value in _leaves(table)}
+
+
+def _leaves(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """TOML reads an unquoted `1.scale` as a table within a table."""
-    flat: dict[str, float] = {}
     for name, value in table.items():
-        flat |= (
-            _flat(value, f"{prefix}{name}.")
-            if isinstance(value, dict)
-            else {prefix + name: notation.number(value, name)}
-        )
-    return flat
+        yield from _leaves(value, f"{prefix}{name}.") if isinstance(value, dict) else [(prefix + name, value)]
 
 
 def _client(address: str | None) -> Any:

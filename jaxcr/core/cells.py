@@ -16,7 +16,7 @@ from jaxcr.core.numerics.elementary import Time, gauss_legendre, total
 NODES = 8
 # Edges to put before the first time, as its multiples: hazards are often unbounded at 0.
 LEAD_IN = np.exp(-np.array([40.0, 24.0, 14.0, 8.0, 4.0, 2.0, 0.8]))
-_CERTAIN = 700.0  # an increase of -log S that leaves no survivor that a float could count
+CERTAIN = 700.0  # an increase of -log S that leaves no survivor that a float could count
 
 
 class Cells(NamedTuple):
@@ -36,9 +36,9 @@ def cells(life: Lifetimes, edges: Array) -> Cells:
     time = Time(jnp.exp(logs).at[-1].set(edges), logs)
     levels = life.cumulative(time)
     level, opening = levels[-1], jnp.concatenate([jnp.zeros_like(edges[:1]), levels[-1, :-1]])
-    gained = jnp.fmin(levels - opening[None, :], _CERTAIN)
+    gained = jnp.fmin(levels - opening[None, :], CERTAIN)
     densities = [weights * jnp.exp(logs + log - gained)[:-1] for log in life.log_hazards(time)]
-    masses = [jnp.where(gained[:-1] < _CERTAIN, each, 0.0).sum(axis=0) for each in densities]
+    masses = [jnp.where(gained[:-1] < CERTAIN, each, 0.0).sum(axis=0) for each in densities]
     whole, exact = total(masses), -jnp.expm1(-gained[-1])
     chances = jnp.stack([jnp.where(whole > 0, exact * mass / whole, 0.0) for mass in masses])
     return Cells(level, chances, jnp.abs(whole * width[0] - exact))

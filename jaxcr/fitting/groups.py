@@ -9,7 +9,7 @@ import numpy as np
 from jaxcr.core.data import Data, Setting, place, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.schemes.grouped import ByGroup
-from jaxcr.core.schemes.ordered import Progressive
+from jaxcr.core.schemes.progressive import Progressive
 
 IMPLIED_PLAN = "the removals were taken as a progressive Type-II plan; give a scheme if it was another"
 MOST_GROUPS = 24

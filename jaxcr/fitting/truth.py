@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.data import Columns, Data, Label, columns_of, take, with_history
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Family, Params
@@ -156,3 +157,10 @@ def _typical_times(life: Lifetimes) -> np.ndarray | None:
         return None
     times = times[(times > 0) & (times < np.inf)]
     return times if len(times) else None
+
+
+def true_point(model: Model, params: Params) -> tuple[Coordinates, np.ndarray]:
+    """Coordinates that are just the link-scale parameters, and the truth in them."""
+    zero = np.zeros(())
+    x = np.array([model.links[name].free(params[name], np) for name in model.names], float)
+    return Coordinates(zero, dict.fromkeys(model.covariates, zero), np.ones(len(x))), x

@@ -65,6 +65,12 @@ def interval(
     return pd.DataFrame(rows, columns=list(Interval._fields)).set_index("target")
 
 
+def fit_of(source: Source, user: str) -> Fit:
+    if type(source) not in VERBS:
+        raise DataError(f"{user} needs a Fit, a Bootstrap or a Posterior, not {type(source).__name__}")
+    return source if isinstance(source, Fit) else source.fit
+
+
 def check_lacking(lacking: str) -> bool:
     if lacking not in ("keep", "drop"):
         raise DataError(f"lacking must be 'keep' or 'drop', not {lacking!r}")
@@ -82,9 +88,7 @@ def intervals(
     median: bool = False,
 ) -> list[Interval]:
     """`interval`, without loading pandas. With `median`, that is a posterior's estimate: its mean may not exist."""
-    if type(source) not in VERBS:
-        raise DataError(f"interval needs a Fit, a Bootstrap or a Posterior, not {type(source).__name__}")
-    verb, fit = VERBS[type(source)], source if isinstance(source, Fit) else source.fit
+    fit, verb = fit_of(source, "interval"), VERBS[type(source)]
     name = method or default_method(verb)
     chosen = find_method(name)
     if chosen.source not in (verb, "fit"):
@@ -126,7 +130,7 @@ def _points(source: Source, method: str) -> int:
 
 def measurer_of(source: Source, method: str, targets: Targets) -> Measurer:
     """The one that `intervals` uses, with the programs for these targets on their way."""
-    fit = source if isinstance(source, Fit) else source.fit
+    fit = fit_of(source, "interval")
     wanted = [estimand.target for estimand in targets_of(fit, targets)]
     return measurer_for(fit.model, pick(fit._coordinates, None), [method], wanted, _points(source, method))
 

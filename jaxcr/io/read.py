@@ -12,12 +12,13 @@ from jaxcr.fitting.census import check_rows
 from jaxcr.io import roles
 from jaxcr.io.ages import Clock
 from jaxcr.io.causes import marks
-from jaxcr.io.cells import labels
+from jaxcr.io.cells import NumberReader, labels
 from jaxcr.io.designs import as_histories, codes_of
 from jaxcr.io.interpretation import Request, interpret
 from jaxcr.io.sources import load_table
 from jaxcr.io.survivors import with_survivors
 from jaxcr.io.table import Table
+from jaxcr.io.values import read_covariates
 from jaxcr.runtime.eager import attending, warn
 from jaxcr.runtime.progress import doing
 
@@ -97,3 +98,13 @@ def read(
 def _is_flag_column(table: Table, name: str) -> bool:
     """Whether `censored=` names a column that is true for censored units, rather than a label."""
     return name in table.columns and set(labels(table.columns[name]).keys) <= {"0", "1", "true", "false"}
+
+
+def read_columns(source: Any) -> dict[str, np.ndarray]:
+    """Any table, as numbers or text. A missing text is None."""
+    table = load_table(source, roles.recogniser({"delay": "delay"}), None, None)
+    found = read_covariates(NumberReader(table, list(table.columns), None), list(table.columns))
+    return {
+        name: np.array([*found.levels[name], None])[column] if name in found.levels else column
+        for name, column in found.values.items()
+    }

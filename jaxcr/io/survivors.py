@@ -12,7 +12,7 @@ from jaxcr.core.histories import SEGMENTS, split_courses
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.grouped import groups_in
 from jaxcr.core.schemes.masked import Masked
-from jaxcr.core.schemes.ordered import Progressive
+from jaxcr.core.schemes.progressive import Progressive
 from jaxcr.fitting.census import census, resolved_count
 from jaxcr.fitting.groups import IMPLIED_PLAN
 

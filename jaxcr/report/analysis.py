@@ -15,7 +15,7 @@ from jaxcr.core.expressions import Expression
 from jaxcr.core.solver import objective
 from jaxcr.fitting.census import census
 from jaxcr.fitting.result import FEW_FAILURES, Fit, lacking_causes
-from jaxcr.intervals.interval import VERBS, Interval, Source
+from jaxcr.intervals.interval import VERBS, Interval, Source, fit_of
 from jaxcr.intervals.methods import default_method, find_method
 from jaxcr.resampling.bootstrap import bootstrap, can_simulate
 
@@ -47,7 +47,7 @@ class Analysis(NamedTuple):
 
 def recommended(source: Source) -> str:
     """The method that the manual recommends for these data."""
-    fit, verb = source if isinstance(source, Fit) else source.fit, VERBS[type(source)]
+    fit, verb = fit_of(source, "a report"), VERBS[type(source)]
     few = bool(fit.params) and min(census(fit.data).known.values()) < FEW_FAILURES
     if verb == "posterior" or not few or fit.data.needs_sandwich:
         return default_method(verb)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.errors import DataError
 from jaxcr.core.expressions import Quantity
 from jaxcr.core.numerics.arrays import pick
 from jaxcr.fitting.batches import Fits
@@ -13,7 +12,7 @@ from jaxcr.fitting.estimands import targets_of
 from jaxcr.fitting.levels import check_level, tails
 from jaxcr.fitting.measuring import Measurer, stacked
 from jaxcr.fitting.result import Fit
-from jaxcr.intervals.interval import VERBS, Source, intervals, measurer_of
+from jaxcr.intervals.interval import VERBS, Source, fit_of, intervals, measurer_of
 from jaxcr.intervals.methods import default_method, find_method
 from jaxcr.resampling.bootstrap import Bootstrap
 from jaxcr.runtime.programs import Chosen
@@ -40,15 +39,14 @@ class Drawer(NamedTuple):
     def of(cls, source: "Source | Drawer", method: str | None, level: float) -> "Drawer":
         if isinstance(source, Drawer):
             return source
-        if type(source) not in VERBS:
-            raise DataError(f"a plot needs a Fit, a Bootstrap or a Posterior, not {type(source).__name__}")
+        fit_of(source, "a plot")
         check_level(level)
         find_method(method := method or default_method(VERBS[type(source)]))
         return cls(source, method, level)
 
     @property
     def fit(self) -> Fit:
-        return self.source if isinstance(self.source, Fit) else self.source.fit
+        return fit_of(self.source, "a plot")
 
     @property
     def has_bands(self) -> bool:

@@ -12,14 +12,14 @@ from typing import Any
 from jaxcr.bayes.posterior import Posterior
 from jaxcr.checks.observed import coverage
 from jaxcr.core.data import Setting
-from jaxcr.core.errors import DataError, InferenceWarning
+from jaxcr.core.errors import InferenceWarning
 from jaxcr.fitting import summary
 from jaxcr.fitting.census import census
 from jaxcr.fitting.estimands import Targets, typical
 from jaxcr.fitting.histories import changing_variables
 from jaxcr.fitting.levels import check_level
 from jaxcr.fitting.result import Fit, few_failures, fit_lines
-from jaxcr.intervals.interval import VERBS, Interval, Source, intervals, measurer_of
+from jaxcr.intervals.interval import VERBS, Interval, Source, fit_of, intervals, measurer_of
 from jaxcr.intervals.methods import find_method
 from jaxcr.report import analysis, curves
 from jaxcr.report.bands import Drawer
@@ -59,8 +59,7 @@ def write_report(
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     cr.write_report(fit, pathlib.Path(folder, "report.html"))
     """
-    if type(source) not in VERBS:
-        raise DataError(f"a report needs a Fit, a Bootstrap or a Posterior, not {type(source).__name__}")
+    fit_of(source, "a report")
     render({VERBS[type(source)]: source}, [method] if method else [], targets, path, level, at, seed)
 
 
@@ -80,7 +79,7 @@ def render(
 
     check_level(level)
     richest = list(sources.values())[-1]
-    fit = richest if isinstance(richest, Fit) else richest.fit
+    fit = fit_of(richest, "a report")
     general = [name for name in methods if name != "exact"]  # which applies to few targets
     method = "calibrated" if "calibrated" in methods else general[0] if general else analysis.recommended(richest)
     at, span = typical(fit, at), coverage(fit.data)
@@ -144,7 +143,7 @@ def render(
 def _plots(source: Source, method: str, at: Mapping[str, Setting], level: float) -> list[tuple[str, str]]:
     from matplotlib.figure import Figure
 
-    fit = source if isinstance(source, Fit) else source.fit
+    fit = fit_of(source, "a report")
     drawer = Drawer(source, method, level)
     drawings: dict[str, Callable[..., object]] = {
         "Cumulative incidence": functools.partial(curves.incidence, at=at),

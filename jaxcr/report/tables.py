@@ -68,5 +68,7 @@ def write_table(table: "pd.DataFrame | Study | Comparison", path: str | os.PathL
     check_table_path(path)
     frame: pd.DataFrame = table if hasattr(table, "columns") else table.table
     frame = frame.reset_index() if any(frame.index.names) else frame
+    if "scheme" in frame:
+        frame = frame.assign(scheme=frame["scheme"].map(str))
     text = _WRITERS[Path(path).suffix.lower()](list(map(str, frame.columns)), frame.astype(object).to_numpy().tolist())
     write_atomically(path, text.encode())

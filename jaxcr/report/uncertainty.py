@@ -148,3 +148,31 @@ def sensitivity(table: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
     if table["lower"].min() > 0 and table["upper"].max() > 30 * table["lower"].min():
         ax.set_yscale("log")
     return style.finish(ax, table.attrs.get("assumption", name), "estimate", "Refitted at each value, with its limits")
+
+
+def forecast(table: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
+    """The expected further failures of `cr.forecast`, by cause and in all, with their prediction limits.
+
+    ax: matplotlib axes to draw on; by default new ones.
+
+    >>> import jaxcr as cr
+    >>> fit = cr.fit(cr.datasets.hoel_hybrid(), "exponential")
+    >>> cr.plot.forecast(cr.forecast(fit, [100, 200])).get_ylabel()
+    'further failures'
+    """
+    if "horizon" not in getattr(table, "columns", ()):
+        raise DataError("this plot needs the result of cr.forecast")
+    ax, series = style.axes(ax), list(table.groupby("cause", sort=False))
+    for index, (cause, rows) in enumerate(series[-1:] if len(series) == 2 else series):
+        look, label = style.series(index), "any cause" if cause == series[-1][0] else f"cause {cause}"
+        apart = rows["horizon"] + 0.008 * table["horizon"].max() * (index - (len(series) - 1) / 2)
+        ax.vlines(apart, rows["lower"], rows["upper"], color=look["color"], linewidth=2, alpha=0.5)
+        ax.plot(
+            [0, *rows["horizon"]],
+            [0, *rows["expected"]],
+            label=style.plain(label),
+            markevery=slice(1, None),
+            **style.points(index) | look,
+        )
+    ax.set(xlim=(0, None), ylim=(0, None))
+    return style.finish(ax, "time from now", "further failures", "Expected, with prediction limits")

@@ -150,4 +150,4 @@ def lanes_within(budget: int, cost: int, most: int = 256) -> int:
     """The largest power of two of items that fit in a budget of array elements. An accelerator's is far larger."""
     if jax.default_backend() != "cpu":
         budget, most = 64 * budget, 8 * most
-    return 1 << max(min(budget // cost, most).bit_length() - 1, 0)
+    return 1 << max(min(budget // max(cost, 1), most).bit_length() - 1, 0)

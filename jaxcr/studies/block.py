@@ -1,15 +1,18 @@
 """One block of a study: simulate samples, fit them, and build every interval."""
 
+import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcr.bayes import credible, particles
 from jaxcr.bayes.credible import Posteriors
-from jaxcr.bayes.posterior import NOT_CONJUGATE, conjugate
+from jaxcr.bayes.posterior import Joint, Marginal, conjugate, log_prior_of
 from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.data import Columns, Data
 from jaxcr.core.errors import FitError, Status
@@ -48,6 +51,8 @@ class Block(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     unused: np.ndarray  # bootstrap replicates left out
+    bayes: np.ndarray | None = None  # samples by targets by losses, if some method needs a posterior
+    doubtful: np.ndarray | None = None  # samples by targets: that posterior failed a diagnostic
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,8 @@ class Job:
     seed: int
     drop_lacking: bool
     columns: tuple[Columns, ...]  # of each design's units
+    priors: Mapping[str, Marginal] | Joint
+    linex: tuple[float, ...]
 
     def needs(self, source: str) -> bool:
         return any(METHODS[name].source == source for name in self.methods)
@@ -110,11 +117,7 @@ class Job:
         replicates = None
         if self.needs("bootstrap"):
             replicates = Replicates(fits, samplers, streams, self.bootstrap, samples * self.bootstrap)
-        posteriors = None
-        if self.needs("posterior"):
-            if (laws := conjugate(fits, {})) is None:
-                raise FitError(f"a study can only use conjugate posteriors, and {NOT_CONJUGATE}")
-            posteriors = Posteriors(fits, laws, _POSTERIOR_DRAWS, streams)
+        posteriors, unsettled = self._posteriors(fits, streams) if self.needs("posterior") else (None, None)
         estimate, error = np.empty((2, len(indices), len(self.estimands)))
         lower, upper, unused = np.empty((3, len(indices), len(self.estimands), len(self.methods)))
         targets = [estimand.target for estimand in self.estimands]
@@ -130,7 +133,35 @@ class Job:
         failed = fits.solved.solution.status != Status.CONVERGED
         for array in (estimate, error, lower, upper):
             array[failed] = np.nan
-        return Block(redrawn, estimate, error, lower, upper, unused)
+        block = Block(redrawn, estimate, error, lower, upper, unused)
+        return block if posteriors is None else self._with_bayes(block, posteriors, unsettled)
+
+    @eager
+    def completed(self, design: int, first: int, block: Block) -> Block:
+        """A stored block that holds no Bayes estimates, with those added and all else as it is."""
+        indices = first + np.arange(len(block.redrawn))
+        fits = self._fit(self.schemes[design], self.draw(design, indices)[0])
+        return self._with_bayes(block, *self._posteriors(fits, [stream(self.seed, design, int(i)) for i in indices]))
+
+    @functools.cached_property
+    def log_prior(self) -> particles.LogPrior | None:
+        """One function for all the blocks, so that they share a program."""
+        return log_prior_of(self.model, self.priors) if self.priors else None
+
+    def _posteriors(self, fits: Fits, streams: list[np.ndarray]) -> tuple[Posteriors, Any]:
+        """With whether each failed a diagnostic."""
+        if not callable(self.priors) and (laws := conjugate(fits, self.priors)) is not None:
+            return Posteriors(fits, laws, _POSTERIOR_DRAWS, streams), np.zeros(len(fits), bool)
+        found = particles.sample(fits, self.log_prior, streams)
+        return Posteriors(fits, None, particles.COUNT, streams, found.x), found.doubtful
+
+    def _with_bayes(self, block: Block, posteriors: Posteriors, unsettled: Any) -> Block:
+        found = [credible.estimates(posteriors, estimand, self.linex) for estimand in self.estimands]
+        values, doubtful = (np.stack(each, axis=1) for each in zip(*found, strict=True))
+        fitted = ~np.isnan(block.estimate)
+        return block._replace(
+            bayes=np.where(fitted[..., None], values, np.nan), doubtful=fitted & (doubtful | unsettled[:, None])
+        )
 
     def _fit(self, scheme: Scheme, data: Data) -> Fits:
         """As `fit` would: from starts that do not know the truth, and again if the search stalls."""

@@ -34,7 +34,7 @@ class Checkpoint:
             differing = [name for name in wanted if stored["settings"][name] != wanted[name]]
             differing += ["format version"] * (stored["version"] != _VERSION)
             old = np.array(stored["probes"], float)
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, TypeError):
             raise DataError(f"{record} is damaged: name a new checkpoint folder") from None
         if not differing and not (len(old) == len(probes) and np.allclose(old, probes, 1e-9, 0, equal_nan=True)):
             differing = ["the code of a family, scheme or target"]
@@ -52,12 +52,12 @@ class Checkpoint:
             return None
         try:
             with np.load(io.BytesIO(self._path(block).read_bytes())) as arrays:
-                return Block(*(arrays[name] for name in Block._fields))
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
+                return Block(**{name: arrays[name] for name in Block._fields if name in arrays})
+        except (ValueError, TypeError, EOFError, zipfile.BadZipFile):
             warn(f"{self._path(block)} is damaged, and will be computed again")
             return None
 
     def store(self, block: tuple[int, int], result: Block) -> None:
         content = io.BytesIO()
-        np.savez(content, **result._asdict())
+        np.savez(content, **{name: array for name, array in result._asdict().items() if array is not None})
         write_atomically(self._path(block), content.getvalue())

@@ -63,6 +63,7 @@ def _pack(job: Job) -> bytes:
 def _users_modules(job: Job) -> set[ModuleType]:
     code: list[object] = [family.declaration.function for family in job.model.families if family.declaration]
     code += [job.model.copula.joint] if job.model.copula else []
+    code += [job.priors] if callable(job.priors) else [each for each in job.priors.values() if callable(each)]
     code += [estimand.target.function for estimand in job.estimands if estimand.target.function]
     code += [type(each) for scheme in job.schemes for each in (scheme, getattr(scheme, "scheme", scheme))]
     names = {getattr(each, "__module__", "") for each in code} & set(sys.modules) - {"__main__"}
@@ -75,5 +76,5 @@ def _unpack(packed: bytes) -> Job:
     return pickle.loads(packed)
 
 
-def _work(packed: bytes, design: int, first: int) -> tuple[np.ndarray, ...]:
+def _work(packed: bytes, design: int, first: int) -> tuple[np.ndarray | None, ...]:
     return tuple(_unpack(packed).run(design, first))

@@ -1,47 +1,192 @@
-"""The information that a planned experiment can be expected to give."""
+"""The information that a planned experiment can be expected to give, and how long it will take."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxcr.core.data import Columns
 from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood import information
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import Array, Matrix
-from jaxcr.core.schemes.base import Scheme
-from jaxcr.core.schemes.simulate import simulate
-from jaxcr.fitting.batches import data_cost
-from jaxcr.fitting.truth import true_values
+from jaxcr.core.numerics.arrays import Array, Matrix, Scalar, pick
+from jaxcr.core.numerics.elementary import Time, gauss_legendre, log_sum
+from jaxcr.core.schemes.base import Rules, Scheme
+from jaxcr.core.schemes.grouped import ByGroup
+from jaxcr.core.schemes.masked import Masked
+from jaxcr.core.schemes.simulate import as_modelled
+from jaxcr.core.solver import objective
+from jaxcr.fitting.truth import Planned, planned, true_laws
+from jaxcr.resampling.samplers import Rerun, rerun
 from jaxcr.runtime.eager import check_count, eager
 from jaxcr.runtime.mapping import Group, map_groups
+from jaxcr.runtime.programs import Kernel, compiled, lanes_within
 from jaxcr.runtime.seeds import Stream, key_of, stream
+from jaxcr.runtime.xla import Effort
+from jaxcr.studies import occupancy
 
-_BLOCK = 20_000
+REPLICATES = _BLOCK = 20_000
+_ORDER = 12
+_LAST_LEVEL = 600.0  # only the duration of a test with a very heavy tail looks as far as this
+_MOST_STATES = 20_000_000  # units times failures, of a progressive plan that is worked out exactly
+
+
+class Expected(NamedTuple):
+    information: Matrix  # of the natural parameters
+    duration: float
 
 
 @eager
 def expected_information(
-    model: Model, params: Params, scheme: Scheme, replicates: int = 20_000, *, seed: int = 0
+    model: Model, params: Params, scheme: Scheme, replicates: int = REPLICATES, *, seed: int = 0, covariates: Any = None
 ) -> np.ndarray:
-    """Fisher's information in the order of `model.names`: the observed one, averaged over simulations.
+    """Fisher's information in the order of `model.names`. Its inverse is the covariance to expect in large samples.
 
-    Its inverse is the large-sample covariance of the estimates, so it serves to compare designs.
+    It is exact for the schemes that stop at a time or a failure or withdraw at failures: alone, in groups, or with
+    a share of the causes hidden. For any other it is the observed information, averaged over simulations.
 
     params: the true values, by name.
-    replicates, seed: of the simulation. The relative error falls as one over the root of `replicates`.
+    replicates, seed: of any simulation. The relative error falls as one over the root of `replicates`.
+    covariates: as in `study`.
 
     >>> import jaxcr as cr
     >>> model = cr.Model("exponential", ["a"])
-    >>> cr.expected_information(model, {"a.rate": 2.0}, cr.schemes.TypeII(20, 8), 200).round(6)  # 8 / rate^2
+    >>> cr.expected_information(model, {"a.rate": 2.0}, cr.schemes.TypeII(20, 8)).round(6)  # 8 / rate^2
     array([[2.]])
     """
-    values, count = true_values(model, params, scheme), check_count("replicates", replicates)
-    cost = data_cost(model, jax.eval_shape(lambda: simulate(jax.random.key(0), model, values, scheme)))
+    truth = planned(model, params, [scheme], covariates)
+    return expected(
+        truth, scheme, truth.columns[0], check_count("replicates", replicates), seed, timed=False
+    ).information
+
+
+def expected(
+    truth: Planned, scheme: Scheme, columns: Columns, replicates: int, seed: int, timed: bool = True
+) -> Expected:
+    parts = exactly(truth, scheme, columns)
+    if parts is None:
+        return _simulated(truth, scheme, columns, replicates, seed, True)
+    whole = np.sum([part.information for part in parts], axis=0)
+    if len(parts) == 1 or not timed:
+        return Expected(whole, parts[0].duration)
+    return _simulated(truth, scheme, columns, replicates, seed, False)._replace(information=whole)
+
+
+def exactly(truth: Planned, scheme: Scheme, columns: Columns) -> list[Expected] | None:
+    """For each group of the experiment; None if there is no exact way."""
+    hidden = 0.0
+    if isinstance(scheme, Masked) and scheme.share is not None and not scheme.reveal:
+        hidden, scheme = scheme.share, scheme.scheme
+    groups, first, found = [own for _, own in scheme.parts] if isinstance(scheme, ByGroup) else [scheme], 0, []
+    for group in groups:
+        own, rules = pick(columns, slice(first, first := first + group.n)), group._rules()
+        if rules is None or any(np.ptp(each, axis=0).any() or each.ndim > 1 for each in own.values()):
+            return None
+        if any(rules.removals[:-1]) and rules.n * rules.failures > _MOST_STATES:
+            return None
+        if (nodes := nodes_for(truth, pick(own, 0), rules, hidden)) is None:
+            return None
+        course = occupancy.at_levels(rules, nodes.levels, nodes.quiet, nodes.stop)
+        found.append(
+            Expected(np.tensordot(course.on_test, nodes.information, 1), float(nodes.duration(course.running)))
+        )
+    return found
+
+
+class Nodes(NamedTuple):
+    """A quadrature in the cumulative hazard, with its weights multiplied in."""
+
+    levels: np.ndarray
+    information: np.ndarray  # that each unit on test gathers there
+    time: np.ndarray  # that passes there
+    quiet: float  # the levels of the scheme's two times
+    stop: float
+
+    def duration(self, running: np.ndarray) -> np.ndarray:
+        """Infinite if the test may still be running when the times overflow. The nodes are on the last axis."""
+        total = running @ self.time
+        return np.where(running[..., -_ORDER:] @ self.time[-_ORDER:] > 1e-6 * total, np.inf, total)
+
+
+def nodes_for(truth: Planned, columns: Columns, rules: Rules, hidden: float) -> Nodes | None:
+    """None if some units never fail, or if masking goes by cause."""
+    model = truth.model
+    breaks = [time for family in model.families for time in family.breaks]
+    times = np.array([np.inf, rules.quiet_from or np.inf, rules.stop or np.inf, *breaks])
+    last, quiet, stop, *jumps = np.asarray(compiled(_levels, model, what="the design")(truth.params, columns, times))
+    if model.masking or not (last > _LAST_LEVEL or all(family.proper for family in model.families)):
+        return None
+    quiet, stop = (level if time else np.inf for level, time in ((quiet, rules.quiet_from), (stop, rules.stop)))
+    # The number on test falls off over a range of log levels that shrinks with the root of the number of failures.
+    first, width = math.log(0.01 / rules.n), min(0.25, 1.5 / math.sqrt(rules.failures))
+    first = min(first, math.log(stop) - 2)
+    grids = [
+        np.arange(first - 36, first, 1.5),
+        np.arange(first, math.log(60), width),
+        np.linspace(4.1, math.log(_LAST_LEVEL), 20),
+    ]
+    edges = np.unique(np.concatenate([*grids, np.log([x for x in (quiet, stop, *jumps) if 0 < x < _LAST_LEVEL])]))
+    places, weights = gauss_legendre(_ORDER)
+    levels = np.exp(edges[:-1, None] + np.diff(edges)[:, None] * places).ravel()
+    weights = levels * (np.diff(edges)[:, None] * weights).ravel()
+    lanes = lanes_within(4096, max(family.nodes for family in model.families))
+    found = Kernel(_at_level, model, lanes=lanes, effort=Effort.NONE, what="the design")(
+        (truth.params, columns), levels
+    )
+    rates = (1 - hidden) * found.named + hidden * found.unnamed
+    kept = np.isfinite(rates.sum(axis=(1, 2)) + found.pace) & (found.time > 0)
+    time = (weights * found.pace)[kept]
+    time[0] += found.time[kept][0]
+    return Nodes(levels[kept], (weights[:, None, None] * rates)[kept], time, quiet, stop)
+
+
+def _levels(model: Model, params: Params, columns: Columns, times: Array) -> Array:
+    return true_laws(model, params, columns).level_at(times)
+
+
+class _AtLevel(NamedTuple):
+    time: Scalar
+    pace: Scalar  # of time, by level
+    named: Matrix  # the information in a failure there whose cause is known
+    unnamed: Matrix
+
+
+def _at_level(model: Model, shared: tuple[Params, Columns], level: Scalar) -> _AtLevel:
+    params, columns = shared
+    time = Time.from_log(true_laws(model, params, columns).log_time_at(jnp.log(level)))
+
+    def log_hazards(vector: Array) -> tuple[Array, Array]:
+        logs = true_laws(model, dict(zip(model.names, vector, strict=True)), columns).log_hazards(time)
+        return jnp.stack(logs), jnp.stack(logs)
+
+    scores, logs = jax.jacfwd(log_hazards, has_aux=True)(jnp.stack([params[name] for name in model.names]))
+    whole = log_sum(list(logs))
+    shares = jnp.exp(logs - whole)[:, None]
+    scores = jnp.where(shares > 0, scores, 0.0)
+    mean = (shares * scores).sum(axis=0)
+    return _AtLevel(time.value, jnp.exp(-whole), scores.T @ (shares * scores), jnp.outer(mean, mean))
+
+
+def _simulated(truth: Planned, scheme: Scheme, columns: Columns, count: int, seed: int, informed: bool) -> Expected:
+    model = truth.model
+    sampler = dataclasses.replace(rerun(as_modelled(scheme, model)), columns=columns)
+    shape = jax.eval_shape(lambda: sampler.run(jax.random.key(0), true_laws(model, truth.params, columns)))
+    cost = shape.lower.size * (objective.row_cost(model, shape.kinds) if informed else 1)
     blocks = (np.arange(first, min(first + _BLOCK, count)) for first in range(0, count, _BLOCK))
-    groups = (Group((values, stream(seed)), block) for block in blocks)
-    sums = [map_groups(_observed, (model, scheme), [group], cost).sum(axis=0) for group in groups]
-    return np.sum(sums, axis=0) / count
+    groups = (Group((sampler, truth.params, stream(seed)), block) for block in blocks)
+    sums = [[each.sum(axis=0) for each in map_groups(_observed, (model, informed), [group], cost)] for group in groups]
+    matrix, duration = (np.sum(each, axis=0) / count for each in zip(*sums, strict=True))
+    return Expected(matrix, float(duration))
 
 
-def _observed(model: Model, scheme: Scheme, shared: tuple[Params, Stream], index: Array) -> Matrix:
-    params, words = shared
-    return information(model, params, simulate(key_of(words, index), model, params, scheme))
+def _observed(
+    model: Model, informed: bool, shared: tuple[Rerun, Params, Stream], index: Array
+) -> tuple[Matrix, Scalar]:
+    sampler, params, words = shared
+    data = sampler.run(key_of(words, index), true_laws(model, params, sampler.columns))
+    present = data.weight + (0 if data.removed is None else data.removed) > 0
+    duration = jnp.max(jnp.where(present, jnp.where(data.upper < jnp.inf, data.upper, data.lower), 0.0))
+    return information(model, params, data) if informed else duration, duration

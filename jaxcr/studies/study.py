@@ -7,19 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcr.core.coordinates import Coordinates, point_of
+from jaxcr.bayes.posterior import Prior, checked_priors, prior_in_words
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Params
-from jaxcr.core.lifetimes import complete
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import pick
+from jaxcr.core.numerics.arrays import join, pick
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.fitting import summary
 from jaxcr.fitting.binding import ModelSpec
 from jaxcr.fitting.estimands import Targets, bind_targets
 from jaxcr.fitting.levels import check_level
 from jaxcr.fitting.measuring import values_at
-from jaxcr.fitting.truth import model_for, planned
+from jaxcr.fitting.truth import model_for, planned, true_point
 from jaxcr.intervals.interval import check_lacking
 from jaxcr.intervals.methods import find_method
 from jaxcr.runtime.eager import check_count, eager, warn
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 HEADLINE = ["design", "target", "method", "coverage", "coverage_se", "length", "unbounded", "bias", "mse"]
+_MOST_LISTED = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,14 +59,15 @@ class Study(summary.Described):
                 f"{counts['redrawn']:,} redrawn for lacking a cause, {counts['failed']:,} without an interval",
             ),
         ]
-        return [summary.Summary(lines, HEADLINE, self.table[HEADLINE].to_numpy().tolist())]
+        shown = HEADLINE + ["estimator"] * bool((self.table["estimator"] != "mle").any())
+        return [summary.Summary(lines, shown, self.table[shown].to_numpy().tolist())]
 
 
 @eager
 def study(
     model: ModelSpec,
     params: Params,
-    schemes: Scheme | Mapping[str, Scheme],
+    schemes: "Scheme | Sequence[Scheme] | Mapping[str, Scheme] | pd.DataFrame",
     *,
     replicates: int = 1000,
     methods: str | Sequence[str] = ("wald",),
@@ -78,6 +79,8 @@ def study(
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     covariates: Any = None,
+    prior: Prior = None,
+    linex: float | Sequence[float] = (),
 ) -> Study:
     """Simulate each design, fit every sample and judge the intervals against the truth.
 
@@ -86,6 +89,9 @@ def study(
     replicates nested in each sample, and `lacking` is as in `interval`.
 
     covariates: a dict or a frame with a value for each unit, or a pattern that is repeated. Every sample has them.
+    schemes: one, a list, a dict by label, or some rows of the table that `plan` gives.
+    prior: as in `posterior`, for the methods "credible" and "hpd". Their rows judge the posterior mean.
+    linex: constants c of the loss exp(c d) - c d - 1, under which to judge the Bayes estimates too.
     executor: a `dask.distributed.Client`. The table is the same with or without one.
     checkpoint: a folder for finished blocks. Run the same study again to resume it.
 
@@ -98,14 +104,21 @@ def study(
     import pandas as pd
 
     model = model if isinstance(model, Model) else model_for(params, model)
-    designs = dict(schemes) if isinstance(schemes, Mapping) else {type(schemes).__name__: schemes}
+    designs = _designs(schemes)
     names = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
     if not designs or not names:
         raise DataError("a study needs at least one scheme and one method")
     truth = planned(model, params, list(designs.values()), covariates)
     model = truth.model
     nested = "bootstrap" in {find_method(name).source for name in names}
+    constants = tuple(np.atleast_1d(np.asarray(linex, float)).tolist())
+    if (prior or constants) and "posterior" not in {find_method(name).source for name in names}:
+        raise DataError("prior= and linex= are for the methods 'credible' and 'hpd': add one to methods=")
+    if not all(0 < abs(constant) < np.inf for constant in constants):
+        raise DataError(f"the constants of the LINEX loss must be finite and not 0, unlike {linex!r}")
     job = Job(
+        priors=checked_priors(model, prior),
+        linex=constants,
         model=model,
         params=truth.params,
         columns=tuple(truth.columns),
@@ -122,6 +135,8 @@ def study(
     truths = _truths(job)
     store = None if checkpoint is None else Checkpoint(checkpoint, _settings(job, designs), _probes(job, truths))
     done = {block: found for block in job.blocks if store and (found := store.load(block))}
+    if job.needs("posterior"):
+        done |= {block: job.completed(*block, found) for block, found in done.items() if found.bayes is None}
     waiting = [block for block in job.blocks if block not in done]
     report("Simulating", len(done), len(job.blocks))
     for block, result in _run(job, waiting) if executor is None else run_on(executor, job, waiting):
@@ -135,7 +150,7 @@ def study(
         report("Simulating", len(done), len(job.blocks))
     rows = []
     for d, design in enumerate(designs):
-        whole = Block(*map(np.concatenate, zip(*(done[block] for block in job.blocks if block[0] == d), strict=True)))
+        whole = join([done[block] for block in job.blocks if block[0] == d])
         rows += [{"design": design, **row} for row in table_rows(job, whole, truths)]
     table = pd.DataFrame(rows)
     if table["failed"].any():
@@ -143,7 +158,23 @@ def study(
             f"up to {table['failed'].max():,} of {replicates:,} samples gave no interval in some row, and are left "
             "out of that row's figures: see the column 'failed'"
         )
+    if table["doubtful"].any():
+        warn(
+            f"up to {table['doubtful'].max():,} of {replicates:,} posteriors failed a diagnostic: see the column "
+            "'doubtful'"
+        )
     return Study(table, model, level, replicates)
+
+
+def _designs(schemes: Any) -> dict[str, Scheme]:
+    if hasattr(schemes, "columns") and "scheme" in schemes.columns:
+        schemes = schemes["scheme"]
+    if isinstance(schemes, Mapping) or not hasattr(schemes, "__iter__"):
+        return dict(schemes) if isinstance(schemes, Mapping) else {type(schemes).__name__: schemes}
+    if len(schemes) > _MOST_LISTED:
+        raise DataError(f"these are {len(schemes):,} designs: study the best few, as in table.head(3)")
+    pairs = schemes.items() if hasattr(schemes, "items") else enumerate(schemes)
+    return {label if isinstance(label, str) else summary.scheme_text(scheme): scheme for label, scheme in pairs}
 
 
 def _run(job: Job, blocks: Sequence[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], Block]]:
@@ -155,8 +186,7 @@ def _run(job: Job, blocks: Sequence[tuple[int, int]]) -> Iterator[tuple[tuple[in
 
 def _truths(job: Job, nudge: float = 0.0) -> list[float]:
     model = job.model
-    coordinates = Coordinates(np.zeros(()), dict.fromkeys(model.covariates, np.zeros(())), np.ones(len(model.names)))
-    x = np.asarray(point_of(model, coordinates, complete(model, job.params, float)))
+    coordinates, x = true_point(model, job.params)
     x = (x + nudge * np.arange(1, len(x) + 1))[None, None]
     charts = pick(coordinates, None)
     return [float(b.link.natural(values_at(model, b.target, charts, x), np)[0, 0]) for b in job.estimands]
@@ -171,12 +201,17 @@ def _settings(job: Job, designs: Mapping[str, Scheme]) -> dict[str, object]:
         **{name: getattr(job, name) for name in ("methods", "replicates", "bootstrap", "level", "seed")},
         "lacking": job.drop_lacking,
         "block size": job.block_size,
+        **({"prior": prior_in_words(job.model, job.priors)} if job.priors else {}),
+        **({"linex": job.linex} if job.linex else {}),
     }
 
 
 def _probes(job: Job, truths: list[float]) -> list[float]:
     """Names do not show that a user's function was edited; the numbers it gives do."""
     probes = truths + _truths(job, 0.1)
+    if job.log_prior is not None:
+        x = true_point(job.model, job.params)[1]
+        probes += [float(job.log_prior(x + nudge)) for nudge in (0.0, 0.1)]
     for design in range(len(job.schemes)):
         data, _ = job.draw(design, np.arange(min(job.block_size, job.replicates)))
         times = np.where(data.lower < np.inf, data.lower, 0.0)

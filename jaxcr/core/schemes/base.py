@@ -63,9 +63,24 @@ class Scheme(abc.ABC):
         """The same experiment as a scheme with more `traced` fields, if there is one."""
         return self
 
+    def _rules(self) -> "Rules | None":
+        """The experiment as an ordered one, if it is; its expected information is then exact."""
+        return None
+
     def schedule(self) -> "Schedule | None":
         """The experiment as a progressive one, if it is; exact laws need that."""
         return None
+
+
+class Rules(NamedTuple):
+    """An ordered experiment. It ends at the last of its `failures`, or at `stop` once it has `at_least` of them."""
+
+    n: int
+    failures: int
+    removals: Sequence[int] = ()  # at each failure; may be left out if there are none before the last
+    quiet_from: float | None = None  # after this time nothing is withdrawn until the end
+    stop: float | None = None
+    at_least: int = 0
 
 
 class Schedule(NamedTuple):

@@ -11,7 +11,16 @@ from jaxcr.core.data import Data, with_kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Array, Key
-from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, observe, positive_number, set_fields, whole_number
+from jaxcr.core.schemes.base import (
+    Rules,
+    Schedule,
+    Scheme,
+    exponentials,
+    observe,
+    positive_number,
+    set_fields,
+    whole_number,
+)
 
 
 def watch_until(
@@ -56,6 +65,9 @@ class Complete(Scheme):
     def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]]:
         return [(np.inf, 0)]
 
+    def _rules(self) -> Rules:
+        return Rules(self.n, self.n)
+
     def schedule(self) -> Schedule:
         return Schedule((0,) * self.n)
 
@@ -81,6 +93,9 @@ class TypeI(Scheme):
     def withdrawals(self, failures: np.ndarray) -> list[tuple[float, int]]:
         check_limit(failures, self.limit)
         return [(self.limit, self.n - len(failures))]
+
+    def _rules(self) -> Rules:
+        return Rules(self.n, self.n, stop=self.limit)
 
     def schedule(self) -> Schedule:
         return Schedule((0,) * self.n, self.limit)

@@ -1,0 +1,155 @@
+"""The posteriors of a whole batch of samples at once, by sequential Monte Carlo.
+
+Each sample's particles start from a Student law around its estimate. That is tempered into the posterior, in steps
+that keep a share of the effective size, and after each the particles are resampled and take a few Metropolis steps
+along their own differences (ter Braak, 2006). Only values of the likelihood are needed.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.core.coordinates import Coordinates, reported
+from jaxcr.core.data import Data
+from jaxcr.core.model import Model
+from jaxcr.core.numerics import quadrature
+from jaxcr.core.numerics.arrays import Array, Indices, Scalar, Vector, join
+from jaxcr.core.rows import prepare
+from jaxcr.core.solver import objective
+from jaxcr.fitting.batches import Fits, data_cost
+from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
+from jaxcr.runtime.threads import in_threads, thread_count
+from jaxcr.runtime.xla import Effort
+
+LogPrior = Callable[[Vector], Scalar]  # of the link-scale parameters
+
+COUNT = 2000
+_DEGREES = 5
+_KEPT = 0.6  # of the effective size, at each step of tempering
+_MOST_STAGES, _MOVES, _LAST_MOVES = 30, 3, 8
+_SAMPLES_AT_ONCE = 25
+# Signs that the last moves had not settled: few were accepted, or the particles were still spreading or shifting.
+_LEAST_ACCEPTED, _MOST_SPREAD, _MOST_SHIFT = 0.05, 1.25, 0.25
+
+
+class Particles(NamedTuple):
+    x: np.ndarray  # samples by particles by coordinates
+    doubtful: np.ndarray  # by sample
+
+
+def sample(
+    fits: Fits, log_prior: LogPrior | None, streams: Sequence[np.ndarray], tilt: Vector | None = None
+) -> Particles:
+    """A sample's draws follow from its stream alone. `tilt` is a slope to add to the log density."""
+    at_once = lanes_within(2**15, data_cost(fits.model, fits.data), 16)
+    kernel = Kernel(_log_densities, fits.model, log_prior, at_once, lanes=1, effort=Effort.LIGHT, what="the posterior")
+
+    def some(samples: Indices) -> Particles:
+        def log_density(x: np.ndarray, lanes: Indices) -> np.ndarray:
+            found = kernel(None, Chosen((fits.data, fits.coordinates), samples[lanes]), x)
+            return np.nan_to_num(found if tilt is None else found + x @ tilt, nan=-1e300, neginf=-1e300)
+
+        top = fits.solved.solution
+        fitted = top.status[samples] == 0
+        covariance = np.where(fitted[:, None, None], top.covariance[samples], np.eye(top.x.shape[1]))
+        return _Swarm(log_density, top.x[samples], covariance, [streams[s] for s in samples]).run(fitted)
+
+    parts = np.array_split(np.arange(len(fits)), -(-len(fits) // _SAMPLES_AT_ONCE))
+    return join(list(in_threads(some, parts, thread_count())))
+
+
+def _log_densities(
+    model: Model, log_prior: LogPrior | None, at_once: int, _: None, item: tuple[Data, Coordinates], x: Array
+) -> Array:
+    data, coordinates = item
+    rows = prepare(model, data, float)
+
+    def height(x: Vector) -> Scalar:
+        # The map from coordinates to link-scale parameters is triangular, so its volume is that of its diagonal.
+        volume = jnp.log(jnp.abs(jnp.diagonal(jax.jacfwd(lambda x: reported(model, coordinates, x))(x)))).sum()
+        value = objective.terms(model, rows, coordinates, x).sum() + volume
+        if objective.may_decrease(model):
+            value = jnp.where(objective.increasing(model, rows, coordinates, x).all(), value, -jnp.inf)
+        return value if log_prior is None else value + log_prior(reported(model, coordinates, x))
+
+    with quadrature.forward_mode():
+        return jax.lax.map(height, x, batch_size=at_once * 5)
+
+
+class _Swarm:
+    """Particles are held standardised, so that the starting law is the same for every sample."""
+
+    def __init__(
+        self,
+        log_density: Callable[[np.ndarray, Indices], np.ndarray],
+        centre: np.ndarray,
+        covariance: np.ndarray,
+        streams: Sequence[np.ndarray],
+    ) -> None:
+        variances, axes = np.linalg.eigh(covariance)
+        self.centre, self.root, self._log_density = centre, axes * np.sqrt(np.abs(variances))[:, None, :], log_density
+        self.randoms = [np.random.default_rng(words) for words in streams]
+        shape = (COUNT, centre.shape[1])
+        self.z = np.stack(
+            [r.normal(size=shape) / np.sqrt(r.chisquare(_DEGREES, (COUNT, 1)) / _DEGREES) for r in self.randoms]
+        )
+        self.gap = self._gap(self.z, np.arange(len(centre)))
+        self.heat = np.zeros(len(centre))
+
+    def _x(self, z: np.ndarray, lanes: Indices | slice) -> np.ndarray:
+        return self.centre[lanes, None] + z @ self.root[lanes].swapaxes(1, 2)
+
+    @staticmethod
+    def _start(z: np.ndarray) -> np.ndarray:
+        return -(_DEGREES + z.shape[2]) / 2 * np.log1p(np.einsum("spk,spk->sp", z, z) / _DEGREES)
+
+    def _gap(self, z: np.ndarray, lanes: Indices) -> np.ndarray:
+        """The log of the posterior over the starting law."""
+        return self._log_density(self._x(z, lanes), lanes) - self._start(z)
+
+    def run(self, fitted: np.ndarray) -> Particles:
+        for _ in range(_MOST_STAGES):
+            if not len(lanes := np.flatnonzero(fitted & (self.heat < 1))):
+                break
+            self._temper(lanes)
+            for _ in range(_MOVES):
+                self._move(lanes)
+        before, lanes = np.quantile(self.z, [0.05, 0.5, 0.95], axis=1), np.arange(len(fitted))
+        accepted = np.mean([self._move(lanes) for _ in range(_LAST_MOVES)], axis=0)
+        after = np.quantile(self.z, [0.05, 0.5, 0.95], axis=1)
+        width = before[2] - before[0]
+        unsettled = (after[2] - after[0] > _MOST_SPREAD * width) | (
+            np.abs(after[1] - before[1]) > _MOST_SHIFT * width / 3.3
+        )
+        doubtful = (self.heat < 1) | (accepted < _LEAST_ACCEPTED) | unsettled.any(axis=1)
+        return Particles(self._x(self.z, slice(None)), fitted & doubtful)
+
+    def _temper(self, lanes: Indices) -> None:
+        gap = self.gap[lanes] - self.gap[lanes].max(axis=1, keepdims=True)
+        step = 1 - self.heat[lanes]
+        for _ in range(40):
+            weights = np.exp(step[:, None] * gap)
+            possible = np.sum(gap > -1e200, axis=1)
+            if not (uneven := weights.sum(axis=1) ** 2 < _KEPT * possible * np.sum(weights**2, axis=1)).any():
+                break
+            step = np.where(uneven, 0.6 * step, step)
+        self.heat[lanes] = np.where(step == 1 - self.heat[lanes], 1.0, self.heat[lanes] + step)
+        for lane, passed in zip(lanes, np.cumsum(weights, axis=1), strict=True):
+            chosen = np.searchsorted(passed, (np.arange(COUNT) + self.randoms[lane].random()) / COUNT * passed[-1])
+            self.z[lane], self.gap[lane] = self.z[lane, chosen], self.gap[lane, chosen]
+
+    def _move(self, lanes: Indices) -> np.ndarray:
+        """One Metropolis step for every particle. Return the share that were accepted."""
+        z, gap, size = self.z[lanes], self.gap[lanes], self.z.shape[2]
+        others = np.stack([self.randoms[lane].integers(COUNT, size=(2, COUNT)) for lane in lanes])
+        marks = np.stack([self.randoms[lane].random((2, COUNT)) for lane in lanes])
+        own = np.arange(len(lanes))[:, None]
+        length = 2.38 / np.sqrt(2 * size) * (0.2 + marks[:, 0, :, None])  # short steps follow a curved ridge
+        trial = z + length * (z[own, others[:, 0]] - z[own, others[:, 1]])
+        new = self._gap(trial, lanes)
+        accepted = np.log(marks[:, 1]) < self.heat[lanes, None] * (new - gap) + self._start(trial) - self._start(z)
+        self.z[lanes], self.gap[lanes] = np.where(accepted[..., None], trial, z), np.where(accepted, new, gap)
+        return accepted.mean(axis=1)

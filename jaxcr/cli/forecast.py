@@ -1,0 +1,43 @@
+"""jaxcr forecast"""
+
+from pathlib import Path
+from typing import Annotated
+
+from jaxcr.cli import console, notation, options
+from jaxcr.cli.options import option
+from jaxcr.fitting import summary
+from jaxcr.io.read import read_columns
+from jaxcr.prediction.forecast import forecast
+from jaxcr.report import uncertainty
+
+
+@options.with_model
+def command(
+    file: options.File,
+    *,
+    fitting: options.Fitting,
+    horizon: Annotated[
+        list[str], option("Lengths of time from now, as 30,60,90.", "T", "Forecast", "--horizon", "--horizons")
+    ],
+    units: Annotated[
+        Path | None, option("Other units: columns time, count, delay and the covariates.", "FILE", "Forecast")
+    ] = None,
+    level: options.Level = 0.95,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+    plot: options.Plot = None,
+    out: options.Table = None,
+    cache: options.Cache = True,
+) -> None:
+    """Forecast how many of the units still running will fail, and of what."""
+    with console.running(cache) as notes, console.Outputs() as outputs:
+        for source in (file, units):
+            console.check_outputs(source, plot, out, images=[plot], tables=[out])
+        fit, others = fitting.fit(file), None if units is None else read_columns(units)
+        table = forecast(fit, notation.values(horizon, "--horizon"), units=others, level=level, seed=seed)
+        whose = "the units that are censored in the data" if units is None else f"the units of {units}"
+        lines = [*summary.data_lines(fit.data), *summary.model_lines(fit.model)]
+        lines.append(("Forecast", f"further failures among {whose}, with {100 * level:g}% prediction limits"))
+        console.show_table(table, lines, as_json, notes)
+        outputs.table(table, out)
+        outputs.plot(lambda ax: uncertainty.forecast(table, ax), plot)

@@ -1,0 +1,183 @@
+"""The chances of many units at many times: one pass over adjacent cells of time serves every time and cause."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.core.cells import CERTAIN, LEAD_IN, NODES, cells
+from jaxcr.core.coordinates import Coordinates, laws_at
+from jaxcr.core.data import Columns
+from jaxcr.core.errors import Status
+from jaxcr.core.histories import SEGMENTS
+from jaxcr.core.model import Model
+from jaxcr.core.numerics.arrays import Array, Indices, Matrix, Scalar, Vector, join, overwrite, pick
+from jaxcr.fitting.result import Fit
+from jaxcr.intervals.interval import Source
+from jaxcr.resampling.bootstrap import Bootstrap
+from jaxcr.runtime.eager import warn
+from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
+from jaxcr.runtime.progress import report
+from jaxcr.runtime.threads import in_threads, thread_count
+from jaxcr.runtime.xla import Effort
+
+_WIDEST_CELL = 0.7  # in log time; eight nodes then integrate a Weibull density of shape 10 to 1e-8
+_TOLERANCE = 1e-7  # of the rule's error, as a share of the chance of failing
+_MOST_REFINEMENTS = 3
+_AT_ONCE, _BRIEF_ELEMENTS = 16_384, 200_000
+MOST_DRAWS = 2000
+
+
+class Points(NamedTuple):
+    """Values of the parameters, in the fit's coordinates."""
+
+    x: Vector
+    alive: np.ndarray
+
+    @classmethod
+    def estimate(cls, fit: Fit) -> "Points":
+        return cls(fit._solved.solution.x[None], fit._solved.solution.alive[None])
+
+    @classmethod
+    def drawn(cls, source: Source) -> "Points":
+        """The replicates of a bootstrap, or the draws of a posterior."""
+        if isinstance(source, Bootstrap):
+            refits = pick(source._replicates.solved.solution, slice(MOST_DRAWS))
+            if not (usable := refits.status <= Status.NO_FAILURES).all():
+                warn(f"{np.sum(~usable):,} of {len(usable):,} replicates have no maximum, and were left out")
+            return cls(refits.x[usable], refits.alive[usable])
+        assert not isinstance(source, Fit)
+        [x] = source._posteriors.points
+        x = x[:: max(len(x) // MOST_DRAWS, 1)]
+        return cls(x, np.ones((len(x), len(source.fit.model.causes)), bool))
+
+
+class Chances(NamedTuple):
+    """For each cause, its incidence; and in the last place, the gain of -log S. The last axis is the times."""
+
+    value: Array
+    variance: Array | None  # by the delta method
+    rough: Array  # whether the cells were too wide
+
+
+@dataclass(frozen=True)
+class Asked:
+    """Units, the ages that they have reached, and for each an increasing row of ages that are no earlier."""
+
+    columns: Columns
+    given: np.ndarray
+    times: np.ndarray
+
+    def some(self, rows: Indices | slice) -> "Asked":
+        return Asked(*pick((self.columns, self.given, self.times), rows))
+
+
+def chances(fit: Fit, points: Points, asked: Asked, errors: bool = False) -> Chances:
+    """Points by units by causes by times."""
+    point, unit = np.divmod(np.arange(len(points.x) * len(asked.given)), len(asked.given))
+    found = _in_cells(fit, points, asked, point, unit, errors, 0)
+    for refinement in range(1, _MOST_REFINEMENTS + 1):
+        if len(again := np.flatnonzero(found.rough)):
+            overwrite(found, again, _in_cells(fit, points, asked, point[again], unit[again], errors, refinement))
+    if found.rough.any():
+        warn(f"{found.rough.sum():,} curves are too steep to integrate, and are NaN")
+        found.value[found.rough] = np.nan
+    return jax.tree.map(lambda leaf: leaf.reshape(len(points.x), -1, *leaf.shape[1:]), found)
+
+
+def _in_cells(
+    fit: Fit, points: Points, asked: Asked, point: Indices, unit: Indices, errors: bool, refinement: int
+) -> Chances:
+    model, grid = fit.model, _Grid.serving(asked, refinement)
+    cost = grid.edges(model, asked.some(slice(1))).size * NODES * max(family.nodes for family in model.families)
+    cost *= max(len(model.names), 1) if errors else 1
+    effort = Effort.NONE if cost * len(point) <= _BRIEF_ELEMENTS else Effort.LIGHT
+    kernel = Kernel(_chances, model, lanes=lanes_within(2**16, cost, 1024), effort=effort, what="the predictions")
+    shared = (fit._coordinates, fit._solved.solution.covariance if errors else None)
+
+    def part(pairs: slice) -> Chances:
+        own = asked.some(unit[pairs])
+        edges = grid.edges(model, own)
+        places = np.column_stack([np.sum(edges <= time[:, None], axis=1) - 1 for time in grid.ends(own).T])
+        places[own.times <= own.given[:, None]] = -1  # no cell at all
+        return kernel(shared, Chosen(points, point[pairs]), own.columns, own.given, edges, places)
+
+    parts = []
+    for each in in_threads(
+        part, [slice(first, first + _AT_ONCE) for first in range(0, len(point), _AT_ONCE)], thread_count()
+    ):
+        parts.append(each)
+        report("Predicting", min(len(parts) * _AT_ONCE, len(point)), len(point))
+    return join(parts)
+
+
+class _Grid(NamedTuple):
+    """Edges in the same number for every unit: a lead-in to its first time, and cuts between each two."""
+
+    lead_in: np.ndarray  # as multiples of the first time
+    cuts: list[int]  # cells between each two times
+    floor: float  # stands in for a time of 0
+
+    @classmethod
+    def serving(cls, asked: Asked, refinement: int) -> "_Grid":
+        blank = cls(np.zeros(0), [], 1e-12 * float(np.min(asked.times[asked.times > 0], initial=1.0)))
+        ends, finer = blank.ends(asked), 4**refinement
+        logs = np.log([*LEAD_IN[0] ** 2.0 ** np.arange(refinement, 0, -1), *LEAD_IN, 1.0])
+        logs = np.interp(np.arange((len(logs) - 1) * finer) / finer, np.arange(len(logs)), logs)
+        first = max(int(np.searchsorted(np.exp(logs), np.min(asked.given / ends[:, 0]), "right")) - 1, 0)
+        cuts = np.ceil(np.diff(np.log(ends)).max(axis=0, initial=0) / _WIDEST_CELL + 1e-9) * finer
+        return blank._replace(lead_in=np.exp(logs[first:]), cuts=cuts.astype(int).tolist())
+
+    def ends(self, asked: Asked) -> np.ndarray:
+        return np.maximum(asked.times, self.floor)
+
+    def edges(self, model: Model, asked: Asked) -> np.ndarray:
+        ends = self.ends(asked)
+        parts = [ends[:, :1] * self.lead_in, ends[:, :1]]
+        for j, count in enumerate(self.cuts):
+            parts += [
+                ends[:, [j]] * (ends[:, [j + 1]] / ends[:, [j]]) ** (np.arange(1, count) / count),
+                ends[:, [j + 1]],
+            ]
+        jumps = [np.tile(family.breaks, (len(ends), 1)) for family in dict.fromkeys(model.families) if family.breaks]
+        jumps += [asked.columns[SEGMENTS][:, 1:]] if SEGMENTS in asked.columns else []
+        edges = np.hstack([*parts, *(np.clip(each, parts[0][:, :1], ends[:, -1:]) for each in jumps)])
+        return np.maximum(np.sort(edges, axis=1) if jumps else edges, asked.given[:, None])
+
+
+def _chances(
+    model: Model,
+    shared: tuple[Coordinates, Matrix | None],
+    point: Points,
+    columns: Columns,
+    given: Scalar,
+    edges: Array,
+    places: Array,
+) -> Chances:
+    coordinates, covariance = shared
+
+    def at(x: Vector) -> tuple[Array, tuple[Array, Array]]:
+        life = laws_at(model, coordinates, x, columns, point.alive)
+        found, start = cells(life, edges), life.level_at(given)
+        gained = jnp.where(edges > given, found.level - start, 0.0)
+        opening = jnp.concatenate([jnp.zeros(1), gained[:-1]])
+        counted = (edges > given) & (opening < CERTAIN)
+        # The first cell starts at 0, and so is cut down to what follows the given age.
+        scale = jnp.exp(-opening).at[0].set(jnp.where(found.level[0] > 0, gained[0] / found.level[0], 0.0))
+        upto = jnp.arange(len(edges))[:, None] <= places[None, :]
+        value = jnp.vstack(
+            [
+                jnp.where(counted[None], scale[None] * found.chances, 0.0) @ upto,
+                jnp.where(places < 0, 0.0, gained[places])[None],
+            ]
+        )
+        error = jnp.where(counted, scale * found.error, 0.0) @ upto
+        return value, (value, ~jnp.all(error <= _TOLERANCE * -jnp.expm1(-value[-1]) + 1e-15))
+
+    if covariance is None:
+        value, rough = at(point.x)[1]
+        return Chances(value, None, rough)
+    slopes, (value, rough) = jax.jacfwd(at, has_aux=True)(point.x)
+    return Chances(value, jnp.sum((slopes @ covariance) * slopes, axis=-1), rough)
