@@ -6,8 +6,10 @@ import platform
 
 import jax
 
-from bench import growth, sweep, waits
-from bench.speed import BENCHMARKS, Row
+from bench import families, growth, speed, sweep, waits
+from bench.speed import Row
+
+BENCHMARKS = speed.BENCHMARKS | {"families": families.families}
 
 
 def duration(seconds: float | None) -> str:

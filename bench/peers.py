@@ -39,11 +39,13 @@ def _columns(data: cr.Data) -> np.ndarray:
     return np.column_stack([data.lower, cause, data.weight, *data.covariates.values()])[data.weight > 0]
 
 
+def has_survival() -> bool:
+    command = ["Rscript", "-e", "library(survival)"]
+    return bool(shutil.which("Rscript")) and not subprocess.run(command, capture_output=True).returncode
+
+
 def survreg(samples: Sequence[cr.Data], mode: str, rounds: int = 3) -> Timed | None:
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(survival)"], capture_output=True).returncode
-    ):
+    if not has_survival():
         return None
     table = np.vstack([np.insert(_columns(data), 0, index, axis=1) for index, data in enumerate(samples)])
     with tempfile.TemporaryDirectory() as folder:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bench.peers import best_time
 
@@ -95,6 +96,7 @@ JOBS = [
         8,
         exit_code=1,
     ),
+    Job("A million rows, one covariate, a tenth of the causes unknown", _command("fit million.csv --formula x"), 5),
 ]
 
 
@@ -106,6 +108,17 @@ def write_files(folder: Path) -> None:
     _write(folder / "rows.csv", [random.uniform(0, 10, 200), *lives], x)
     lives = [31_000 * random.weibull(3.4, 38), 41_000 * random.weibull(2.8, 38)]
     _write(folder / "field.csv", [random.uniform(6_000, 30_000, 38), *lives], np.zeros((0, 38)))
+    x = random.normal(size=10**6)
+    times = [
+        random.uniform(0, 8, 10**6),
+        3 * np.exp(0.3 * x) * random.weibull(1.5, 10**6),
+        4 * random.weibull(2.5, 10**6),
+    ]
+    cause = np.argmin(times, axis=0)
+    cause = np.where((cause > 0) & (random.random(10**6) < 0.1), "?", cause)
+    pd.DataFrame({"time": np.min(times, axis=0), "cause": cause, "x": x}).to_csv(
+        folder / "million.csv", index=False, float_format="%.6g"
+    )
 
 
 def _write(path: Path, times: list[np.ndarray], x: np.ndarray) -> None:

@@ -30,6 +30,7 @@ from jaxcr.core.quantities import (
     time_lost,
 )
 from jaxcr.core.schemes.simulate import simulate
+from jaxcr.core.version import VERSION as __version__  # noqa: F401
 from jaxcr.exact.laws import exact_law
 from jaxcr.exact.unbiased import unbiased_rates
 from jaxcr.fitting.attribution import attribution

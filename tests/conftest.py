@@ -11,8 +11,10 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 @pytest.fixture
 def x64():
     """For the pure functions. Eager verbs are tested without it, as most users call them."""
+    jax.config.update("jax_disable_most_optimizations", True)  # these tests spend their time compiling
     with jax.enable_x64(True):
         yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(autouse=True)

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import importlib.metadata
 import inspect
 import pkgutil
 import re
@@ -9,8 +10,10 @@ import runpy
 
 import matplotlib.pyplot as plt
 import pytest
+from typer.testing import CliRunner
 
 import jaxcr as cr
+from jaxcr.cli.main import app
 from tests.helpers import ROOT, python
 
 
@@ -68,3 +71,16 @@ def test_a_network_learns_each_rows_parameters():
     found = runpy.run_path(str(ROOT / "examples" / "neural_network.py"))
     assert found["error"] < 0.1
     assert found["learnt"]["shape"] == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
+def test_a_hierarchical_model_in_numpyro_finds_each_sites_scale():
+    found = runpy.run_path(str(ROOT / "examples" / "hierarchical.py"))
+    [scales], [shape] = found["draws"]["scales"], found["draws"]["shape"]
+    assert (abs(scales.mean(axis=0) - found["true_scales"]) < 4 * scales.std(axis=0)).all()
+    assert abs(shape.mean() - 2.5) < 4 * shape.std() < 1
+
+
+def test_the_version_is_that_of_the_install():
+    assert CliRunner().invoke(app, ["--version"]).stdout.split() == ["jaxcr", cr.__version__]
+    assert cr.__version__ == importlib.metadata.version("jaxcr")

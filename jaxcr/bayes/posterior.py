@@ -47,6 +47,12 @@ class Posterior(summary.Described):
     divergences: int
     _posteriors: Posteriors
     _prior: str = ""  # in words
+    _chains: int = 1
+
+    @property
+    def by_chain(self) -> dict[str, np.ndarray]:
+        """`draws` as chains by draws, which is the form that ArviZ reads: `arviz.convert_to_dataset(by_chain)`."""
+        return {name: each.reshape(self._chains, -1) for name, each in self.draws.items()}
 
     def _describe(self) -> list[summary.Summary]:
         how = "conjugate" if self.method == "conjugate" else f"NUTS, {self.divergences} divergences"
@@ -120,6 +126,7 @@ def posterior(
         divergences,
         posteriors,
         prior_in_words(model, priors),
+        chains if laws is None else 1,
     )
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import json
 import math
 import os
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Paths = Sequence[Path | None]
+_CACHE_BYTES = 200 * 2**20
 _IMAGES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
@@ -47,7 +49,7 @@ def running(cache: bool) -> Iterator[list[str]]:
     def show_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if "compilation cache" in str(message):
             if folder is not None and "reading" in str(message):
-                _clear(folder)  # JAX never replaces a damaged entry by itself
+                trim_cache(folder, 0)  # JAX never replaces a damaged entry by itself
         elif str(message) not in notes:
             notes.extend([str(message)] * (category is InferenceWarning))
             say(f"warning: {message}")
@@ -73,15 +75,19 @@ def _use_cache() -> Path | None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError:
         return None
+    trim_cache(folder, _CACHE_BYTES)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     return folder
 
 
-def _clear(folder: Path) -> None:
-    for entry in folder.glob("jit_*-cache"):
-        with contextlib.suppress(OSError):
-            entry.unlink()
+def trim_cache(folder: Path, most: int) -> None:
+    """Remove the oldest entries, until no more than so many bytes are left."""
+    with contextlib.suppress(OSError):  # another run may be doing the same
+        entries = sorted(((entry.stat(), entry) for entry in folder.glob("jit_*-cache")), key=lambda x: -x[0].st_mtime)
+        for (_, entry), size in zip(entries, itertools.accumulate(stat.st_size for stat, _ in entries), strict=True):
+            if size > most or not most:
+                entry.unlink()
 
 
 def check_outputs(source: Path | None, *paths: Path | None, images: Paths = (), tables: Paths = ()) -> None:

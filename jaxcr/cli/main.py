@@ -4,10 +4,12 @@ import gc
 import io
 import os
 import sys
+from typing import Annotated
 
 import typer
 
 from jaxcr.cli import compare, fit, forecast, plan, read, sensitivity, simulate, study
+from jaxcr.core.version import VERSION
 
 _INTERRUPTED = 130  # the exit code after Ctrl-C
 
@@ -20,6 +22,21 @@ app = typer.Typer(
 )
 for module in (read, fit, compare, sensitivity, forecast, plan, simulate, study):
     app.command(module.__name__.rpartition(".")[2])(module.command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxcr {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

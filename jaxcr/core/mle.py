@@ -13,7 +13,7 @@ from jaxcr.core.data import Data
 from jaxcr.core.errors import Status
 from jaxcr.core.families.record import Params
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import Array, Vector
+from jaxcr.core.numerics.arrays import Array, Vector, product
 from jaxcr.core.numerics.elementary import float_type
 from jaxcr.core.numerics.expansion import expand
 from jaxcr.core.numerics.matrices import invert, sandwich
@@ -85,7 +85,7 @@ def _mle(model: Model, data: Data, start: Params | None) -> Estimate:
         return terms.sum() - 0.5 * jnp.sum(frozen * (x - solution.x) ** 2)
 
     def linear_solve(linear: Callable[[Array], Array], value: Array) -> Array:
-        return -invert(-jax.jacfwd(linear)(jnp.zeros_like(solution.x))).matrix @ value
+        return -product(invert(-jax.jacfwd(linear)(jnp.zeros_like(solution.x))).matrix, value)
 
     if not model.names:
         return Estimate({}, solution.covariance, height(solution.x), solution.status)

@@ -1,7 +1,7 @@
 """Data made ready for the likelihood: logarithms taken once, and every time safe to evaluate."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -71,16 +71,15 @@ class Rows:
 
     def only(self, kept: ByRow) -> "Rows":
         """The same rows, with no weight on those not kept."""
+        return self.scaled(lambda weight: jnp.where(kept, weight, 0.0))
+
+    def scaled(self, change: Callable[[ByRow], ByRow]) -> "Rows":
+        """With the same change to the weight of every term."""
         weights = {name: getattr(self, name) for name in ("at_lower", "exact", "bounded", "narrowed")}
         entry, truncation = (
-            each and each._replace(weight=jnp.where(kept, each.weight, 0.0)) for each in (self.entry, self.truncation)
+            each and each._replace(weight=change(each.weight)) for each in (self.entry, self.truncation)
         )
-        return replace(
-            self,
-            entry=entry,
-            truncation=truncation,
-            **jax.tree.map(lambda weight: jnp.where(kept, weight, 0.0), weights),
-        )
+        return replace(self, entry=entry, truncation=truncation, **jax.tree.map(change, weights))
 
 
 def prepare(model: Model, data: Data, dtype: DTypeLike) -> Rows:

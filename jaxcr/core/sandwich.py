@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxcr.core.data import Data
-from jaxcr.core.numerics.arrays import Array, Matrix, namespace
+from jaxcr.core.numerics.arrays import Array, Matrix, namespace, product
 
 
 def independent_sums(rows: Data, values: Array) -> Array:
@@ -21,5 +21,5 @@ def independent_sums(rows: Data, values: Array) -> Array:
 
 
 def robust_covariance(rows: Data, scores: Array, inverse_information: Matrix) -> Matrix:
-    influence = independent_sums(rows, scores) @ inverse_information
-    return influence.T @ influence
+    influence = product(independent_sums(rows, scores), inverse_information)
+    return product(influence.T, influence)

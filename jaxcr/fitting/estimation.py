@@ -18,6 +18,7 @@ from jaxcr.core.solver.causes import frozen_coordinates
 from jaxcr.core.solver.fused import Plan
 from jaxcr.core.solver.solution import Solution
 from jaxcr.core.solver.start import MANY_STARTS, start_count, starts_from
+from jaxcr.fitting import scouting
 from jaxcr.fitting.likelihoods import Likelihoods, Sample
 from jaxcr.fitting.search import Starts, prepare_search, search
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
@@ -54,13 +55,23 @@ def estimate(model: Model, data: Data, given: Params | None = None, many: bool =
     plan = Plan(shortcuts=not many, rescue=not many and (count == MANY_STARTS or bool(given)))
     setting = set_up(model, data, count, given, many)
     likelihoods = Likelihoods(model, setting.samples, many)
-    found = search(likelihoods, setting.starts, plan)
+    found = _scouted(likelihoods, setting.starts, plan) or search(likelihoods, setting.starts, plan)
     failed = found.status >= (Status.STEP_LIMIT if many else Status.NO_MAXIMUM)
     if not plan.rescue and len(again := np.flatnonzero(failed)):
         second = estimate_thoroughly(model, pick(data, again), many)
         better = (second.status == Status.CONVERGED) | many
         overwrite(found, again[better], pick(second, better))
     return likelihoods, found
+
+
+def _scouted(likelihoods: Likelihoods, starts: Starts, plan: Plan) -> Solution | None:
+    """None where scouting is not worth while, or finds no maximum."""
+    if likelihoods.many or starts.shape[1] == 1 or likelihoods.samples.rows.exact.shape[1] < scouting.LONG:
+        return None
+    if (few := scouting.promising(scouting.scouts(likelihoods, starts.shape[1]), starts)) is None:
+        return None
+    found = search(likelihoods, few, plan._replace(rescue=False))
+    return found if found.status[0] == Status.CONVERGED else None
 
 
 def estimate_thoroughly(model: Model, data: Data, many: bool) -> Solution:
@@ -98,9 +109,11 @@ def _set_up(model: Model, count: int, given: Params | None, data: Data) -> SetUp
     return SetUp(Sample(rows, coordinates), starts)
 
 
-def summarise(model: Model, coordinates: Coordinates, samples: Indices, solution: Solution) -> Report:
+def summarise(
+    model: Model, coordinates: Coordinates, samples: Indices, solution: Solution, many: bool = False
+) -> Report:
     """The reported parameters of each solution, which is in the coordinates of its one of `samples`."""
-    free, covariance = _summary_kernel(model)(None, Chosen(coordinates, samples), solution)
+    free, covariance = _summary_kernel(model, many)(None, Chosen(coordinates, samples), solution)
     return Report(Solved(solution, free, np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))), covariance)
 
 
@@ -110,9 +123,13 @@ def prepare_summary(model: Model, coordinates: Coordinates) -> None:
     _summary_kernel(model).prepare(None, Chosen(coordinates, np.zeros(1, int)), blank)
 
 
-def _summary_kernel(model: Model) -> Kernel[tuple[Vector, Matrix]]:
-    lanes = lanes_within(4096, max(len(model.names), 1) ** 3, 64)
-    return Kernel(_link_estimates, model, lanes=lanes, effort=Effort.NONE, what="the estimates")
+def _summary_kernel(model: Model, many: bool = False) -> Kernel[tuple[Vector, Matrix]]:
+    size = len(model.names) ** 3
+    repays = many and size > 125  # a program of its own
+    lanes = lanes_within(2**17, size, 128) if repays else lanes_within(4096, size, 64)
+    return Kernel(
+        _link_estimates, model, lanes=lanes, effort=Effort.LIGHT if repays else Effort.NONE, what="the estimates"
+    )
 
 
 def _link_estimates(model: Model, _: None, coordinates: Coordinates, solution: Solution) -> tuple[Vector, Matrix]:

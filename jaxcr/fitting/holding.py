@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
 from jaxcr.core.copulas import theta_for
 from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import ByCause, Indices, Matrix, Vector
+from jaxcr.core.numerics.arrays import ByCause, Indices, Matrix, Vector, copies, pick
 from jaxcr.core.numerics.expansion import Expansion
 from jaxcr.core.solver.fused import Plan
 from jaxcr.core.solver.solution import Solution
@@ -50,8 +49,8 @@ def holding(likelihoods: Likelihoods, contrasts: Matrix, values: np.ndarray) -> 
     """One sample's likelihood, with `contrasts @ x` held at each row of `values`."""
     inverse = np.linalg.pinv(contrasts)
     free = np.round(np.eye(contrasts.shape[1]) - inverse @ contrasts, 15)
-    copies = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(values), *leaf.shape[1:])), likelihoods.samples)
-    return Held(likelihoods.model, copies, anchors=values @ inverse.T, free=free)
+    samples = copies(pick(likelihoods.samples, 0), len(values))
+    return Held(likelihoods.model, samples, anchors=values @ inverse.T, free=free)
 
 
 def unit_vector(model: Model, name: str) -> np.ndarray:

@@ -15,6 +15,7 @@ from jaxcr.core.numerics.expansion import Expansion, Mode
 from jaxcr.core.rows import Rows
 from jaxcr.core.solver import causes, objective
 from jaxcr.core.solver.causes import Factor
+from jaxcr.core.solver.newton import Optimum
 from jaxcr.core.solver.solution import block_diagonal, side_by_side
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
 from jaxcr.runtime.threads import in_threads, thread_count
@@ -28,6 +29,13 @@ _MOST_STACKED = 2**20  # rows in all, if alike causes are to be copied into one 
 class Sample(NamedTuple):
     rows: Rows
     coordinates: Coordinates
+
+
+class Rough(NamedTuple):
+    """The maxima of approximations."""
+
+    optimum: Optimum
+    exact: np.ndarray  # whether the approximation is the likelihood there, to within rounding
 
 
 class Layout(NamedTuple):
@@ -75,6 +83,10 @@ class Likelihoods:
             information=block_diagonal(factors, [part.information for part in parts]),
         )
 
+    def rough_maxima(self, samples: Indices) -> Rough | None:
+        """Those of some quick approximation, if there is one."""
+        return None
+
     def confined(self, x: Vector, samples: Indices) -> Vector:
         """The points that `x` stands for. Only a likelihood with something held moves them."""
         return x
@@ -111,7 +123,7 @@ class Likelihoods:
     @functools.cached_property
     def groups(self) -> list["Alike"]:
         rows, coordinates = self.samples
-        factors = _factors(self.model)
+        factors = factors_of(self.model)
         stack = rows.exact.size * len(factors) <= _MOST_STACKED
         members: dict[Model | int, list[int]] = {}
         for cause, factor in enumerate(factors):
@@ -162,7 +174,7 @@ class Alike(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def _factors(model: Model) -> list[Factor]:
+def factors_of(model: Model) -> list[Factor]:
     return [causes.factor(model, cause) for cause in range(len(model.causes))]
 
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import ByCause, Indices, Vector, diagonal_matrix, overwrite, pick
+from jaxcr.core.numerics.arrays import ByCause, Indices, Matrix, Vector, choose, diagonal_matrix, overwrite, pick
 from jaxcr.core.numerics.expansion import Expansion
 from jaxcr.core.solver import causes, objective, solution, tuned
 from jaxcr.core.solver.causes import Factor
 from jaxcr.core.solver.fused import QUASI_NEWTON_STEPS, Plan
 from jaxcr.core.solver.newton import Optimum, ascend
 from jaxcr.core.solver.solution import Leaders, Solution
-from jaxcr.fitting.likelihoods import Likelihoods, Sample
+from jaxcr.fitting.likelihoods import Likelihoods, Rough, Sample
 from jaxcr.runtime.programs import Chosen, Kernel
 from jaxcr.runtime.xla import Effort
 
@@ -75,7 +75,7 @@ class _Climbs:
     def some(self, lanes: Indices) -> "_Climbs":
         return _Climbs(self.likelihoods, self.samples[lanes], self.alive[lanes], self.origin[lanes])
 
-    def newton(self, start: Vector, steps: int) -> Optimum:
+    def newton(self, start: Vector, steps: int, covariance: Matrix | None = None) -> Optimum:
         frozen = diagonal_matrix(causes.frozen_coordinates(self.likelihoods.model, self.alive).astype(float))
 
         def expand(x: Vector, lanes: Indices) -> Expansion:
@@ -83,7 +83,7 @@ class _Climbs:
             return local._replace(information=local.information + frozen[lanes])
 
         failures = causes.failure_count(self.likelihoods.failures[self.samples], self.alive)
-        return ascend(expand, start, failures, steps, origin=self.origin)
+        return ascend(expand, start, failures, steps, origin=self.origin, covariance=covariance)
 
     def quasi_newton(self, lane: int, start: Vector) -> Vector:
         """Climb by L-BFGS. It only finds a better start: Newton alone says "converged"."""
@@ -128,10 +128,21 @@ def _worth_rescuing(ends: Optimum, count: int) -> np.ndarray:
 
 def _climb(climbs: _Climbs, plan: Plan) -> Optimum:
     if not _takes_tuned_path(climbs.likelihoods, plan):
-        return climbs.newton(climbs.origin, plan.steps)
+        rough = climbs.likelihoods.rough_maxima(climbs.samples)
+        return climbs.newton(climbs.origin, plan.steps) if rough is None else _refine(climbs, rough, plan)
     samples = Chosen(climbs.likelihoods.samples, climbs.samples)
     quick = _tuned_kernel(climbs.likelihoods, plan)(None, samples, climbs.alive, climbs.origin)
     return solution.confirmed(quick, climbs.newton(quick.x, plan.steps))
+
+
+def _refine(climbs: _Climbs, rough: Rough, plan: Plan) -> Optimum:
+    optimum = rough.optimum
+    found = (optimum.status == Status.CONVERGED) & climbs.alive.all(axis=1)
+    if len(lanes := np.flatnonzero(~(found & rough.exact))):
+        begun = choose(found, (optimum.x, optimum.covariance), (climbs.origin, np.zeros_like(optimum.covariance)))
+        start, covariance = pick(begun, lanes)
+        overwrite(optimum, lanes, climbs.some(lanes).newton(start, plan.steps, covariance))
+    return optimum
 
 
 def _rescue(climbs: _Climbs, stalled: Optimum, plan: Plan) -> Optimum:

@@ -58,9 +58,10 @@ def distinct(column: np.ndarray) -> tuple[np.ndarray, list[object]]:
     if column.dtype != object:
         values, codes = np.unique(column, return_inverse=True)
         return codes, values.tolist()
-    index: dict[object, int] = {}
     try:
-        return np.array([index.setdefault(cell, len(index)) for cell in column.tolist()]), list(index)
+        cells = column.tolist()
+        index = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+        return np.fromiter(map(index.__getitem__, cells), int, len(cells)), list(index)
     except TypeError:  # cells such as lists
         return distinct(np.array([str(cell) for cell in column], object))
 
@@ -98,10 +99,18 @@ def levels(column: np.ndarray, declared: Sequence[str] = ()) -> Labels:
     return Labels(np.array([position[name] for name in names])[codes], list(position))
 
 
+def _may_hold(column: np.ndarray, *marks: str) -> bool:
+    try:
+        whole = "".join(column.tolist())
+    except TypeError:
+        whole = "".join(cell for cell in column.tolist() if isinstance(cell, str))
+    return any(mark in whole for mark in marks)
+
+
 def refuse_error_values(table: Table, name: str, lenient: bool) -> None:
     """A spreadsheet's error value is neither a label nor a blank. If `lenient`, #N/A may stand for a blank."""
     column = table.columns[name]
-    if column.dtype != object:
+    if column.dtype != object or not _may_hold(column, "#", "Err:"):
         return
     for row, cell in enumerate(column.tolist()):
         if isinstance(cell, str) and ("#" in cell or "Err:" in cell) and ERROR_VALUE.fullmatch(cell.strip()):
@@ -168,7 +177,7 @@ class NumberReader:
             return np.full(len(column), np.nan), ~np.isnat(column)
         if column.dtype != object:
             return column.astype(float), np.zeros(len(column), bool)
-        if self.decimal == "." and not any(isinstance(cell, str) and "_" in cell for cell in column.tolist()):
+        if self.decimal == "." and not _may_hold(column, "_"):
             try:
                 return column.astype(float), np.zeros(len(column), bool)
             except (ValueError, TypeError):

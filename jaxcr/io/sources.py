@@ -11,6 +11,7 @@ from jaxcr.core.errors import DataError
 from jaxcr.io import formats, frames, workbooks
 from jaxcr.io.decoding import decode
 from jaxcr.io.layout import HEADER_WITHIN, Recognise, split_text
+from jaxcr.io.plain import long_plain_table
 from jaxcr.io.table import MAX_BYTES, MAX_ROWS, Table, from_records
 
 
@@ -51,5 +52,7 @@ def _from_text(name: str, text: str, recognise: Recognise, notes: tuple[str, ...
         raise DataError("this is not text, a workbook, or a Parquet, Stata, SAS or R file: save it as CSV or xlsx")
     if text.count("\n") > MAX_ROWS + HEADER_WITHIN:
         raise DataError(f"the file has more than {MAX_ROWS:,} rows, the limit: give equal rows a count column")
+    if (table := long_plain_table(name, text, recognise, notes)) is not None:
+        return table
     separator, records = split_text(text, recognise)
     return from_records(name, records, "line", separator, notes)

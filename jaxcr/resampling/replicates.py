@@ -8,15 +8,16 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.data import Data
 from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import Array, Indices, Tree, Vector, dot, join, overwrite, pick, times
+from jaxcr.core.numerics.arrays import Array, Indices, Tree, Vector, dot, join, overwrite, pick, times, to_host
 from jaxcr.core.rows import Rows, prepare
 from jaxcr.core.solver import objective
 from jaxcr.core.solver.fused import Plan
@@ -30,9 +31,11 @@ from jaxcr.fitting.measuring import Measurer, target_cost
 from jaxcr.fitting.profile import Profile
 from jaxcr.fitting.search import search
 from jaxcr.resampling import fused
+from jaxcr.resampling.reweighted import LEAST_ELEMENTS, Template
 from jaxcr.resampling.samplers import Cases, Clusters, Origin, Sampler
 from jaxcr.runtime.mapping import Group, map_groups
-from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
+from jaxcr.runtime.memory import on_accelerator
+from jaxcr.runtime.programs import Chosen, Kernel, compiled, lanes_within
 from jaxcr.runtime.progress import report
 from jaxcr.runtime.threads import in_threads, thread_count
 from jaxcr.runtime.xla import Effort
@@ -104,7 +107,11 @@ class Replicates:
         starts = np.tile(self.fits.solved.solution.x[chunk.sample], (len(likelihoods), 1, 1))
         owners = np.full(len(likelihoods), chunk.sample)
         return estimation.summarise(
-            self.fits.model, self.fits.coordinates, owners, search(likelihoods, starts, plan)
+            self.fits.model,
+            self.fits.coordinates,
+            owners,
+            search(likelihoods, starts, plan),
+            many=self.total >= _CHUNK_REPLICATES,
         ).solved
 
     def estimates(self, measurer: Measurer, target: Target) -> tuple[np.ndarray, np.ndarray]:
@@ -178,6 +185,7 @@ class Replicates:
 
     def _chunks(self, only: np.ndarray | None) -> list[Chunk]:
         size = int(np.clip(_CHUNK_ELEMENTS // data_cost(self.fits.model, self._shape), 32, _CHUNK_REPLICATES))
+        size = _CHUNK_REPLICATES if self._only_weights_vary else size
         size = max(min(size, 16 * _CHUNK_ELEMENTS // self._shape.lower.size), 1)  # long samples must fit in memory
         size = 1 << size.bit_length() - 1
         marked = np.ones((len(self.samplers), self.count), bool) if only is None else only.reshape(-1, self.count)
@@ -191,7 +199,8 @@ class Replicates:
         key = (chunk.sample, chunk.indices.tobytes())
         if key in self._kept:
             return self._kept[key]
-        drawn = self._likelihoods(chunk.sample, self._draw_kernel()(self.origin(chunk.sample), chunk.indices))
+        found = self._draw_kernel()(self.origin(chunk.sample), chunk.indices)
+        drawn = self._template.weighted(found) if self._only_weights_vary else self._likelihoods(chunk.sample, found)
         if self.count * len(self.samplers) * self._shape.lower.size <= _KEPT_ROWS:
             self._kept[key] = drawn
         return drawn
@@ -203,11 +212,32 @@ class Replicates:
         return Likelihoods(self.fits.model, Sample(rows, coordinates), many=True)
 
     def _prepare(self) -> None:
-        if (blank := self._draw_kernel().prepare(self.origin(0), np.zeros(1, int))) is not None:
+        blank = self._draw_kernel().prepare(self.origin(0), np.zeros(1, int))
+        if self._only_weights_vary:
+            _ = self._template  # once, before the threads want it
+        elif blank is not None:
             self._likelihoods(0, blank).prepare()
 
-    def _draw_kernel(self) -> Kernel[Rows]:
+    @functools.cached_property
+    def _only_weights_vary(self) -> bool:
+        """Rows that take integrals keep to the program of the fit, which is slow to compile."""
+        model, shape = self.fits.model, self._shape
+        short = shape.lower.size <= objective.block_rows(model, shape.kinds)
+        return not self.follow_the_model and short and not objective.integrates(model, shape.kinds)
+
+    @functools.cached_property
+    def _template(self) -> Template:
+        [sampler], model, top = self.samplers, self.fits.model, pick(self.fits.solved.solution, 0)
+        assert isinstance(sampler, Cases | Clusters)
+        rows = to_host(compiled(_with_unit_weights, model, what="the rows")(sampler.rows))
+        return Template.of(model, Sample(rows, pick(self.fits.coordinates, 0)), top.x, top.covariance, self.count)
+
+    def _draw_kernel(self) -> Kernel[Any]:
         rows = self._shape.lower.size
+        if self._only_weights_vary:
+            return Kernel(
+                _weights, self.fits.model, lanes=lanes_within(2**15, rows), effort=Effort.LIGHT, what="the draws"
+            )
         cost = rows * max(family.nodes for family in self.fits.model.families)
         effort = Effort.NONE if cost <= 64 else Effort.LIGHT
         return Kernel(_draw, self.fits.model, lanes=lanes_within(8192, cost), effort=effort, what="the simulation")
@@ -221,7 +251,10 @@ class Replicates:
 
     @property
     def _is_large(self) -> bool:
-        """Python's share of the time is small where rows are dear, so those are never fused."""
+        """Fusing gains nothing where rows are dear, nor on a CPU where replicates share polynomials."""
+        long = self._shape.lower.size >= LEAST_ELEMENTS
+        if self._only_weights_vary and long and not on_accelerator():
+            return False
         large = self.total >= FUSED_REPLICATES or self.total * self._shape.lower.size >= FUSED_ROWS
         return large and objective.row_cost(self.fits.model, self._shape.kinds) == 1
 
@@ -241,6 +274,14 @@ def _replicate_shape(
 
 def _draw(model: Model, origin: Origin, index: Array) -> Rows:
     return prepare(model, origin.replicate(model, index), float)
+
+
+def _weights(model: Model, origin: Origin, index: Array) -> Array:
+    return origin.replicate(model, index).weight
+
+
+def _with_unit_weights(model: Model, rows: Data) -> Rows:
+    return prepare(model, dataclasses.replace(rows, weight=jnp.ones_like(rows.weight)), float)
 
 
 def _dearest_first(rows: Rows) -> Rows:

@@ -28,12 +28,27 @@ MAX_REPLICATES = 100_000_000
 _inside: contextvars.ContextVar[bool] = contextvars.ContextVar("inside a verb", default=False)
 
 
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """For this thread alone. A seed must give the same numbers anywhere, and NaN marks a lane that has failed."""
+    with (
+        jax.enable_x64(True),
+        jax.threefry_partitionable(True),
+        jax.numpy_dtype_promotion("standard"),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
 def eager(function: Callable[P, T]) -> Callable[P, T]:
-    """Compute in float64 whatever the caller's setting. Infinite limits are ordinary values here."""
+    """Compute in float64 whatever the caller's settings. Infinite limits are ordinary values here."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True), np.errstate(all="ignore"), attending():
+        with own_settings(), np.errstate(all="ignore"), attending():
             return function(*args, **kwargs)
 
     return wrapped

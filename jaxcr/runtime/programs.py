@@ -10,9 +10,10 @@ import jax
 import numpy as np
 
 from jaxcr.core.numerics.arrays import Indices
-from jaxcr.runtime import xla
+from jaxcr.runtime import memory, xla
+from jaxcr.runtime.eager import own_settings
 from jaxcr.runtime.progress import doing
-from jaxcr.runtime.threads import stop_if_abandoned, wait_for
+from jaxcr.runtime.threads import stop_if_abandoned, thread_count, wait_for
 from jaxcr.runtime.xla import Effort
 
 Result = TypeVar("Result")
@@ -28,10 +29,26 @@ class Program(Generic[Result]):
         self._activity = f"compiling {what}"
         self._builds: dict[object, Future[None]] = {}
         self._lock = threading.Lock()
+        self.lanes: dict[object, int] = {}  # that an accelerator was found to have room for, by the shapes of one item
 
     def __call__(self, *arguments: object) -> Result:
         self.wait(*arguments)
+        return self.run(*arguments)
+
+    def run(self, *arguments: object) -> Result:
+        """Once it has been waited for."""
         return self.jitted(*arguments)
+
+    def bytes_needed(self, *arguments: object) -> float:
+        """By XLA's own plan, for the arguments, the result and all between."""
+        self.wait(*arguments)
+        try:
+            plan = self.jitted.lower(*arguments).compile().memory_analysis()
+        except jax.errors.JaxRuntimeError as error:  # a plan too large for the device may not even compile
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            return 2 * memory.free_bytes()
+        return 0 if plan is None else plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
 
     def prepare(self, *arguments: object) -> Result | None:
         """Start compiling for arguments of these shapes.
@@ -68,7 +85,7 @@ def _signature(arguments: tuple[object, ...]) -> object:
 def _compile(lowered: jax.stages.Lowered, build: Future[None]) -> None:
     """`jit` finds the result in JAX's own cache. If compiling fails, the call itself fails again and says why."""
     try:
-        with jax.enable_x64(True):
+        with own_settings():
             lowered.compile()
     except jax.errors.JaxRuntimeError:
         pass
@@ -105,28 +122,47 @@ class Kernel(Generic[Result]):
 
     def __call__(self, shared: object, *items: object) -> Result:
         """Each of `items` is a record of arrays with an entry for each item, or is `Chosen` from one."""
-        count, batch = self._batches(items)
-        self.program.wait(shared, *(first := batch(0)))
-        results = [self.program.jitted(shared, *first)]
-        for start in range(self.lanes, count, self.lanes):
+        if self.lanes == 1 or not memory.on_accelerator():
+            return self._run(shared, items, self.lanes)
+        count, batch = self._batches(items, 1)
+        wanted = min(self.lanes, 1 << (count - 1).bit_length() + (count - 1).bit_length() % 2)  # a power of four
+        key = (_signature((shared, *batch(0))), wanted)
+
+        def bytes_for(lanes: int) -> float:
+            return self.program.bytes_needed(shared, *self._batches(items, lanes)[1](0))
+
+        def run(lanes: int) -> Result:
+            self.program.lanes[key] = lanes
+            return self._run(shared, items, lanes)
+
+        return memory.halving(
+            run, self.program.lanes.get(key) or memory.lanes_that_fit(wanted, bytes_for, thread_count())
+        )
+
+    def _run(self, shared: object, items: tuple[object, ...], lanes: int) -> Result:
+        count, batch = self._batches(items, lanes)
+        results = [self.program(shared, *batch(0))]
+        for start in range(lanes, count, lanes):
             stop_if_abandoned()
-            results.append(self.program.jitted(shared, *batch(start)))
+            results.append(self.program.run(shared, *batch(start)))
         gather = np.array if self.lanes == 1 else np.concatenate
         return jax.tree.map(lambda *parts: gather([np.asarray(part) for part in parts])[:count], *results)
 
     def prepare(self, shared: object, *items: object) -> Result | None:
-        """As `Program.prepare`. The zeros are those of one item."""
-        blank = self.program.prepare(shared, *self._batches(items)[1](0))
+        """As `Program.prepare`. The zeros are those of one item. On an accelerator the lanes are not yet known."""
+        blank = self.program.prepare(shared, *self._batches(items, 1 if memory.on_accelerator() else self.lanes)[1](0))
         return jax.tree.map(lambda leaf: leaf[None] if self.lanes == 1 else leaf[:1], blank)
 
-    def _batches(self, items: tuple[object, ...]) -> tuple[int, Callable[[int], list[object]]]:
+    def _batches(self, items: tuple[object, ...], lanes: int) -> tuple[int, Callable[[int], list[object]]]:
         """The number of items, and a function that gives the lanes from one of them on."""
         tables = [jax.tree.flatten(each.table if isinstance(each, Chosen) else each) for each in items]
         indices = [each.entries if isinstance(each, Chosen) else None for each in items]
         count = len(tables[0][0][0] if indices[0] is None else indices[0])
 
         def batch(start: int) -> list[object]:
-            places = start if self.lanes == 1 else np.minimum(start + np.arange(self.lanes), count - 1)
+            places: int | slice | np.ndarray = start if self.lanes == 1 else slice(start, start + lanes)
+            if start + lanes > count:  # the last item fills the spare lanes
+                places = np.minimum(start + np.arange(lanes), count - 1)
             entries = [places if index is None else index[places] for index in indices]
             return [
                 jax.tree.unflatten(structure, [leaf[entry] for leaf in leaves])
@@ -147,7 +183,9 @@ def _vectorised(function: Callable[..., Result], static_count: int) -> Callable[
 
 
 def lanes_within(budget: int, cost: int, most: int = 256) -> int:
-    """The largest power of two of items that fit in a budget of array elements. An accelerator's is far larger."""
-    if jax.default_backend() != "cpu":
+    """The largest power of two of items that fit in a budget of array elements. An accelerator's is far larger,
+    and is then cut down to its memory.
+    """
+    if memory.on_accelerator():
         budget, most = 64 * budget, 8 * most
     return 1 << max(min(budget // max(cost, 1), most).bit_length() - 1, 0)

@@ -31,10 +31,12 @@ class Checkpoint:
             return
         try:
             stored = json.loads(record.read_bytes())
-            differing = [name for name in wanted if stored["settings"][name] != wanted[name]]
+            differing = [
+                name for name in wanted | stored["settings"] if stored["settings"].get(name) != wanted.get(name)
+            ]
             differing += ["format version"] * (stored["version"] != _VERSION)
             old = np.array(stored["probes"], float)
-        except (ValueError, TypeError):
+        except (ValueError, TypeError, KeyError):
             raise DataError(f"{record} is damaged: name a new checkpoint folder") from None
         if not differing and not (len(old) == len(probes) and np.allclose(old, probes, 1e-9, 0, equal_nan=True)):
             differing = ["the code of a family, scheme or target"]

@@ -9,11 +9,13 @@ from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcr.core.copulas import Copula
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Family
+from jaxcr.core.version import VERSION
 from jaxcr.studies.block import Block, Job
 
 
@@ -23,11 +25,21 @@ def run_on(executor: Any, job: Job, blocks: Sequence[tuple[int, int]]) -> Iterat
         executor = executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
         raise DataError("executor must be a dask.distributed.Client or a concurrent.futures executor")
+    if getattr(executor, "_mp_context", None) is not None and executor._mp_context.get_start_method() == "fork":
+        raise DataError(
+            "forked workers hang, because JAX has threads: make the executor with "
+            "mp_context=multiprocessing.get_context('spawn')"
+        )
     packed = _pack(job)
-    futures = {executor.submit(_work, packed, *block): block for block in blocks}
+    futures = {executor.submit(_work, _versions(), packed, *block): block for block in blocks}
     try:
         for future in concurrent.futures.as_completed(futures):
             yield futures[future], Block(*future.result())
+    except (concurrent.futures.CancelledError, concurrent.futures.BrokenExecutor) as error:
+        raise ConnectionError(
+            "the executor lost its scheduler or its workers before the study was done. Start them again and rerun "
+            "it; with a checkpoint, the finished blocks are kept"
+        ) from error
     finally:
         for future in futures:
             future.cancel()
@@ -76,5 +88,14 @@ def _unpack(packed: bytes) -> Job:
     return pickle.loads(packed)
 
 
-def _work(packed: bytes, design: int, first: int) -> tuple[np.ndarray | None, ...]:
+def _versions() -> dict[str, str]:
+    return {"jaxcr": VERSION, "jax": jax.__version__}
+
+
+def _work(versions: dict[str, str], packed: bytes, design: int, first: int) -> tuple[np.ndarray | None, ...]:
+    for name, own in _versions().items():
+        if own != versions[name]:
+            raise DataError(
+                f"a worker has {name} {own}, but the study was started with {versions[name]}: install the same"
+            )
     return tuple(_unpack(packed).run(design, first))

@@ -54,3 +54,13 @@ def test_a_posterior_that_does_not_exist_is_warned_of(hybrid_exponential):
 def test_a_wrong_prior_is_refused(hybrid_exponential, prior):
     with pytest.raises(cr.DataError, match="prior"):
         cr.posterior(hybrid_exponential, prior)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
+def test_arviz_reads_the_chains_apart(hybrid_exponential):
+    import arviz
+
+    found = cr.posterior(hybrid_exponential, method="nuts")
+    dataset = arviz.convert_to_dataset(found.by_chain)
+    assert dict(dataset.sizes) == {"chain": 4, "draw": 1000}
+    assert float(arviz.rhat(dataset, method="split")["1.rate"]) == pytest.approx(found.rhat["1.rate"], abs=0.002)

@@ -11,7 +11,7 @@ from jaxcr.core.numerics.expansion import Mode, expand
 from jaxcr.fitting import batches, estimation
 from jaxcr.resampling import replicates
 from jaxcr.runtime.eager import eager
-from tests.helpers import TRUTH, WEIBULL, field_table, made_up, many
+from tests.helpers import TRUTH, WEIBULL, field_table, made_up, many, values
 
 S = cr.schemes
 SEPARATE = {"1.shape": 1.0, "1.scale": 3.0, "2.shape": 3.0, "2.scale": 3.0}
@@ -116,3 +116,21 @@ def test_fused_limits_equal_stepped_ones(monkeypatch):
     stepped = table()
     monkeypatch.setattr(batches, "FUSED_SAMPLES", 1)
     pd.testing.assert_frame_equal(table(), stepped, rtol=1e-8)
+
+
+def test_scouting_on_a_few_rows_ends_at_the_maximum_of_all(monkeypatch):
+    table = field_table(0, 900)
+    data = cr.read(table | {"cause": np.where((table["cause"] > 0) & (np.arange(900) % 5 == 0), "?", table["cause"])})
+    usual = cr.fit(data)
+    monkeypatch.setattr("jaxcr.fitting.scouting.LONG", 500)
+    monkeypatch.setattr("jaxcr.fitting.scouting._KEPT", 200)
+    np.testing.assert_allclose(values(cr.fit(data).params), values(usual.params), rtol=1e-8)
+
+
+@pytest.mark.parametrize("options", [{"model": "lognormal"}, {"model": "loglogistic", "formula": "age"}])
+def test_replicates_that_start_from_polynomials_equal_those_that_do_not(options):
+    fit = cr.fit(cr.read(field_table(0)), **options)
+    quick, plain = cr.bootstrap(fit, 1000), cr.bootstrap(fit, 300)
+    for name, error in fit.se.items():
+        np.testing.assert_allclose(quick.estimates[name][:300], plain.estimates[name], atol=1e-6 * error, rtol=0)
+        np.testing.assert_allclose(quick.se[name][:300], plain.se[name], rtol=1e-4)

@@ -1,5 +1,6 @@
 import io
 
+import jax
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -211,3 +212,17 @@ def test_the_data_sets_are_the_example_files():
     files = sorted((ROOT / "jaxcr" / "data").glob("*.csv"))
     assert len(files) == 9
     assert all(file.read_bytes() == (ROOT / "examples" / "data" / file.name).read_bytes() for file in files)
+
+
+@pytest.mark.parametrize("last", ["7.5,b,1", "7.5,b", "# the end", '"7.5",b,1', "7.5, b,1", ",,"])
+def test_a_long_plain_file_is_read_as_it_would_be_line_by_line(last, monkeypatch):
+    def outcome():
+        text = "\r\n".join(
+            ["time,cause,x", *(f"{row + 1},{'ab?0'[row % 4]},{row % 7}" for row in range(600)), last, ""]
+        )
+        data = cr.read(io.StringIO(text, newline=""))
+        return [*jax.tree.leaves(data), data.source.numbers, data.causes]
+
+    usual = outcome()
+    monkeypatch.setattr("jaxcr.io.plain._LONG", 100)
+    np.testing.assert_equal(outcome(), usual)

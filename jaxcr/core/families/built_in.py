@@ -10,9 +10,9 @@ from jaxcr.core.families.flexible import piecewise, spline
 from jaxcr.core.families.record import Family, Params, log_of, time_power
 from jaxcr.core.links import positive, real
 from jaxcr.core.numerics.arrays import Array
-from jaxcr.core.numerics.elementary import Time, softplus
+from jaxcr.core.numerics.elementary import Time
 from jaxcr.core.numerics.log_gamma import log_gamma_hazards
-from jaxcr.core.numerics.special import gamma_hazards, normal_hazards
+from jaxcr.core.numerics.special import gamma_hazards, logistic, normal_hazards
 
 _SCALE = {"scale": time_power(positive, 1)}
 _RATE = {"rate": time_power(positive, -1)}
@@ -78,14 +78,14 @@ weibull_rate = Family(
 
 
 def _logistic_log_hazard(t: Time, p: Params, shape: str) -> Array:
-    return log_of(p, shape) - t.log - softplus(-_power(t, p, shape))
+    return log_of(p, shape) - t.log + logistic(_power(t, p, shape)).log_hazard
 
 
 burr12 = Family(
     name="burr12",
     links={"c": positive, "k": positive, "scale": positive},
     formula="H(t) = k log(1 + (t/scale)^c)",
-    cumulative=lambda t, p: p["k"] * softplus(_power(t, p, "c")),
+    cumulative=lambda t, p: p["k"] * logistic(_power(t, p, "c")).cumulative,
     log_hazard=lambda t, p: log_of(p, "k") + _logistic_log_hazard(t, p, "c"),
     inverse=lambda log, p: log_of(p, "scale") + _log_expm1(log - log_of(p, "k")) / p["c"],
     start=lambda time, level, slope: {"c": jnp.log(1.5 * slope), "k": level + 0.4, "scale": time},
@@ -103,7 +103,7 @@ loglogistic = Family(
     name="loglogistic",
     links={"shape": positive, "scale": positive},
     formula="H(t) = log(1 + (t/scale)^shape)",
-    cumulative=lambda t, p: softplus(_power(t, p, "shape")),
+    cumulative=lambda t, p: logistic(_power(t, p, "shape")).cumulative,
     log_hazard=lambda t, p: _logistic_log_hazard(t, p, "shape"),
     inverse=lambda log, p: log_of(p, "scale") + _log_expm1(log) / p["shape"],
     start=lambda time, level, slope: {"shape": jnp.log(slope), "scale": time - level / slope},

@@ -95,6 +95,17 @@ def overwrite(tree: Tree, index: object, parts: Tree) -> None:
         leaf[index] = part
 
 
+def lanes_last(tree: Tree) -> Tree:
+    """The same arrays with the lanes adjacent in memory, where NumPy's sums over short axes are ten times quicker."""
+    return jax.tree.map(
+        lambda leaf: np.asfortranarray(leaf) if isinstance(leaf, np.ndarray) and leaf.ndim > 1 else leaf, tree
+    )
+
+
+def _some_lanes(tree: Tree, lanes: Indices) -> Tree:
+    return jax.tree.map(lambda leaf: leaf.T.take(lanes, axis=-1).T, tree)
+
+
 def iterate(going: Callable[[Tree], Flag], advance: Callable[[Tree, Lanes], Tree], state: Tree, lanes: Lanes) -> Tree:
     """Advance a search while it is going: the one place where the two drivers differ.
 
@@ -103,14 +114,28 @@ def iterate(going: Callable[[Tree], Flag], advance: Callable[[Tree, Lanes], Tree
     """
     if lanes is None:
         return lax.while_loop(going, lambda state: advance(state, None), state)
-    places = np.arange(len(lanes))
+    state, places = lanes_last(state), np.arange(len(lanes))
     finished, finished_places = [], []
     while (unfinished := np.asarray(going(state))).any():
         if not unfinished.all():
-            finished.append(pick(state, ~unfinished))
+            finished.append(_some_lanes(state, np.flatnonzero(~unfinished)))
             finished_places.append(places[~unfinished])
-            state, places = pick(state, unfinished), places[unfinished]
+            state, places = _some_lanes(state, np.flatnonzero(unfinished)), places[unfinished]
         state = advance(state, lanes[places])
     if not finished:
         return state
-    return pick(join([*finished, state]), np.argsort(np.concatenate([*finished_places, places])))
+    return _some_lanes(join([*finished, state]), np.argsort(np.concatenate([*finished_places, places])))
+
+
+def copies(tree: Tree, count: int) -> Tree:
+    """A batch of so many, which take no room of their own."""
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
+
+
+def product(first: Array, second: Array) -> Array:
+    """first @ second. Unless told otherwise, a GPU would round float32 factors to three digits."""
+    return (
+        first @ second
+        if namespace(first) is namespace(second) is np
+        else jnp.matmul(first, second, precision="highest")
+    )

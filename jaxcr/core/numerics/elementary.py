@@ -77,12 +77,6 @@ def safe_log(value: Array) -> Array:
     return jnp.where(none, LOG_ZERO, fast.log(jnp.where(none, 1.0, value)))
 
 
-def softplus(x: Array) -> Array:
-    """log(1 + exp(x)), with derivatives that keep their relative accuracy in both tails."""
-    above = x > 0
-    return jnp.where(above, x, 0.0) + jnp.log1p(jnp.exp(jnp.where(above, -x, x)))
-
-
 @functools.cache
 def gauss_legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on (0, 1)."""

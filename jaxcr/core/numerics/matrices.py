@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxcr.core.numerics.arrays import Matrix, Scalar, diagonal, namespace, outer
+from jaxcr.core.numerics.arrays import Matrix, Scalar, diagonal, namespace, outer, product
 
 _LARGEST_SUMMED = 16  # up to this order, products are quicker as sums than as a batched matrix product
 
@@ -47,6 +47,6 @@ def invert(matrix: Matrix) -> Inverse:
 def sandwich(bread: Matrix, filling: Matrix) -> Matrix:
     """bread @ filling @ bread.T"""
     if namespace(bread) is np or bread.shape[-1] > _LARGEST_SUMMED:
-        return bread @ filling @ bread.swapaxes(-1, -2)
+        return product(product(bread, filling), bread.swapaxes(-1, -2))
     half = (bread[:, :, None] * filling[None, :, :]).sum(axis=1)
     return (half[:, None, :] * bread[None, :, :]).sum(axis=2)

@@ -1,4 +1,4 @@
-"""Normal and gamma tails whose logarithms, and their derivatives, stay right far out."""
+"""Normal, gamma and logistic tails whose logarithms, and their derivatives, stay right far out."""
 
 import functools
 import math
@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxcr.core.numerics import fast
-from jaxcr.core.numerics.arrays import Array
+from jaxcr.core.numerics.arrays import Array, product
 from jaxcr.core.numerics.elementary import Time, gauss_legendre
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -127,8 +127,37 @@ def _tail_end(a: Array, x: Array, upper: Array) -> Array:
 def _log_rising_factorials(a: Array, count: int) -> Array:
     """log a, log a (a + 1), and so on, along a new last axis."""
     logs = jnp.log(a[..., None] + _along_last_axis(np.arange(count), a))
-    return logs @ np.triu(np.ones((count, count), a.dtype))
+    return product(logs, np.triu(np.ones((count, count), a.dtype)))
 
 
 def _along_last_axis(constants: np.ndarray, like: Array) -> np.ndarray:
     return constants.astype(like.dtype).reshape((1,) * like.ndim + (-1,))
+
+
+class Logistic(NamedTuple):
+    """Of the standard logistic law. Each keeps its relative accuracy in both tails, and so do their derivatives."""
+
+    cumulative: Array  # log(1 + exp(z))
+    log_hazard: Array
+    failed: Array
+    alive: Array
+
+
+@jax.custom_jvp
+def logistic(z: Array) -> Logistic:
+    small, above = jnp.exp(-jnp.abs(z)), z > 0
+    log, larger = jnp.log1p(small), 1 / (1 + small)
+    smaller = small * larger
+    return Logistic(
+        jnp.maximum(z, 0) + log,
+        jnp.minimum(z, 0) - log,
+        jnp.where(above, larger, smaller),
+        jnp.where(above, smaller, larger),
+    )
+
+
+@logistic.defjvp
+def _logistic_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Logistic, Logistic]:
+    law, (change,) = logistic(*primals), tangents
+    density = law.failed * law.alive * change
+    return law, Logistic(law.failed * change, law.alive * change, density, -density)

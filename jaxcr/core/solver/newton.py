@@ -18,6 +18,7 @@ from jaxcr.core.numerics.arrays import (
     diagonal_matrix,
     dot,
     iterate,
+    lanes_last,
     lanes_of,
     namespace,
     times,
@@ -96,6 +97,7 @@ def ascend(
     origin: Vector | None = None,
     height_only: float | None = None,
     extra: Expansion | Scalar | None = None,
+    covariance: Matrix | None = None,
 ) -> Optimum:
     """Maximise, from the expansions that `expand` gives.
 
@@ -103,6 +105,7 @@ def ascend(
     origin: where the search began, if `start` is part of the way.
     height_only: stop once less than this can be gained, even if the supremum is not attained.
     extra: any value with the shape of the expansions' own.
+    covariance: that of an approximation whose maximum is `start`. One step can then show that it is the true one.
     """
     xp, least_radius = namespace(start), _tolerances(start.dtype).radius
 
@@ -111,13 +114,13 @@ def ascend(
         return ~state.done & ~stuck & (state.taken < steps)
 
     def advance(state: _State, lanes: Lanes) -> _State:
-        return _step(state, expand(state.trial, lanes), height_only)
+        return _step(state, lanes_last(expand(state.trial, lanes)), height_only)
 
     blank = minus_infinity(start)._replace(extra=extra)
     zero, none, no = (xp.zeros(start.shape[:-1], dtype) for dtype in (start.dtype, np.int32, bool))
     first = _State(
         best=blank,
-        covariance=blank.information,
+        covariance=blank.information if covariance is None else covariance,
         step=blank.gradient,
         trial=start,
         radius=zero + _FIRST_RADIUS,

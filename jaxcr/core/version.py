@@ -1,0 +1,3 @@
+"""The version of jaxcr."""
+
+VERSION = "0.2.0"

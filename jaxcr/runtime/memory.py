@@ -1,0 +1,44 @@
+"""How many lanes an accelerator has room for: by what the compiled program needs, and by what the device has free."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+
+Result = TypeVar("Result")
+
+_SHARE = 0.5  # of the free memory; the rest is for fragmentation, and for whatever else uses the device
+_ASSUMED = 4 * 2**30  # bytes, if the device does not say
+
+
+def on_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def free_bytes() -> float:
+    """On the fullest device."""
+    found = [device.memory_stats() or {} for device in jax.local_devices()]
+    return min(each.get("bytes_limit", _ASSUMED) - each.get("bytes_in_use", 0) for each in found)
+
+
+def lanes_that_fit(wanted: int, bytes_for: Callable[[int], float], at_once: int) -> int:
+    """At most `wanted`, if so many batches run at once. `bytes_for` compiles for a number of lanes, and measures."""
+    room, lanes = _SHARE * free_bytes() / at_once, wanted
+    while lanes > 1 and (needed := bytes_for(lanes)) > room:
+        lanes = max(min(int(lanes * room / needed), lanes // 2), 1)
+    return lanes
+
+
+def halving(run: Callable[[int], Result], lanes: int) -> Result:
+    """run(lanes), with half as many each time that memory runs out. No result depends on the lanes."""
+    while True:
+        try:
+            return run(lanes)
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            if lanes == 1:
+                raise MemoryError(
+                    "one replicate does not fit in the device's memory: use the CPU, or fewer rows"
+                ) from error
+        lanes //= 2
