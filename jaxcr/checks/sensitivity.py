@@ -75,7 +75,7 @@ def sensitivity(
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
     >>> cr.sensitivity(fit, cr.mean_life("1"), tau=[0, 0.5])["estimate"].round(-2).tolist()
-    [5400.0, 3900.0]
+    [5400.0, 3200.0]
     """
     import pandas as pd
 

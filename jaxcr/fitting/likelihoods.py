@@ -188,6 +188,9 @@ def _layout(model: Model, rows: Rows, many: bool) -> Layout:
     mode = Mode.FORWARD if parameters <= 5 else Mode.REVERSE
     if many and (lanes := lanes_within(_BATCH_ELEMENTS, count * cost)) > 1:
         return Layout(mode, None, lanes, Effort.LIGHT)
+    if count > _FEW_ROWS and not many and len(model.causes) > 1 and cost == 1:
+        # Unrolled over several causes, it would take seconds more to compile and save a fifth of a few passes.
+        return Layout(Mode.FORWARD if parameters <= 6 else Mode.REVERSE, 256, 1, Effort.LIGHT)
     if count > _FEW_ROWS:
         return Layout(Mode.UNROLLED, None, 1, Effort.LONG)
     if many:

@@ -16,7 +16,7 @@ _SAME_POINT = 1e-3
 def scouts(likelihoods: Likelihoods, count: int) -> Likelihoods:
     """So many copies of one sample's thinned likelihood."""
     rows, coordinates = pick(likelihoods.samples, 0)
-    return Likelihoods(likelihoods.model, copies(Sample(_thinned(rows), coordinates), count), many=True)
+    return Likelihoods(likelihoods.model, copies(Sample(_thinned(rows), coordinates), count))
 
 
 def promising(scouting: Likelihoods, starts: Starts) -> Starts | None:
@@ -41,7 +41,7 @@ def _thinned(rows: Rows) -> Rows:
         kind = (2 * kind + member) % 1021  # beyond a few causes, kinds may share a number
     kind = np.where(weight > 0, kind, -1)
     kinds = np.flatnonzero(np.bincount(kind + 1)[1:])
-    chosen, factors, quota = [], [], _KEPT // len(kinds)
+    chosen, factors, quota = list[np.ndarray](), list[np.ndarray](), _KEPT // len(kinds)
     for each in kinds:
         own = np.flatnonzero(kind == each)
         if len(own) <= quota:

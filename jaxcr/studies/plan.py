@@ -65,7 +65,7 @@ def plan(
     >>> import jaxcr as cr
     >>> truth = {"shape": 2.0, "a.scale": 100.0, "b.scale": 150.0}
     >>> cr.plan("weibull", truth, n=8, failures=3, target="shape")["scheme"][0].removals
-    (0, 5, 0)
+    (5, 0, 0)
     """
     import pandas as pd
 

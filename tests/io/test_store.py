@@ -40,7 +40,7 @@ def test_a_users_family_is_asked_for_and_checked(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "upgrade"),
+        ('"version": 1', '"version": 3', "upgrade"),
         ("159.0", "15.0", "does not reproduce"),
         ('"Hybrid"', '"os.system"', "damaged"),
         ("[null, null]", """["I(open('made', 'w'))", null]""", "cannot use"),
