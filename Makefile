@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint docs bench
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxcr fit examples/data/appliance.csv --bootstrap 1999 --interval wald --interval percentile
@@ -19,6 +19,9 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict --quiet
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m bench

@@ -44,6 +44,22 @@ def test_every_public_function_and_class_has_an_example():
     assert [each.__name__ for each in documented if not re.search(">>>|The example of", each.__doc__)] == []
 
 
+def test_every_public_function_names_its_arguments():
+    public = [getattr(module, name) for module in (cr, cr.schemes, cr.plot, cr.datasets) for name in module.__all__]
+    unnamed = [
+        f"{each.__name__}({name})"
+        for each in public
+        if inspect.isfunction(each) or each is cr.Model
+        for name, parameter in inspect.signature(each).parameters.items()
+        if parameter.kind is not parameter.VAR_KEYWORD and not re.search(rf"\b{name}\b", each.__doc__)
+    ]
+    assert unnamed == []
+
+
+def words_and_numbers(text):
+    return [float(word) if re.fullmatch(r"-?\d+(\.\d+)?(e[-+]\d+)?", word) else word for word in text.split()]
+
+
 PAGES = [
     page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
 ]
@@ -53,11 +69,16 @@ PAGES = [
 def test_the_manuals_code_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    exec(compile(code, page.name, "exec"), {"__name__": "manual"})
-    printed = capsys.readouterr().out
-    assert printed
-    assert all(claim in printed for claim in re.findall(r"  # prints (.*)", code))
+    names, anything = {"__name__": "manual"}, False
+    for code, shown in re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text(), re.DOTALL):
+        exec(compile(code, page.name, "exec"), names)
+        printed = capsys.readouterr().out
+        anything |= bool(printed)
+        assert all(claim in printed for claim in re.findall(r"  # prints (.*)", code))
+        if shown:
+            assert words_and_numbers(printed) == pytest.approx(words_and_numbers(shown), rel=2e-3)
+    plt.close("all")
+    assert anything
 
 
 def test_a_new_family_from_definition_to_intervals():

@@ -82,12 +82,14 @@ def posterior(
 ) -> Posterior:
     """The posterior of a fitted model. A parameter with no prior is flat on its link scale.
 
+    fit: gives the model, the data and the sampler's start.
     prior: by parameter, (shape, rate) for a gamma prior, or a JAX log density on the natural scale; or
         one JAX log density of the whole parameter dict. A gamma prior on a rate is an inverse gamma
         prior on its mean life, and the default is its limit (0, 0).
     method: "conjugate", the default when only rates are free and their priors are gamma; else "nuts",
         which needs the extra `bayes` and warns of a high R-hat or of divergences.
     draws: in all; 100,000 conjugate ones or 4,000 from NUTS by default.
+    seed, chains: of the draws. Only NUTS has chains.
 
     >>> import jaxcr as cr
     >>> posteriors = cr.posterior(cr.fit(cr.datasets.hoel_hybrid(), "exponential"))

@@ -72,6 +72,8 @@ def compare(
     With `masking="by-cause"`, each model is fitted with equal masking too. The chances of masking are then counted
     in every row's parameters and log-likelihood.
 
+    formula, effect, ancillary, copula, tau: as in `Model`.
+
     >>> import jaxcr as cr
     >>> cr.compare(cr.datasets.appliance(), ["exponential", "weibull"]).table.index.tolist()
     ['weibull', 'exponential']

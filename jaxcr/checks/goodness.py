@@ -28,6 +28,7 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
     For other data, such as inspections, it is the largest gap between the share of units seen to have failed by
     some time and the share expected. Its p-value is then a large-sample one.
 
+    fit: as made by `fit`.
     replicates, seed: of the simulation.
 
     >>> import jaxcr as cr

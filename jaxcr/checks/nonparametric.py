@@ -127,9 +127,11 @@ def aalen_johansen(
     bounds and all the curves add up to one minus the Kaplan-Meier estimate. `pooled` gives that sum, as
     the cause "any". At a tie, failures come before censoring. After the last time a curve stays level.
 
+    data: exact and right-censored times, with or without late entry.
     times: at which to give the curves; by default, those of the failures.
     by: a covariate, or several, for the curves of each group.
     given: for units that reach this age. If all enter late, choose one at which enough are at risk.
+    level: the chance that the limits are meant to cover.
 
     >>> import jaxcr as cr
     >>> data = cr.read({"time": [1, 2, 3, 4], "cause": ["a", 0, "b", "a"]})

@@ -143,6 +143,7 @@ def turnbull(
 
     If every unit is right-truncated, the curves are for units that fail by the last time of truncation.
 
+    data: with any kinds of window.
     times, pooled, by, given: as in `aalen_johansen`.
 
     >>> import jaxcr as cr

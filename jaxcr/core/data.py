@@ -69,6 +69,9 @@ class Data:
     `candidates` is rows by `causes`. `covariates` maps names to columns; a text column holds codes
     into its `levels`, with -1 for a missing value. `dataclasses.replace` works on traced values.
 
+    scheme, removed: the experiment, if known; the survivors withdrawn at each row.
+    sampling, cluster, truncated_at: by row, where the data have them. `read` makes the other fields.
+
     >>> import jaxcr as cr
     >>> data = cr.read({"time": [2, 5], "cause": ["a", 0]})
     >>> data.lower.tolist(), data.upper.tolist(), data.causes

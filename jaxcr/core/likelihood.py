@@ -54,6 +54,10 @@ def loglik(model: Model, params: Params, data: Data) -> Array:
     minus log S(entry), or log(S(entry) - S(r)) if it is truncated at r, times its weight. A parameter may be an array
     with one value for each row.
 
+    model: a `Model`.
+    params: a value for each of `model.names`, by name.
+    data: as made by `read` or `simulate`.
+
     >>> import jaxcr as cr
     >>> data = cr.read({"time": [1.0, 3.0], "cause": ["a", 0]})
     >>> float(cr.loglik(cr.Model("exponential", ["a"]), {"a.rate": 1.0}, data))
@@ -78,6 +82,8 @@ def _loglik(model: Model, free: Params, data: Data) -> Array:
 def score(model: Model, params: Params, data: Data) -> dict[str, Array]:
     """The gradient of `loglik` in the free parameters, as a dict like `params`.
 
+    model, params, data: as in `loglik`.
+
     >>> import jaxcr as cr
     >>> model, data = cr.Model("exponential", ["a"]), cr.read({"time": [1.0, 3.0], "cause": ["a", 0]})
     >>> float(cr.score(model, {"a.rate": 0.5}, data)["a.rate"])  # failures / rate - total time
@@ -89,6 +95,8 @@ def score(model: Model, params: Params, data: Data) -> dict[str, Array]:
 
 def information(model: Model, params: Params, data: Data) -> Array:
     """The observed information, minus the Hessian of `loglik`, in the order of `model.names`.
+
+    model, params, data: as in `loglik`.
 
     >>> import jaxcr as cr
     >>> model, data = cr.Model("exponential", ["a"]), cr.read({"time": [1.0, 3.0], "cause": ["a", 0]})

@@ -63,6 +63,9 @@ def mle(model: Model, data: Data, start: Params | None = None) -> Estimate:
     Nothing is raised for bad luck: read `status`. Derivatives in the data follow from the implicit
     function theorem, so they cost one linear solve and do not depend on the solver's path.
 
+    model, data: as in `loglik`.
+    start: starting values by name; by default they come from the data.
+
     >>> import jaxcr as cr
     >>> data = cr.read({"time": [1.0, 3.0], "cause": ["a", 0]})
     >>> round(float(cr.mle(cr.Model("exponential", ["a"]), data).params["a.rate"]), 4)

@@ -46,6 +46,7 @@ class Model:
     ('shape', '1.scale', '2.scale')
 
     family: a name, a `Family`, or a dict of them by cause.
+    causes: their labels.
     shared: parameters, or covariate columns, with one value for all the causes that have them.
     fixed: known values; {"c": 1} holds c for every cause and {"1.c": 1} for one.
     formula: covariates, for all causes or as a dict by cause. The pure functions read a plain sum

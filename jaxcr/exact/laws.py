@@ -138,6 +138,8 @@ def exact_law(model: Model, params: Params, scheme: Scheme, cause: Label, *, of:
     The model must be H_k = rate_k G(t) with G known, and mean life is on the scale of G. The scheme may
     be complete, Type-I, Type-II, hybrid or progressive; `Masked(..., count=)` if it has no time limit.
 
+    params: the true rates, by name.
+
     >>> import jaxcr as cr
     >>> scheme = cr.schemes.Masked(cr.schemes.Complete(10), count=1)
     >>> law = cr.exact_law(cr.Model("exponential", [1, 2]), {"1.rate": 1, "2.rate": 0.5}, scheme, 1)

@@ -22,6 +22,8 @@ def unbiased_rates(fit: Fit) -> "pd.DataFrame":
 
     It is (D - 1) / D times the MLE, and is unbiased only if the number of failures D is fixed in advance.
 
+    fit: of a model in which only rates are free.
+
     >>> import jaxcr as cr
     >>> data = cr.read({"time": [1, 2, 3, 4], "cause": ["a", "a", "a", "b"]}, scheme=cr.schemes.Complete(4))
     >>> cr.unbiased_rates(cr.fit(data, "exponential")).iloc[:, 0].round(3).tolist()

@@ -62,6 +62,8 @@ def attribution(fit: Fit) -> "pd.DataFrame":
 
     Rows are labelled with their line or row in the source and their time; columns are the causes.
 
+    fit: as made by `fit`.
+
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
     >>> cr.attribution(fit).round(3).values[0]  # 17 and 16 of the 33 known causes

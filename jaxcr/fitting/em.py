@@ -35,6 +35,7 @@ def em(data: Data, model: ModelSpec = "weibull", *, steps: int = 2000, **options
     completed data are fitted (M). Censored units, with or without an eventual cause, stay as they are.
     `options` are `fit`'s `shared`, `fixed`, `formula` and `effect`.
 
+    data, model: as in `fit`.
     steps: the most iterations to allow.
 
     >>> import jaxcr as cr

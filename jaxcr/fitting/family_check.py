@@ -32,6 +32,8 @@ def check_family(
     the family declares agrees with H. By default it looks at three sets of parameters near 1, and at
     times from 0.001 to 20. `fit` runs it on your family at the estimate, and `study` at the truth.
 
+    params, times: one set of parameters by name, and the times, to look at instead.
+
     >>> import jaxcr as cr
     >>> cr.check_family(cr.family(rate=cr.positive)(lambda t, rate: 1 + rate * t))[0][:13]
     'H(0) is not 0'

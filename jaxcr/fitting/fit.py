@@ -47,6 +47,10 @@ def fit(
     `model` is a family's name, a family, a dict of them by cause, or a `Model`, where the options
     that describe it are explained. Starting values come from the data; `start` replaces some or all of them.
 
+    data: as made by `read` or `simulate`.
+    shared, fixed: the parameters that the causes have in common; values to hold, by name.
+    formula, effect, ancillary: covariates; whether they act on "time" or the "hazard"; covariates on other parameters.
+    copula, tau, masking: dependence between the causes, and Kendall's tau to hold; "by-cause" masking.
     lacking: "keep" gives a cause with no failures its limit, a rate of 0 or an infinite scale, in place of a
         `FitError`. Its bound is then a "profile" or "exact" interval, or a posterior under a proper prior.
 

@@ -51,6 +51,8 @@ def interval(
         Bootstrap  percentile, studentized, studentized-natural, basic, bca, calibrated
         Posterior  credible, hpd; the estimate is then the posterior mean
 
+    targets: by default every parameter.
+    level: the chance that the limits are meant to cover.
     lacking: "drop" leaves out the replicates that lack a cause, as the papers do. The calibrated
         interval always keeps them. Any replicates that a method cannot use are counted in a warning.
 

@@ -59,6 +59,7 @@ def read(
     raises `DataError`, and one that an unused column could overturn gives an `InferenceWarning`. Each names the
     keyword that settles it. `docs/data.md` has the details.
 
+    source: the path or the table.
     time, cause, status, time_upper, entry, count, removed: a column's name, or False for none.
     candidates: one true-or-false column for each cause, instead of a cause column.
     censored, unknown: the value, or values, that mean so in the status or cause column.

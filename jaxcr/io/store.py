@@ -33,6 +33,8 @@ _OPTIONAL = {"truncated_at": float, "sampling": float, "cluster": int, "reported
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write the fit as versioned JSON. The file appears whole or not at all.
 
+    fit, path: any fit, and where to keep it. A file already there is replaced.
+
     >>> import pathlib, tempfile, jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -117,6 +119,8 @@ def load(
 
     The likelihood is evaluated once, at the saved estimate. That must be a maximum of the saved height, so a
     changed file or family is noticed.
+
+    path: a file that `save` wrote.
 
     >>> import pathlib, tempfile, jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")

@@ -57,6 +57,7 @@ def forecast(
         (the present age; 0 by default), `count`, and `delay` (the time until a shipment goes into service).
     plug_in: take the estimates as known, which gives limits that are too narrow. It is here for comparison.
     seed: of the draws.
+    level: the chance that the limits are meant to cover.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.hoel_hybrid(), "exponential")

@@ -42,6 +42,7 @@ def predict(
     quantity: "incidence", for each cause; or "survival", whose cause is "any".
     given: the age that the units have reached: a number, one for each unit, or the name of a column. By an earlier
         age such a unit has no chance of having failed.
+    level: the chance that the limits are meant to cover.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.hoel_hybrid(), "exponential")

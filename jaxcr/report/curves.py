@@ -178,7 +178,9 @@ def survival(
     by: str | None = None,
     method: str | None = None,
 ) -> "Axes":
-    """Survival from all causes, over the Kaplan-Meier or Turnbull steps. The arguments are those of `incidence`.
+    """Survival from all causes, over the Kaplan-Meier or Turnbull steps.
+
+    fit, ax, at, by, level, method, until: as in `incidence`.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
@@ -212,7 +214,7 @@ def hazard(
 ) -> "Axes":
     """Each cause's hazard or, under a copula, that of its margin.
 
-    The arguments are those of `incidence`, but a method that has no bands draws no limits.
+    fit, ax, at, by, level, method, until: as in `incidence`, but a method that has no bands draws no limits.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
@@ -246,7 +248,9 @@ def probability(
 
     Points are the middles of the Kaplan-Meier or Turnbull steps. With covariates that act on time, each unit's
     time is first carried to `at`. If units enter late, the points start from the fitted chance of having failed
-    before enough were at risk. The other arguments are those of `hazard`.
+    before enough were at risk.
+
+    fit, ax, level, method: as in `hazard`.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")

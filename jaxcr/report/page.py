@@ -48,6 +48,7 @@ def write_report(
 ) -> None:
     """Write one page: the findings, then the data, the model and its assumptions, estimates, checks and plots.
 
+    source, path: a fit, a bootstrap or a posterior; the HTML file to write.
     method: for every interval on the page. By default it is the one that the manual recommends for these data, and
         a fit is resampled if that needs it.
     targets, level: as in `interval`. The targets are those of the table of estimates.

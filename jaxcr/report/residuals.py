@@ -27,6 +27,7 @@ _BINS = 10
 def residuals(fit: Source, ax: "Axes | None" = None, *, against: str | None = None) -> "Axes":
     """Cox-Snell residuals, whose cumulative hazard follows the diagonal if the model is right.
 
+    fit: a fit, or a bootstrap or a posterior of one.
     ax: matplotlib axes to draw on; by default new ones.
     against: a covariate, in the model or not. Each cause's mean martingale residual, the failures seen less those
         expected, is then shown for each of its levels or tenths, with two standard errors either side.

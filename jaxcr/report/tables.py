@@ -60,6 +60,8 @@ def check_table_path(path: str | os.PathLike[str]) -> None:
 def write_table(table: "pd.DataFrame | Study | Comparison", path: str | os.PathLike[str]) -> None:
     """Write any of our tables, or a study's or a comparison's, to a .csv, .md or .tex file.
 
+    table, path: what to write, and where. The path's ending chooses the format.
+
     >>> import pathlib, tempfile, jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
     >>> with tempfile.TemporaryDirectory() as folder:

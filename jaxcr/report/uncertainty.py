@@ -34,6 +34,7 @@ def _one(fit: Fit, target: Targets) -> Estimand:
 def profile(fit: Source, target: Targets = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """The profile log-likelihood of a target, by default the first parameter, beside Wald's parabola.
 
+    fit: a fit, or a bootstrap or a posterior of one.
     ax: matplotlib axes to draw on; by default new ones.
     level: marked by a line, which crosses the curve at the profile limits.
 
@@ -67,6 +68,7 @@ def profile(fit: Source, target: Targets = None, ax: "Axes | None" = None, *, le
 def bootstrap(boot: Bootstrap, target: Targets = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """The replicates of a target, with its estimate and percentile limits. The title counts any not shown.
 
+    boot, target, level: as the source, one target and the level of `interval`. The default is the first parameter.
     ax: matplotlib axes to draw on; by default new ones.
 
     >>> import jaxcr as cr
@@ -94,6 +96,7 @@ def bootstrap(boot: Bootstrap, target: Targets = None, ax: "Axes | None" = None,
 def coverage(study: Study, ax: "Axes | None" = None) -> "Axes":
     """Each method's coverage, with two Monte Carlo errors either side, against the nominal level.
 
+    study: as made by `cr.study`.
     ax: matplotlib axes to draw on; by default new ones.
 
     >>> import jaxcr as cr
@@ -126,6 +129,7 @@ def coverage(study: Study, ax: "Axes | None" = None) -> "Axes":
 def sensitivity(table: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
     """Each target of `cr.sensitivity`, with its limits, against the assumption that is varied.
 
+    table: as made by `cr.sensitivity`.
     ax: matplotlib axes to draw on; by default new ones.
 
     >>> import jaxcr as cr
@@ -153,6 +157,7 @@ def sensitivity(table: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
 def forecast(table: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
     """The expected further failures of `cr.forecast`, by cause and in all, with their prediction limits.
 
+    table: as made by `cr.forecast`.
     ax: matplotlib axes to draw on; by default new ones.
 
     >>> import jaxcr as cr

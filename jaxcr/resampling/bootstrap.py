@@ -88,6 +88,7 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit `replicates` new data sets. A seed gives the same ones on any number of threads or devices.
 
+    fit: as made by `fit`.
     kind: "parametric", the default with a scheme, runs the whole experiment again under the fitted
         model. Without a scheme it keeps each unit's entry and covariates, and estimates the masking
         and each group's censoring from the data. "cases", the default without a scheme, resamples the units,

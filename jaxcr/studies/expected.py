@@ -48,6 +48,7 @@ def expected_information(
     It is exact for the schemes that stop at a time or a failure or withdraw at failures: alone, in groups, or with
     a share of the causes hidden. For any other it is the observed information, averaged over simulations.
 
+    model, scheme: a `Model`, and the experiment.
     params: the true values, by name.
     replicates, seed: of any simulation. The relative error falls as one over the root of `replicates`.
     covariates: as in `study`.

@@ -94,6 +94,8 @@ def study(
     linex: constants c of the loss exp(c d) - c d - 1, under which to judge the Bayes estimates too.
     executor: a `dask.distributed.Client`. The table is the same with or without one.
     checkpoint: a folder for finished blocks. Run the same study again to resume it.
+    targets, level: as in `interval`.
+    seed: of all the samples and their replicates.
 
     >>> import jaxcr as cr
     >>> model = cr.Model("exponential", ["a"])

@@ -65,6 +65,8 @@ class TypeII(Scheme):
 class Hybrid(Scheme):
     """Test `n` units until `failures` have failed or `limit` is reached: the "first" or the "last".
 
+    stop: "first" stops at whichever comes first, and "last" waits for both.
+
     >>> import jaxcr as cr
     >>> cr.schemes.Hybrid(60, 50, 600)
     Hybrid(n=60, failures=50, limit=600.0, stop='first')

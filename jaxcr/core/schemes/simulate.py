@@ -27,6 +27,9 @@ def simulate(
     `covariates` gives each of the model's columns a value for each of the scheme's units, or a `history`. A unit that
     never fails, and that the scheme never withdraws, is censored at an infinite time.
 
+    key: a JAX random key.
+    model, params: a `Model`, and its true values by name.
+
     >>> import jax, jaxcr as cr
     >>> model = cr.Model("exponential", ["a", "b"])
     >>> data = cr.simulate(jax.random.key(0), model, {"a.rate": 1, "b.rate": 2}, cr.schemes.TypeII(9, 4))
