@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import Array, Indices, Matrix, Vector, times
+from jaxcr.core.numerics.arrays import Array, Matrix, Vector, times
 from jaxcr.core.numerics.expansion import Expansion
 from jaxcr.core.numerics.matrices import sandwich
 from jaxcr.core.solver import objective
-from jaxcr.core.solver.newton import ascend
+from jaxcr.core.solver.newton import Optimum, ascend
 from jaxcr.fitting.likelihoods import Rough, Sample
-from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
+from jaxcr.runtime.programs import Kernel, lanes_within
 from jaxcr.runtime.xla import Effort
 
 _RADIUS = 4.0  # in standard errors, of the ball on which it is fitted
@@ -87,13 +87,8 @@ class Polynomials(NamedTuple):
 
     def maxima(self, weights: np.ndarray, failures: np.ndarray) -> Rough:
         """For each row of weights."""
-        summed = _product(weights, self.coefficients)
-        kernel = Kernel(_expansion, lanes=256, effort=Effort.LIGHT, what="the likelihood")
-
-        def expand(x: Vector, lanes: Indices) -> Expansion:
-            return kernel((self.centre, self.whitening), Chosen(summed, lanes), x)._replace(x=x)
-
-        found = ascend(expand, np.tile(self.centre, (len(weights), 1)), failures, _STEPS)
+        kernel = Kernel(_maximum, lanes=128, effort=Effort.LIGHT, what="the likelihood")
+        found = kernel((self.centre, self.whitening, self.coefficients), weights, failures)
         inside = np.linalg.norm(times(self.whitening, found.x - self.centre), axis=1) < _WELL_INSIDE
         return Rough(found, inside & (np.einsum("br,r->b", weights, self.errors) < _AS_GOOD_AS_EXACT))
 
@@ -109,6 +104,12 @@ def _times(matrix: Array, row: Array) -> Array:
 
 def _terms(model: Model, units: Sample, x: Vector) -> Array:
     return objective.terms(model, units.rows, units.coordinates, x)
+
+
+def _maximum(shared: tuple[Vector, Matrix, Array], weights: Array, failures: Array) -> Optimum:
+    centre, whitening, coefficients = shared
+    summed = weights @ coefficients
+    return ascend(lambda x, _: _expansion((centre, whitening), summed, x)._replace(x=x), centre, failures, _STEPS)
 
 
 def _expansion(frame: tuple[Vector, Matrix], coefficients: Array, x: Vector) -> Expansion:
