@@ -20,6 +20,7 @@ plugins:
             show_bases: false
             members_order: alphabetical
             docstring_style: null
+            extensions: [.ci/docstrings.py]
 nav:
   - index.md
   - Walk-throughs: [engineer.md, biostatistician.md, researcher.md]

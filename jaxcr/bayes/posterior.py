@@ -32,7 +32,7 @@ Prior = Mapping[str, Marginal] | Joint | None
 class Posterior(summary.Described):
     """`mean` and `draws` by parameter. `rhat` and `divergences` come from NUTS, and are otherwise empty.
 
-    Made by `posterior`, and given to `interval`.
+    Made by `posterior`, and given to `interval`. `by_chain` has the draws for ArviZ.
 
     >>> import jaxcr as cr
     >>> cr.posterior(cr.fit(cr.datasets.hoel_hybrid(), "exponential")).method

@@ -10,11 +10,11 @@ from jaxcr.cli.options import Many, option
 from jaxcr.fitting import summary
 from jaxcr.fitting.levels import check_level
 from jaxcr.fitting.result import Fit, few_failures, fit_lines
-from jaxcr.intervals.interval import Interval, intervals
+from jaxcr.intervals.interval import Interval, intervals, measurer_of
 from jaxcr.intervals.methods import METHODS, find_method
 from jaxcr.io import store
 from jaxcr.report import curves, page
-from jaxcr.resampling.bootstrap import Bootstrap
+from jaxcr.resampling.bootstrap import Bootstrap, can_simulate
 from jaxcr.resampling.bootstrap import bootstrap as resample
 
 Estimates = Mapping[str, list[Interval]]
@@ -57,6 +57,10 @@ def command(
         targets = list(dict.fromkeys([*fitted.model.names, *asked]))
         sources: dict[str, Any] = {"fit": fitted}
         if resampled or "bootstrap" in verbs:
+            if not resampled and _only_parametric(methods) and can_simulate(fitted):
+                kind = "parametric"  # no method would use resampled cases
+            for name in methods:  # the targets then compile while the replicates are refitted
+                measurer_of(fitted, name, targets, replicates)
             sources["bootstrap"] = resample(fitted, replicates, seed=seed, kind=kind, stratify=stratify)
         if "posterior" in verbs:
             sources["posterior"] = posterior(fitted, seed=seed)
@@ -82,6 +86,10 @@ def _summary(fitted: Fit, sources: Mapping[str, Any], estimates: Estimates, leve
     ]
     notes = [] if "calibrated" in estimates else few_failures(fitted)
     return summary.Summary(lines, ["", *["method"] * several, "estimate", "se", "lower", "upper"], rows, notes)
+
+
+def _only_parametric(methods: list[str]) -> bool:
+    return all(METHODS[name].parametric for name in methods if METHODS[name].source == "bootstrap")
 
 
 def _record(

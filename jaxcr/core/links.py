@@ -66,8 +66,11 @@ class Link:
 
 
 positive = Link("positive", 0.0, np.inf)
+"""The range of a parameter above 0, for `family`. Its link is the log."""
 real = Link("real", -np.inf, np.inf)
+"""The range of a parameter that may be any number, for `family`."""
 unit = Link("unit", 0.0, 1.0)
+"""The range of a parameter between 0 and 1, for `family`. Its link is the logit."""
 above_one = Link("above 1", 1.0, np.inf)
 correlation = Link("correlation", -1.0, 1.0)
 loglog = Link("loglog", 0.0, 1.0)  # for survival: minus the log of the cumulative hazard

@@ -123,18 +123,21 @@ def intervals(
     return rows
 
 
-def _points(source: Source, method: str) -> int:
+def _points(source: Source, method: str, replicates: int = 0) -> int:
     """About how many a target will be wanted at."""
-    if isinstance(source, Bootstrap) and find_method(method).source == "bootstrap":
-        return max(len(source.status), 2000)
-    return 1
+    replicates = len(source.status) if isinstance(source, Bootstrap) else replicates
+    return max(replicates, 2000) if replicates and find_method(method).source == "bootstrap" else 1
 
 
-def measurer_of(source: Source, method: str, targets: Targets) -> Measurer:
-    """The one that `intervals` uses, with the programs for these targets on their way."""
+@eager
+def measurer_of(source: Source, method: str, targets: Targets, replicates: int = 0) -> Measurer:
+    """The one that `intervals` uses, with the programs for these targets on their way.
+
+    replicates: of a bootstrap that is still to be made of this fit.
+    """
     fit = fit_of(source, "interval")
     wanted = [estimand.target for estimand in targets_of(fit, targets)]
-    return measurer_for(fit.model, pick(fit._coordinates, None), [method], wanted, _points(source, method))
+    return measurer_for(fit.model, pick(fit._coordinates, None), [method], wanted, _points(source, method, replicates))
 
 
 def _certain(inputs: Inputs) -> bool:

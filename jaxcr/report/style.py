@@ -1,6 +1,6 @@
 """One look for every plot: each series differs in dash and marker as well as in colour."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from jaxcr.fitting.summary import printable
 
@@ -44,9 +44,9 @@ def axes(ax: "Axes | None") -> "Axes":
     return ax
 
 
-def finish(ax: "Axes", across: str, up: str, title: str) -> "Axes":
+def finish(ax: "Axes", across: str, up: str, title: str, legend: Literal["best", "upper left"] = "best") -> "Axes":
     ax.set(xlabel=plain(across), ylabel=plain(up))
     ax.set_title(plain(title), fontsize="medium", loc="left")
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(edgecolor="none", framealpha=0.9, fontsize="small", handlelength=3)
+        ax.legend(loc=legend, edgecolor="none", framealpha=0.9, fontsize="small", handlelength=3)
     return ax

@@ -36,7 +36,8 @@ class Bootstrap(summary.Described):
     A replicate that only lacks a cause holds that cause's limit, a rate of 0 or an infinite scale, with
     NaN for what it cannot estimate. A replicate with no maximum is NaN throughout.
 
-    Made by `bootstrap`, and given to `interval`. `kind` and `seed` say how the replicates were drawn.
+    Made by `bootstrap`, and given to `interval`. `kind` and `seed` say how the replicates were drawn, and
+    `counts` how they ended.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")

@@ -31,7 +31,7 @@ from jaxcr.fitting.measuring import Measurer, target_cost
 from jaxcr.fitting.profile import Profile
 from jaxcr.fitting.search import search
 from jaxcr.resampling import fused
-from jaxcr.resampling.reweighted import LEAST_ELEMENTS, Template
+from jaxcr.resampling.reweighted import LEAST_ELEMENTS, LEAST_REPLICATES, Template
 from jaxcr.resampling.samplers import Cases, Clusters, Origin, Sampler
 from jaxcr.runtime.mapping import Group, map_groups
 from jaxcr.runtime.memory import on_accelerator
@@ -220,17 +220,18 @@ class Replicates:
 
     @functools.cached_property
     def _only_weights_vary(self) -> bool:
-        """Rows that take integrals keep to the program of the fit, which is slow to compile."""
+        """Rows that take integrals keep to the fit's program, and a few replicates to that of parametric ones."""
         model, shape = self.fits.model, self._shape
         short = shape.lower.size <= objective.block_rows(model, shape.kinds)
-        return not self.follow_the_model and short and not objective.integrates(model, shape.kinds)
+        repays = self.count >= LEAST_REPLICATES and not objective.integrates(model, shape.kinds)
+        return not self.follow_the_model and short and repays
 
     @functools.cached_property
     def _template(self) -> Template:
         [sampler], model, top = self.samplers, self.fits.model, pick(self.fits.solved.solution, 0)
         assert isinstance(sampler, Cases | Clusters)
         rows = to_host(compiled(_with_unit_weights, model, what="the rows")(sampler.rows))
-        return Template.of(model, Sample(rows, pick(self.fits.coordinates, 0)), top.x, top.covariance, self.count)
+        return Template.of(model, Sample(rows, pick(self.fits.coordinates, 0)), top.x, top.covariance)
 
     def _draw_kernel(self) -> Kernel[Any]:
         rows = self._shape.lower.size

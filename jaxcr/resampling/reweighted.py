@@ -16,8 +16,8 @@ from jaxcr.resampling.polynomial import Polynomials, degree_for
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
 from jaxcr.runtime.xla import Effort
 
-# Polynomials repay their making from this many replicates, of rows that take this many array elements.
-_LEAST_REPLICATES, LEAST_ELEMENTS, _MOST_ROWS = 1000, 100, 20_000
+# These likelihoods repay their compiling from this many replicates; polynomials, if rows take this many array elements.
+LEAST_REPLICATES, LEAST_ELEMENTS, _MOST_ROWS = 1000, 100, 20_000
 
 
 class Template(NamedTuple):
@@ -30,7 +30,7 @@ class Template(NamedTuple):
     factors: tuple["Template", ...]  # by cause, if the likelihood is a product
 
     @classmethod
-    def of(cls, model: Model, units: Sample, x: Vector, covariance: Matrix, replicates: int) -> "Template":
+    def of(cls, model: Model, units: Sample, x: Vector, covariance: Matrix) -> "Template":
         rows, coordinates = units
         if causes.separable(model, rows.kinds):
             parts = [
@@ -39,14 +39,13 @@ class Template(NamedTuple):
                     Sample(causes.rows_of_cause(rows, member), coordinates._replace(steps=coordinates.steps[own])),
                     x[own],
                     covariance[np.ix_(own, own)],
-                    replicates,
                 )
                 for (alone, own), member in zip(factors_of(model), rows.among, strict=True)
             ]
             return cls(model, units, Mode.FORWARD, None, tuple(parts))
-        many, size = replicates >= _LEAST_REPLICATES, len(rows.exact)
-        mode = Mode.REVERSE if len(x) > 5 else Mode.UNROLLED if many else Mode.FORWARD
-        worthwhile = many and size <= _MOST_ROWS and size * objective.row_cost(model, rows.kinds) >= LEAST_ELEMENTS
+        size = len(rows.exact)
+        mode = Mode.REVERSE if len(x) > 5 else Mode.UNROLLED
+        worthwhile = size <= _MOST_ROWS and size * objective.row_cost(model, rows.kinds) >= LEAST_ELEMENTS
         possible = (
             len(x) > 0
             and degree_for(len(x)) is not None

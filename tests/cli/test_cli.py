@@ -32,6 +32,13 @@ def test_the_main_job():
     assert "warning: studentized-natural interval for 1.scale" in result.stderr
 
 
+def test_calibrated_limits_alone_draw_only_the_replicates_that_they_use():
+    words = ["fit", DATA / "appliance.csv", "--family", "exponential", "--interval", "calibrated", "--json"]
+    alone, asked = strict(run(*words)), strict(run(*words, "--bootstrap", 1999))
+    assert (alone["bootstrap"]["kind"], asked["bootstrap"]["kind"]) == ("parametric", "cases")
+    assert alone["intervals"] == asked["intervals"]
+
+
 def test_predictions_a_plot_and_a_saved_fit(tmp_path):
     options = ["--family", "exponential", "--scheme", "hybrid:n=60,failures=50,limit=600", "--at", 300]
     result = run("fit", DATA / "hoel_hybrid.csv", *options, "--save", tmp_path / "f.json", "--plot", tmp_path / "p.png")

@@ -145,7 +145,9 @@ def test_no_product_in_float32_may_be_rounded_to_tf32():
                 yield from products(inner)
 
     names = [f"x{i}" for i in range(16)]
-    data = cr.read({"time": [1.0, 2], "w": [1, 2], **{name: [0, 1] for name in names}}, status=False, candidates=False, weight="w")
+    data = cr.read(
+        {"time": [1.0, 2], "w": [1, 2], **{name: [0, 1] for name in names}}, status=False, candidates=False, weight="w"
+    )
     model = cr.Model("gamma", data.causes, formula=" + ".join(names))
     found = list(products(jax.make_jaxpr(lambda data: cr.mle(model, data))(data).jaxpr))
     assert found
