@@ -72,7 +72,10 @@ def plan(
     model = model if isinstance(model, Model) else model_for(params, model)
     searching = n is not None or failures is not None
     if searching == (schemes is not None) or (precision is not None and (searching or target is None)):
-        raise DataError("give either schemes, or n= and failures=; precision= needs schemes and a target")
+        raise DataError(
+            "give either schemes to rank (--scheme), or n= and failures= (--n, --failures) to search the removals; "
+            "precision= needs schemes and a target"
+        )
     for name, value in (("duration", duration), ("precision", precision)):
         if value is not None and not value > 0:
             raise DataError(f"{name} must be a positive number, not {value!r}")
