@@ -9,7 +9,7 @@ demo: $(VENV)/has-core
 	$(BIN)/jaxcr fit examples/data/appliance.csv --bootstrap 1999 --interval wald --interval percentile
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-slow: $(VENV)/has-test
 	$(BIN)/pytest -q -n 2 -m slow

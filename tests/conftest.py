@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import matplotlib
 import pytest
@@ -6,6 +8,7 @@ import jaxcr as cr
 
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and a worker keeps every program
 
 
 @pytest.fixture

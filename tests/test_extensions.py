@@ -183,13 +183,18 @@ def of_kind(kind):
     return use
 
 
-QUICK = [loglik, simulate, profile, cases, compare, plot, stored, command, of_kind("masking")]
-DEAR = [mle, quantities, parametric, calibrated, check, report, of_kind("entry"), of_kind("windows")]
-USES = [pytest.param(use, id=use.__name__, marks=[pytest.mark.slow] * (use in DEAR)) for use in QUICK + DEAR]
+ALWAYS = [loglik, stored]
+QUICK = [simulate, profile, cases, compare, command]
+DEAR = [mle, quantities, parametric, calibrated, check, plot, report, *map(of_kind, ["masking", "entry", "windows"])]
 
 
-@pytest.mark.parametrize("use", USES)
-@pytest.mark.parametrize("name", EXTENSIONS)
+def cell(name, use):
+    """The whole table compiles for longer than all the other tests run, so `make test-slow` has much of it."""
+    slow = use in DEAR or (use in QUICK and name in ("gengamma", "copula"))
+    return pytest.param(name, use, id=f"{name}-{use.__name__}", marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize(("name", "use"), [cell(name, use) for name in EXTENSIONS for use in ALWAYS + QUICK + DEAR])
 def test_it_works_or_is_refused_with_a_reason_that_the_manual_gives(name, use, tmp_path):
     arguments = (name, fitted(name), EXTENSIONS[name].at, tmp_path)
     if (reason := EXTENSIONS[name].refused.get(use.__name__)) is None:

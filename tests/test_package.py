@@ -56,8 +56,11 @@ def test_every_public_function_names_its_arguments():
     assert unnamed == []
 
 
-def words_and_numbers(text):
-    return [float(word) if re.fullmatch(r"-?\d+(\.\d+)?(e[-+]\d+)?", word) else word for word in text.split()]
+def assert_same_but_for_rounding(printed, shown):
+    number = re.compile(r"(?<!\S)-?\d+(?:\.\d+)?(?:e[-+]\d+)?(?!\S)")
+    assert number.sub("#", printed).split() == number.sub("#", shown).split()
+    found, wanted = ([float(each) for each in number.findall(text)] for text in (printed, shown))
+    assert found == pytest.approx(wanted, rel=2e-3)
 
 
 PAGES = [
@@ -65,7 +68,9 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem == "researcher")) for page in PAGES]
+)
 def test_the_manuals_code_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
@@ -76,7 +81,7 @@ def test_the_manuals_code_runs_and_prints_what_it_says(page, tmp_path, monkeypat
         anything |= bool(printed)
         assert all(claim in printed for claim in re.findall(r"  # prints (.*)", code))
         if shown:
-            assert words_and_numbers(printed) == pytest.approx(words_and_numbers(shown), rel=2e-3)
+            assert_same_but_for_rounding(printed, shown)
     plt.close("all")
     assert anything
 

@@ -25,6 +25,7 @@ def test_kundu_and_basus_simulations():
     assert agreeing(cells) == len(cells) == 20
 
 
+@pytest.mark.slow
 def test_kundu_and_guptas_simulations_with_their_own_resampling_and_their_own_tail():
     """One Bayes length is printed too long, as 0.9648. An independent simulation of 20,000 samples gives 0.8798."""
     cells = kundu_gupta.simulations("table == '1' and n == 50", 10_000, 600)
@@ -50,6 +51,7 @@ def test_rettigantis_simulations_with_their_bootstraps():
     assert agreeing(cells) == len(cells) == 31
 
 
+@pytest.mark.slow
 def test_conditional_resampling_covers_far_less_than_running_the_experiment_again():
     found = kundu_gupta.coverages(cr.fit(cr.datasets.hoel_hybrid(), "exponential"), 400)
     assert found == pytest.approx((0.78, 0.93), abs=0.06)  # three errors of the first

@@ -129,14 +129,19 @@ def test_levels_are_joined_only_where_case_cannot_matter(cells, levels):
     assert cr.read({"time": [1, 2, 3, 4], "g": cells}).levels["g"] == levels
 
 
+def for_r(frame):
+    """rdata cannot write the Arrow strings of pandas 3."""
+    return frame.astype({"lot": "string[python]"}).set_axis(frame.columns.astype(object), axis=1)
+
+
 @pytest.mark.parametrize(
     "write",
     [
         lambda path: FRAME.to_parquet(path),
         lambda path: FRAME.to_stata(path, write_index=False),
         lambda path: FRAME.to_stata(path, write_index=False, version=118),
-        lambda path: rdata.write_rds(path, FRAME),
-        lambda path: rdata.write_rda(path, {"units": FRAME, "note": np.arange(3)}, compression="xz"),
+        lambda path: rdata.write_rds(path, for_r(FRAME)),
+        lambda path: rdata.write_rda(path, {"units": for_r(FRAME), "note": np.arange(3)}, compression="xz"),
     ],
 )
 def test_other_programs_files_are_told_by_their_content(write, tmp_path):
