@@ -50,7 +50,7 @@ def _values(name: str, column: Any) -> np.ndarray:
     if values.ndim != 1:
         raise DataError(f"column {name!r} must be a sequence with one value for each row")
     if np.ma.is_masked(column):
-        blank = {"m": np.timedelta64("NaT"), "M": np.datetime64("NaT")}.get(values.dtype.kind)
+        blank = np.array("NaT", values.dtype) if values.dtype.kind in "mM" else None
         return np.where(np.ma.getmaskarray(column), blank, values)  # type: ignore[arg-type]
     if values.dtype.kind in "fiubmM":
         return values
