@@ -16,6 +16,8 @@ import jaxcr as cr
 from jaxcr.cli.main import app
 from tests.helpers import ROOT, python
 
+PUBLIC = [getattr(module, name) for module in (cr, cr.schemes, cr.plot, cr.datasets) for name in module.__all__]
+
 
 def test_importing_is_light_and_changes_nothing():
     code = """
@@ -39,16 +41,14 @@ def test_docstring_examples():
 
 
 def test_every_public_function_and_class_has_an_example():
-    public = [getattr(module, name) for module in (cr, cr.schemes, cr.plot, cr.datasets) for name in module.__all__]
-    documented = [each for each in public if inspect.isfunction(each) or inspect.isclass(each)]
+    documented = [each for each in PUBLIC if inspect.isfunction(each) or inspect.isclass(each)]
     assert [each.__name__ for each in documented if not re.search(">>>|The example of", each.__doc__)] == []
 
 
 def test_every_public_function_names_its_arguments():
-    public = [getattr(module, name) for module in (cr, cr.schemes, cr.plot, cr.datasets) for name in module.__all__]
     unnamed = [
         f"{each.__name__}({name})"
-        for each in public
+        for each in PUBLIC
         if inspect.isfunction(each) or each is cr.Model
         for name, parameter in inspect.signature(each).parameters.items()
         if parameter.kind is not parameter.VAR_KEYWORD and not re.search(rf"\b{name}\b", each.__doc__)

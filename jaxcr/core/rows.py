@@ -69,6 +69,11 @@ class Rows:
         """The weight of units known to fail, sooner or later."""
         return total(part for part in (self.exact, self.bounded, self.narrowed) if part is not None)
 
+    @property
+    def used(self) -> ByRow:
+        """Whether a row has any weight."""
+        return (self.at_lower != 0) | (self.failures != 0)
+
     def only(self, kept: ByRow) -> "Rows":
         """The same rows, with no weight on those not kept."""
         return self.scaled(lambda weight: jnp.where(kept, weight, 0.0))

@@ -287,7 +287,7 @@ def _with_unit_weights(model: Model, rows: Data) -> Rows:
 
 def _dearest_first(rows: Rows) -> Rows:
     """Each replicate's rows in an order that lets whole blocks be skipped: integrals first, unused rows last."""
-    rank = 1 * ((rows.at_lower == 0) & (rows.failures == 0))
+    rank = 1 * ~rows.used
     order = np.argsort(rank if rows.narrowed is None else rank - (rows.narrowed != 0), axis=1, kind="stable")
     return jax.tree.map(lambda leaf: leaf[np.arange(len(order))[:, None], order], rows)
 

@@ -21,6 +21,10 @@ def free_bytes() -> float:
     return min(each.get("bytes_limit", _ASSUMED) - each.get("bytes_in_use", 0) for each in found)
 
 
+def ran_out(error: jax.errors.JaxRuntimeError) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error)
+
+
 def lanes_that_fit(wanted: int, bytes_for: Callable[[int], float], at_once: int) -> int:
     """At most `wanted`, if so many batches run at once. `bytes_for` compiles for a number of lanes, and measures."""
     room, lanes = _SHARE * free_bytes() / at_once, wanted
@@ -35,7 +39,7 @@ def halving(run: Callable[[int], Result], lanes: int) -> Result:
         try:
             return run(lanes)
         except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error):
+            if not ran_out(error):
                 raise
             if lanes == 1:
                 raise MemoryError(

@@ -45,7 +45,7 @@ class Program(Generic[Result]):
         try:
             plan = self.jitted.lower(*arguments).compile().memory_analysis()
         except jax.errors.JaxRuntimeError as error:  # a plan too large for the device may not even compile
-            if "RESOURCE_EXHAUSTED" not in str(error):
+            if not memory.ran_out(error):
                 raise
             return 2 * memory.free_bytes()
         return 0 if plan is None else plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes

@@ -76,7 +76,7 @@ def expand(
             part = part.only(first + jnp.arange(size, dtype=first.dtype) >= index * size)
         return jax.tree.map(jnp.add, so_far, of_rows(part))
 
-    last_used = jnp.max(jnp.where((rows.at_lower != 0) | (rows.failures != 0), jnp.arange(count), 0))
+    last_used = jnp.max(jnp.where(rows.used, jnp.arange(count), 0))
     nothing = Expansion(None, *(jnp.zeros(x.shape * rank, x.dtype) for rank in range(3)))
     return lax.fori_loop(0, last_used // size + 1, add_block, nothing)._replace(x=x)
 
@@ -87,9 +87,9 @@ def may_decrease(model: Model) -> bool:
 
 def increasing(model: Model, rows: Rows, coordinates: Coordinates, x: Point) -> ByCause:
     """Whether the cumulative hazard rises at every age, for every unit. The likelihood looks only at the failures."""
-    life, used = laws_at(model, coordinates, x, rows.columns), (rows.at_lower != 0) | (rows.failures != 0)
+    life = laws_at(model, coordinates, x, rows.columns)
     slopes = [
         1.0 if family.least_slope is None else family.least_slope(law.params)
         for family, law in zip(life.families, life.laws, strict=True)
     ]
-    return jnp.stack([jnp.all((slope > 0) | ~used) for slope in slopes])
+    return jnp.stack([jnp.all((slope > 0) | ~rows.used) for slope in slopes])
