@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -72,6 +73,11 @@ def python(*arguments, **environment):
     environment = {**os.environ, "PYTHONPATH": str(ROOT), **environment}
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, env=environment, cwd=ROOT, timeout=600)
+
+
+def messages(stderr):
+    """Its lines, without those that show progress: whether one appears depends on the machine's speed."""
+    return [line for line in stderr.splitlines() if not re.fullmatch(r"[A-Z].* \(\d+ s\)", line)]
 
 
 def field_table(seed, size=240):

@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 import jaxcr as cr
 from jaxcr.cli import notation
 from jaxcr.cli.main import app
-from tests.helpers import ROOT, python
+from tests.helpers import ROOT, messages, python
 
 DATA, S = ROOT / "examples" / "data", cr.schemes
 pytestmark = pytest.mark.filterwarnings("default::jaxcr.InferenceWarning")
@@ -63,7 +63,7 @@ def test_predictions_a_plot_and_a_saved_fit(tmp_path):
 )
 def test_an_error_is_one_line_on_stderr_with_its_exit_code(arguments, code, message):
     result = run("fit", *arguments, "--json")
-    assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (code, "", 1)
+    assert (result.exit_code, result.stdout, len(messages(result.stderr))) == (code, "", 1)
     assert message in result.stderr
 
 
@@ -110,7 +110,7 @@ def test_a_damaged_cache_is_harmless_and_heals(tmp_path):
         result = python(
             "-m", "jaxcr", "fit", DATA / "appliance.csv", "--family", "exponential", JAXCR_CACHE=str(tmp_path)
         )
-        assert (result.returncode, result.stderr) == (0, "")
+        assert (result.returncode, messages(result.stderr)) == (0, [])
         return result.stdout
 
     first, entries = fit(), list(tmp_path.glob("*/*-cache"))

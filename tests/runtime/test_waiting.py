@@ -14,7 +14,7 @@ import pytest
 from jaxcr.runtime import programs, progress
 from jaxcr.runtime.eager import attending, eager
 from jaxcr.runtime.threads import in_threads, stop_if_abandoned
-from tests.helpers import ROOT
+from tests.helpers import ROOT, messages
 
 PATIENCE = 60  # seconds after which a test gives up; none should wait at all
 
@@ -122,5 +122,5 @@ def test_the_command_shows_a_long_job_and_ends_on_ctrl_c_without_a_traceback():
         first = process.stderr.readline()
         process.send_signal(signal.SIGINT)
         rest = process.communicate(timeout=PATIENCE)[1]
-    assert first.endswith(" s)\n")
+    assert (first.endswith(" s)\n"), messages(first)) == (True, [])
     assert (process.returncode, "Traceback" in rest) == (130, False)

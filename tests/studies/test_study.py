@@ -1,9 +1,6 @@
 import io
 import shutil
 import signal
-import subprocess
-import sys
-import time
 
 import jax.numpy as jnp
 import numpy as np
@@ -84,12 +81,14 @@ def test_an_interrupted_study_resumes_to_the_same_table(unbroken, tmp_path):
 
 
 def test_so_does_a_killed_one(unbroken, tmp_path):
-    code = f"import jaxcr as cr; {STUDY}, checkpoint={str(tmp_path)!r})"
-    with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT) as process:
-        while process.poll() is None and not list(tmp_path.glob("block-*")):
-            time.sleep(0.01)
-        process.kill()
-    assert process.returncode == -signal.SIGKILL
+    code = f"""
+import signal, jaxcr as cr
+from jaxcr.runtime.progress import reporting
+with reporting(lambda what, done, count: done == 2 and signal.raise_signal(signal.SIGKILL)):
+    {STUDY}, checkpoint={str(tmp_path)!r})
+"""
+    assert python("-c", code).returncode == -signal.SIGKILL
+    assert 0 < len(list(tmp_path.glob("block-*"))) < 8
     pd.testing.assert_frame_equal(small(checkpoint=tmp_path).table, unbroken, check_exact=True)
 
 
