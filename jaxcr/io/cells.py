@@ -44,8 +44,11 @@ class Labels(NamedTuple):
 
 
 def text(cell: object) -> str:
+    """A cell as a label, or "" if it is blank."""
     if cell is None:
         return ""
+    if isinstance(cell, int | np.integer):  # not through a float, which would join long identifiers
+        return str(cell)
     label = unicodedata.normalize("NFC", tidy(cause_label(cell)))
     label = re.sub(r"^(-?\d+),0{1,2}$", r"\1", re.sub(r"^'(?=[-+=@])", "", label))  # as spreadsheets write them
     label = re.sub(r"^([^.]*[^\W\d])\.$", r"\1", label)  # a full stop after a word
@@ -82,7 +85,7 @@ def labels(column: np.ndarray) -> Labels:
 def levels(column: np.ndarray, declared: Sequence[str] = ()) -> Labels:
     """As `labels`, for a covariate, where case can matter (AA, Aa) and "-" can be the opposite of "+".
 
-    Categories that the source has `declared` are kept as they are.
+    Categories that the source has `declared` are never joined, whatever their case.
     """
     codes, cells = distinct(column)
     signs = any(re.fullmatch(r"\++|\+/-|\u00b1", tidy(cell)) for cell in cells)

@@ -104,8 +104,9 @@ def read_covariates(numbers: NumberReader, names: list[str]) -> Covariates:
         found.values[name], wrong = numbers.parse(name)
         if not wrong.any() and name not in table.orders:
             continue
-        column = levels(table.columns[name], table.orders.get(name, ()))
-        stated = {label: i for i, label in enumerate(table.orders.get(name, ()))}
+        declared = [text(level) or level for level in table.orders.get(name, ())]  # spelt as the cells will be
+        column = levels(table.columns[name], declared)
+        stated = {label: i for i, label in enumerate(declared)}
         present = [label for label in column.labels if label and not ERROR_VALUE.fullmatch(label)]
         found.levels[name] = tuple(sorted(present, key=lambda label: (stated.get(label, 0), label)))
         position = {label: i for i, label in enumerate(found.levels[name])}

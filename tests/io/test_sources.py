@@ -229,3 +229,18 @@ def test_dates_whose_day_and_month_are_ambiguous_are_refused():
         cr.read(table)
     assert [cr.read(table, date_format=each).lower.item() for each in ("%d/%m/%Y", "%m/%d/%Y")] == [62, 62]
     assert cr.read(table | {"sold": ["01/01/2024"]}, date_format="%d/%m/%Y").lower.item() == 93
+
+
+def test_identifiers_too_long_for_a_float_stay_apart():
+    ids = 10**17 + np.arange(4)
+    rows = {"start": [0, 1, 2, 3], "stop": [1, 2, 3, 4], "status": [0, 0, 0, 1], "g": ids}
+    assert cr.read(rows, cluster="g").cluster.tolist() == [0, 1, 2, 3]
+    assert cr.read(rows, id="g").lower.tolist() == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("categories", "levels"), [([5.0, 2.0, 10.0], ("5", "2", "10")), (["Old", "New", "Exp."], ("Old", "New", "Exp"))]
+)
+def test_declared_categories_keep_their_order_when_their_spelling_is_tidied(categories, levels):
+    frame = pd.DataFrame({"time": [1, 2, 3], "status": 1, "g": pd.Categorical(categories[::-1], categories)})
+    assert cr.read(frame).levels["g"] == levels
