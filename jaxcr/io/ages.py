@@ -1,5 +1,6 @@
 """Turn the columns of dates or durations that hold a table's times into plain ages."""
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from jaxcr.io.advice import flag, give, listed
 from jaxcr.io.table import Table
 
 TIME_ROLES = ("time", "time_upper", "entry", "truncated_at")
+_ORIGIN_NAME = re.compile(r"birth|born|dob|start|entry|enrol|install|built|manufact", re.IGNORECASE)
+_CENTURIES = "two-digit years are read as 1969 to 2068"  # by `strptime`
 
 
 class Clock(NamedTuple):
@@ -46,8 +49,15 @@ def pair_of_dates(table: Table, time: str | None, clock: Clock) -> tuple[str, st
     if origin is not None or time is not None:
         other = next(name for name in dated if name not in (origin, time))
         return origin or other, time or other
-    first, second = map(dates.Calendar(table, dated, clock.date_format).column, dated)
-    return (dated[0], dated[1]) if np.sum(first < second) >= np.sum(first > second) else (dated[1], dated[0])
+    calendar = dates.Calendar(table, dated, clock.date_format)
+    first, second = map(calendar.column, dated)
+    earlier, later = dated if np.sum(first < second) >= np.sum(first > second) else dated[::-1]
+    if calendar.has_short_years and _ORIGIN_NAME.search(later) and not _ORIGIN_NAME.search(earlier):
+        raise DataError(
+            f"{_CENTURIES}, which puts {later!r} after {earlier!r}: write the years in full, or give "
+            f"{give(origin=earlier)} if that is their order"
+        )
+    return earlier, later
 
 
 def in_ages(table: Table, used: Mapping[str, str], origin: str | None, clock: Clock) -> Aged:
@@ -68,7 +78,10 @@ def in_ages(table: Table, used: Mapping[str, str], origin: str | None, clock: Cl
     running = None
     if "time_upper" not in used:
         running = _close_the_study(table, used["time"], moments[used["time"]], calendar, clock.end_of_study)
-    table.refuse(moments[used["time"]] < start, f"the unit's last date is before its date in {origin!r}; correct it")
+    hint = f" ({_CENTURIES})" * calendar.has_short_years
+    table.refuse(
+        moments[used["time"]] < start, f"the unit's last date is before its date in {origin!r}{hint}; correct it"
+    )
     columns |= {name: (moment - start) / unit for name, moment in moments.items()}
     if "entry" in used and used["entry"] in moments:  # watched since before it was put in service
         columns[used["entry"]] = np.maximum(columns[used["entry"]], 0.0)

@@ -83,6 +83,10 @@ class Calendar:
         texts = {name: _written(table.columns[name]) for name in names}
         self.format = date_format or self._only_format(texts)
 
+    @property
+    def has_short_years(self) -> bool:
+        return "%y" in (self.format or "")
+
     def _only_format(self, texts: dict[str, list[str]]) -> str | None:
         """The format of the dates that are not ISO. 03/04/2020 is refused unless another date shows the order."""
         cells = [cell for each in texts.values() for cell in each if _from_iso(cell) is None and _DATE.fullmatch(cell)]

@@ -21,6 +21,7 @@ _TIME_NAME = re.compile(
 _ENTRY_NAME = re.compile(r"start|entry|enter|begin|trunc|enrol|recruit|\b(from|time0|t0|age0|in)\b")
 _LOWER_NAME = re.compile(r"inspect|lower|\b(left|l|lo|low|previous|prev|last)\b")
 _UPPER_NAME = re.compile(r"upper|stop|\b(right|r|u|hi|high|end|to|next|until|exit)\b")
+_TRUNCATION_NAME = re.compile(r"truncated at|right trunc")
 _STATUS_NAME = re.compile(r"stat(us)?\b|cens|cnsr|event|fail|dead|death|died|outcome|cause|mode\b|reason|alive|surviv")
 _COVARIATE_NAME = re.compile(
     r"[xz]\d*|sex|gender|(is )?(fe)?male|tr(ea)?t(ment|ed)?|rx|arm|group|grp|drug|dose|placebo|control|smok\w+|stage"
@@ -257,6 +258,18 @@ def _a_later_time(reading: Reading) -> Iterator[str]:
             )
 
 
+def _an_unused_truncation(reading: Reading) -> Iterator[str]:
+    """As in a file that `jaxcr simulate` wrote for a truncated scheme."""
+    if not reading.chose("truncated_at"):
+        return
+    for name, said, values in reading.numeric():
+        if _TRUNCATION_NAME.search(said) and not np.any(values < reading.times):
+            yield (
+                f"the units were taken to be in the data however late they failed, but {name!r} may be the time by "
+                f"which they had to: give {give(truncated_at=name)}, or {give(truncated_at=False)} to confirm"
+            )
+
+
 def _entries_or_windows(reading: Reading) -> Iterator[str]:
     entry, time = reading.used.get("entry"), reading.used["time"]
     if (
@@ -305,6 +318,7 @@ _CHECKS: tuple[Callable[[Reading], Iterator[str]], ...] = (
     _an_unused_count,
     _an_earlier_time,
     _a_later_time,
+    _an_unused_truncation,
     _entries_or_windows,
     _rows_of_one_unit,
 )

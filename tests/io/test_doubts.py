@@ -204,3 +204,21 @@ def test_a_doubt_is_in_the_summary_the_json_the_report_and_the_saved_fit(tmp_pat
     with pytest.warns(cr.InferenceWarning, match="--status E"):
         assert "--status E" in str(cr.load(tmp_path / "f.json"))
     assert "--status E" in (tmp_path / "r.html").read_text()
+
+
+def test_a_column_of_right_truncation_is_not_passed_over_in_silence():
+    rows = {"time": [1, 2, 3, 4], "cause": list("abab"), "truncated_at": [5, 5, None, 7]}
+    with pytest.warns(cr.InferenceWarning, match="truncated_at='truncated_at'.*truncated_at=False"):
+        cr.read(rows)
+    assert cr.read(rows, truncated_at="truncated_at").truncated_at.tolist() == [5, 5, np.inf, 7]
+    assert cr.read(rows, truncated_at=False).truncated_at is None
+
+
+def test_two_digit_years_do_not_put_births_after_deaths_in_silence():
+    rows = {"born": ["13-Jan-50", "14-Feb-45"], "seen": ["13-Jan-20", "14-Feb-21"], "status": [1, 0]}
+    for options in ({}, {"origin": "born"}):
+        with pytest.raises(cr.DataError, match="1969 to 2068"):
+            cr.read(rows, **options)
+    assert cr.read(rows, origin="seen", time_unit="years").lower.round().tolist() == [30, 24]
+    rows["born"] = ["13-Jan-70", "14-Feb-75"]
+    assert cr.read(rows, time_unit="years").lower.round().tolist() == [50, 46]
