@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcr.bayes.posterior import Posterior
+from jaxcr.core.errors import Status
 from jaxcr.core.expressions import Quantity
 from jaxcr.core.numerics.arrays import pick
 from jaxcr.fitting.batches import Fits
@@ -30,6 +32,8 @@ class Curve(NamedTuple):
 
 
 class Drawer(NamedTuple):
+    """Where a plot's curves and their limits come from."""
+
     source: Source
     method: str
     level: float
@@ -52,8 +56,12 @@ class Drawer(NamedTuple):
     def has_bands(self) -> bool:
         return self.method.startswith("wald") or self.method == default_method(VERBS[type(self.source)])
 
+    @property
+    def _bayesian(self) -> bool:
+        return find_method(self.method).source == "posterior" and isinstance(self.source, Posterior)
+
     def title(self) -> str:
-        start = "Posterior median" if self.method == "credible" else "Fitted"
+        start = "Posterior median" if self._bayesian else "Fitted"
         limits = f"{100 * self.level:g}% {self.method.replace('wald', 'Wald')}"
         return (
             f"{start}, with pointwise {limits} bands"
@@ -74,8 +82,11 @@ class Drawer(NamedTuple):
                 estimate = self._values(targets, top.x[None], top.alive[None], self._plain)[:, 0]
             return Curve(times, estimate, everywhere, lower, upper)
         some = np.array([round(place * (len(targets) - 1)) for place in _BARS if self.bars], int)
-        measurer = measurer_of(self.source, self.method, []) if self.bars else Measurer(self.fit.model, 0)
-        estimate = self._values(targets, top.x[None], top.alive[None], measurer)[:, 0]
+        if self._bayesian:
+            estimate = np.nanquantile(self._draws(targets), 0.5, axis=1, method="inverted_cdf")
+        else:
+            measurer = measurer_of(self.source, self.method, []) if self.bars else Measurer(self.fit.model, 0)
+            estimate = self._values(targets, top.x[None], top.alive[None], measurer)[:, 0]
         return Curve(times, estimate, some, *self._limits([targets[index] for index in some])[1:])
 
     @property
@@ -89,8 +100,9 @@ class Drawer(NamedTuple):
     def _draws(self, targets: Sequence[Quantity]) -> np.ndarray:
         if isinstance(self.source, Bootstrap):
             refits = pick(self.source._replicates.solved.solution, slice(_MOST_DRAWS))
-            return np.where(refits.status <= 1, self._values(targets, refits.x, refits.alive, self._plain), np.nan)
-        assert not isinstance(self.source, Fit)
+            usable = refits.status <= Status.NO_FAILURES
+            return np.where(usable, self._values(targets, refits.x, refits.alive, self._plain), np.nan)
+        assert isinstance(self.source, Posterior)
         [points] = self.source._posteriors.points
         return self._values(targets, points[:: max(len(points) // _MOST_DRAWS, 1)], None, self._plain)
 

@@ -85,6 +85,12 @@ def test_bands_come_from_the_source_that_is_given(hybrid_exponential):
     np.testing.assert_allclose([band.min(), band.max()], np.sort(boot.estimates["1.rate"])[[4, 194]])
 
 
+def test_a_posteriors_curve_is_its_median_whatever_the_limits(hybrid_exponential):
+    ax = drawn(cr.plot.hazard, cr.posterior(hybrid_exponential, {"rate": (100, 30_000)}), method="hpd")
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), stats.gamma.median(122) / 57688, rtol=0.02)
+    assert ax.get_title("left").startswith("Posterior median")
+
+
 def test_when_all_enter_late_the_curve_and_its_steps_start_from_the_same_age():
     random = np.random.default_rng(0)
     entry = random.uniform(1, 1.5, 600)
