@@ -1,7 +1,7 @@
 """Fitted curves with their limits, over what the data say without a model."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -83,22 +83,29 @@ def _grid(span: Coverage, until: float | None, given: float) -> np.ndarray:
     return given + (end - given) * np.linspace(0.02, 1, _POINTS) ** 1.5
 
 
-def _draw(ax: "Axes", curve: Curve, index: int, label: str, scale: Callable[..., np.ndarray] = np.asarray) -> None:
-    colour, lower, upper = style.series(index)["color"], scale(curve.lower), scale(curve.upper)
+def _draw(
+    ax: "Axes",
+    curve: Curve,
+    index: int,
+    look: dict[str, Any],
+    label: str,
+    scale: Callable[..., np.ndarray] = np.asarray,
+) -> None:
+    colour, lower, upper = look["color"], scale(curve.lower), scale(curve.upper)
     if len(curve.limited) == len(curve.times):
         ax.fill_between(curve.times, lower, upper, color=colour, alpha=0.13, linewidth=0)
     else:  # a little apart, so that one series' bars do not hide another's
         ax.vlines(
             curve.times[curve.limited] * (0.997 - 0.012 * index), lower, upper, color=colour, linewidth=2, alpha=0.5
         )
-    ax.plot(curve.times, scale(curve.estimate), label=style.plain(label), linewidth=2, **style.series(index))
+    ax.plot(curve.times, scale(curve.estimate), label=style.plain(label), linewidth=2, **look)
 
 
-def _draw_steps(ax: "Axes", series: _Series, given: float, values: np.ndarray, index: int) -> None:
+def _draw_steps(ax: "Axes", series: _Series, given: float, values: np.ndarray, look: dict[str, Any]) -> None:
     """`values` start at the age `given`."""
     assert series.steps is not None
     times = [given, *series.steps.times, series.last]
-    ax.step(times, [*values, values[-1]], where="post", linewidth=1, **style.series(index))
+    ax.step(times, [*values, values[-1]], where="post", linewidth=1, **look)
 
 
 def _finish(ax: "Axes", up: str, title: str, series: list[_Series], span: Coverage, marks: str = "") -> "Axes":
@@ -143,9 +150,10 @@ def incidence(
 
     fit: a fit, a bootstrap or a posterior, for Wald, percentile or credible bands.
     ax: matplotlib axes to draw on; by default new ones.
-    at: the covariates' values, for one unit or several. The steps are then left out.
+    at: the covariates' values, for one unit or several. A model with covariates has steps only with `by`.
     by: a covariate, for each group's steps and its fitted curve, at the group's typical other covariates.
-    level, method: of the limits. Any other method than the source's default gives bars at three times.
+        Colour then tells the cause, and dash the group.
+    level, method: of the limits. A method other than Wald's and the source's default gives bars at three times.
     until: the last time shown; by default the last in the data.
 
     >>> import jaxcr as cr
@@ -159,9 +167,10 @@ def incidence(
     for s, each in enumerate(series):
         for k, cause in enumerate(causes):
             curve = drawer.curve(quantities.incidence(cause, times, at=each.at, given=span.given or None))
-            _draw(ax, curve, s * len(causes) + k, _label(cause, each))
+            look = style.crossed(k, len(causes), s, len(series))
+            _draw(ax, curve, s * len(causes) + k, look, _label(cause, each))
             if each.steps is not None:
-                _draw_steps(ax, each, span.given, np.append(0.0, each.steps.incidence[:, k]), s * len(causes) + k)
+                _draw_steps(ax, each, span.given, np.append(0.0, each.steps.incidence[:, k]), look)
     ax.set(xlim=(span.given, times[-1]), ylim=(0, min(ax.get_ylim()[1], 1.02)))
     up = _conditional("incidence" if span.given else "cumulative incidence", span)
     return _finish(ax, up, drawer.title(), series, span, _steps_note(series, "Aalen-Johansen"))
@@ -192,9 +201,9 @@ def survival(
     series, times = _series(drawer.fit, at, by, span), _grid(span, until, span.given)
     for s, each in enumerate(series):
         curve = drawer.curve(quantities.survival(times, at=each.at, given=span.given or None))
-        _draw(ax, curve, s, each.label or "all causes")
+        _draw(ax, curve, s, style.series(s), each.label or "all causes")
         if each.steps is not None:
-            _draw_steps(ax, each, span.given, np.append(1.0, 1 - each.steps.incidence.sum(axis=1)), s)
+            _draw_steps(ax, each, span.given, np.append(1.0, 1 - each.steps.incidence.sum(axis=1)), style.series(s))
     ax.set(xlim=(span.given, times[-1]), ylim=(max(ax.get_ylim()[0], 0), min(ax.get_ylim()[1], 1.02)))
     return _finish(
         ax, _conditional("survival", span), drawer.title(), series, span, _steps_note(series, "Kaplan-Meier")
@@ -224,10 +233,11 @@ def hazard(
     drawer = Drawer.of(fit, method, level)._replace(bars=False)
     ax, span, curves = style.axes(ax), coverage(drawer.fit.data), []
     series, times = _series(drawer.fit, at, by, span, with_steps=False), _grid(span, until, 0.0)
-    for each in series:
-        for cause in drawer.fit.model.causes:
+    causes = drawer.fit.model.causes
+    for s, each in enumerate(series):
+        for k, cause in enumerate(causes):
             curves.append(drawer.curve(quantities.hazard(times, cause, at=each.at)))
-            _draw(ax, curves[-1], len(curves) - 1, _label(cause, each))
+            _draw(ax, curves[-1], len(curves) - 1, style.crossed(k, len(causes), s, len(series)), _label(cause, each))
     # A falling hazard is unbounded at 0, and must not flatten the rest.
     highest = max(curve.estimate[_POINTS // 15 :].max() for curve in curves)
     ax.set(xlim=(0, times[-1]), ylim=(0, min(ax.get_ylim()[1], 2 * highest) or None))
@@ -251,6 +261,7 @@ def probability(
     before enough were at risk.
 
     fit, ax, level, method: as in `hazard`.
+    at: the covariates' values, for one unit.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
@@ -272,7 +283,7 @@ def probability(
     grid, curves = np.geomspace(first / 1.3, last * 1.3, _POINTS), []
     for k, cause in enumerate(causes):
         curves.append(drawer.curve(quantities.survival(grid, cause, at=series[0].at)))
-        _draw(ax, curves[-1], k, f"cause {cause}", scale)
+        _draw(ax, curves[-1], k, style.series(k), f"cause {cause}", scale)
         ax.plot(marks[k].times, scale(marks[k].alive), **style.points(k))
     shown = scale(alive if len(alive) else np.clip([curve.estimate for curve in curves], 0.001, 0.9999))
     percents = np.array([1e-4, 0.001, 0.01, 0.1, 0.3, 1, 3, 10, 25, 50, 75, 90, 99, 99.9])

@@ -1,4 +1,4 @@
-"""One look for every plot: each series differs in dash and marker as well as in colour."""
+"""One look for every plot: series differ in dash and marker as well as in colour."""
 
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -15,6 +15,13 @@ _MARKERS = "os^DvPX*"
 
 def series(index: int) -> dict[str, Any]:
     return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def crossed(cause: int, causes: int, group: int, groups: int) -> dict[str, Any]:
+    """Colour by cause and dash by group, if there are several of each and enough colours and dashes to go round."""
+    if 1 < causes <= len(_COLOURS) and 1 < groups <= len(_DASHES):
+        return {"color": _COLOURS[cause], "linestyle": _DASHES[group]}
+    return series(group * causes + cause)
 
 
 def points(index: int) -> dict[str, Any]:

@@ -34,6 +34,15 @@ def test_incidence_is_drawn_over_its_steps_in_lines_that_differ_without_colour(f
     assert curve.get_linestyle() != other.get_linestyle()
 
 
+def test_colour_tells_the_cause_and_dash_the_group():
+    data = cr.read({"time": [1, 2, 3, 4, 5, 6, 7, 8], "cause": list("abababab"), "g": list("xxyyxxyy")})
+    lines = drawn(cr.plot.incidence, cr.fit(data, "exponential"), by="g").lines
+    looks = {line.get_label(): (line.get_color(), line.get_linestyle()) for line in lines}
+    (blue, solid), (red, dashed) = looks["cause a, g = x"], looks["cause b, g = y"]
+    assert (looks["cause a, g = y"], looks["cause b, g = x"]) == ((blue, dashed), (red, solid))
+    assert len(set(looks.values())) == 4
+
+
 def test_survival_hazard_and_probability_plots_show_the_fitted_curves(fit):
     assert drawn(cr.plot.survival, fit).lines[0].get_ydata()[-1] == pytest.approx(np.exp(-600 * 37 / 27688))
     np.testing.assert_allclose(drawn(cr.plot.hazard, fit).lines[1].get_ydata(), 15 / 27688)
