@@ -42,7 +42,7 @@ def show(result: object) -> None:
 
 @contextlib.contextmanager
 def running(cache: bool) -> Iterator[list[str]]:
-    """Yield the warnings so far. Bad input exits with 2, and a fit with no maximum with 1."""
+    """Yield the warnings so far. Bad input exits with 2, and a `FitError` with 1."""
     notes = list[str]()
     folder = _use_cache() if cache and os.environ.get("JAXCR_CACHE", "").lower() not in ("0", "off") else None
 

@@ -29,7 +29,7 @@ def command(
     level: options.Level = 0.95,
     bootstrap: Annotated[int | None, option("Replicates; 1999 if an interval needs them.", "N", "Intervals")] = None,
     kind: Annotated[str | None, option("Of bootstrap: parametric or cases.", "WORD", "Intervals")] = None,
-    stratify: Annotated[bool, option("Resample unknown causes apart.", None, "Intervals", "--stratify")] = False,
+    stratify: Annotated[bool, option("Resample masked failures apart.", None, "Intervals", "--stratify")] = False,
     at: options.At = None,
     target: options.Target = None,
     seed: options.Seed = 0,

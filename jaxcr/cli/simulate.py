@@ -36,7 +36,10 @@ def command(
     out: Annotated[Path | None, option("Write here instead of to standard output.", "FILE")] = None,
     cache: options.Cache = True,
 ) -> None:
-    """Simulate an experiment, as a CSV file that jaxcr fit reads."""
+    """Simulate an experiment, as a CSV file that jaxcr fit reads.
+
+    Columns named id, resolved or truncated_at are read only if you give the flag of that name.
+    """
     with console.running(cache):
         console.check_outputs(None, out)
         params = notation.numbers(param, "--param")

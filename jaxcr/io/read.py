@@ -59,10 +59,11 @@ def read(
     raises `DataError`, and one that an unused column could overturn gives an `InferenceWarning`. Each names the
     keyword that settles it. `docs/data.md` has the details.
 
-    source: the path or the table.
+    source: the path, an open file or the table.
     time, cause, status, time_upper, entry, count, removed: a column's name, or False for none.
     candidates: one true-or-false column for each cause, instead of a cause column.
-    censored, unknown: the value, or values, that mean so in the status or cause column.
+    censored, unknown: the value, or values, that mean so in the status or cause column. `censored` may instead
+        name a column that is 1 or true for the censored units.
     scheme: the experiment. Survivors that it implies are added, and contradictions are refused.
     decimal, encoding, sheet: the decimal mark; the text's encoding; the sheet, or the data frame of an R file.
     id: the column that makes rows (start, stop] one unit's history; or False, to say that each row is a unit.

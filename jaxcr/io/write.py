@@ -1,4 +1,4 @@
-"""Write data as a CSV file that `read` takes back."""
+"""Write data as a CSV file that `read` takes back, given the keywords for any `id`, `resolved` or `truncated_at`."""
 
 import csv
 import io

@@ -1,4 +1,4 @@
-"""Plots of how well something is known: profiles, bootstrap distributions and a study's coverage."""
+"""Plots of how well something is known: profiles, replicates, coverage, sensitivity and forecasts."""
 
 from typing import TYPE_CHECKING
 
