@@ -83,7 +83,7 @@ def read_causes(
 
 
 def marks_survivors(column: Labels, censored: set[str] | None) -> np.ndarray:
-    plain = words.CENSORED - {"s", "right"} | {"0"} | set(filter(words.means_survival, column.keys))
+    plain = words.PLAINLY_CENSORED | {"0"} | set(filter(words.means_survival, column.keys))
     return column.among(censored or plain)
 
 
@@ -161,7 +161,7 @@ def _survivors_as_causes(
     else:
         odd, why = set(filter(words.may_mean_survival, causes)), "as a cause"
     if censored is not None:  # then only a plain word that the user has overlooked
-        odd = odd & words.CENSORED - {"s", "right"}
+        odd = odd & words.PLAINLY_CENSORED
     if not odd:
         return ()
     names = _labels_of(column, odd)
@@ -186,12 +186,12 @@ def read_candidates(table: Table, names: Sequence[str], status: Fates | None) ->
         raise DataError(f"candidates must name 1 to {MAX_CAUSES} different columns")
     columns = [labels(table.columns[name]) for name in names]
     for name, column in zip(names, columns, strict=True):
-        if (wrong := ~column.among(TRUE | FALSE | ({""} if status is not None else set()))).any():
-            raise DataError(f"{table.place(wrong.argmax())}: column {name!r} must be true or false, as a candidate")
+        allowed = TRUE | FALSE | ({""} if status is not None else set())
+        table.refuse(~column.among(allowed), f"column {name!r} must be true or false, as a candidate")
     members = np.stack([column.among(TRUE) for column in columns], axis=1)
     some = members.sum(axis=1) > 0
-    if status is not None and (clash := status.failed & ~some).any():
-        raise DataError(f"{table.place(clash.argmax())}: a failure has no candidate; mark them all if it is unknown")
+    if status is not None:
+        table.refuse(status.failed & ~some, "a failure has no candidate; mark them all if it is unknown")
     return Events(tuple(names), members | ~some[:, None], some if status is None else status.failed)
 
 

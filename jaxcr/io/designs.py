@@ -10,7 +10,7 @@ from jaxcr.core.errors import DataError
 from jaxcr.core.histories import History
 from jaxcr.io.advice import flag
 from jaxcr.io.cells import NumberReader, distinct, labels, text
-from jaxcr.io.table import Table
+from jaxcr.io.table import SAME_TIME, Table
 from jaxcr.io.words import UNKNOWN
 
 ROLES = ("id", "weight", "cluster", "truncated_at", "resolved")
@@ -98,13 +98,14 @@ def _changes(column: np.ndarray, goes_on: np.ndarray) -> np.ndarray:
 
 
 def _check_chains(rows: Data, goes_on: np.ndarray) -> None:
+    """`goes_on` marks the rows whose unit is also that of the next row."""
     gap = np.roll(rows.entry, -1) - rows.lower
-    slack = 1e-9 * rows.lower
+    slack = SAME_TIME * rows.lower
+    overlap = f"this row overlaps the unit's next, at {{}}; correct its times, or name the starts with {flag('entry')}"
     problems = {
         "the unit fails here, but has a later row at {}; repeated failures need ids of their own": rows.upper < np.inf,
         "this row ends before the unit's next starts, at {}; add a row for the gap": gap > slack,
-        f"this row overlaps the unit's next, at {{}}; correct its times, or name the starts with {flag('entry')}": gap
-        < -slack,
+        overlap: gap < -slack,
         "an eventual cause belongs on the unit's last row, not before {}": ~rows.candidates.all(axis=1),
     }
     for name in ("weight", "cluster", "truncated_at"):

@@ -155,7 +155,7 @@ def _marks_fate(data: Data, name: str) -> str | None:
     role = "status" if len(keys) == 2 else "cause"
     if not 1 < len(keys) < 20:
         return None
-    if any(key in words.CENSORED - {"s", "right"} or words.may_mean_survival(key) for key in keys):
+    if any(key in words.PLAINLY_CENSORED or words.may_mean_survival(key) for key in keys):
         return role
     if _STATUS_NAME.search(said):
         return role if name not in data.levels or keys <= words.STATUS else "cause"

@@ -19,6 +19,8 @@ _NAMED_FOR_SURVIVORS = re.compile(r"cens|alive|surviv|suspen|run_?out|running|wo
 
 
 class Fates(NamedTuple):
+    """What a status column says of each row."""
+
     failed: np.ndarray
     left: np.ndarray  # the time is an upper bound
     interval: np.ndarray
@@ -94,7 +96,7 @@ def worded_status(table: Table, names: Sequence[str]) -> list[str]:
         if column.dtype != object or not {text(cell).casefold() for cell in column[:20]} <= words.STATUS:
             return False
         keys = set(labels(column).keys)
-        return keys <= words.STATUS and bool(keys & words.CENSORED - {"s", "right"} or keys == {"f", "s"})
+        return keys <= words.STATUS and bool(keys & words.PLAINLY_CENSORED or keys == {"f", "s"})
 
     return [name for name in names if says(table.columns[name])]
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 
 from jaxcr.core.errors import DataError
-from jaxcr.io.advice import flag, give
+from jaxcr.io.advice import flag, give, listed
 from jaxcr.io.layout import Recognise
 from jaxcr.io.table import Table, tidy
 
@@ -54,15 +54,15 @@ def recogniser(given: Mapping[str, object]) -> Recognise:
     return lambda cell: len(cell) < 200 and (key(cell) in _KNOWN or tidy(cell).casefold() in named)
 
 
-def listing(table: Table) -> str:
-    return ", ".join(repr(name[:40]) for name in list(table.columns)[:30])
+def _listing(table: Table) -> str:
+    return listed(list(table.columns), 30)
 
 
 def find_column(table: Table, name: object, role: str) -> str:
     wanted = tidy(name)
     matches = [each for each in table.columns if each.casefold() == wanted.casefold()]
     if wanted not in matches and len(matches) != 1:
-        raise DataError(f"there is no column {wanted!r} for {flag(role)}: the columns are {listing(table)}")
+        raise DataError(f"there is no column {wanted!r} for {flag(role)}: the columns are {_listing(table)}")
     return wanted if wanted in matches else matches[0]
 
 
@@ -90,7 +90,7 @@ def candidates_for(table: Table, given: Mapping[str, object], taken: set[str]) -
 
 def no_time(table: Table) -> DataError:
     return DataError(
-        f"no column is named like a time: the columns are {listing(table)}. Name it with {flag('time')}, or "
+        f"no column is named like a time: the columns are {_listing(table)}. Name it with {flag('time')}, or "
         "add a header line such as time,cause."
     )
 

@@ -15,6 +15,9 @@ from jaxcr.core.schemes.masked import Masked
 from jaxcr.core.schemes.progressive import Progressive
 from jaxcr.fitting.census import census, resolved_count
 from jaxcr.fitting.groups import IMPLIED_PLAN
+from jaxcr.io.table import SAME_TIME
+
+_MOST_FAILURES, _MOST_REMOVED = 1e6, 1e7  # of a progressive scheme that a `removed` column implies
 
 
 def with_survivors(data: Data, scheme: Scheme | None) -> Data:
@@ -23,10 +26,8 @@ def with_survivors(data: Data, scheme: Scheme | None) -> Data:
     if data.removed is not None:
         if scheme is None and (scheme := _implied(data)) is not None:
             notes += (IMPLIED_PLAN,)
-        lines, listed = (
-            np.tile(data.source.numbers, 2),
-            np.append(np.ones(len(data.lower), bool), data.removed > 0),
-        )
+        lines = np.tile(data.source.numbers, 2)  # `spell_out` follows the rows with one of survivors for each
+        listed = np.append(np.ones(len(data.lower), bool), data.removed > 0)
         data = take(dataclasses.replace(spell_out(data, np), source=data.source._replace(numbers=lines)), listed)
     if scheme is not None:
         if not isinstance(scheme, Scheme):
@@ -92,7 +93,7 @@ def _implied(data: Data) -> Progressive | None:
     plain = np.all((data.lower == data.upper) & (data.entry == 0) & (used | (data.removed == 0)))
     if data.needs_sandwich or data.truncated_at is not None:
         return None
-    if not plain or not 0 < data.weight.sum() <= 1e6 or data.removed.sum() > 1e7:
+    if not plain or not 0 < data.weight.sum() <= _MOST_FAILURES or data.removed.sum() > _MOST_REMOVED:
         return None
     order = np.flatnonzero(used)[np.argsort(data.lower[used], kind="stable")]
     removals = np.zeros(int(data.weight.sum()), int)
@@ -101,6 +102,7 @@ def _implied(data: Data) -> Progressive | None:
 
 
 def _missing(data: Data, scheme: Scheme) -> dict[float, int]:
+    """By time, the survivors that the scheme withdraws and the data do not list."""
     counts, used = census(data), data.weight > 0
     if counts.units > scheme.n:
         raise DataError(f"it has {scheme.n} units, but there are {counts.units:g}")
@@ -117,7 +119,7 @@ def _missing(data: Data, scheme: Scheme) -> dict[float, int]:
         expected[time] = expected.get(time, 0) + count
     marks, listed = np.array(sorted(expected)), dict.fromkeys(expected, 0.0)
     for row in np.flatnonzero(used & ~failed) if expected else ():
-        near = marks[np.isclose(marks, data.lower[row], rtol=1e-9, atol=0)]
+        near = marks[np.isclose(marks, data.lower[row], rtol=SAME_TIME, atol=0)]
         if not len(near):
             raise DataError(f"{place(data, row)} is censored at {data.lower[row]:g}, when it withdraws no unit")
         listed[near[0]] += data.weight[row]
@@ -138,8 +140,8 @@ def _check_rows(data: Data, scheme: Scheme, failed: np.ndarray) -> None:
     edges = np.array([0.0, *scheme.inspections()])
     wrong = data.lower != data.upper
     if len(edges) > 1:
-        index = np.clip(np.searchsorted(edges, data.upper * (1 - 1e-9)), 1, len(edges) - 1)
-        wrong = ~np.isclose(edges[[index - 1, index]], [data.lower, data.upper], rtol=1e-9, atol=0).all(axis=0)
+        index = np.clip(np.searchsorted(edges, data.upper * (1 - SAME_TIME)), 1, len(edges) - 1)
+        wrong = ~np.isclose(edges[[index - 1, index]], [data.lower, data.upper], rtol=SAME_TIME, atol=0).all(axis=0)
     if (wrong & failed).any():
         seen = "sees failures only between one inspection and the next" if len(edges) > 1 else "sees exact times"
         raise DataError(f"it {seen}, unlike {place(data, int((wrong & failed).argmax()))}")

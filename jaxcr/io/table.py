@@ -10,6 +10,7 @@ from jaxcr.core.errors import DataError
 from jaxcr.io.layout import SEPARATORS
 
 MAX_ROWS, MAX_COLUMNS, MAX_BYTES = 20_000_000, 1000, 2**31
+SAME_TIME = 1e-9  # the relative difference that rounding may leave between two writings of one time
 # As spreadsheets write them, in any language; a run of # is a number that was too wide for its cell.
 ERROR_VALUE = re.compile(r"#[^\s#a-z]{2,14}[!?]|#N/A|#NV|#N/D|#N/B|Err:\d{3}|#{4,}")
 UNCALCULATED, MERGED = "#FORMULA!", "#MERGED!"  # our own, for cells of a workbook that only seem to be blank

@@ -5,6 +5,7 @@ import re
 TRUE, FALSE = {"1", "true", "t", "yes", "y"}, {"0", "false", "f", "no", "n"}
 CENSORED = {"censored", "cens", "suspended", "suspension", "susp", "survived", "survivor", "alive", "running", "s"}
 CENSORED |= {"right", "right censored", "right-censored", "rightcensored"}
+PLAINLY_CENSORED = CENSORED - {"s", "right"}  # those two may also name a cause
 FAILED = {"failed", "failure", "fail", "exact", "event", "dead", "died", "death"}
 LEFT = {"left", "left censored", "left-censored", "leftcensored"}
 INTERVAL = {"interval", "interval censored", "interval-censored", "intervalcensored"}
@@ -34,7 +35,7 @@ def means_survival(label: str) -> bool:
 
 
 def may_mean_survival(label: str) -> bool:
-    """Whether it could also be the name of a cause."""
+    """As `means_survival`, but also for words such as "withdrawn", which could be the name of a cause."""
     return means_survival(label) or bool(_PERHAPS_SURVIVAL.search(_plain(label)))
 
 

@@ -20,7 +20,9 @@ from jaxcr.intervals.methods import default_method, find_method
 from jaxcr.resampling.bootstrap import bootstrap, can_simulate
 
 LIVES = {"B10 life": 0.1, "median life": 0.5}
-REPLICATES, POOR = 399, 0.05
+_REPLICATES = 399
+_BEYOND_LIMITS = 20  # replicates that should fall outside an interval; a high level needs more than the above
+_POOR_P_VALUE = 0.05
 _MOST_SIMULATED = 20_000  # units, for the check of fit
 _MOST_CALIBRATED = 2000  # array elements in a replicate; beyond that, calibrating every figure takes minutes
 _TAUS, _ODDS = (0, 0.25, 0.5, 0.75), (0.1, 0.5, 1, 2, 10)
@@ -60,7 +62,7 @@ def source_for(source: Source, method: str, level: float, seed: int) -> Source:
     """A fit is resampled if the method needs that."""
     if not isinstance(source, Fit) or find_method(method).source != "bootstrap":
         return source
-    replicates = max(REPLICATES, round(20 / (1 - level)) - 1)
+    replicates = max(_REPLICATES, round(_BEYOND_LIMITS / (1 - level)) - 1)
     return bootstrap(source, replicates, seed=seed, kind="parametric" if can_simulate(source) else None)
 
 
@@ -90,7 +92,7 @@ def questions(fit: Fit, at: Mapping[str, Setting], last: float) -> Questions:
 def answer(asked: Questions, limits: Callable[[list[Expression]], list[Interval]]) -> Analysis:
     shares: list[Share] = []
     for cause, targets in asked.shares.items():
-        if len(asked.shares) == 2 and shares:
+        if len(asked.shares) == 2 and shares:  # the second cause has what the first leaves
             rest = (Interval(cause, 1 - row.estimate, 1 - row.upper, 1 - row.lower) for row in shares[0][1:])
             shares.append(Share(cause, *rest))
         else:
@@ -106,12 +108,12 @@ class Check(NamedTuple):
 
     @property
     def poor(self) -> list[str]:
-        return [cause for cause, _, p_value in self.rows if p_value < POOR]
+        return [cause for cause, _, p_value in self.rows if p_value < _POOR_P_VALUE]
 
 
 def check(fit: Fit, seed: int) -> Check:
     try:
-        found = Check(check_fit(fit, REPLICATES, seed, simulate=fit.data.weight.sum() <= _MOST_SIMULATED))
+        found = Check(check_fit(fit, _REPLICATES, seed, simulate=fit.data.weight.sum() <= _MOST_SIMULATED))
     except (FitError, DataError) as error:
         return Check([], str(error))
     return found._replace(rivals=tuple(ranking(fit, _RIVALS))) if found.poor else found

@@ -16,6 +16,7 @@ from jaxcr.report.analysis import LIVES, Analysis, Check, Varied
 from jaxcr.report.rounding import rounded
 
 _MOST_EFFECTS = 4
+_CLEARLY_BETTER = 2  # in AIC, by the usual rule of thumb
 
 
 def extrapolation(age: float, span: Coverage) -> str:
@@ -87,7 +88,7 @@ def _fit(check: Check) -> str:
     whose = f" for cause {', '.join(causes)}" if causes else ""
     sentence = f"The model fits poorly{whose}, so treat these figures with care."
     name, change = check.rivals[0] if check.rivals else ("", math.inf)
-    if change < -2:
+    if change < -_CLEARLY_BETTER:
         return f"{sentence} Try {name}, whose AIC is lower by {-change:.1f}."
     return f"{sentence} None of the usual families is clearly better." if check.rivals else sentence
 
