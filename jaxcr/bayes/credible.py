@@ -8,12 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcr.core.links import Link
 from jaxcr.exact import rates
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Estimand
 from jaxcr.fitting.levels import Limits, tails
 from jaxcr.fitting.measuring import values_at
 from jaxcr.runtime.eager import warn
+
+_GRID = np.linspace(-25.0, 3.0, 1121)  # its sinh gives the offsets, in logs, of a gamma variable from its centre
+_FIRST_EVALUATED, _LOWEST_OFFSET = 780, -100.0  # below this node, -5.5, or this offset, a target is not evaluated
+_POWER_NOISE = 1e-6  # relative; a target that takes a quadrature shows its power no better
+_TAIL_ERROR = 1e-3  # of a mean, the most that may hang on where that power was measured
+_LEAST_DRAW = 1e-250  # a gamma draw of tiny shape can round to 0, which has no log
+_HEAVY = 0.75  # of Hill's estimate, which is 1 where the mean ceases to exist
+_MOST_OF_ONE_DRAW = 0.1  # its share of the mean behind a LINEX estimate
 
 
 class Conjugate(NamedTuple):
@@ -57,7 +66,7 @@ class Posteriors:
         points = np.empty((len(shapes), self.count, shapes.shape[1]))
         for s, words in enumerate(self.streams):
             random = np.random.default_rng(words)
-            draws = random.gamma(shapes[s], size=points.shape[1:])
+            draws = np.maximum(random.gamma(shapes[s], size=points.shape[1:]), _LEAST_DRAW)
             draws *= 1 + random.gamma(extra[s], size=(self.count, 1)) / draws.sum(axis=1, keepdims=True)
             points[s] = self.fits.solved.solution.x[s] + np.log(draws / exposures[s]) / stats.power
         return points
@@ -95,11 +104,13 @@ def _driven(posteriors: Posteriors, estimand: Estimand) -> _Driven | None:
 
 
 def mean(posteriors: Posteriors, estimand: Estimand) -> np.ndarray:
-    """The posterior mean. Where the tail is too heavy to have one it is inf or, if only draws show that, NaN."""
+    """The posterior mean. Where the tail is too heavy to have one it is inf; where that is in doubt, NaN."""
     if (driven := _driven(posteriors, estimand)) is not None:
-        return _exact_mean(driven)
+        if np.isnan(values := _exact_mean(driven)).any():
+            warn(f"the posterior mean of {estimand.label} rests on rates too small to compute, and is given as NaN")
+        return values
     draws = posteriors.draws(estimand)
-    if np.any(heavy := _heavy(draws)):
+    if np.any(heavy := _heavy(draws, estimand.link)):
         warn(
             f"the posterior of {estimand.label} has so heavy a tail that its mean may be infinite, and is given as "
             f"NaN; its median is {np.median(draws[heavy][0]):.5g}"
@@ -107,10 +118,12 @@ def mean(posteriors: Posteriors, estimand: Estimand) -> np.ndarray:
     return np.where(heavy, np.nan, draws.mean(axis=1))
 
 
-def _heavy(draws: np.ndarray) -> np.ndarray:
-    """By Hill's estimate of the tail's index; at 1 there is no mean."""
+def _heavy(draws: np.ndarray, link: Link) -> np.ndarray:
+    """Whether the mean may not exist, by Hill's estimate of the tail's index."""
+    if math.isfinite(link.high - link.low):  # a chance has a mean, however skewed it is
+        return np.zeros(len(draws), bool)
     largest = np.sort(np.abs(draws - np.median(draws, axis=1, keepdims=True)))[:, -math.isqrt(draws.shape[1]) :]
-    return (np.log(largest / largest[:, :1]).mean(axis=1) > 0.75) | np.isinf(draws).any(axis=1)
+    return (np.log(largest / largest[:, :1]).mean(axis=1) > _HEAVY) | np.isinf(draws).any(axis=1)
 
 
 class BayesEstimates(NamedTuple):
@@ -125,21 +138,40 @@ def estimates(posteriors: Posteriors, estimand: Estimand, linex: Sequence[float]
     driven = _driven(posteriors, estimand)
     draws = posteriors.draws(estimand) if driven is None or len(linex) else np.zeros((len(driven.shape), 0))
     values = [draws.mean(axis=1) if driven is None else _exact_mean(driven)]
-    doubtful = _heavy(draws) if driven is None else np.zeros(len(draws), bool)
+    doubtful = _heavy(draws, estimand.link) if driven is None else np.isnan(values[0])
     for constant in linex:
         log_total = logsumexp(-constant * draws, axis=1)
         values.append((math.log(draws.shape[1]) - log_total) / constant)
-        doubtful = doubtful | ~(np.max(-constant * draws, axis=1) - log_total < math.log(0.1))
+        doubtful = doubtful | ~(np.max(-constant * draws, axis=1) - log_total < math.log(_MOST_OF_ONE_DRAW))
     return BayesEstimates(np.column_stack(values), doubtful)
 
 
 def _exact_mean(driven: _Driven) -> np.ndarray:
-    shape, grid = driven.shape[:, None], np.linspace(-5.5, 3.0, 341)
-    offsets = np.maximum(np.sinh(grid) / np.sqrt(shape), -100.0)
-    weights = np.cosh(grid) * np.exp(shape * (offsets - np.expm1(offsets)))
-    terms = np.where(weights > 0, weights * driven.at(np.log(shape) + offsets), 0.0)
-    value = terms.sum(axis=1) / weights.sum(axis=1)
-    return np.where(np.abs(terms[:, 0]) > 1e-3 * np.abs(terms).max(axis=1), np.sign(value) * np.inf, value)
+    """By the trapezoid rule in the log of the gamma variable. NaN if its far lower tail counts and cannot be followed.
+
+    A vague prior and no failures put most of the mass where no float can go. The target is continued there as a
+    power of the variable, and has a mean only if that power is above minus the shape.
+    """
+    shape = driven.shape[:, None]
+    centre = np.maximum(shape, 1.0)
+    offsets = np.sinh(_GRID) / np.sqrt(centre)
+    log_weights = np.log(np.cosh(_GRID)) + shape * offsets - centre * np.expm1(offsets)
+
+    lowest = np.maximum(offsets[:, [_FIRST_EVALUATED]], _LOWEST_OFFSET)
+    probes = lowest * np.array([[0.8, 0.9, 1.0]])
+    found = driven.at(np.log(centre) + np.hstack([probes, np.maximum(offsets[:, _FIRST_EVALUATED:], lowest)]))
+    at_probes, values = np.hsplit(found, [probes.shape[1]])
+    slopes = np.diff(np.log(np.abs(at_probes))) / np.diff(probes)
+    nearer_power, power = np.where(np.isfinite(slopes), slopes, 0.0).T
+
+    beyond = np.minimum(offsets - lowest, 0.0)
+    factors = np.exp(log_weights + power[:, None] * beyond)
+    terms = np.where(factors > 0, factors * np.pad(values, [(0, 0), (_FIRST_EVALUATED, 0)], "edge"), 0.0)
+    decay, noise = driven.shape + power, _POWER_NOISE * driven.shape
+    infinite = decay <= noise
+    value = np.where(infinite, np.sign(values[:, 0]) * np.inf, terms.sum(axis=1) / np.exp(log_weights).sum(axis=1))
+    tail_share = np.where(infinite, 1.0, np.abs(terms * (beyond < 0)).sum(axis=1) / np.abs(terms).sum(axis=1))
+    return np.where(tail_share * np.abs(power - nearer_power) > _TAIL_ERROR * np.abs(decay) + noise, np.nan, value)
 
 
 def equal_tails(posteriors: Posteriors, estimand: Estimand, level: float) -> Limits:

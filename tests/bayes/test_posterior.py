@@ -1,6 +1,7 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxcr as cr
 
@@ -32,6 +33,42 @@ def test_a_posterior_mean_that_does_not_exist_is_infinite():
     masked = cr.fit(cr.read({"time": [1, 2, 3, 4], "cause": [1, 2, 2, "?"]}), "exponential")
     with pytest.warns(cr.InferenceWarning, match="mean may be infinite"):
         cr.interval(cr.posterior(masked), mean_life)
+
+
+def only_mean_life(p):
+    return 1 / p["failure.rate"]
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return cr.fit(cr.read({"hours": [500, 800], "failed": [0, 0]}), "exponential", lacking="keep")
+
+
+@pytest.mark.parametrize("shape", [0.001, 0.05, 1, 1.001, 1.1])
+def test_a_vague_prior_and_no_failures_give_the_gammas_own_means(unbroken, shape):
+    posteriors = cr.posterior(unbroken, {"rate": (shape, 1)}, draws=100)
+    found = cr.interval(posteriors, ["failure.rate", cr.survival(1000), only_mean_life])["estimate"]
+    wanted = [shape / 1301, (1301 / 2301) ** shape, 1301 / (shape - 1) if shape > 1 else np.inf]
+    np.testing.assert_allclose(found, wanted, rtol=1e-8)
+    assert np.isfinite(posteriors.draws["failure.rate"]).all()
+
+
+def test_a_mean_that_rests_on_rates_too_small_for_a_float_is_not_guessed(unbroken):
+    def log_rate(p):
+        return jnp.log(p["failure.rate"])
+
+    found = cr.interval(cr.posterior(unbroken, {"rate": (0.5, 1)}, draws=100), log_rate)["estimate"].item()
+    assert found == pytest.approx(special.digamma(0.5) - np.log(1301), rel=1e-9)
+    with pytest.warns(cr.InferenceWarning, match="too small"):
+        table = cr.interval(cr.posterior(unbroken, {"rate": (0.02, 1)}, draws=100), log_rate)
+    assert np.isnan(table["estimate"].item())
+
+
+def test_a_chance_has_a_mean_however_skewed_its_posterior(appliance_exponential):
+    found = cr.interval(cr.posterior(appliance_exponential), cr.survival(100_000, 1))["estimate"].item()
+    # The cause's rate is a beta share of a gamma total, over which the survival's powers average in closed form.
+    mean, square = (stats.beta(17, 16).expect(lambda share, t=t: (1 + t * share / 99245) ** -36) for t in (1e5, 2e5))
+    assert found == pytest.approx(mean, abs=4 * np.sqrt(square / 100_000))
 
 
 def test_nuts_matches_the_conjugate_answer(hybrid_exponential):
