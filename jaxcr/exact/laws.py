@@ -178,6 +178,9 @@ def exact_limits(fits: Fits, estimand: Estimand, level: float) -> Limits:
         factors = _factors(*fitted_design(fits), members, level)
         changes = np.where(members, factors[:, :, None], 0.0)
     else:  # the chance of no failure, given the time on test, is exp(-expected)
+        failed = (fits.data.weight > 0) & (fits.data.upper < np.inf)
+        if fits.data.candidates[failed][:, members].any():
+            raise _refuse("the cause has no failure known to be its own, but some of unknown cause may be")
         upper = np.log(-math.log((1 - level) / 2) / (stats.expected @ members))
         changes = np.where(members, np.column_stack([upper - np.inf, upper])[:, :, None], 0.0)
     ends = rates.scaled(fits, estimand, stats.power, changes)
@@ -188,6 +191,8 @@ def exact_limits(fits: Fits, estimand: Estimand, level: float) -> Limits:
 
 def _statistics_with_no_failures(fits: Fits) -> rates.Statistics:
     _design(fits.model, Complete(1), masked=False)  # the model must be one of rates; the scheme does not matter
+    if fits.data.kinds.truncated:
+        raise _refuse("the data are truncated on the right")
     return rates.statistics(fits)
 
 

@@ -1,3 +1,4 @@
+import dataclasses
 import decimal
 import itertools
 from decimal import Decimal
@@ -123,3 +124,17 @@ def test_unbiased_rates_and_their_variance_follow_from_the_exact_law(appliance_e
 def test_unbiased_rates_are_refused_when_the_failure_count_is_random(data):
     with pytest.raises(cr.FitError, match=r"1\.93"):
         cr.unbiased_rates(cr.fit(data(), "exponential"))
+
+
+def test_a_cause_that_may_own_masked_failures_is_not_bounded_as_if_it_had_none():
+    # One failure of known cause in 21 leaves room for b to have most of a total rate of 1, far above 3.69 / 21.
+    fit = cr.fit(cr.read({"time": [1] * 21, "cause": ["a"] + ["a|b"] * 20}), "exponential", lacking="keep")
+    with pytest.raises(cr.FitError, match="some of unknown cause may be"):
+        cr.interval(fit, "b.rate", method="exact")
+
+
+def test_a_cause_without_failures_has_no_exact_bound_under_truncation():
+    data = cr.read({"time": [0.1, 0.2, 0.3], "cause": ["a"] * 3, "by": [1] * 3}, truncated_at="by")
+    data = dataclasses.replace(data, causes=("a", "b"), candidates=np.array([[True, False]] * 3))
+    with pytest.raises(cr.FitError, match="truncated"):
+        cr.interval(cr.fit(data, "exponential", lacking="keep"), "b.rate", method="exact")
