@@ -1,18 +1,16 @@
 """Draw from a posterior with blackjax's No-U-Turn sampler."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.coordinates import reported
+from jaxcr.bayes.density import LogPrior, log_posterior
 from jaxcr.core.data import Data
 from jaxcr.core.errors import FitError
 from jaxcr.core.numerics.arrays import Array, Key, diagonal_matrix, pick, to_host
 from jaxcr.core.rows import prepare
-from jaxcr.core.solver import objective
 from jaxcr.fitting.batches import Fits
 from jaxcr.runtime.programs import Program
 from jaxcr.runtime.progress import report
@@ -23,9 +21,7 @@ from jaxcr.runtime.xla import Effort
 _WARM_UP = 600
 
 
-def sample(
-    fits: Fits, log_prior: Callable[[Array], Array], words: np.ndarray, chains: int, draws: int
-) -> tuple[np.ndarray, int]:
+def sample(fits: Fits, log_prior: LogPrior, words: np.ndarray, chains: int, draws: int) -> tuple[np.ndarray, int]:
     """Coordinates, as chains by draws by parameters, and the number of divergences."""
     try:
         import blackjax
@@ -41,12 +37,7 @@ def sample(
         rows = prepare(model, data, float)
 
         def log_density(position: Array) -> Array:
-            x = solution.x + root @ position
-            volume = jnp.linalg.slogdet(jax.jacfwd(lambda x: reported(model, coordinates, x))(x))[1]
-            height = objective.terms(model, rows, coordinates, x).sum() + log_prior(reported(model, coordinates, x))
-            if objective.may_decrease(model):
-                height = jnp.where(objective.increasing(model, rows, coordinates, x).all(), height, -jnp.inf)
-            return height + volume
+            return log_posterior(model, log_prior, rows, coordinates, solution.x + root @ position)
 
         start_key, warm_key, run_key = jax.random.split(key_of(words, index), 3)
         start = jax.random.uniform(start_key, solution.x.shape, minval=-1.5, maxval=1.5)

@@ -9,22 +9,19 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.coordinates import Coordinates, reported
+from jaxcr.bayes.density import LogPrior, log_posterior
+from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.data import Data
 from jaxcr.core.model import Model
 from jaxcr.core.numerics import quadrature
-from jaxcr.core.numerics.arrays import Array, Indices, Scalar, Vector, join
+from jaxcr.core.numerics.arrays import Array, Indices, Vector, join
 from jaxcr.core.rows import prepare
-from jaxcr.core.solver import objective
 from jaxcr.fitting.batches import Fits, data_cost
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
 from jaxcr.runtime.threads import in_threads, thread_count
 from jaxcr.runtime.xla import Effort
-
-LogPrior = Callable[[Vector], Scalar]  # of the link-scale parameters
 
 COUNT = 2000
 _DEGREES = 5
@@ -66,17 +63,8 @@ def _log_densities(
 ) -> Array:
     data, coordinates = item
     rows = prepare(model, data, float)
-
-    def height(x: Vector) -> Scalar:
-        # The map from coordinates to link-scale parameters is triangular, so its volume is that of its diagonal.
-        volume = jnp.log(jnp.abs(jnp.diagonal(jax.jacfwd(lambda x: reported(model, coordinates, x))(x)))).sum()
-        value = objective.terms(model, rows, coordinates, x).sum() + volume
-        if objective.may_decrease(model):
-            value = jnp.where(objective.increasing(model, rows, coordinates, x).all(), value, -jnp.inf)
-        return value if log_prior is None else value + log_prior(reported(model, coordinates, x))
-
     with quadrature.forward_mode():
-        return jax.lax.map(height, x, batch_size=at_once * 5)
+        return jax.lax.map(lambda x: log_posterior(model, log_prior, rows, coordinates, x), x, batch_size=at_once * 5)
 
 
 class _Swarm:

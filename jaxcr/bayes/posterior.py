@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcr.bayes import credible, nuts
 from jaxcr.bayes.credible import Conjugate, Posteriors
+from jaxcr.bayes.density import LogPrior
 from jaxcr.core.coordinates import natural
 from jaxcr.core.errors import DataError
 from jaxcr.core.links import positive
@@ -203,7 +204,7 @@ def _is_gamma_parameter(value: object) -> bool:
     return isinstance(value, numbers.Real) and 0 <= float(value) < np.inf
 
 
-def log_prior_of(model: Model, priors: Mapping[str, Marginal] | Joint) -> Callable[[Vector], Scalar]:
+def log_prior_of(model: Model, priors: Mapping[str, Marginal] | Joint) -> LogPrior:
     """The log prior density of the link-scale parameters."""
 
     def density(free: Vector) -> Scalar:

@@ -5,12 +5,12 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcr.core.families.record import imported
 from jaxcr.core.links import Link, above_one, positive, real
 from jaxcr.core.numerics.arrays import Array, Scalar
 from jaxcr.core.numerics.elementary import gauss_legendre, safe_log
@@ -46,13 +46,8 @@ class Copula:
     def __reduce__(self) -> tuple[Callable[..., "Copula"], tuple[object, ...]]:
         module = self.joint.__module__ if self.own_tau is None else __name__
         if getattr(sys.modules.get(module), self.name, None) is self:
-            return _find, (module, self.name)
+            return imported, (module, self.name)
         return Copula, (self.name, self.link, self.joint)
-
-
-def _find(module: str, name: str) -> Any:
-    __import__(module)
-    return getattr(sys.modules[module], name)
 
 
 def copula(*, theta: Link) -> Callable[[Joint], Copula]:

@@ -155,7 +155,7 @@ def exact_law(model: Model, params: Params, scheme: Scheme, cause: Label, *, of:
     if hidden >= len(design.on_test):
         raise DataError("at least one failure's cause must be left unmasked")
     life = true_laws(model, true_values(model, params, scheme))
-    if not life.families[0].proper and life.level_at(jnp.inf) < 30:
+    if rates.defective(model, life.level_at(jnp.inf)):
         raise _refuse("under this curve some units never fail")
     multiples = np.exp(np.array(life.log_rates()))
     own, total = float(multiples[model.causes.index(cause_label(cause))]), float(multiples.sum())

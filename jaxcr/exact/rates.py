@@ -17,6 +17,14 @@ from jaxcr.fitting.measuring import values_at
 from jaxcr.runtime.programs import Kernel
 from jaxcr.runtime.xla import Effort
 
+_ALL_FAIL = 30.0  # a final -log S that leaves too few survivors to matter
+_SAME_VALUES = 1e-7  # of a target's range over the rates tried
+
+
+def defective(model: Model, last_level: Scalar) -> bool:
+    """Whether some units never fail, from -log S at an infinite time."""
+    return not model.families[0].proper and bool(np.any(last_level < _ALL_FAIL))
+
 
 def only_rates(model: Model) -> bool:
     return bool(model.rates) and len(model.rates) == len(model.names)
@@ -51,7 +59,7 @@ def statistics(fits: Fits, limit: float | None = None) -> Statistics:
         log_rates=curve.power[:, None] * curve.free,
         power=float(np.nanmedian(curve.power)),
         limit_level=curve.limit_level,
-        defective=bool(np.any(curve.last_level < 30)) and not fits.model.families[0].proper,
+        defective=defective(fits.model, curve.last_level),
         expected=curve.expected,
     )
 
@@ -95,8 +103,7 @@ def driving_causes(fits: Fits, estimand: Estimand, stats: Statistics) -> np.ndar
         factors = np.stack([ladder * members, ladder * members + others - kept * members]).reshape(1, -1, causes)
         plain, disturbed = scaled(first, estimand, stats.power, factors).reshape(2, -1)
         change = np.diff(plain)
-        if np.allclose(plain, disturbed, rtol=0, atol=1e-7 * np.ptp(plain)) and (
-            np.all(change > 0) or np.all(change < 0)
-        ):
+        monotone = np.all(change > 0) or np.all(change < 0)
+        if monotone and np.allclose(plain, disturbed, rtol=0, atol=_SAME_VALUES * np.ptp(plain)):
             return members
     return None

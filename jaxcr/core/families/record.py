@@ -99,14 +99,14 @@ class Family:
     def __reduce__(self) -> tuple[Callable[..., "Family"], tuple[object, ...]]:
         if self.recipe is not None:
             return functools.partial(
-                _find("jaxcr.core.families.flexible", self.recipe.maker), **dict(self.recipe.arguments)
+                imported("jaxcr.core.families.flexible", self.recipe.maker), **dict(self.recipe.arguments)
             ), ()
         if self.declaration is None:
-            return _find, ("jaxcr.core.families.built_in", self.name)
+            return imported, ("jaxcr.core.families.built_in", self.name)
         function = self.declaration.function
         # Used as a decorator, the family took the function's name, so only it can be found there.
         if getattr(sys.modules.get(function.__module__), self.name, None) is self:
-            return _find, (function.__module__, self.name)
+            return imported, (function.__module__, self.name)
         return self.declaration.declare, ()
 
 
@@ -120,7 +120,8 @@ def log_of(params: Params, name: str) -> Array:
     return params[f"log {name}"] if f"log {name}" in params else jnp.log(params[name])
 
 
-def _find(module: str, name: str) -> Any:
+def imported(module: str, name: str) -> Any:
+    """What a module calls by this name. A family or copula is pickled as such a look-up, and so stays itself."""
     __import__(module)
     return getattr(sys.modules[module], name)
 
