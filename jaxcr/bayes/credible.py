@@ -33,8 +33,8 @@ class Conjugate(NamedTuple):
 
     stats: rates.Statistics
     shapes: np.ndarray
-    exposures: np.ndarray
-    extra: np.ndarray
+    exposures: np.ndarray  # the gammas' rates
+    extra: np.ndarray  # by sample
 
     def law_of(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The shape and rate of the members' summed rate, as a multiple of its estimate, if it is gamma."""

@@ -24,12 +24,14 @@ from jaxcr.runtime.threads import in_threads, thread_count
 from jaxcr.runtime.xla import Effort
 
 COUNT = 2000
-_DEGREES = 5
+_DEGREES = 5  # of freedom, of the starting law
 _KEPT = 0.6  # of the effective size, at each step of tempering
 _MOST_STAGES, _MOVES, _LAST_MOVES = 30, 3, 8
 _SAMPLES_AT_ONCE = 25
 # Signs that the last moves had not settled: few were accepted, or the particles were still spreading or shifting.
 _LEAST_ACCEPTED, _MOST_SPREAD, _MOST_SHIFT = 0.05, 1.25, 0.25
+_SDS_IN_WIDTH = 3.3  # between a normal law's 5% and 95% points
+_IMPOSSIBLE = -1e300  # a log density of zero that can still be subtracted
 
 
 class Particles(NamedTuple):
@@ -47,7 +49,7 @@ def sample(
     def some(samples: Indices) -> Particles:
         def log_density(x: np.ndarray, lanes: Indices) -> np.ndarray:
             found = kernel(None, Chosen((fits.data, fits.coordinates), samples[lanes]), x)
-            return np.nan_to_num(found if tilt is None else found + x @ tilt, nan=-1e300, neginf=-1e300)
+            return np.nan_to_num(found if tilt is None else found + x @ tilt, nan=_IMPOSSIBLE, neginf=_IMPOSSIBLE)
 
         top = fits.solved.solution
         fitted = top.status[samples] == 0
@@ -85,13 +87,14 @@ class _Swarm:
             [r.normal(size=shape) / np.sqrt(r.chisquare(_DEGREES, (COUNT, 1)) / _DEGREES) for r in self.randoms]
         )
         self.gap = self._gap(self.z, np.arange(len(centre)))
-        self.heat = np.zeros(len(centre))
+        self.heat = np.zeros(len(centre))  # the tempering exponent: 0 at the starting law, 1 at the posterior
 
     def _x(self, z: np.ndarray, lanes: Indices | slice) -> np.ndarray:
         return self.centre[lanes, None] + z @ self.root[lanes].swapaxes(1, 2)
 
     @staticmethod
     def _start(z: np.ndarray) -> np.ndarray:
+        """The log density of the starting law, up to a constant."""
         return -(_DEGREES + z.shape[2]) / 2 * np.log1p(np.einsum("spk,spk->sp", z, z) / _DEGREES)
 
     def _gap(self, z: np.ndarray, lanes: Indices) -> np.ndarray:
@@ -110,17 +113,18 @@ class _Swarm:
         after = np.quantile(self.z, [0.05, 0.5, 0.95], axis=1)
         width = before[2] - before[0]
         unsettled = (after[2] - after[0] > _MOST_SPREAD * width) | (
-            np.abs(after[1] - before[1]) > _MOST_SHIFT * width / 3.3
+            np.abs(after[1] - before[1]) > _MOST_SHIFT * width / _SDS_IN_WIDTH
         )
         doubtful = (self.heat < 1) | (accepted < _LEAST_ACCEPTED) | unsettled.any(axis=1)
         return Particles(self._x(self.z, slice(None)), fitted & doubtful)
 
     def _temper(self, lanes: Indices) -> None:
+        """Raise the heat as far as keeps enough of the effective size, and resample systematically."""
         gap = self.gap[lanes] - self.gap[lanes].max(axis=1, keepdims=True)
         step = 1 - self.heat[lanes]
         for _ in range(40):
             weights = np.exp(step[:, None] * gap)
-            possible = np.sum(gap > -1e200, axis=1)
+            possible = np.sum(gap > _IMPOSSIBLE / 2, axis=1)
             if not (uneven := weights.sum(axis=1) ** 2 < _KEPT * possible * np.sum(weights**2, axis=1)).any():
                 break
             step = np.where(uneven, 0.6 * step, step)

@@ -28,6 +28,14 @@ Marginal = tuple[float, float] | Callable[[Scalar], Scalar]  # a gamma's shape a
 Joint = Callable[[dict[str, Scalar]], Scalar]
 Prior = Mapping[str, Marginal] | Joint | None
 
+_MOST_RHAT = 1.01  # above this, the chains are taken to disagree
+_NOT_CONJUGATE = (
+    "the posterior is conjugate only if the hazards are free multiples of one known curve, with gamma priors "
+    "on those multiples, and the data have no windows, candidate sets or right truncation. With unknown causes the "
+    "priors must also have one rate, and no more censored units may have a known cause than failures an unknown "
+    "one. Use method='nuts'."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(summary.Described):
@@ -87,8 +95,8 @@ def posterior(
     prior: by parameter, (shape, rate) for a gamma prior, or a JAX log density on the natural scale; or
         one JAX log density of the whole parameter dict. A gamma prior on a rate is an inverse gamma
         prior on its mean life, and the default is its limit (0, 0).
-    method: "conjugate", the default when only rates are free and their priors are gamma; else "nuts",
-        which needs the extra `bayes` and warns of a high R-hat or of divergences.
+    method: "conjugate", the default when only rates are free, their priors are gamma and the data keep the
+        posterior so; else "nuts", which needs the extra `bayes` and warns of a high R-hat or of divergences.
     draws: in all; 100,000 conjugate ones or 4,000 from NUTS by default.
     seed, chains: of the draws. Only NUTS has chains.
 
@@ -105,7 +113,7 @@ def posterior(
     _require_proper(fit, priors)
     laws = None if method == "nuts" or callable(priors) else conjugate(fits, priors)
     if laws is None and method == "conjugate":
-        raise DataError(NOT_CONJUGATE + "; use method='nuts'")
+        raise DataError(_NOT_CONJUGATE)
     count = check_count("draws", draws if draws is not None else 4000 if laws is None else 100_000, 100)
     rhat: dict[str, float] = {}
     divergences = 0
@@ -154,13 +162,8 @@ def prior_in_words(model: Model, priors: Mapping[str, Marginal] | Joint) -> str:
     return "; ".join([*(f"{name}: {each}" for name, each in words.items()), *flat])
 
 
-NOT_CONJUGATE = (
-    "the posterior is conjugate only if the hazards are free multiples of one known curve, with gamma priors "
-    "on them, and the data have no windows, candidate sets or right truncation"
-)
-
-
 def conjugate(fits: Fits, priors: Mapping[str, Marginal]) -> Conjugate | None:
+    """The gamma laws of the rates, or None where `_NOT_CONJUGATE` applies."""
     kinds, names = fits.data.kinds, fits.model.names
     if not rates.only_rates(fits.model) or kinds.sets or kinds.truncated or any(map(callable, priors.values())):
         return None
@@ -184,6 +187,8 @@ def checked_priors(model: Model, prior: Prior) -> Mapping[str, Marginal] | Joint
     """Under the parameters' full names."""
     if callable(prior):
         return prior
+    if not isinstance(prior or {}, Mapping):
+        raise DataError(f"give the prior by parameter, as in {{'rate': (1, 1000)}}, or as a log density, not {prior!r}")
     priors: dict[str, Marginal] = {}
     for name, each in sorted((prior or {}).items(), key=lambda item: item[0] in model.links):  # full names win
         try:
@@ -225,7 +230,7 @@ def log_prior_of(model: Model, priors: Mapping[str, Marginal] | Joint) -> LogPri
 
 
 def _warn_of(rhat: Mapping[str, float], divergences: int) -> None:
-    problems = [f"R-hat is {value:.3f} for {name}" for name, value in rhat.items() if not value < 1.01]
+    problems = [f"R-hat is {value:.3f} for {name}" for name, value in rhat.items() if not value < _MOST_RHAT]
     if problems or divergences:
         warn(
             f"NUTS may not have converged: {', '.join(problems + [f'{divergences} divergences'] * bool(divergences))}. "

@@ -36,7 +36,7 @@ class Copula:
         return _integrated_tau(self, theta) if self.own_tau is None else self.own_tau(theta, jnp)
 
     def log_slopes(self, margins: Array, theta: Scalar) -> Array:
-        """log of each cause's hazard, less that of its margin. One too small to differentiate counts as 0."""
+        """The log of each cause's hazard over that of its margin. One too small to differentiate counts as 0."""
         slopes = jax.grad(lambda margins: self.joint(margins, theta).sum())(margins)
         return safe_log(jnp.where(slopes < jnp.finfo(slopes.dtype).tiny ** 0.45, 0.0, slopes))
 

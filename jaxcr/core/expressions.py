@@ -111,13 +111,15 @@ class Quantity(Expression):
         return replace(self, at=tuple(choose(self).items()))
 
     def bind(self, model: Model, units: Units) -> Measured:
-        for cause in {self.cause, *self.without} - {None, *model.causes}:
-            raise ValueError(f"{self.label}: no cause {cause!r}; the causes are {', '.join(model.causes)}")
+        if strangers := [cause for cause in (self.cause, *self.without) if cause not in (None, *model.causes)]:
+            raise ValueError(f"{self.label}: no cause {strangers[0]!r}; the causes are {', '.join(model.causes)}")
         left = np.array([cause not in self.without for cause in model.causes])
         about = left & np.array([self.cause in (None, cause) for cause in model.causes])
         if not about.any():
             raise ValueError(f"{self.label}: `without` removes every cause that it is about")
-        acting = about if not self.measure.competing else left if self.without else None
+        acting: np.ndarray | None = about
+        if self.measure.competing:
+            acting = left if self.without else None
         question = Question(about, np.float64(self.argument), None if self.given is None else np.float64(self.given))
         if self.measure is KENDALL_TAU:  # which is the same for every unit
             return Measured(self.measure, question, dict.fromkeys(model.covariates, np.float64(0)))

@@ -27,17 +27,20 @@ from jaxcr.fitting.levels import Limits
 from jaxcr.fitting.truth import true_laws, true_values
 from jaxcr.runtime.eager import eager
 
+_FURTHEST_LOG_FACTOR = 25.0  # a limit further than this from the estimated rate is taken not to exist
+
 
 def _refuse(reason: str) -> FitError:
     return FitError(f"no exact law applies: {reason}. Use method='calibrated' or method='profile' instead.")
 
 
 class Design(NamedTuple):
-    on_test: np.ndarray
+    on_test: np.ndarray  # the units on test before each planned failure
     limit: float | None
-    at_least: int
+    at_least: int  # failures to wait for even after the limit
 
     def joint(self, level: float) -> Joint:
+        """The law of the failures and the time on test, if -log S is `level` at the limit."""
         return Fixed(len(self.on_test)) if self.limit is None else Limited(self.on_test, level, self.at_least)
 
 
@@ -45,7 +48,7 @@ def _design(model: Model, scheme: Scheme, masked: bool) -> Design:
     if not rates.only_rates(model):
         raise _refuse(
             "it needs hazards that are free multiples of one known curve, such as exponential ones, or Weibull "
-            "or Burr XII ones with their other parameters fixed, and no covariates"
+            "or Burr XII ones with their other parameters fixed, and no covariates, copula or masking by cause"
         )
     if (schedule := scheme.schedule()) is None:
         raise _refuse(f"none is known for the scheme {type(scheme).__name__}")
@@ -90,7 +93,7 @@ def _mixture(joint: Joint, share: float, hidden: int) -> tuple[np.ndarray, np.nd
 
 @dataclass(frozen=True)
 class ExactLaw:
-    """The law of an estimator, given that its cause has a failure known to be its own."""
+    """The law of an estimator, given that its cause has a failure known to be its own. Made by `exact_law`."""
 
     of: str
     truth: float
@@ -109,6 +112,7 @@ class ExactLaw:
         return self._at(x, self._cdf)
 
     def pdf(self, x: ArrayLike) -> Array:
+        """The density of the estimate."""
         return self._at(x, self._pdf)
 
     @eager
@@ -136,7 +140,7 @@ def exact_law(model: Model, params: Params, scheme: Scheme, cause: Label, *, of:
     """The exact law of the estimate of a cause's "rate", or of its reciprocal "mean_life".
 
     The model must be H_k = rate_k G(t) with G known, and mean life is on the scale of G. The scheme may
-    be complete, Type-I, Type-II, hybrid or progressive; `Masked(..., count=)` if it has no time limit.
+    be `Complete`, `TypeI`, `TypeII`, `Hybrid` or `Progressive`; `Masked(..., count=)` if it has no time limit.
 
     params: the true rates, by name.
 
@@ -224,7 +228,7 @@ def _rate_factors(
         way = 1 if below(0.0) < chance else -1
         near, far = 0.0, way * 1.5 / math.sqrt(share * failures)
         while (below(far) - chance) * way < 0:
-            if abs(far) > 25:
+            if abs(far) > _FURTHEST_LOG_FACTOR:
                 return -math.inf if way < 0 and chance < 0.5 else math.nan
             near, far = far, 1.6 * far
         return float(brentq(lambda value: below(value) - chance, near, far, xtol=1e-11))

@@ -68,8 +68,8 @@ class Limited:
         most = min(len(on_test), max(at_least, _ample(_doubling(units * level))))
         if most > MAX_FAILURES:
             raise FitError(
-                f"exact laws under a time limit handle up to about {MAX_FAILURES} failures; with this many, "
-                "use method='profile'"
+                f"exact laws under a time limit handle tests that plan up to {MAX_FAILURES} failures, and larger ones "
+                "that expect only some hundreds; with this many, use method='profile'"
             )
         knots = tuple(np.append(on_test, 0)[: most + 1].tolist())
         edges = _edges(knots, _doubling(level), at_least)

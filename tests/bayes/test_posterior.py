@@ -87,7 +87,7 @@ def test_a_posterior_that_does_not_exist_is_warned_of(hybrid_exponential):
         cr.posterior(hybrid_exponential, {"1.rate": lambda rate: 27688 * rate + 1 / rate}, draws=200, chains=2)
 
 
-@pytest.mark.parametrize("prior", [{"shape": (1, 1)}, {"rate": (-1, 1)}, {"rate": 3}])
+@pytest.mark.parametrize("prior", [{"shape": (1, 1)}, {"rate": (-1, 1)}, {"rate": 3}, (1, 1)])
 def test_a_wrong_prior_is_refused(hybrid_exponential, prior):
     with pytest.raises(cr.DataError, match="prior"):
         cr.posterior(hybrid_exponential, prior)

@@ -213,13 +213,10 @@ gengamma = Family(
         "weibull": lambda p: {"mu": (p["scale"],), "sigma": (p["shape"],), "q": 1.0},
         "gamma": lambda p: {"mu": (p["shape"], p["rate"]), "sigma": (p["shape"],), "q": (p["shape"],)},
     },
-    advice={
-        (
-            "q",
-            way,
-        ): "The generalised gamma often has no maximum inside its range: hold q fixed, or fit 'weibull' or 'lognormal'."
-        for way in (-1, 1)
-    },
+    advice=dict.fromkeys(
+        [("q", -1), ("q", 1)],
+        "The generalised gamma often has no maximum inside its range: hold q fixed, or fit 'weibull' or 'lognormal'.",
+    ),
     proper=True,
     nodes=64,
 )

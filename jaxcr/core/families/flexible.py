@@ -57,9 +57,8 @@ class _Basis(NamedTuple):
         first, *inner, last = self.knots
         value = [p["gamma0"] + p["gamma1"] * x, p["gamma1"] + 0 * x, 0 * x][order]
         for j, knot in enumerate(inner, 2):
-            power = jnp.maximum(x - knot, 0) ** (3 - order) - (last - knot) / (last - first) * (x - first) ** (
-                3 - order
-            )
+            degree, weight = 3 - order, (last - knot) / (last - first)
+            power = jnp.maximum(x - knot, 0) ** degree - weight * (x - first) ** degree
             value = value + p[f"gamma{j}"] * (1, 3, 6)[order] * power
         return value
 

@@ -65,9 +65,9 @@ class Family:
     units: Mapping[str, Rescale] = field(default_factory=dict)
     # other families that this one contains, with the values that make it so
     contains: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    advice: Mapping[tuple[str, int], str] = field(default_factory=dict)  # by parameter and way out
+    advice: Mapping[tuple[str, int], str] = field(default_factory=dict)  # by parameter and its drift, -1 or 1
     proper: bool = False  # every unit is known to fail in the end
-    finite_at_zero: bool = False
+    finite_at_zero: bool = False  # the hazard is finite and positive at time 0, so a unit may fail then
     one_maximum: bool = False  # one start is enough when causes are known
     nodes: int = 1  # array elements that one evaluation costs
     declaration: Declared | None = None  # None for a built-in family

@@ -26,7 +26,7 @@ class ByGroup(Scheme):
 
     by: the covariate, or several, whose values make the groups.
     groups: the scheme of each value, or of each tuple of values. Simulated units come in this order, and have
-        those values as their covariates.
+        those values for the covariates that the model uses.
 
     >>> import jaxcr as cr
     >>> cr.schemes.ByGroup("volts", {20: cr.schemes.TypeI(30, 1000), 40: cr.schemes.TypeII(10, 8)}).n

@@ -38,9 +38,8 @@ class Masked(Scheme):
     def __post_init__(self) -> None:
         if not isinstance(self.scheme, Scheme) or isinstance(self.scheme, Masked):
             raise ValueError("Masked wraps one other scheme, as in Masked(Complete(20), count=2)")
-        if (self.count is None) == (self.share is None) and not (
-            self.count is None and (self.reveal or self.resolved is not None)
-        ):
+        ways_to_hide = (self.count is not None) + (self.share is not None)
+        if ways_to_hide == 2 or not (ways_to_hide or self.reveal or self.resolved is not None):
             raise ValueError("give either count or share")
         if not (0 <= (self.share or 0) <= 1 and 0 <= self.reveal <= 1 and 0 <= (self.resolved or 0) <= 1):
             raise ValueError("share, reveal and resolved are chances, from 0 to 1")
