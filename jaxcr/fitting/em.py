@@ -8,16 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.data import Data, take
-from jaxcr.core.errors import FitError
+from jaxcr.core.errors import FitError, Status
 from jaxcr.core.likelihood import information, loglik
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import ByRow, Vector
+from jaxcr.core.numerics.arrays import ByRow, Vector, pick
+from jaxcr.fitting import diagnosis, estimation
 from jaxcr.fitting.attribution import cause_shares
-from jaxcr.fitting.binding import ModelSpec, bind, used_rows
-from jaxcr.fitting.census import check_rows, masked_rows
+from jaxcr.fitting.binding import ModelSpec, bind, for_fitting, used_rows
+from jaxcr.fitting.census import census, check_rows, masked_rows
 from jaxcr.fitting.fit import fit
-from jaxcr.fitting.result import require_a_likelihood
+from jaxcr.fitting.formula import Encoding
+from jaxcr.fitting.result import Fit, assemble, require_a_likelihood
 from jaxcr.runtime.eager import eager
+
+_SETTLED = 1e-9  # in standard errors: a step that moves no estimate by more has converged
 
 
 class EM(NamedTuple):
@@ -33,7 +37,7 @@ def em(data: Data, model: ModelSpec = "weibull", *, steps: int = 2000, **options
 
     Each failure of uncertain cause is split among its candidates by their current chances (E), and the
     completed data are fitted (M). Censored units, with or without an eventual cause, stay as they are.
-    `options` are `fit`'s `shared`, `fixed`, `formula` and `effect`.
+    `options` are those of `Model`, such as `shared` and `formula`. Masking must not go by cause.
 
     data, model: as in `fit`.
     steps: the most iterations to allow.
@@ -44,7 +48,7 @@ def em(data: Data, model: ModelSpec = "weibull", *, steps: int = 2000, **options
     """
     check_rows(data)
     require_a_likelihood(data, "Louis' information")
-    model, data, _ = bind(data, model, **options)
+    model, data, encoding = bind(data, model, **options)
     if model.masking:
         raise FitError("Kundu's EM algorithm assumes equal masking: use cr.fit")
     rows = used_rows(model, data)
@@ -56,18 +60,32 @@ def em(data: Data, model: ModelSpec = "weibull", *, steps: int = 2000, **options
     split = dataclasses.replace(
         take(data, np.flatnonzero(data.weight)[source]), causes=model.causes, candidates=candidates
     )
-    shares, before = rows.candidates / rows.candidates.sum(axis=1, keepdims=True), None
-    for step in range(1, steps + 1):
+
+    def shared_out(shares: np.ndarray) -> Data:
         weight = np.concatenate([rows.weight[plain], rows.weight[owner] * shares[owner, cause]])
-        completed = fit(dataclasses.replace(split, weight=weight), model)
+        return dataclasses.replace(split, weight=weight)
+
+    shares, before = rows.candidates / rows.candidates.sum(axis=1, keepdims=True), None
+    fit(shared_out(shares), model)  # for its checks of the data and the model
+    for step in range(1, steps + 1):
+        completed = _maximise(model, shared_out(shares), encoding)
         shares = cause_shares(completed, rows)
-        if before is not None and np.all(np.abs(completed._solved.free - before) < 1e-9 * completed._solved.error):
+        if before is not None and np.all(np.abs(completed._solved.free - before) < _SETTLED * completed._solved.error):
             matrix = information(model, completed.params, completed.data) - _missing(
                 model, completed.params, completed.data, source, rows.weight
             )
             return EM(completed.params, np.asarray(matrix), float(loglik(model, completed.params, data)), step)
         before = completed._solved.free
     raise FitError(f"EM has not settled after {steps} steps: allow more, or use cr.fit")
+
+
+def _maximise(model: Model, completed: Data, encoding: Encoding) -> Fit:
+    """The M step, on the columns as they are. `fit` would learn a formula's centres and knots from the split rows."""
+    used = used_rows(model, completed)
+    likelihoods, found = estimation.estimate(model, pick(for_fitting(model, used), None))
+    if found.status[0] != Status.CONVERGED:
+        raise diagnosis.explain(model, census(used), pick(found, 0), likelihoods)
+    return assemble(completed, encoding, used, likelihoods, estimation.at_point(likelihoods, found).solution)
 
 
 def _missing(
