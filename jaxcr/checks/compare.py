@@ -1,21 +1,20 @@
 """Rank models by AIC and BIC, and test the nested ones against each other."""
 
 import contextlib
-import dataclasses
 import itertools
 import math
 import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxcr.checks.equal_masking import MaskingPart, equal_masking
 from jaxcr.checks.nesting import nested
 from jaxcr.core.copulas import Copula
-from jaxcr.core.data import Data, Label
+from jaxcr.core.data import Data, Label, spell_out
 from jaxcr.core.errors import DataError, FitError, InferenceWarning
 from jaxcr.core.families.built_in import BUILT_IN
 from jaxcr.core.model import Model
@@ -23,12 +22,16 @@ from jaxcr.fitting import summary
 from jaxcr.fitting.binding import ModelSpec, bind, for_fitting, used_rows
 from jaxcr.fitting.census import check_rows
 from jaxcr.fitting.fit import fit, prepare_fit
-from jaxcr.fitting.result import Fit, require_a_likelihood
+from jaxcr.fitting.holding import assumption_names
+from jaxcr.fitting.result import Fit, lacking_causes, require_a_likelihood
 from jaxcr.runtime.eager import eager
 from jaxcr.runtime.progress import report
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_COMPARING = "comparing models by AIC, BIC or their ratio"
+_ROUNDING = 1e-6  # a likelihood ratio further below 0 than this shows that the larger model missed its maximum
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +53,16 @@ class Comparison(summary.Described):
         return parts
 
 
+class _Row(NamedTuple):
+    """Of `Comparison.table`."""
+
+    parameters: int
+    loglik: float = math.nan
+    aic: float = math.nan
+    bic: float = math.nan
+    problem: str = ""
+
+
 @eager
 def compare(
     data: Data | Sequence[Fit] | Mapping[str, Fit],
@@ -65,9 +78,10 @@ def compare(
     """Fit several models to the same data. One that has no maximum is listed with the reason.
 
     `models` is a list, or a dict by label, of anything that `fit` takes. A family's name may carry the
-    parameters to share, as in "weibull:shape". By default the built-in families but "gengamma" are compared, with a
-    common Weibull shape and with equal rates as well. The keywords of `fit` apply to all but ready-made
-    `Model`s. Fits of the same data may be given in place of the data and the models.
+    parameters to share, as in "weibull:shape". By default the built-in families but "gengamma" and "weibull_rate"
+    are compared, with a common Weibull shape and with equal rates as well. The keywords apply to all but ready-made
+    `Model`s and fits. Fits of the same times and causes may be given in place of the data and the models; each is
+    taken as it is, with its own covariates.
 
     With `masking="by-cause"`, each model is fitted with equal masking too. The chances of masking are then counted
     in every row's parameters and log-likelihood.
@@ -79,64 +93,77 @@ def compare(
     ['weibull', 'exponential']
     """
     import pandas as pd
-    from scipy.special import chdtrc
 
     data, models = _fits_or_models(data, models)
     check_rows(data)
-    require_a_likelihood(data, "comparing models by AIC, BIC or their ratio")
+    require_a_likelihood(data, _COMPARING)
     if models is None:
         models = [name for name in BUILT_IN if name not in ("weibull_rate", "gengamma")]
         models += ["weibull:shape", "exponential:rate"] * (len(data.causes) > 1)
     specs = models.items() if isinstance(models, Mapping) else [(None, spec) for spec in _listed(models)]
+    if not specs:
+        raise DataError("compare needs at least one model")
     chosen: dict[str, Model] = {}
+    given: dict[str, Fit] = {}
     for label, spec in specs:
         for way in dict.fromkeys([None, None if isinstance(spec, Model | Fit) else masking]):
             model = _model(
                 data, spec, formula=formula, effect=effect, ancillary=ancillary, copula=copula, tau=tau, masking=way
             )
-            name = label + ", masking by cause" * bool(way) if label else _label(model)
-            chosen[f"{name} ({len(chosen) + 1})" if name in chosen else name] = model
+            name = _label(model) if label in (None, "") else str(label) + ", masking by cause" * bool(way)
+            name = f"{name} ({len(chosen) + 1})" if name in chosen else name
+            chosen[name] = model
+            if isinstance(spec, Fit):
+                given[name] = spec
     left_out = equal_masking(data) if any(model.masking for model in chosen.values()) else MaskingPart(0.0, 0)
-    for model in chosen.values():  # each is traced while the one before it compiles
-        _prepare(data, model)
+    for label, model in chosen.items():
+        if label not in given:  # each is traced while the one before it compiles
+            _prepare(data, model)
     fits, rows = {}, {}
     for done, (label, model) in enumerate(chosen.items()):
         report("Fitting", done, len(chosen))
         try:
-            fits[label] = each = fit(data, model)
-            extra = MaskingPart(0.0, 0) if model.masking else left_out
-            size, loglik = len(each.params) + extra.parameters, each.loglik + extra.loglik
-            rows[label] = (
-                size,
-                loglik,
-                2 * size - 2 * loglik,
-                size * math.log(each.data.weight.sum()) - 2 * loglik,
-                "",
-            )
+            fits[label] = _with_a_maximum(given[label]) if label in given else fit(data, model)
+            rows[label] = _row(fits[label], left_out)
         except (FitError, DataError) as error:
-            rows[label] = (len(model.names), math.nan, math.nan, math.nan, str(error))
+            rows[label] = _Row(len(model.names), problem=str(error))
     report("Fitting", len(chosen), len(chosen))
     if not fits:
-        raise FitError(
-            "no model could be fitted. " + " ".join(f"{label}: {row[-1]}" for label, row in list(rows.items())[:1])
-        )
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["parameters", "loglik", "aic", "bic", "problem"])
-    table = table.sort_values("aic", kind="stable").rename_axis("model")
+        label, row = next(iter(rows.items()))
+        raise FitError(f"no model could be fitted. {label}: {row.problem}")
+    table = pd.DataFrame(list(rows.values()), index=list(rows)).sort_values("aic", kind="stable").rename_axis("model")
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
+    return Comparison(table, _ratio_tests(fits, rows), {label: fits[label] for label in table.index if label in fits})
+
+
+def _with_a_maximum(given: Fit) -> Fit:
+    """A cause that was kept at its limit of no hazard has no AIC, and `fit` says why."""
+    return fit(given.data, given.model) if lacking_causes(given) else given
+
+
+def _row(fitted: Fit, left_out: MaskingPart) -> _Row:
+    extra = MaskingPart(0.0, 0) if fitted.model.masking else left_out
+    size, loglik = len(fitted.params) + extra.parameters, fitted.loglik + extra.loglik
+    return _Row(size, loglik, aic=2 * size - 2 * loglik, bic=size * math.log(fitted.data.weight.sum()) - 2 * loglik)
+
+
+def _ratio_tests(fits: Mapping[str, Fit], rows: Mapping[str, _Row]) -> "pd.DataFrame":
+    import pandas as pd
+    from scipy.special import chdtrc
+
     tests = []
     for (null, small), (alternative, large) in itertools.permutations(fits.items(), 2):
-        if (df := rows[alternative][0] - rows[null][0]) > 0 and nested(small, large):
-            ratio = 2 * (rows[alternative][1] - rows[null][1])
-            ratio = max(ratio, 0.0) if ratio > -1e-6 else math.nan
+        if (df := rows[alternative].parameters - rows[null].parameters) > 0 and nested(small, large):
+            ratio = 2 * (rows[alternative].loglik - rows[null].loglik)
+            ratio = max(ratio, 0.0) if ratio > -_ROUNDING else math.nan
             tests.append((null, alternative, ratio, df, float(chdtrc(df, ratio))))
-    frame = pd.DataFrame(tests, columns=["null", "alternative", "statistic", "df", "p_value"])
-    return Comparison(table, frame, {label: fits[label] for label in table.index if label in fits})
+    return pd.DataFrame(tests, columns=["null", "alternative", "statistic", "df", "p_value"])
 
 
 def ranking(own: Fit, families: Sequence[str]) -> list[tuple[str, float]]:
     """Other families with the same covariates, best first, each with its AIC less that of the fit."""
     options = {name: each for name, each in own.model.options.items() if name not in ("shared", "fixed", "ancillary")}
-    options["fixed"] = {name: value for name, value in own.model.held if name == "theta" or "masked" in name}
+    options["fixed"] = {name: value for name, value in own.model.held if name in assumption_names(own.model)}
     models = {name: Model(name, own.model.causes, **options) for name in families if not own.data.needs_sandwich}
     models = {name: each for name, each in models.items() if repr(each) != repr(own.model)}
     for model in models.values():
@@ -150,7 +177,7 @@ def ranking(own: Fit, families: Sequence[str]) -> list[tuple[str, float]]:
 
 
 def _fits_or_models(data: Any, models: Any) -> tuple[Data, Any]:
-    """A fit stands for its model and, in the first place, for its data too."""
+    """Fits that are given in place of the data supply both the data and the models."""
     if isinstance(data, Fit):
         data, models = [data, *([] if models is None else _listed(models))], None
     if isinstance(data, list | tuple | Mapping):
@@ -160,17 +187,16 @@ def _fits_or_models(data: Any, models: Any) -> tuple[Data, Any]:
         data, models = fits[0].data, data
     given = list(models.values()) if isinstance(models, Mapping) else [] if models is None else _listed(models)
     for each in given:
-        if isinstance(each, Fit) and isinstance(data, Data) and not _same_rows(each.data, data):
-            raise DataError("these fits are of different data, so their likelihoods cannot be compared")
-    if isinstance(data, Data):  # their formulas' columns, which the data's own covariates may lack
-        extra = {name: x for each in given if isinstance(each, Fit) for name, x in each.data.covariates.items()}
-        levels = {name: x for each in given if isinstance(each, Fit) for name, x in each.data.levels.items()}
-        data = dataclasses.replace(data, covariates={**extra, **data.covariates}, levels={**levels, **data.levels})
+        if isinstance(each, Fit) and isinstance(data, Data):
+            require_a_likelihood(each.data, _COMPARING)
+            if not _same_rows(each.data, spell_out(data, np)):
+                raise DataError("these fits are of different data, so their likelihoods cannot be compared")
     return data, models
 
 
 def _same_rows(first: Data, second: Data) -> bool:
-    parts = ("lower", "upper", "candidates", "weight", "entry", "truncated_at")
+    """Whether the same things were seen. The covariates may differ."""
+    parts = ("lower", "upper", "candidates", "reported", "weight", "entry", "truncated_at")
     return all(np.array_equal(getattr(first, part), getattr(second, part)) for part in parts)
 
 
@@ -185,8 +211,10 @@ def _listed(models: Any) -> list[ModelSpec | Fit]:
 
 
 def _model(data: Data, spec: ModelSpec | Fit, **options: Any) -> Model:
-    if isinstance(spec, Model | Fit):
-        return bind(data, spec if isinstance(spec, Model) else spec.model)[0]
+    if isinstance(spec, Fit):
+        return spec.model
+    if isinstance(spec, Model):
+        return bind(data, spec)[0]
     shared = None
     if isinstance(spec, str):
         spec, *shared = re.split(r"[:,](?![^(]*\))", spec)

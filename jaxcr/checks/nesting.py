@@ -6,10 +6,12 @@ import numpy as np
 
 from jaxcr.core.coordinates import centred
 from jaxcr.core.copulas import frank
+from jaxcr.core.data import Data
 from jaxcr.core.families.built_in import exponential, find_family, weibull, weibull_rate
 from jaxcr.core.families.record import Family
 from jaxcr.core.links import real
 from jaxcr.core.model import Cause, Model
+from jaxcr.core.numerics.arrays import Array
 from jaxcr.fitting.result import Fit
 
 # What the small model makes of a parameter: a number, or something built from its own free parameters.
@@ -121,7 +123,17 @@ def _ancillary(small: Fit, inner: Cause, large: Fit, outer: Cause) -> Values | N
 
 
 def _same_column(small: Fit, large: Fit, name: str) -> bool:
-    return np.array_equal(small.data.covariates[name], large.data.covariates[name], equal_nan=True)
+    """Whether it has the same values in both fits' data, at every age."""
+    first, second = _column(small.data, name), _column(large.data, name)
+    return len(first) == len(second) and all(
+        np.array_equal(one, other, equal_nan=True) for one, other in zip(first, second, strict=True)
+    )
+
+
+def _column(data: Data, name: str) -> list[Array]:
+    if data.history is None or name not in data.history.covariates:
+        return [data.covariates[name]]
+    return [data.history.starts, data.history.covariates[name]]
 
 
 def _spans(large: Fit, outer: Cause, small: Fit, names: list[str]) -> bool:
@@ -129,7 +141,7 @@ def _spans(large: Fit, outer: Cause, small: Fit, names: list[str]) -> bool:
     used = large.data.weight > 0
     basis = [large.data.covariates[name][used] for name in outer.coefficients]
     basis += [np.ones(used.sum())] * centred(large.model, outer)
-    if not basis or large.data.history is not None:
+    if not basis or large.data.history is not None or small.data.history is not None:
         return False
     matrix, wanted = np.column_stack(basis), np.column_stack([small.data.covariates[name][used] for name in names])
     left = wanted - matrix @ np.linalg.lstsq(matrix, wanted)[0]

@@ -53,6 +53,11 @@ def holding(likelihoods: Likelihoods, contrasts: Matrix, values: np.ndarray) -> 
     return Held(likelihoods.model, samples, anchors=values @ inverse.T, free=free)
 
 
+def assumption_names(model: Model) -> set[str]:
+    """The short and the full names of the chances of masking and of the copula's parameter."""
+    return {name for part in model.parts for name in (*part.others, *part.others.values())}
+
+
 def unit_vector(model: Model, name: str) -> np.ndarray:
     return 1.0 * (np.array(model.names) == name)
 
@@ -70,10 +75,11 @@ def doubts_of_theta(likelihoods: Likelihoods, solution: Solution) -> list[str]:
     if model.copula is None or "theta" not in model.names:
         return []
     taus = np.array([tau for tau in _TAUS if _reaches(model, tau)])
-    found = holding_tau(likelihoods, taus).maximise(solution.x[None, None]) if len(taus) else None
-    if found is None or not len(
-        plausible := taus[(found.status == Status.CONVERGED) & (found.loglik > solution.loglik - _FALL)]
-    ):
+    if not len(taus):
+        return []
+    found = holding_tau(likelihoods, taus).maximise(solution.x[None, None])
+    plausible = taus[(found.status == Status.CONVERGED) & (found.loglik > solution.loglik - _FALL)]
+    if not len(plausible):
         return []
     if np.ptp(plausible) < min(_WIDEST, np.ptp(taus) - 1e-9) and np.nanmax(found.loglik) < solution.loglik + 1e-6:
         return []
