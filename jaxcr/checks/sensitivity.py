@@ -16,7 +16,7 @@ from jaxcr.fitting import estimation, row_wise
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.binding import bind, for_fitting, used_rows
 from jaxcr.fitting.estimands import Targets, bind_targets
-from jaxcr.fitting.holding import Held, holding, holding_tau, unit_vector
+from jaxcr.fitting.holding import Held, assumption_names, holding, holding_tau, unit_vector
 from jaxcr.fitting.levels import check_level
 from jaxcr.fitting.likelihoods import Likelihoods
 from jaxcr.fitting.result import Fit, require_a_likelihood
@@ -65,11 +65,12 @@ def sensitivity(
 ) -> "pd.DataFrame":
     """Refit at each value of `tau`, or of `odds`: a table of it, `target`, `estimate`, `lower`, `upper` and `loglik`.
 
-    targets: as in `interval`; by default the fit's parameters.
+    targets: as in `interval`; by default the fit's parameters, but for those of the assumption that is varied.
     tau: Kendall's, between the causes' latent lifetimes; by default 0, 0.1, ..., 0.8. At 0 they are independent.
     copula: by default the fit's own, or else "clayton".
-    odds: or else, the odds that a failure from `cause` is masked, as multiples of the other causes' odds. At 1
-        masking does not depend on the cause. `cause` is the first by default.
+    odds: in place of `tau`, the odds that a failure from `cause` is masked, as multiples of the other causes' odds.
+        At 1 masking does not depend on the cause.
+    cause: by default the first. Given alone, its odds are 1/8, 1/4, ..., 8.
     method, level: "wald", "wald-natural" or "profile" limits, which take each value as known.
 
     >>> import jaxcr as cr
@@ -121,7 +122,8 @@ def over_odds(fit: Fit, odds: Sequence[float] | None, cause: Label | None) -> Sw
     label = fit.model.causes[0] if cause is None else cause_label(cause)
     if label not in fit.model.causes:
         raise DataError(f"no cause {label!r}; the causes are {', '.join(fit.model.causes)}")
-    fixed = {name: value for name, value in fit.model.held if "masked" not in name or not fit.model.masking}
+    chances = assumption_names(fit.model) - {"theta"}
+    fixed = {name: value for name, value in fit.model.held if name not in chances}
     model = _remade(
         fit, masking="by-cause", fixed=fixed, shared=[name for name in fit.model.shared if name != "masked"]
     )
@@ -160,7 +162,7 @@ def sweep(
     model, data, encoding = bind(fit.data, chosen.model)
     used = used_rows(model, data)
     rows = pick(for_fitting(model, used), None)
-    varied = ["theta"] if chosen.name == "tau" else [f"{cause}.masked" for cause in model.causes]
+    varied = ["theta"] if chosen.name == "tau" else ["masked", *(f"{cause}.masked" for cause in model.causes)]
     estimands = bind_targets(
         model, encoding, [x for x in fit.params if x not in varied] if targets is None else targets, data
     )
@@ -182,7 +184,7 @@ def sweep(
     fits, points = Fits(model, None, rows, held.samples.coordinates, solved, given=held), []
     for estimand, (value, error) in zip(estimands, fits.estimates(measurer, wanted), strict=True):
         inputs = Inputs(fits, estimand, measurer, value, error, level)
-        limits = METHODS[method].limits(inputs) if method else (error, error)
+        limits = METHODS[method].limits(inputs) if method else np.full((2, len(value)), np.nan)
         columns = (chosen.values, inputs.natural(value), *limits, np.where(failed, np.nan, found.loglik))
         points += [Point(at, estimand.label, *rest) for at, *rest in np.column_stack(columns).tolist()]
     return points

@@ -112,3 +112,9 @@ def test_the_command(tmp_path):
     first = json.loads(result.stdout)["table"][0]
     assert first["estimate"] == pytest.approx(np.log(2) / 17 * 33 * cr.datasets.appliance().lower.mean())
     assert (tmp_path / "tau.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_sweep_of_the_odds_frees_a_shared_chance_of_masking(two_stages):
+    tied = cr.fit(two_stages.data, "exponential", masking="by-cause", shared="masked")
+    # At equal odds the 8 unknown failures are shared as the 56 known ones are, 34 to 22, over a time on test of 64.
+    np.testing.assert_allclose(cr.sensitivity(tied, odds=[1])["estimate"], [34 / 56, 22 / 56])
