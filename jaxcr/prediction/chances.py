@@ -50,7 +50,8 @@ class Points(NamedTuple):
             return cls(refits.x[usable], refits.alive[usable])
         assert not isinstance(source, Fit)
         [x] = source._posteriors.points
-        x = x[:: max(len(x) // MOST_DRAWS, 1)]
+        count = min(len(x), MOST_DRAWS)
+        x = x[np.arange(count) * len(x) // count]
         return cls(x, np.ones((len(x), len(source.fit.model.causes)), bool))
 
 

@@ -102,8 +102,11 @@ def _others(fit: Fit, units: Any) -> _Fleet:
     if isinstance(units, Data):
         raise DataError("units must be a frame or a dict of columns, such as {'time': [0], 'count': [500]}")
     new = NewUnits.of(units)
-    names, usual = {name.casefold() for name in new.table}, {"time": 0.0, "delay": 0.0, "count": 1.0}
-    spare = names - usual.keys() - {name.casefold() for name in fit._encoding.variables}
+    usual, covariates = {"time": 0.0, "delay": 0.0, "count": 1.0}, {name.casefold() for name in fit._encoding.variables}
+    for name in sorted(covariates & usual.keys()):
+        warn(f"`{name}` is a covariate of the model, so the units' own {name} is taken to be {usual[name]:g}")
+    names = {name.casefold() for name in new.table} - covariates
+    spare = names - usual.keys()
     if spare and not {"time", "count"} <= names:  # one of them may be the age or the count, under another name
         warn(f"the units' {', '.join(sorted(spare))} was not used; ages go in `time`, and numbers of units in `count`")
     age, delay, count = (

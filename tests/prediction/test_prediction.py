@@ -110,3 +110,10 @@ def test_the_command_takes_a_file_of_other_units(tmp_path):
         app, list(map(str, [*words, "--units", tmp_path / "new.csv", "--plot", tmp_path / "f.png"]))
     )
     assert json.loads(result.stdout)["table"][0]["expected"] == pytest.approx(100 * -np.expm1(-0.6))
+
+
+def test_a_covariate_called_delay_does_not_delay_the_units():
+    rows = cr.read({"time": [1, 2, 3, 4], "delay": [0, 0, 5, 5]})
+    with pytest.warns(cr.InferenceWarning, match="`delay` is a covariate"):
+        found = cr.forecast(cr.fit(rows, "exponential", formula="delay"), 2, units={"delay": 5}, plug_in=True)
+    np.testing.assert_allclose(found["expected"], -np.expm1(-2 * 2 / 7), rtol=1e-6)
