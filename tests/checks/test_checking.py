@@ -1,5 +1,8 @@
 """EM, expected information, Aalen-Johansen, goodness of fit and model comparison."""
 
+import dataclasses
+
+import jax
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -10,12 +13,20 @@ from tests.helpers import EXPONENTIAL, RATES, made_up, values
 S = cr.schemes
 
 
+def with_a_covariate(data):
+    return dataclasses.replace(data, covariates={"x": np.cos(np.arange(len(data.lower)))})
+
+
 @pytest.mark.parametrize(
-    ("data", "family"),
-    [(cr.datasets.glioblastoma(relabelled=True), "exponential"), (cr.datasets.appliance(), "weibull")],
+    ("data", "family", "formula"),
+    [
+        # The rows that EM splits have another mean of x than the data, and must not move its centre.
+        (with_a_covariate(cr.datasets.glioblastoma(relabelled=True)), "exponential", "center(x)"),
+        (cr.datasets.appliance(), "weibull", None),
+    ],
 )
-def test_em_reaches_newtons_estimate_and_louis_matrix_is_the_information(data, family):
-    found, fit = cr.em(data, family), cr.fit(data, family)
+def test_em_reaches_newtons_estimate_and_louis_matrix_is_the_information(data, family, formula):
+    found, fit = cr.em(data, family, formula=formula), cr.fit(data, family, formula=formula)
     np.testing.assert_allclose(values(found.params), values(fit.params), rtol=1e-7)
     np.testing.assert_allclose(np.linalg.inv(found.information), fit.covariance, rtol=1e-5)
 
@@ -108,3 +119,17 @@ def test_compare_takes_fits_and_sees_nesting_through_other_parameters(appliance_
     assert len(cr.compare(fits).tests) == 3
     with pytest.raises(cr.DataError, match="different data"):
         cr.compare([appliance_exponential, cr.fit(cr.datasets.hoel_hybrid(), "exponential")])
+
+
+def test_compare_leaves_each_fit_its_own_covariates():
+    table, dose = {"time": [1, 2, 3, 5, 8]}, np.array([1.0, 3, 2, 9, 4])
+    columns = {1: dose, 2: np.log(dose)}
+    fits = {label: cr.fit(cr.read(table | {"x": x}), "exponential", formula="x") for label, x in columns.items()}
+    assert cr.compare(fits).table["aic"].to_dict() == {str(label): fit.aic for label, fit in fits.items()}
+
+
+def test_compare_knows_a_fit_of_a_simulated_progressive_sample():
+    with jax.enable_x64(True):
+        data = cr.simulate(jax.random.key(0), EXPONENTIAL, RATES, S.Progressive([1] * 20))
+    fit = cr.fit(data, "exponential")
+    assert cr.compare(data, [fit]).table["aic"].item() == fit.aic
