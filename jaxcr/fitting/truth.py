@@ -68,9 +68,7 @@ def planned(model: Model, params: Params, schemes: Sequence[Scheme], covariates:
         if covariates is not None:
             raise DataError("covariates are given, but the model has no formula that uses them")
         return Planned(model, _checked(model, params, {}), [{}] * len(schemes), Encoding(), None)
-    given = (
-        {} if covariates is None else {name: covariates[name] for name in getattr(covariates, "columns", covariates)}
-    )
+    given = patterns_of(covariates)
     tables = [
         {name: _repeated(name, each, scheme.n) for name, each in given.items()} | scheme.settings()
         for scheme in schemes
@@ -88,6 +86,11 @@ def planned(model: Model, params: Params, schemes: Sequence[Scheme], covariates:
     rows, ends = used_rows(model, units), np.cumsum([0, *(scheme.n for scheme in schemes)])
     columns = [columns_of(take(rows, slice(*own))) for own in itertools.pairwise(ends)]
     return Planned(model, _checked(model, params, pick(columns[0], 0)), columns, encoding, units)
+
+
+def patterns_of(covariates: Any) -> dict[str, Any]:
+    """By name, from a dict, a frame or None."""
+    return {} if covariates is None else {name: covariates[name] for name in getattr(covariates, "columns", covariates)}
 
 
 def _with_histories(units: Data, histories: Sequence[History | None], schemes: Sequence[Scheme]) -> Data:

@@ -17,7 +17,7 @@ from jaxcr.fitting.binding import ModelSpec
 from jaxcr.fitting.estimands import One, bind_targets
 from jaxcr.fitting.levels import check_level, normal_reach
 from jaxcr.fitting.measuring import Measurer
-from jaxcr.fitting.truth import Planned, model_for, planned, true_point
+from jaxcr.fitting.truth import Planned, model_for, patterns_of, planned, true_point
 from jaxcr.runtime.eager import check_count, eager, warn
 from jaxcr.runtime.programs import Chosen
 from jaxcr.studies.expected import REPLICATES, exactly, expected, nodes_for
@@ -56,7 +56,7 @@ def plan(
     schemes: one, a list, or a dict by label.
     target: rank by its variance, instead of by the determinant.
     n, failures: in place of `schemes`, search the removals of a progressive test of so many units and failures.
-        Up to 150,000 plans all are tried. Beyond that the search is local, and a warning says so.
+        Up to 150,000 plans are all tried. Beyond that the search is local, and a warning says so.
     duration: leave out the designs whose mean duration is longer than this.
     precision: resize each scheme to the fewest units with which the target's Wald limits, at `level`, lie this
         close to it on the link scale. For a life, 0.2 is within about 20%. The smallest test then comes first.
@@ -194,7 +194,7 @@ def _search(
 
 def _enough(judge: _Judge, scheme: Scheme, covariates: Any, wanted: float, seed: int) -> Scheme:
     """The variance falls about as one over the units. Where it is known exactly, bisect from there."""
-    step = math.lcm(*(np.size(covariates[name]) for name in getattr(covariates, "columns", covariates or ())))
+    step = math.lcm(*map(np.size, patterns_of(covariates).values()))  # every pattern must divide the units
 
     def variance(design: Scheme, exact: bool) -> float | None:
         truth = planned(judge.truth.model, judge.truth.params, [design], covariates)

@@ -4,6 +4,7 @@ import json
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 from typer.testing import CliRunner
@@ -162,3 +163,10 @@ def test_a_checkpoint_with_no_bayes_estimates_is_completed_and_left_as_it_is(tmp
         (whole["bias"].item(), whole["length"].item() + 1)
     )
     assert path.read_bytes() == before
+
+
+def test_the_units_for_a_precision_take_covariates_from_a_frame():
+    """With half the units in each group, the variance of the log ratio is 4 / n."""
+    groups = pd.DataFrame({"x": [0.0, 1.0]})
+    table = cr.plan("exponential", ONE | {"a:x": 0.1}, S.Complete(10), target="a:x", precision=0.5, covariates=groups)
+    assert table["units"].item() == 2 * np.ceil(2 * (stats.norm.ppf(0.975) / 0.5) ** 2)
