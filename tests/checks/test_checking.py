@@ -20,9 +20,9 @@ def with_a_covariate(data):
 @pytest.mark.parametrize(
     ("data", "family", "formula"),
     [
+        (cr.datasets.glioblastoma(relabelled=True), "exponential", None),
         # The rows that EM splits have another mean of x than the data, and must not move its centre.
-        (with_a_covariate(cr.datasets.glioblastoma(relabelled=True)), "exponential", "center(x)"),
-        (cr.datasets.appliance(), "weibull", None),
+        (with_a_covariate(cr.datasets.appliance()), "weibull", "center(x)"),
     ],
 )
 def test_em_reaches_newtons_estimate_and_louis_matrix_is_the_information(data, family, formula):

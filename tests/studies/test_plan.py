@@ -167,6 +167,6 @@ def test_a_checkpoint_with_no_bayes_estimates_is_completed_and_left_as_it_is(tmp
 
 def test_the_units_for_a_precision_take_covariates_from_a_frame():
     """With half the units in each group, the variance of the log ratio is 4 / n."""
-    groups = pd.DataFrame({"x": [0.0, 1.0]})
-    table = cr.plan("exponential", ONE | {"a:x": 0.1}, S.Complete(10), target="a:x", precision=0.5, covariates=groups)
+    groups, frame = S.ByGroup("x", {0: S.Complete(5), 1: S.Complete(5)}), pd.DataFrame({"batch": [1.0]})
+    table = cr.plan("exponential", ONE | {"a:x": 0.1}, groups, target="a:x", precision=0.5, covariates=frame)
     assert table["units"].item() == 2 * np.ceil(2 * (stats.norm.ppf(0.975) / 0.5) ** 2)
