@@ -25,8 +25,8 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
     p-value comes from refitting parametric replicates, whose times are rounded if the data's are. With late entry
     both curves are conditional on reaching an age at which enough units are at risk.
 
-    For other data, such as inspections, it is the largest gap between the share of units seen to have failed by
-    some time and the share expected. Its p-value is then a large-sample one.
+    For other data, such as inspections, and under a copula or masking by cause, it is the largest gap between the
+    share of units seen to have failed by some time and the share expected. Its p-value is then a large-sample one.
 
     fit: as made by `fit`.
     replicates, seed: of the simulation.

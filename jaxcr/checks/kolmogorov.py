@@ -28,7 +28,7 @@ _MANY_TIES = 0.05  # as a share of the failures; fewer hardly move the distance
 
 
 def distances(fit: Fit, replicates: int, seed: int) -> list[Distances]:
-    """One set of them or, for rounded times, one for each way that they may have been rounded."""
+    """One set of distances or, for rounded times, one for each way that they may have been rounded."""
     drawn, step = draw(fit, replicates, seed, "parametric"), rounding_step(fit.data)
     [observed] = _distances(drawn.fits.likelihoods, drawn.fits.solved.solution, step is not None)
     if step is None:

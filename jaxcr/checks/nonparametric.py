@@ -64,7 +64,10 @@ def steps(rows: Data, shares: np.ndarray) -> Steps:
 
 
 def enough_at_risk(exits: np.ndarray, entries: np.ndarray, weight: np.ndarray) -> float:
-    """The first entry after which ten units are at risk and a tenth of the most that ever are, or else half of that."""
+    """The first entry time after which enough units are at risk.
+
+    Enough is ten, or a tenth of the most that ever are if that is more, but never over half of that most.
+    """
     starts = np.unique(entries[weight > 0])
     present = at_risk(exits, entries, weight, np.maximum(np.nextafter(starts, np.inf), 1e-300))
     enough = min(max(_ENOUGH_AT_RISK, present.max() / 10), present.max() / 2)
@@ -127,7 +130,8 @@ def aalen_johansen(
     bounds and all the curves add up to one minus the Kaplan-Meier estimate. `pooled` gives that sum, as
     the cause "any". At a tie, failures come before censoring. After the last time a curve stays level.
 
-    data: exact and right-censored times, with or without late entry.
+    data: exact and right-censored times, with or without late entry. A window with no other row's time inside it
+        counts at its end. With sampling weights or clusters, the errors and limits are NaN.
     times: at which to give the curves; by default, those of the failures.
     by: a covariate, or several, for the curves of each group.
     given: for units that reach this age. If all enter late, choose one at which enough are at risk.

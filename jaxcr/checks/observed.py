@@ -33,10 +33,10 @@ class Observed(NamedTuple):
 
     times: np.ndarray
     incidence: np.ndarray
-    turnbulls: bool
+    by_turnbull: bool  # or else by Aalen and Johansen
 
     def name(self, usual: str) -> str:
-        return "Turnbull" if self.turnbulls else usual
+        return "Turnbull" if self.by_turnbull else usual
 
     def alone(self, cause: int) -> np.ndarray:
         """The survival from one cause, with the others as censoring: at the start, and after each time."""

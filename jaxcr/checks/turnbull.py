@@ -108,7 +108,7 @@ def _maximise(seen: _Spans, visible: _Spans, weight: np.ndarray, support: list[_
         )
         return new / new.sum()
 
-    def height(chance: np.ndarray) -> float:
+    def loglik(chance: np.ndarray) -> float:
         return float(weight @ np.log(seen.sums(chance) / visible.sums(chance)))
 
     chance, moved = np.full(size, 1 / size), np.inf
@@ -120,7 +120,7 @@ def _maximise(seen: _Spans, visible: _Spans, weight: np.ndarray, support: list[_
         change, bend = once - chance, twice - 2 * once + chance
         length = np.linalg.norm(change) / np.linalg.norm(bend)
         bold = step(np.maximum(chance + 2 * length * change + length**2 * bend, twice / 10))
-        chance = bold if height(bold) >= height(twice) else twice
+        chance = bold if loglik(bold) >= loglik(twice) else twice
     if not moved < _ROUGH:
         warn("Turnbull's estimate has not settled, as happens when few units are at risk early on: read it as rough")
     return twice if np.isfinite(moved) else chance

@@ -25,6 +25,8 @@ from jaxcr.runtime.xla import Effort
 if TYPE_CHECKING:
     import pandas as pd
 
+_BRIEF_ELEMENTS = 200_000  # less work takes less time than optimising its code would
+
 
 def cause_shares(fit: Fit, rows: Data) -> np.ndarray:
     """Rows by causes: the chance of each cause, given the row. Zero for censored rows."""
@@ -34,7 +36,7 @@ def cause_shares(fit: Fit, rows: Data) -> np.ndarray:
         hidden = take(rows, masked)
         windows = bool(np.any(hidden.lower < hidden.upper))
         hidden = padded(with_kinds(hidden, hidden.kinds._replace(masked=False, bounded=False, narrowed=windows)))
-        dear = len(hidden.lower) * objective.row_cost(model, hidden.kinds) > 200_000
+        dear = len(hidden.lower) * objective.row_cost(model, hidden.kinds) > _BRIEF_ELEMENTS
         program = compiled(_shares, model, effort=Effort.LIGHT if dear else Effort.NONE, what="the causes' shares")
         shares[masked] = np.asarray(program(hidden, fit._coordinates, solution))[: masked.sum()]
     return shares
@@ -60,7 +62,8 @@ def attribution(fit: Fit) -> "pd.DataFrame":
 
     Under masking by cause, each hazard is weighted by the fitted chance that it would be reported so.
 
-    Rows are labelled with their line or row in the source and their time; columns are the causes.
+    Rows are labelled with their line or row in the source and their time, or their window's start. Columns are the
+    causes.
 
     fit: as made by `fit`.
 

@@ -15,7 +15,9 @@ from jaxcr.core.histories import SEGMENTS, split_courses
 from jaxcr.core.model import Model
 from jaxcr.fitting.formula_columns import MAX_COEFFICIENTS, Recipe, Variables, learn
 from jaxcr.fitting.formula_syntax import parse
-from jaxcr.fitting.groups import column_named
+from jaxcr.fitting.groups import column_named, matching, some_covariates
+
+_COLLINEAR = 1e-11  # a column is so if the others leave less than this share of its variance
 
 
 @dataclass(frozen=True)
@@ -179,11 +181,10 @@ def _plain_terms(formula: str, data: Data) -> dict[str, tuple[str, str | None]] 
 
 def _variable(data: Data, name: str, used: np.ndarray, declared: bool) -> tuple[np.ndarray, tuple[str, ...]]:
     """A covariate on the rows that count, with the levels that occur there if it is text."""
-    matches = [each for each in data.covariates if each.casefold() == name.casefold()]
-    if name not in matches and len(matches) != 1:
-        has = ", ".join(map(repr, list(data.covariates)[:30])) or "none"
-        raise DataError(f"the formula uses {name!r}, which is not a covariate column; the data have {has}")
-    column = name if name in matches else matches[0]
+    if (column := matching(name, data.covariates)) is None:
+        raise DataError(
+            f"the formula uses {name!r}, which is not a covariate column; the data have {some_covariates(data)}"
+        )
     values = np.asarray(data.covariates[column])
     missing = used & (values < 0 if column in data.levels else ~np.isfinite(values))
     if missing.any():
@@ -218,6 +219,6 @@ def _check_rank(columns: Mapping[str, np.ndarray]) -> None:
     correlation = np.corrcoef(np.stack(list(columns.values())))
     for last in range(1, len(names)):
         weights = np.linalg.solve(correlation[:last, :last], correlation[:last, last])
-        if 1 - weights @ correlation[:last, last] < 1e-11:
+        if 1 - weights @ correlation[:last, last] < _COLLINEAR:
             others = ", ".join(name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-6)
             raise DataError(f"{names[last]} is collinear with {others}: leave one of them out of the formula")

@@ -1,7 +1,7 @@
 """The groups into which a model's covariates divide the units, and what that means for the experiment."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +25,22 @@ class Groups(NamedTuple):
         return ", ".join(f"{name} = {word}" for name, word in zip(self.by, words, strict=True))
 
 
+def matching(name: str, names: Iterable[str]) -> str | None:
+    """The name itself, or else the only one that differs from it just in case."""
+    matches = [each for each in names if each.casefold() == name.casefold()]
+    return name if name in matches else matches[0] if len(matches) == 1 else None
+
+
 def column_named(data: Data, name: str) -> str:
     """The covariate that a formula or a user means, whatever its case."""
-    matches = [each for each in data.covariates if each.casefold() == name.casefold()]
-    if name not in matches and len(matches) != 1:
-        raise DataError(
-            f"no covariate {name!r}: the data have {', '.join(map(repr, list(data.covariates)[:30])) or 'none'}"
-        )
-    return name if name in matches else matches[0]
+    if (column := matching(name, data.covariates)) is None:
+        raise DataError(f"no covariate {name!r}: the data have {some_covariates(data)}")
+    return column
+
+
+def some_covariates(data: Data) -> str:
+    """Their names, for a message."""
+    return ", ".join(map(repr, list(data.covariates)[:30])) or "none"
 
 
 def groups_of(data: Data, names: Sequence[str]) -> Groups:

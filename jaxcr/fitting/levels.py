@@ -11,11 +11,18 @@ Limits = tuple[np.ndarray, np.ndarray]
 
 
 def tails(level: float) -> np.ndarray:
+    """The chances below the lower and the upper limit: 0.025 and 0.975 for 0.95."""
     return np.array([1 - level, 1 + level]) / 2
 
 
 def normal_reach(level: float) -> float:
+    """The standard errors from an estimate to a Wald limit: 1.96 for 0.95."""
     return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def normal_roots(level: float) -> np.ndarray:
+    """The signed likelihood roots at the lower and the upper profile limit."""
+    return normal_reach(level) * np.array([1.0, -1.0])
 
 
 def check_level(level: object, replicates: int | None = None) -> None:

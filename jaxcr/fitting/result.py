@@ -51,7 +51,7 @@ class Fit(Described):
     loglik: float
     aic: float
     bic: float
-    path: str  # "tuned" or "general"
+    path: str
     _coordinates: Coordinates
     _solved: Solved
     _encoding: Encoding
@@ -140,10 +140,11 @@ def few_failures(fit: Fit) -> list[str]:
     few = [f"cause {cause} has {count:g}" for cause, count in counts.known.items() if count < FEW_FAILURES]
     if not few or not fit.params:
         return []
+    note = f"Few known failures ({', '.join(few)}): Wald limits are optimistic."
     if fit.data.needs_sandwich:
-        return [f"Few known failures ({', '.join(few)}): Wald limits are optimistic."]
+        return [note]
     return [
-        f"Few known failures ({', '.join(few)}): Wald limits are optimistic.",
+        note,
         'For better ones use --interval calibrated, or cr.interval(cr.bootstrap(fit), method="calibrated").',
     ]
 

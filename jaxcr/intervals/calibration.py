@@ -13,11 +13,11 @@ import numpy as np
 from jaxcr.core.errors import Status
 from jaxcr.core.target import Target
 from jaxcr.fitting.batches import Fits
-from jaxcr.fitting.levels import normal_reach
+from jaxcr.fitting.levels import normal_roots
 from jaxcr.fitting.measuring import Measurer
 from jaxcr.resampling.replicates import Replicates
 
-FEW_FOR_A_PIVOT = 15  # failures of a cause with two parameters; the lattice then moves a tail by 0.02 or more
+_FEW_FOR_A_PIVOT = 15  # failures of a cause with two parameters; the lattice then moves a tail by 0.02 or more
 _MOST_ROUNDS = 3
 _SETTLED = 0.3  # a correction this small leaves an error well below the Monte Carlo one
 _TIED = 1e-3  # roots that differ by less are one point of the lattice, found twice
@@ -38,7 +38,7 @@ def at_the_limits(replicates: Replicates, measurer: Measurer, target: Target, le
     found = Calibrated(np.full((len(fits), 2), np.nan), np.zeros(len(fits), int))
     if not replicates.follow_the_model:
         return found
-    for side, wanted in enumerate(normal_reach(level) * np.array([1.0, -1.0])):
+    for side, wanted in enumerate(normal_roots(level)):
         samples, roots = np.flatnonzero(_has_few_failures(fits)), np.full(len(fits), wanted)
         for _ in range(_MOST_ROUNDS):
             if not len(samples):
@@ -57,7 +57,7 @@ def _has_few_failures(fits: Fits) -> np.ndarray:
     failed = np.where(data.upper < np.inf, data.weight, 0.0) / data.candidates.sum(axis=2)
     by_cause = np.einsum("sr,srk->sk", failed, data.candidates)
     sizes = np.array([sum(map(model.owns, part.roles.values())) for part in model.parts])
-    few = (by_cause < FEW_FOR_A_PIVOT * np.maximum(sizes / 2, 1)).any(axis=1)
+    few = (by_cause < _FEW_FOR_A_PIVOT * np.maximum(sizes / 2, 1)).any(axis=1)
     return few & (fits.solved.solution.status == Status.CONVERGED)
 
 

@@ -42,7 +42,7 @@ def interval(
     level: float = 0.95,
     lacking: str = "keep",
 ) -> "pd.DataFrame":
-    """A table of `estimate`, `lower` and `upper` by target. A side with no limit is 0 or infinite.
+    """A table of `estimate`, `lower` and `upper` by target. A side with no limit is the end of the range.
 
     A target is a parameter's name, a quantity such as `incidence("1", 3000)`, or a JAX function of the
     parameter dict. Give one, a list, or a dict by label. The first method of each source is its default:
@@ -74,6 +74,7 @@ def fit_of(source: Source, user: str) -> Fit:
 
 
 def check_lacking(lacking: str) -> bool:
+    """Whether replicates that lack a cause are to be dropped."""
     if lacking not in ("keep", "drop"):
         raise DataError(f"lacking must be 'keep' or 'drop', not {lacking!r}")
     return lacking == "drop"
@@ -89,7 +90,7 @@ def intervals(
     lacking: str = "keep",
     median: bool = False,
 ) -> list[Interval]:
-    """`interval`, without loading pandas. With `median`, that is a posterior's estimate: its mean may not exist."""
+    """`interval`, without loading pandas. With `median`, a posterior's estimate is its median: a mean may not exist."""
     fit, verb = fit_of(source, "interval"), VERBS[type(source)]
     name = method or default_method(verb)
     chosen = find_method(name)
@@ -124,14 +125,14 @@ def intervals(
 
 
 def _points(source: Source, method: str, replicates: int = 0) -> int:
-    """About how many a target will be wanted at."""
+    """About how many parameter values a target will be evaluated at, which decides how it is compiled."""
     replicates = len(source.status) if isinstance(source, Bootstrap) else replicates
     return max(replicates, 2000) if replicates and find_method(method).source == "bootstrap" else 1
 
 
 @eager
 def measurer_of(source: Source, method: str, targets: Targets, replicates: int = 0) -> Measurer:
-    """The one that `intervals` uses, with the programs for these targets on their way.
+    """The measurer that `intervals` uses. It starts compiling the programs for these targets.
 
     replicates: of a bootstrap that is still to be made of this fit.
     """

@@ -16,7 +16,7 @@ from jaxcr.core.target import Target
 from jaxcr.exact.laws import exact_limits
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Estimand
-from jaxcr.fitting.levels import Limits, normal_reach, tails
+from jaxcr.fitting.levels import Limits, normal_reach, normal_roots, tails
 from jaxcr.fitting.measuring import Measurer, target_cost
 from jaxcr.intervals import calibration
 from jaxcr.resampling.replicates import Replicates
@@ -95,7 +95,7 @@ def _between_roots(inputs: Inputs, roots: np.ndarray) -> Limits:
 
 
 def _profile(inputs: Inputs) -> Limits:
-    return _between_roots(inputs, np.tile(normal_reach(inputs.level) * np.array([1.0, -1.0]), (len(inputs.value), 1)))
+    return _between_roots(inputs, np.tile(normal_roots(inputs.level), (len(inputs.value), 1)))
 
 
 def _calibrated(inputs: Inputs) -> Limits:
@@ -107,7 +107,7 @@ def _calibrated(inputs: Inputs) -> Limits:
         roots[rest] = np.where(np.isnan(roots[rest]), np.column_stack([high, low]), roots[rest])
         unused[rest] = np.maximum(unused[rest], inputs.unused)
     # No replicate can be held at an infinite estimate, so there the root is left as the profile has it.
-    roots[np.isinf(inputs.value)] = normal_reach(inputs.level) * np.array([1.0, -1.0])
+    roots[np.isinf(inputs.value)] = normal_roots(inputs.level)
     inputs.unused = unused
     return _between_roots(inputs, roots)
 
@@ -208,7 +208,7 @@ def find_method(name: str) -> Method:
 def measurer_for(
     model: Model, coordinates: Coordinates, methods: Sequence[str], targets: Sequence[Target], points: int
 ) -> Measurer:
-    """One way to evaluate these targets for all the methods, with its programs on their way."""
+    """One way to evaluate these targets for all the methods. It starts compiling their programs."""
     profiles = any(METHODS[name].profiles for name in methods)
     measurer = Measurer(model, 2 if profiles else 1 if methods else 0, points)
     kinds = {target.kind: target for target in targets if profiles or not target.is_parameter}

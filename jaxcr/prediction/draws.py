@@ -24,7 +24,10 @@ _DEAREST = 30_000  # array elements of one likelihood, which is wanted some 30,0
 
 
 def from_a_fit(fit: Fit, seed: int) -> Points:
-    """From the posterior that is flat on the link scale, whose limits match a pivot's in location-scale families."""
+    """From the posterior that is flat on the link scale, whose limits match a pivot's in location-scale families.
+
+    The draws are normal instead with many failures, with sandwich errors, or if the likelihood is too dear to sample.
+    """
     if lacking := lacking_causes(fit):
         raise DataError(
             f"cause {lacking[0]} has no failures: forecast from cr.posterior(fit, prior), with a proper prior"

@@ -48,8 +48,8 @@ def forecast(
 ) -> "pd.DataFrame":
     """Further failures among the survivors: a table of `horizon`, `cause`, `expected`, `lower` and `upper`.
 
-    The cause "any" has the total. `expected` is at the estimate. The prediction limits carry both chance and the
-    uncertainty of the fit: they are quantiles of the count's law, averaged over draws of the parameters.
+    The cause "any" has the total. `expected` is at the maximum-likelihood estimate. The prediction limits carry both
+    chance and the uncertainty of the fit: they are quantiles of the count's law, averaged over draws of the parameters.
 
     source: a fit, whose draws come from the posterior that is flat on the link scale; a bootstrap; or a posterior.
     horizons: lengths of time from now, in which each unit ages by as much.

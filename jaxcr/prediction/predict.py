@@ -35,7 +35,7 @@ def predict(
     """A table of `row`, `time`, `cause`, `estimate`, `lower` and `upper`, for each of some new units.
 
     source: a fit, for Wald limits. A bootstrap or a posterior gives percentile or credible ones from up to 2,000
-        draws, and takes that many times as long.
+        draws, and takes that many times as long. A posterior's estimate is the mean over those draws.
     rows: the covariates, as a frame, a Series, a dict of columns or a list of dicts; None if the model has none.
         `row` is a pandas frame's index, or else the position from 0.
     times: ages, counted from 0.

@@ -9,6 +9,7 @@ import numpy as np
 from jaxcr.core.errors import DataError
 from jaxcr.core.histories import SEGMENTS, Course
 from jaxcr.fitting.estimands import columns_for
+from jaxcr.fitting.groups import matching
 from jaxcr.fitting.result import Fit
 
 
@@ -40,10 +41,9 @@ class NewUnits(NamedTuple):
         )
 
     def column(self, name: str) -> np.ndarray:
-        matches = [each for each in self.table if each.casefold() == name.casefold()]
-        if name not in matches and len(matches) != 1:
+        if (found := matching(name, self.table)) is None:
             raise DataError(f"the units need a column {name!r}; they have {', '.join(self.table) or 'none'}")
-        return self.table[name if name in matches else matches[0]]
+        return self.table[found]
 
     def refuse(self, wrong: np.ndarray, problem: str) -> None:
         if wrong.any():

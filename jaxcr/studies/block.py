@@ -40,6 +40,10 @@ from jaxcr.runtime.seeds import Stream, key_of, stream
 
 _MOST_REDRAWS = 1000
 _POSTERIOR_DRAWS = 4000
+_BRIEF_ELEMENTS = 200_000  # in all of a design's samples; less work takes less time than optimising its code would
+# These set the size of a block, on which stored checkpoints depend.
+_MOST_REPLICATES, _MOST_UNITS = 200_000, 2_000_000
+_POSTERIOR_AS_REPLICATES = 200
 
 
 class Block(NamedTuple):
@@ -79,9 +83,9 @@ class Job:
     @property
     def block_size(self) -> int:
         """Samples that are held, with all their replicates, at one time."""
-        inner = max(self.bootstrap * self.needs("bootstrap"), 200 * self.needs("posterior"), 1)
-        size = next((size for size in (1000, 200, 40, 8) if size * inner <= 200_000), 1)
-        return max(min(size, 2_000_000 // max(scheme.n for scheme in self.schemes)), 1)
+        inner = max(self.bootstrap * self.needs("bootstrap"), _POSTERIOR_AS_REPLICATES * self.needs("posterior"), 1)
+        size = next((size for size in (1000, 200, 40, 8) if size * inner <= _MOST_REPLICATES), 1)
+        return max(min(size, _MOST_UNITS // max(scheme.n for scheme in self.schemes)), 1)
 
     @property
     def blocks(self) -> list[tuple[int, int]]:
@@ -89,7 +93,7 @@ class Job:
         return [(d, first) for d in range(len(self.schemes)) for first in range(0, self.replicates, self.block_size)]
 
     def _brief(self, cost: int) -> bool:
-        return self.replicates * cost <= 200_000
+        return self.replicates * cost <= _BRIEF_ELEMENTS
 
     def _sampler(self, design: int) -> Rerun:
         return replace(rerun(as_modelled(self.schemes[design], self.model)), columns=self.columns[design])
@@ -149,7 +153,7 @@ class Job:
         return log_prior_of(self.model, self.priors) if self.priors else None
 
     def _posteriors(self, fits: Fits, streams: list[np.ndarray]) -> tuple[Posteriors, Any]:
-        """With whether each failed a diagnostic."""
+        """The samples' posteriors, and whether each failed a diagnostic."""
         if not callable(self.priors) and (laws := conjugate(fits, self.priors)) is not None:
             return Posteriors(fits, laws, _POSTERIOR_DRAWS, streams), np.zeros(len(fits), bool)
         found = particles.sample(fits, self.log_prior, streams)
@@ -189,19 +193,28 @@ class Job:
         )
 
 
+class _Attempt(NamedTuple):
+    redrawn: Scalar
+    data: Data
+    lacks_a_cause: Scalar
+
+
 def _draw(model: Model, shared: tuple[Rerun, Params, Stream], index: Array) -> tuple[Data, Scalar]:
     sampler, params, words = shared
     life = true_laws(model, params, sampler.columns)
     attempt = jax.jit(lambda count: sampler.run(jax.random.fold_in(key_of(words, index), count), life))
 
-    def retry(state: tuple[Array, Data, Array]) -> tuple[Array, Data, Array]:
-        data = attempt(state[0] + 1)
-        return state[0] + 1, data, jnp.any(named_failures(prepare(model, data, float)) == 0)
+    def unusable(state: _Attempt) -> Scalar:
+        return state.lacks_a_cause & (state.redrawn < _MOST_REDRAWS)
+
+    def retry(state: _Attempt) -> _Attempt:
+        data = attempt(state.redrawn + 1)
+        return _Attempt(state.redrawn + 1, data, jnp.any(named_failures(prepare(model, data, float)) == 0))
 
     none = jnp.int32(-1)
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, none))
-    count, data, _ = lax.while_loop(lambda s: s[2] & (s[0] < _MOST_REDRAWS), retry, (none, empty, jnp.bool_(True)))
-    return data, count
+    last = lax.while_loop(unusable, retry, _Attempt(none, empty, jnp.bool_(True)))
+    return last.data, last.redrawn
 
 
 def _solve(model: Model, count: int, _: None, data: Data) -> tuple[Coordinates, Solution]:

@@ -46,7 +46,8 @@ def expected_information(
     """Fisher's information in the order of `model.names`. Its inverse is the covariance to expect in large samples.
 
     It is exact for the schemes that stop at a time or a failure or withdraw at failures: alone, in groups, or with
-    a share of the causes hidden. For any other it is the observed information, averaged over simulations.
+    a share of the causes hidden. Otherwise it is the observed information, averaged over simulations: for any other
+    scheme, for covariates that vary within a group, with masking by cause, or if some units never fail.
 
     model, scheme: a `Model`, and the experiment.
     params: the true values, by name.
@@ -69,11 +70,11 @@ def expected(
 ) -> Expected:
     parts = exactly(truth, scheme, columns)
     if parts is None:
-        return _simulated(truth, scheme, columns, replicates, seed, True)
+        return _simulated(truth, scheme, columns, replicates, seed, informed=True)
     whole = np.sum([part.information for part in parts], axis=0)
     if len(parts) == 1 or not timed:
         return Expected(whole, parts[0].duration)
-    return _simulated(truth, scheme, columns, replicates, seed, False)._replace(information=whole)
+    return _simulated(truth, scheme, columns, replicates, seed, informed=False)._replace(information=whole)
 
 
 def exactly(truth: Planned, scheme: Scheme, columns: Columns) -> list[Expected] | None:
@@ -103,8 +104,8 @@ class Nodes(NamedTuple):
     levels: np.ndarray
     information: np.ndarray  # that each unit on test gathers there
     time: np.ndarray  # that passes there
-    quiet: float  # the levels of the scheme's two times
-    stop: float
+    quiet: float  # the level from which no unit is withdrawn
+    stop: float  # the level of the time limit
 
     def duration(self, running: np.ndarray) -> np.ndarray:
         """Infinite if the test may still be running when the times overflow. The nodes are on the last axis."""
@@ -172,6 +173,7 @@ def _at_level(model: Model, shared: tuple[Params, Columns], level: Scalar) -> _A
 
 
 def _simulated(truth: Planned, scheme: Scheme, columns: Columns, count: int, seed: int, informed: bool) -> Expected:
+    """Means over simulated experiments. Unless `informed`, only the duration means anything."""
     model = truth.model
     sampler = dataclasses.replace(rerun(as_modelled(scheme, model)), columns=columns)
     shape = jax.eval_shape(lambda: sampler.run(jax.random.key(0), true_laws(model, truth.params, columns)))

@@ -58,7 +58,7 @@ def _until(levels: np.ndarray, units: np.ndarray | float, failures: np.ndarray |
 
 
 def at_levels(rules: Rules, levels: np.ndarray, quiet: float, stop: float) -> Occupancy:
-    """`quiet` and `stop` are the levels of the scheme's two times."""
+    """From the level `quiet` on, no unit is withdrawn. `stop` is the level of the time limit."""
     if not any(rules.removals[:-1]):
         return _until(levels, rules.n, np.where(levels < stop, rules.failures, rules.at_least))
     on_test = on_test_after(np.array(rules.removals))

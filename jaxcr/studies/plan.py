@@ -124,6 +124,8 @@ def _listed(schemes: Any) -> list[Scheme]:
 
 @dataclass(frozen=True)
 class _Judge:
+    """The loss of a design: the target's variance or, with no target, minus the information's log determinant."""
+
     truth: Planned
     gradient: Vector | None  # of the target on its link scale, in the natural parameters
 
@@ -193,7 +195,10 @@ def _search(
 
 
 def _enough(judge: _Judge, scheme: Scheme, covariates: Any, wanted: float, seed: int) -> Scheme:
-    """The variance falls about as one over the units. Where it is known exactly, bisect from there."""
+    """The smallest test like `scheme` in which the target's variance is at most `wanted`.
+
+    The variance falls about as one over the units. Where it is known exactly, bisect from there.
+    """
     step = math.lcm(*map(np.size, patterns_of(covariates).values()))  # every pattern must divide the units
 
     def variance(design: Scheme, exact: bool) -> float | None:
@@ -208,13 +213,13 @@ def _enough(judge: _Judge, scheme: Scheme, covariates: Any, wanted: float, seed:
             raise DataError(f"no test like {scheme} of under {MAX_UNITS // 4:,} units reaches that precision")
         return resized(scheme, math.ceil(units / step) * step / scheme.n)
 
-    high = np.ceil(scheme.n * (variance(scheme, False) or 0) / wanted)
-    if variance(of_size(high), True) is None:
+    high = np.ceil(scheme.n * (variance(scheme, exact=False) or 0) / wanted)
+    if variance(of_size(high), exact=True) is None:
         return of_size(high)
-    while (variance(of_size(high), True) or 0) > wanted:
+    while (variance(of_size(high), exact=True) or 0) > wanted:
         high = np.ceil(1.3 * high)
     low = 0.0
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if (variance(of_size(middle), True) or np.inf) > wanted else (low, middle)
+        low, high = (middle, high) if (variance(of_size(middle), exact=True) or np.inf) > wanted else (low, middle)
     return of_size(high)

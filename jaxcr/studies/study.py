@@ -31,7 +31,7 @@ from jaxcr.studies.table import table_rows
 if TYPE_CHECKING:
     import pandas as pd
 
-HEADLINE = ["design", "target", "method", "coverage", "coverage_se", "length", "unbounded", "bias", "mse"]
+_HEADLINE = ["design", "target", "method", "coverage", "coverage_se", "length", "unbounded", "bias", "mse"]
 _MOST_LISTED = 200
 
 
@@ -59,7 +59,7 @@ class Study(summary.Described):
                 f"{counts['redrawn']:,} redrawn for lacking a cause, {counts['failed']:,} without an interval",
             ),
         ]
-        shown = HEADLINE + ["estimator"] * bool((self.table["estimator"] != "mle").any())
+        shown = _HEADLINE + ["estimator"] * bool((self.table["estimator"] != "mle").any())
         return [summary.Summary(lines, shown, self.table[shown].to_numpy().tolist())]
 
 
@@ -88,11 +88,12 @@ def study(
     A sample that lacks a cause is redrawn, and counted. `bootstrap` is the number of parametric
     replicates nested in each sample, and `lacking` is as in `interval`.
 
+    replicates, methods: the samples of each design; the interval methods, any of `interval`'s.
     covariates: a dict or a frame with a value for each unit, or a pattern that is repeated. Every sample has them.
     schemes: one, a list, a dict by label, or some rows of the table that `plan` gives.
     prior: as in `posterior`, for the methods "credible" and "hpd". Their rows judge the posterior mean.
     linex: constants c of the loss exp(c d) - c d - 1, under which to judge the Bayes estimates too.
-    executor: a `dask.distributed.Client`. The table is the same with or without one.
+    executor: a `dask.distributed.Client` or a `concurrent.futures` executor. The table is the same with or without one.
     checkpoint: a folder for finished blocks. Run the same study again to resume it.
     targets, level: as in `interval`.
     seed: of all the samples and their replicates.
@@ -187,11 +188,12 @@ def _run(job: Job, blocks: Sequence[tuple[int, int]]) -> Iterator[tuple[tuple[in
 
 
 def _truths(job: Job, nudge: float = 0.0) -> list[float]:
+    """Each target's value at the true parameters or, with `nudge`, at a point beside them."""
     model = job.model
     coordinates, x = true_point(model, job.params)
     x = (x + nudge * np.arange(1, len(x) + 1))[None, None]
-    charts = pick(coordinates, None)
-    return [float(b.link.natural(values_at(model, b.target, charts, x), np)[0, 0]) for b in job.estimands]
+    batch = pick(coordinates, None)
+    return [float(each.link.natural(values_at(model, each.target, batch, x), np)[0, 0]) for each in job.estimands]
 
 
 def _settings(job: Job, designs: Mapping[str, Scheme]) -> dict[str, object]:
