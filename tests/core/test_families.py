@@ -60,6 +60,8 @@ def test_the_vectorised_logarithm_is_the_logarithm():
     x = np.concatenate([np.geomspace(1e-307, 1e308, 9999), 1 + np.linspace(-1e-6, 1e-6, 99), [0, -1, np.inf, np.nan]])
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(fast.log(jnp.array(x)), np.log(x), rtol=5e-16)
+    small = np.concatenate([np.geomspace(1e-300, 1, 999), -np.geomspace(1e-300, 0.5, 999), np.linspace(-0.5, 1, 9999)])
+    np.testing.assert_allclose(fast.log1p(jnp.array(small)), np.log1p(small), rtol=5e-16)
 
 
 def test_a_users_powers_keep_their_values_at_zero_and_for_negative_bases():

@@ -22,15 +22,28 @@ def log(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    square, series = ratio * ratio, jnp.zeros_like(x)
-    for odd in range(21, 0, -2):
-        series = 2 / odd + square * series
-    value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * series
+    value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + _twice_atanh((mantissa - 1) / (mantissa + 1))
     return jnp.where((x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan)))
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def log1p(x: Array) -> Array:
+    """`jnp.log1p` for x from -1/2 to 1, which it would likewise take one element at a time."""
+    if x.dtype != np.float64 or x.ndim == 0:
+        return jnp.log1p(x)
+    # 1 + x = m 2^e as in `log`, but m - 1 is formed from x itself, which keeps the digits of a small x.
+    power = jnp.where(x > math.sqrt(2) - 1, 2.0, jnp.where(x < math.sqrt(0.5) - 1, 0.5, 1.0))
+    return jnp.sign(power - 1) * math.log(2) + _twice_atanh((x + (1 - power)) / (x + (1 + power)))
+
+
+def _twice_atanh(ratio: Array) -> Array:
+    """By its series, for a ratio of at most 0.172 either way."""
+    square, series = ratio * ratio, jnp.zeros_like(ratio)
+    for odd in range(21, 0, -2):
+        series = 2 / odd + square * series
+    return ratio * series
 
 
 def running_sum(values: Array) -> Array:

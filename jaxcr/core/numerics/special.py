@@ -37,15 +37,21 @@ class _NormalTail(NamedTuple):
 @jax.jit
 def _normal_tail(z: Array) -> _NormalTail:
     far, below = z > _FRACTION_FROM, z < 0
-    denominator = z
-    for depth in range(_FRACTION_DEPTH, 1, -1):  # Laplace's continued fraction: hazard = z + 1 / denominator
-        denominator = z + depth / denominator
+    excess = _far_excess(z)
     small_tail = 0.5 * lax.erfc(jnp.abs(z) / math.sqrt(2))
-    log = fast.log(jnp.where(far, z + 1 / denominator, small_tail))
+    log = fast.log(jnp.where(far, z + excess, small_tail))
     minus_log_density = 0.5 * z * z + _LOG_ROOT_TWO_PI
-    cumulative = jnp.where(far, minus_log_density + log, -jnp.where(below, jnp.log1p(-small_tail), log))
+    cumulative = jnp.where(far, minus_log_density + log, -jnp.where(below, fast.log1p(-small_tail), log))
     log_hazard = jnp.where(far, log, cumulative - minus_log_density)
-    return _NormalTail(cumulative, log_hazard, jnp.where(far, 1 / denominator, jnp.exp(log_hazard) - z))
+    return _NormalTail(cumulative, log_hazard, jnp.where(far, excess, jnp.exp(log_hazard) - z))
+
+
+def _far_excess(z: Array) -> Array:
+    """Laplace's continued fraction 1 / (z + 2 / (z + 3 / ...)), as a ratio of two polynomials in 1 / z^2."""
+    small, upper, lower = 1 / (z * z), jnp.ones_like(z), jnp.ones_like(z)
+    for depth in range(_FRACTION_DEPTH, 1, -1):
+        upper, lower = lower, lower + depth * small * upper
+    return upper / (lower * z)
 
 
 @_normal_tail.defjvp
@@ -146,7 +152,7 @@ class Logistic(NamedTuple):
 @jax.custom_jvp
 def logistic(z: Array) -> Logistic:
     small, above = jnp.exp(-jnp.abs(z)), z > 0
-    log, larger = jnp.log1p(small), 1 / (1 + small)
+    log, larger = fast.log1p(small), 1 / (1 + small)
     smaller = small * larger
     return Logistic(
         jnp.maximum(z, 0) + log,
