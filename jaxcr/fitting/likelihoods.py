@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import ByCause, Indices, Tree, Vector, join, pick
+from jaxcr.core.numerics.arrays import ByCause, Indices, Tree, Vector, diagonal_matrix, join, pick
 from jaxcr.core.numerics.expansion import Expansion, Mode
 from jaxcr.core.rows import Rows
-from jaxcr.core.solver import causes, objective
+from jaxcr.core.solver import causes, newton, objective
 from jaxcr.core.solver.causes import Factor
+from jaxcr.core.solver.fused import Start
 from jaxcr.core.solver.newton import Optimum
 from jaxcr.core.solver.solution import block_diagonal, side_by_side
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
@@ -51,7 +52,7 @@ class Layout(NamedTuple):
 class Likelihoods:
     """Every array of `samples` has the samples on its first axis.
 
-    `many` says that they belong to a job of many samples, which repays a vectorised and optimised program.
+    `many` says that they belong to a job of many samples, which repays an optimised program.
     """
 
     model: Model
@@ -82,6 +83,17 @@ class Likelihoods:
             gradient=side_by_side(factors, [part.gradient for part in parts]),
             information=block_diagonal(factors, [part.information for part in parts]),
         )
+
+    def ascend(self, start: Start, samples: Indices, steps: int) -> Optimum:
+        """Newton's search of each of `samples`, from its own lane of `start`."""
+        frozen = diagonal_matrix(causes.frozen_coordinates(self.model, start.alive).astype(float))
+
+        def expand(x: Vector, lanes: Indices) -> Expansion:
+            local = self.expand(x, samples[lanes], start.alive[lanes])
+            return local._replace(information=local.information + frozen[lanes])
+
+        failures = causes.failure_count(self.failures[samples], start.alive)
+        return newton.ascend(expand, start.x, failures, steps, origin=start.origin, covariance=start.covariance)
 
     def rough_maxima(self, samples: Indices) -> Rough | None:
         """Those of some quick approximation, if there is one."""
@@ -147,7 +159,9 @@ class Likelihoods:
 
     def _kernel(self) -> Kernel[Expansion]:
         mode, block, lanes, effort = self.layout
-        return Kernel(_expansion, self.model, mode, block, lanes=lanes, effort=effort, what="the likelihood")
+        return Kernel(
+            _expansion, self.model, mode, block, lanes=lanes, effort=effort, what="the likelihood", in_turn=True
+        )
 
     def _items(self, x: Vector, samples: Indices, alive: ByCause | None) -> tuple[Chosen, Vector, ByCause]:
         alive = np.ones((len(x), len(self.model.causes)), bool) if alive is None else alive
@@ -186,8 +200,8 @@ def _layout(model: Model, rows: Rows, many: bool) -> Layout:
         block = min(8 if count <= _FEW_ROWS else 64, objective.block_rows(model, rows.kinds))
         return Layout(mode, block, 1, Effort.LIGHT)
     mode = Mode.FORWARD if parameters <= 5 else Mode.REVERSE
-    if many and (lanes := lanes_within(_BATCH_ELEMENTS, count * cost)) > 1:
-        return Layout(mode, None, lanes, Effort.LIGHT)
+    if many and lanes_within(_BATCH_ELEMENTS, count * cost) > 1:
+        return Layout(mode, None, lanes_within(2 * _BATCH_ELEMENTS, count * cost), Effort.LIGHT)
     if count > _FEW_ROWS and not many and len(model.causes) > 1 and cost == 1:
         # Unrolled over several causes, it would take seconds more to compile and save a fifth of a few passes.
         return Layout(Mode.FORWARD if parameters <= 6 else Mode.REVERSE, 256, 1, Effort.LIGHT)

@@ -18,6 +18,7 @@ from jaxcr.runtime.xla import Effort
 
 _TYPICAL_NODES = 80  # that a quadrature uses of its budget
 _BRIEF_ELEMENTS = 50_000  # in all the points; less work takes less time than optimising its code would
+_MANY_POINTS = 50_000
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,13 @@ class Measurer:
 
     def _kernel(self, target: Target) -> Kernel[Expansion]:
         cost = target_cost(self.model, target)
-        lanes = lanes_within(2048 if self.points > 1 else 256, cost * (1 + len(self.model.names) // 8) ** 2)
+        size = cost * (1 + len(self.model.names) // 8) ** 2
         effort = Effort.NONE if max(self.points, 50) * cost <= _BRIEF_ELEMENTS else Effort.LIGHT
-        return Kernel(_measure, self.model, self.order, lanes=lanes, effort=effort, what="a target")
+        # Side by side, points run quicker if they take no integral, but their program takes longer to trace.
+        in_turn = self.points < _MANY_POINTS
+        budget, most = (2**16, 256 if self.points > 1 else 32) if in_turn else (2048, 256)
+        lanes = lanes_within(budget, size, most)
+        return Kernel(_measure, self.model, self.order, lanes=lanes, effort=effort, what="a target", in_turn=in_turn)
 
 
 def target_cost(model: Model, target: Target) -> int:

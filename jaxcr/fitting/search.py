@@ -7,12 +7,11 @@ import numpy as np
 
 from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import ByCause, Indices, Matrix, Vector, choose, diagonal_matrix, overwrite, pick
-from jaxcr.core.numerics.expansion import Expansion
+from jaxcr.core.numerics.arrays import ByCause, Indices, Matrix, Vector, choose, overwrite, pick
 from jaxcr.core.solver import causes, objective, solution, tuned
 from jaxcr.core.solver.causes import Factor
-from jaxcr.core.solver.fused import QUASI_NEWTON_STEPS, Plan
-from jaxcr.core.solver.newton import Optimum, ascend
+from jaxcr.core.solver.fused import QUASI_NEWTON_STEPS, Plan, Start
+from jaxcr.core.solver.newton import Optimum
 from jaxcr.core.solver.solution import Leaders, Solution
 from jaxcr.fitting.likelihoods import Likelihoods, Rough, Sample
 from jaxcr.runtime.programs import Chosen, Kernel
@@ -76,14 +75,8 @@ class _Climbs:
         return _Climbs(self.likelihoods, self.samples[lanes], self.alive[lanes], self.origin[lanes])
 
     def newton(self, start: Vector, steps: int, covariance: Matrix | None = None) -> Optimum:
-        frozen = diagonal_matrix(causes.frozen_coordinates(self.likelihoods.model, self.alive).astype(float))
-
-        def expand(x: Vector, lanes: Indices) -> Expansion:
-            local = self.likelihoods.expand(x, self.samples[lanes], self.alive[lanes])
-            return local._replace(information=local.information + frozen[lanes])
-
-        failures = causes.failure_count(self.likelihoods.failures[self.samples], self.alive)
-        return ascend(expand, start, failures, steps, origin=self.origin, covariance=covariance)
+        covariance = np.zeros(start.shape + start.shape[-1:]) if covariance is None else covariance
+        return self.likelihoods.ascend(Start(start, self.alive, self.origin, covariance), self.samples, steps)
 
     def quasi_newton(self, lane: int, start: Vector) -> Vector:
         """Climb by L-BFGS. It only finds a better start: Newton alone says "converged"."""

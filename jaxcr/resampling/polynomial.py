@@ -2,7 +2,7 @@
 
 Replicates of a cases bootstrap differ only in their weights, so each one's polynomial is a weighted sum of the same
 ones. Its maximum costs little to find, whatever the family. Unless points that it was not fitted to show
-it to be the likelihood to within rounding, it only serves as a start, from which Newton usually needs one step.
+it to be the likelihood to within rounding, it only serves as a start, from which Newton needs a step or two.
 """
 
 import functools
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import Array, Matrix, Vector, times
+from jaxcr.core.numerics.arrays import Array, Matrix, Vector, dot, times
 from jaxcr.core.numerics.expansion import Expansion
 from jaxcr.core.numerics.matrices import sandwich
 from jaxcr.core.solver import objective
@@ -25,22 +25,23 @@ from jaxcr.runtime.xla import Effort
 
 _RADIUS = 4.0  # in standard errors, of the ball on which it is fitted
 _FURTHEST = 1.5  # in radii: beyond this it says nothing
-_MOST_TERMS, _HIGHEST_DEGREE, _LEAST_DEGREE = 300, 14, 4
+_MOST_TERMS, _HIGHEST_DEGREE, _LEAST_DEGREE, _MOST_PARAMETERS = 130, 14, 4, 6
+_SINGULAR = 1e-13  # a variance this small, relative to the largest, may be rounding error
 _HELD_OUT = 48
 # An error this small moves an estimate by 1e-7 of its standard error, and that by 1e-6 of itself, as Newton may.
 _AS_GOOD_AS_EXACT, _WELL_INSIDE = 1e-8, 0.9
 _STEPS = 8
 
 
-def degree_for(parameters: int) -> int | None:
-    """None if there are too many for a polynomial to be of use."""
-    degrees = range(_HIGHEST_DEGREE, _LEAST_DEGREE - 1, -1)
-    return next((degree for degree in degrees if math.comb(parameters + degree, degree) <= _MOST_TERMS), None)
+def _degree(parameters: int) -> int:
+    """Beyond some number of terms, a polynomial costs more than the passes over the rows that it saves."""
+    degrees = range(_HIGHEST_DEGREE, _LEAST_DEGREE, -1)
+    return next((degree for degree in degrees if math.comb(parameters + degree, degree) <= _MOST_TERMS), _LEAST_DEGREE)
 
 
 @functools.cache
 def _exponents(parameters: int) -> np.ndarray:
-    degree = degree_for(parameters) or 0
+    degree = _degree(parameters)
     return np.array([each for each in itertools.product(range(degree + 1), repeat=parameters) if sum(each) <= degree])
 
 
@@ -70,7 +71,9 @@ class Polynomials(NamedTuple):
 
     @classmethod
     def near(cls, model: Model, units: Sample, x: Vector, covariance: Matrix) -> "Polynomials | None":
-        """`units` are the rows with weights of 1. None if the likelihood is not finite all over the ball."""
+        """`units` are the rows with weights of 1. None if there is no ball on which the likelihood is finite."""
+        if not 0 < len(x) <= _MOST_PARAMETERS or np.linalg.eigvalsh(covariance)[0] <= _SINGULAR * covariance.max():
+            return None
         (points, fitting, testing), root = _design(len(x)), _RADIUS * np.linalg.cholesky(covariance)
         lanes = lanes_within(8192, len(units.rows.exact) * objective.row_cost(model, units.rows.kinds))
         values = Kernel(_terms, model, lanes=lanes, effort=Effort.LIGHT, what="the likelihood")(
@@ -87,8 +90,8 @@ class Polynomials(NamedTuple):
 
     def maxima(self, weights: np.ndarray, failures: np.ndarray) -> Rough:
         """For each row of weights."""
-        kernel = Kernel(_maximum, lanes=128, effort=Effort.LIGHT, what="the likelihood")
-        found = kernel((self.centre, self.whitening, self.coefficients), weights, failures)
+        kernel = Kernel(_maximum, lanes=512, effort=Effort.LIGHT, what="the likelihood", in_turn=True)
+        found = kernel((self.centre, self.whitening), _product(weights, self.coefficients), failures)
         inside = np.linalg.norm(times(self.whitening, found.x - self.centre), axis=1) < _WELL_INSIDE
         return Rough(found, inside & (np.einsum("br,r->b", weights, self.errors) < _AS_GOOD_AS_EXACT))
 
@@ -106,10 +109,8 @@ def _terms(model: Model, units: Sample, x: Vector) -> Array:
     return objective.terms(model, units.rows, units.coordinates, x)
 
 
-def _maximum(shared: tuple[Vector, Matrix, Array], weights: Array, failures: Array) -> Optimum:
-    centre, whitening, coefficients = shared
-    summed = weights @ coefficients
-    return ascend(lambda x, _: _expansion((centre, whitening), summed, x)._replace(x=x), centre, failures, _STEPS)
+def _maximum(frame: tuple[Vector, Matrix], coefficients: Array, failures: Array) -> Optimum:
+    return ascend(lambda x, _: _expansion(frame, coefficients, x)._replace(x=x), frame[0], failures, _STEPS)
 
 
 def _expansion(frame: tuple[Vector, Matrix], coefficients: Array, x: Vector) -> Expansion:
@@ -120,7 +121,7 @@ def _expansion(frame: tuple[Vector, Matrix], coefficients: Array, x: Vector) -> 
     powers = jnp.stack([z**power for power in range(exponents.max() + 1)], axis=1)
     terms = coefficients * math.prod(powers[j][exponents[:, j]] for j in range(len(x)))
     second = exponents[:, :, None] * (exponents[:, None, :] - np.eye(len(x)))
-    sums = terms @ np.column_stack([np.ones(len(exponents)), exponents, second.reshape(len(exponents), -1)])
+    sums = dot(np.vstack([np.ones(len(exponents)), exponents.T, second.reshape(len(exponents), -1).T]), terms[None, :])
     slope, bend = sums[1 : len(x) + 1] / z, sums[len(x) + 1 :].reshape(len(x), -1) / jnp.outer(z, z)
     value = jnp.where(jnp.sum(z * z) < _FURTHEST**2, sums[0], jnp.nan)
     return Expansion(None, value, (whitening * slope[:, None]).sum(axis=0), -sandwich(whitening.T, bend))

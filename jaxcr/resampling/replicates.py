@@ -19,7 +19,7 @@ from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import Array, Indices, Tree, Vector, dot, join, overwrite, pick, times, to_host
 from jaxcr.core.rows import Rows, prepare
-from jaxcr.core.solver import objective
+from jaxcr.core.solver import objective, tuned
 from jaxcr.core.solver.fused import Plan
 from jaxcr.core.solver.limits import ABOVE_THE_TOP
 from jaxcr.core.target import Target
@@ -31,7 +31,7 @@ from jaxcr.fitting.measuring import Measurer, target_cost
 from jaxcr.fitting.profile import Profile
 from jaxcr.fitting.search import search
 from jaxcr.resampling import fused
-from jaxcr.resampling.reweighted import LEAST_ELEMENTS, LEAST_REPLICATES, Template
+from jaxcr.resampling.reweighted import LEAST_REPLICATES, Template
 from jaxcr.resampling.samplers import Cases, Clusters, Origin, Sampler
 from jaxcr.runtime.mapping import Group, map_groups
 from jaxcr.runtime.memory import on_accelerator
@@ -43,6 +43,7 @@ from jaxcr.runtime.xla import Effort
 # From here on, a fused program saves more time than it takes to compile, or would if the job were run again.
 FUSED_REPLICATES, FUSED_ROWS = 10_000, 1_000_000
 _CHUNK_REPLICATES, _CHUNK_ELEMENTS = 1024, 2**17
+_FEW_ROWS = 100  # with more, polynomials are quicker than a tuned search
 _KEPT_ROWS = 2**20  # up to this many in all, replicates are drawn once and kept
 _QUICK, _THOROUGH = Plan(steps=fused.STEPS, shortcuts=False), Plan(shortcuts=False, rescue=True)
 
@@ -241,7 +242,9 @@ class Replicates:
             )
         cost = rows * max(family.nodes for family in self.fits.model.families)
         effort = Effort.NONE if cost <= 64 else Effort.LIGHT
-        return Kernel(_draw, self.fits.model, lanes=lanes_within(8192, cost), effort=effort, what="the simulation")
+        return Kernel(
+            _draw, self.fits.model, lanes=lanes_within(2**14, cost), effort=effort, what="the simulation", in_turn=True
+        )
 
     @functools.cached_property
     def _shape(self) -> Data:
@@ -252,9 +255,9 @@ class Replicates:
 
     @property
     def _is_large(self) -> bool:
-        """Fusing gains nothing where rows are dear, nor on a CPU where replicates share polynomials."""
-        long = self._shape.lower.size >= LEAST_ELEMENTS
-        if self._only_weights_vary and long and not on_accelerator():
+        """Fusing gains nothing where rows are dear. On a CPU, only a tuned search outruns reweighted likelihoods."""
+        quicker = tuned.applies(self.fits.model, self._shape.kinds) and self._shape.lower.size < _FEW_ROWS
+        if self._only_weights_vary and not quicker and not on_accelerator():
             return False
         large = self.total >= FUSED_REPLICATES or self.total * self._shape.lower.size >= FUSED_ROWS
         return large and objective.row_cost(self.fits.model, self._shape.kinds) == 1

@@ -2,22 +2,27 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import ByCause, ByRow, Indices, Matrix, Vector, copies, pick
+from jaxcr.core.numerics.arrays import ByCause, ByRow, Indices, Matrix, Scalar, Tree, Vector, copies, pick
 from jaxcr.core.numerics.expansion import Expansion, Mode
-from jaxcr.core.solver import causes, objective
+from jaxcr.core.rows import Rows
+from jaxcr.core.solver import causes, fused, objective
+from jaxcr.core.solver.fused import Start
+from jaxcr.core.solver.newton import Optimum
 from jaxcr.fitting.likelihoods import Alike, Likelihoods, Rough, Sample, factors_of
-from jaxcr.resampling.polynomial import Polynomials, degree_for
+from jaxcr.resampling.polynomial import Polynomials
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
-from jaxcr.runtime.xla import Effort
+from jaxcr.runtime.xla import Effort, joins_sums
 
-# These likelihoods repay their compiling from this many replicates; polynomials, if rows take this many array elements.
-LEAST_REPLICATES, LEAST_ELEMENTS, _MOST_ROWS = 1000, 100, 20_000
+LEAST_REPLICATES = 1000  # from here on, these likelihoods repay their compiling
+# Polynomials do if the rows take so many array elements: few if they can be exact, more if they are only a start.
+_LEAST_ELEMENTS, _LEAST_FOR_A_START, _MOST_ROWS = 100, 400, 20_000
 
 
 class Template(NamedTuple):
@@ -25,7 +30,6 @@ class Template(NamedTuple):
 
     model: Model
     units: Sample  # the rows, with weights of 1
-    mode: Mode
     polynomials: Polynomials | None
     factors: tuple["Template", ...]  # by cause, if the likelihood is a product
 
@@ -42,18 +46,9 @@ class Template(NamedTuple):
                 )
                 for (alone, own), member in zip(factors_of(model), rows.among, strict=True)
             ]
-            return cls(model, units, Mode.FORWARD, None, tuple(parts))
-        size = len(rows.exact)
-        mode = Mode.REVERSE if len(x) > 5 else Mode.UNROLLED
-        worthwhile = size <= _MOST_ROWS and size * objective.row_cost(model, rows.kinds) >= LEAST_ELEMENTS
-        possible = (
-            len(x) > 0
-            and degree_for(len(x)) is not None
-            and np.linalg.eigvalsh(covariance)[0] > 1e-13 * covariance.max()
-        )
-        return cls(
-            model, units, mode, Polynomials.near(model, units, x, covariance) if worthwhile and possible else None, ()
-        )
+            return cls(model, units, None, tuple(parts))
+        near = Polynomials.near(model, units, x, covariance) if _polynomials_repay(model, rows) else None
+        return cls(model, units, near, ())
 
     def weighted(self, weights: np.ndarray) -> "Reweighted":
         """With a row of weights for each replicate.
@@ -84,21 +79,44 @@ class Reweighted(Likelihoods):
         polynomials = self.template.polynomials
         return None if polynomials is None else polynomials.maxima(self.weights[samples], self.failures[samples])
 
+    def ascend(self, start: Start, samples: Indices, steps: int) -> Optimum:
+        """Compiled whole. Lane by lane that takes little longer to compile than one step, and it frees every core."""
+        return self._kernel_of(_ascend)((self.template.units, np.int32(steps)), Chosen(self.weights, samples), start)
+
     def increasing(self, x: Vector) -> ByCause:
         return Likelihoods(self.model, copies(self.template.units, len(x)), many=True).increasing(x)
 
     def _whole(self, x: Vector, samples: Indices, alive: ByCause | None) -> Expansion:
-        model, units, mode = self.model, self.template.units, self.template.mode
-        lanes = lanes_within(12_000, self.weights.shape[1] * objective.row_cost(model, units.rows.kinds))
-        kernel = Kernel(_expansion, model, mode, lanes=lanes, effort=Effort.LIGHT, what="the likelihood")
-        return kernel(
-            units,
-            Chosen(self.weights, samples),
-            x,
-            np.ones((len(x), len(model.causes)), bool) if alive is None else alive,
+        alive = np.ones((len(x), len(self.model.causes)), bool) if alive is None else alive
+        return self._kernel_of(_expansion)(self.template.units, Chosen(self.weights, samples), x, alive)
+
+    def _kernel_of(self, function: Callable[..., Tree]) -> Kernel[Tree]:
+        model, rows = self.model, self.template.units.rows
+        lanes = lanes_within(2**18, len(rows.exact) * objective.row_cost(model, rows.kinds), 1024)
+        return Kernel(
+            function, model, _mode(model, rows), lanes=lanes, effort=Effort.LIGHT, what="the likelihood", in_turn=True
         )
+
+
+def _polynomials_repay(model: Model, rows: Rows) -> bool:
+    elements = len(rows.exact) * objective.row_cost(model, rows.kinds) * len(model.causes)
+    return len(rows.exact) <= _MOST_ROWS and elements >= (
+        _LEAST_ELEMENTS if len(model.names) <= 2 else _LEAST_FOR_A_START
+    )
+
+
+def _mode(model: Model, rows: Rows) -> Mode:
+    if len(model.names) <= 4 and objective.row_cost(model, rows.kinds) == 1 and joins_sums():
+        return Mode.ONE_PASS
+    return Mode.FORWARD if len(model.names) <= 5 else Mode.REVERSE
 
 
 def _expansion(model: Model, mode: Mode, units: Sample, weights: ByRow, x: Vector, alive: ByCause) -> Expansion:
     rows = units.rows.scaled(lambda weight: weight * weights)
     return objective.expand(model, rows, units.coordinates, x, alive, mode)._replace(x=None)
+
+
+def _ascend(model: Model, mode: Mode, shared: tuple[Sample, Scalar], weights: ByRow, start: Start) -> Optimum:
+    units, steps = shared
+    rows = units.rows.scaled(lambda weight: weight * weights)
+    return fused.ascend_among(model, rows, units.coordinates, mode, start, steps)

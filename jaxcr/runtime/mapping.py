@@ -6,9 +6,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxcr.core.numerics.arrays import Array, overwrite, pick
 from jaxcr.runtime import memory, xla
@@ -125,20 +123,9 @@ class _Job(NamedTuple):
 def _batches(
     function: Callable[..., Result], static: tuple[Hashable, ...], fused: bool, shared: Any, items: Any, used: Array
 ) -> Result:
-    """Run the first `used` batches of items. That number is traced, so any count shares the code."""
+    """Run the first `used` batches of items."""
     one = functools.partial(function, *static)
     capacity, lanes = jax.tree.leaves(items)[0].shape[:2]
     if capacity * lanes == 1:
         return pick(one(shared, pick(items, (0, 0))), (None, None))
-    batch = jax.jit(jax.vmap(one, (None, 0)))
-
-    def loop(used: Array, group: Group) -> Result:
-        def run(index: Array, results: Result) -> Result:
-            items = jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False), group.items)
-            parts = batch(group.shared, items)
-            return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), results, parts)
-
-        shapes = jax.eval_shape(batch, group.shared, pick(group.items, 0))
-        return lax.fori_loop(0, used, run, jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes))
-
-    return xla.as_one_kernel(loop, used, Group(shared, items)) if fused else loop(used, Group(shared, items))
+    return xla.in_turn(jax.vmap(one, (None, 0)), shared, items, used, fused)

@@ -110,14 +110,21 @@ class Chosen(NamedTuple):
 class Kernel(Generic[Result]):
     """function(*static, shared, *item), for any number of items, by one program with a fixed number of lanes.
 
-    With one lane the function is not vectorised, so its branches stay branches.
+    With one lane the function is not vectorised, so its branches stay branches. Nor is it with `in_turn`, by which
+    a CPU takes the lanes one after another: each search then stops when it is done, and spare lanes cost nothing.
     """
 
     def __init__(
-        self, function: Callable[..., Result], *static: Hashable, lanes: int, effort: Effort, what: str
+        self,
+        function: Callable[..., Result],
+        *static: Hashable,
+        lanes: int,
+        effort: Effort,
+        what: str,
+        in_turn: bool = False,
     ) -> None:
-        self.lanes = lanes
-        body = function if lanes == 1 else _vectorised(function, len(static))
+        self.lanes, self.in_turn = lanes, in_turn and lanes > 1 and not memory.on_accelerator()
+        body = function if lanes == 1 else (_in_turn if self.in_turn else _vectorised)(function, len(static))
         self.program = compiled(body, *static, effort=effort, what=what)
 
     def __call__(self, shared: object, *items: object) -> Result:
@@ -164,10 +171,11 @@ class Kernel(Generic[Result]):
             if start + lanes > count:  # the last item fills the spare lanes
                 places = np.minimum(start + np.arange(lanes), count - 1)
             entries = [places if index is None else index[places] for index in indices]
-            return [
+            chosen = [
                 jax.tree.unflatten(structure, [leaf[entry] for leaf in leaves])
                 for (leaves, structure), entry in zip(tables, entries, strict=True)
             ]
+            return [*chosen, np.int32(min(lanes, count - start))] if self.in_turn else chosen
 
         return count, batch
 
@@ -180,6 +188,16 @@ def _vectorised(function: Callable[..., Result], static_count: int) -> Callable[
         return jax.vmap(functools.partial(function, *fixed))(*items)
 
     return over_lanes
+
+
+@functools.cache
+def _in_turn(function: Callable[..., Result], static_count: int) -> Callable[..., Result]:
+    @functools.wraps(function)
+    def lane_by_lane(*arguments: object) -> Result:
+        static, (shared, *items, used) = arguments[:static_count], arguments[static_count:]
+        return xla.in_turn(lambda shared, item: function(*static, shared, *item), shared, items, used)
+
+    return lane_by_lane
 
 
 def lanes_within(budget: int, cost: int, most: int = 256) -> int:

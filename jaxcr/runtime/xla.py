@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
@@ -40,9 +41,9 @@ _SELF_CONTAINED = """
     convert_element_type copy cos cumsum custom_jvp_call custom_linear_solve digamma div dot_general dynamic_slice
     dynamic_update_slice eq erf erf_inv erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma
     log log1p logistic lt max min mul ne neg not or pad platform_index polygamma pow random_bits random_fold_in
-    random_split random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev
-    rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square
-    squeeze stack stop_gradient sub tanh transpose unstack while xor
+    random_split random_unwrap random_wrap reduce reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape
+    rev rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt
+    square squeeze stack stop_gradient sub tanh transpose unstack while xor
 """
 
 
@@ -54,6 +55,11 @@ def options(effort: Effort) -> Options | None:
     return {name: value for name, value in _OPTIONS[effort].items() if all_known or _accepts((name, value))}
 
 
+def joins_sums() -> bool:
+    """Whether several sums taken together become one loop. Only the older emitters for a CPU do that."""
+    return "xla_cpu_use_fusion_emitters" in (options(Effort.LIGHT) or {})
+
+
 @functools.cache
 def _accepts(*settings: tuple[str, bool | int | str]) -> bool:
     try:
@@ -63,7 +69,28 @@ def _accepts(*settings: tuple[str, bool | int | str]) -> bool:
     return True
 
 
-def as_one_kernel(loop: Callable[[Any, Any], Any], count: Any, arguments: Any) -> Any:
+def in_turn(function: Callable[[Any, Any], Any], shared: Any, items: Any, used: Any, one_kernel: bool = True) -> Any:
+    """function(shared, item) for the first `used` items, one after another. The other results are zeros.
+
+    That number is traced, so any count shares the code.
+    """
+    once = jax.jit(function)  # traced for its shapes and for the loop
+
+    def loop(used: Any, arguments: tuple[Any, Any]) -> Any:
+        shared, items = arguments
+
+        def run(index: Any, results: Any) -> Any:
+            found = once(shared, jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False), items))
+            return jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, index, 0), results, found)
+
+        first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), items)
+        capacity, shapes = len(jax.tree.leaves(items)[0]), jax.eval_shape(once, shared, first)
+        return lax.fori_loop(0, used, run, jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes))
+
+    return _as_one_kernel(loop, used, (shared, items)) if one_kernel else loop(used, (shared, items))
+
+
+def _as_one_kernel(loop: Callable[[Any, Any], Any], count: Any, arguments: Any) -> Any:
     """loop(count, arguments), compiled as one kernel in place of hundreds that are dispatched in turn.
 
     XLA does this by itself for tiny loops, and marks them as here. The mark is not a stable interface, so it

@@ -127,10 +127,20 @@ def test_scouting_on_a_few_rows_ends_at_the_maximum_of_all(monkeypatch):
     np.testing.assert_allclose(values(cr.fit(data).params), values(usual.params), rtol=1e-8)
 
 
-@pytest.mark.parametrize("options", [{"model": "lognormal"}, {"model": "loglogistic", "formula": "age"}])
-def test_replicates_that_start_from_polynomials_equal_those_that_do_not(options):
-    fit = cr.fit(cr.read(field_table(0)), **options)
+@pytest.mark.parametrize(
+    ("data", "options", "some_lack_a_cause"),
+    [
+        (cr.read(field_table(0)), {"model": "lognormal"}, False),  # polynomials give the answer
+        (cr.read(field_table(0, 420)), {"model": "loglogistic", "formula": "age"}, False),  # and here a start
+        (cr.read({"time": np.arange(1.0, 25), "cause": [1] * 9 + [2, "?", 1, 2, "?", 2] + [1, 1, 0] * 3}), {}, True),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*replicates have no estimate")
+def test_replicates_that_share_their_rows_equal_those_that_do_not(data, options, some_lack_a_cause):
+    fit = cr.fit(data, **options)
     quick, plain = cr.bootstrap(fit, 1000), cr.bootstrap(fit, 300)
+    np.testing.assert_array_equal(quick.status[:300], plain.status)
+    assert (cr.Status.NO_FAILURES in plain.status) == some_lack_a_cause
     for name, error in fit.se.items():
         np.testing.assert_allclose(quick.estimates[name][:300], plain.estimates[name], atol=1e-6 * error, rtol=0)
         np.testing.assert_allclose(quick.se[name][:300], plain.se[name], rtol=1e-4)

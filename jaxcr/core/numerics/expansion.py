@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.numerics.arrays import Array, Matrix, Scalar, Vector, namespace
+from jaxcr.core.numerics.arrays import Array, Matrix, Scalar, Tree, Vector, namespace
 
 Point = Annotated[Array, "parameters"]  # a vector of coordinates, or a list of them
 Function = Callable[[Point], Array]
@@ -32,6 +32,7 @@ class Mode(enum.Enum):
     REVERSE = enum.auto()  # forward over reverse: the least work for many coordinates
     FORWARD = enum.auto()  # forward over forward: the smallest program, and it passes through any loop
     UNROLLED = enum.auto()  # forward, pair by pair: slow to compile, and the quickest to run for a few coordinates
+    ONE_PASS = enum.auto()  # the same, with all the sums over the rows taken in one loop
 
 
 def minus_infinity(x: Vector) -> Expansion:
@@ -53,6 +54,8 @@ def expand(function: Function, x: Vector, mode: Mode = Mode.REVERSE) -> Expansio
         return _forward(summed, x)
     if mode is Mode.UNROLLED and len(x) <= _MOST_UNROLLED:
         return _unrolled(summed, x)
+    if mode is Mode.ONE_PASS:
+        return _unrolled(function, x)
     return _reverse(summed, x)
 
 
@@ -81,6 +84,7 @@ def _forward(function: Function, x: Vector) -> Expansion:
 
 
 def _unrolled(function: Function, x: Vector) -> Expansion:
+    """If the function gives a term for each row, they are summed last."""
     size, one = len(x), jnp.ones((), x.dtype)
 
     def along(index: int, inner: Callable) -> Callable:
@@ -90,5 +94,13 @@ def _unrolled(function: Function, x: Vector) -> Expansion:
     for i in range(size):
         for j in range(i + 1):
             (value, slopes[i]), (_, bends[i, j]) = along(j, along(i, function))(point)
+    if jnp.ndim(value):
+        value, slopes, bends = _sums((value, slopes, bends))
     rows = [jnp.stack([bends[max(i, j), min(i, j)] for j in range(size)]) for i in range(size)]
     return Expansion(x, value, jnp.stack([slopes[i] for i in range(size)]), -jnp.stack(rows))
+
+
+def _sums(terms: Tree) -> Tree:
+    """XLA gives each `sum` a loop of its own, which works out again whatever it shares with the others."""
+    zeros = jax.tree.map(lambda leaf: jnp.zeros((), leaf.dtype), terms)
+    return jax.lax.reduce(terms, zeros, lambda first, second: jax.tree.map(jax.lax.add, first, second), (0,))

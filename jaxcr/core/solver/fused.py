@@ -21,6 +21,7 @@ from jaxcr.core.numerics.arrays import (
     Flag,
     Indices,
     Lanes,
+    Matrix,
     Scalar,
     Vector,
     choose,
@@ -47,6 +48,15 @@ class Plan(NamedTuple):
     mode: Mode = Mode.REVERSE
     confirm: bool = True  # the general likelihood has the last word on what the tuned path finds
     rescue: bool = False  # L-BFGS, then Newton again, if Newton fails
+
+
+class Start(NamedTuple):
+    """Where a search begins or goes on. `origin` and `covariance` are as in `newton.ascend`."""
+
+    x: Vector
+    alive: ByCause
+    origin: Vector
+    covariance: Matrix | None = None
 
 
 def solve(model: Model, rows: Rows, coordinates: Coordinates, starts: Array, plan: Plan) -> Solution:
@@ -108,32 +118,51 @@ def _highest(climb: Callable[[Array], Optimum], starts: Array) -> Optimum:
     return leaders.winner()
 
 
-def _climb(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause, plan: Plan, start: Vector) -> Optimum:
-    frozen = diagonal_matrix(causes.frozen_coordinates(model, alive).astype(start.dtype))
-    failures = causes.failure_count(rows.failures.sum(), alive)
+def ascend_among(
+    model: Model, rows: Rows, coordinates: Coordinates, mode: Mode, start: Start, steps: int | Scalar
+) -> Optimum:
+    """Newton's search in the coordinates of the causes that are alive."""
+    frozen = diagonal_matrix(causes.frozen_coordinates(model, start.alive).astype(start.x.dtype))
 
     def expand_living(x: Vector, _: Lanes) -> Expansion:
-        local = objective.expand(model, rows, coordinates, x, alive, plan.mode)
+        local = objective.expand(model, rows, coordinates, x, start.alive, mode)
         return local._replace(information=local.information + frozen)
 
-    def approach(x: Vector, wanted: Flag) -> Array:
-        return quasi_newton(lambda x: objective.terms(model, rows, coordinates, x, alive) / failures, x, wanted)
+    failures = causes.failure_count(rows.failures.sum(), start.alive)
+    return ascend(expand_living, start.x, failures, steps, origin=start.origin, covariance=start.covariance)
 
+
+class _Round(NamedTuple):
+    optimum: Optimum
+    number: Scalar
+
+
+def _climb(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause, plan: Plan, start: Vector) -> Optimum:
+    """Newton and, if it stalls and the plan has a rescue, L-BFGS and Newton again. One loop compiles each once."""
+    failures = causes.failure_count(rows.failures.sum(), alive)
+    quick = None
     if plan.shortcuts and tuned.applies(model, rows.kinds):
-        optimum = tuned.maximise(model, rows, coordinates, alive, start, plan.steps)
+        quick = tuned.maximise(model, rows, coordinates, alive, start, plan.steps)
         if not plan.confirm:
-            return optimum
-        optimum = solution.confirmed(optimum, ascend(expand_living, optimum.x, failures, plan.steps, origin=start))
-    else:
-        x = approach(start, jnp.bool_(True)) if len(model.names) > MANY_PARAMETERS else start
-        optimum = ascend(expand_living, x, failures, plan.steps, origin=start)
-    if not plan.rescue:
-        return optimum
-    stalled = optimum.status != Status.CONVERGED
-    x = approach(jnp.where(optimum.status == Status.NO_MAXIMUM, start, optimum.x), stalled)
-    return Leaders(
-        ascend(expand_living, x, failures, jnp.where(stalled, plan.steps, 0), origin=start), optimum
-    ).winner()
+            return quick
+    dear = quick is None and len(model.names) > MANY_PARAMETERS
+
+    def attempt(before: _Round) -> _Round:
+        rescuing = before.number > 0
+        x = jnp.where(before.optimum.status == Status.NO_MAXIMUM, start, before.optimum.x)
+        if plan.rescue or dear:
+            x = quasi_newton(
+                lambda x: objective.terms(model, rows, coordinates, x, alive) / failures, x, rescuing | dear
+            )
+        new = ascend_among(model, rows, coordinates, plan.mode, Start(x, alive, start), plan.steps)
+        first = new if quick is None else solution.confirmed(quick, new)
+        return _Round(choose(rescuing, Leaders(new, before.optimum).winner(), first), before.number + 1)
+
+    def stalled(state: _Round) -> Flag:
+        return (state.optimum.status != Status.CONVERGED) & (state.number < 2)
+
+    none_yet = _Round(Leaders.before_any(start if quick is None else quick.x).maximum, jnp.int32(0))
+    return (lax.while_loop(stalled, attempt, none_yet) if plan.rescue else attempt(none_yet)).optimum
 
 
 def _by_cause(model: Model, rows: Rows, coordinates: Coordinates, starts: Array, plan: Plan) -> Solution:
