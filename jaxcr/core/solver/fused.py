@@ -149,7 +149,7 @@ def _climb(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause, p
 
     def attempt(before: _Round) -> _Round:
         rescuing = before.number > 0
-        x = jnp.where(before.optimum.status == Status.NO_MAXIMUM, start, before.optimum.x)
+        x: Vector = jnp.where(before.optimum.status == Status.NO_MAXIMUM, start, before.optimum.x)
         if plan.rescue or dear:
             x = quasi_newton(
                 lambda x: objective.terms(model, rows, coordinates, x, alive) / failures, x, rescuing | dear
