@@ -15,8 +15,9 @@ from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import ByCause, ByRow, Key, Scalar, Vector, pick
 from jaxcr.core.numerics.elementary import log_sum, total
+from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.solution import Solution
-from jaxcr.fitting.likelihoods import Likelihoods, Sample
+from jaxcr.fitting.likelihoods import Likelihoods
 from jaxcr.fitting.result import Fit
 from jaxcr.resampling.bootstrap import draw
 from jaxcr.resampling.replicates import Replicates

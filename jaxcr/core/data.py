@@ -21,7 +21,9 @@ Columns = Mapping[str, Array]  # covariates by name
 
 def cause_label(value: object) -> str:
     """A cause as written, except that 1, 1.0 and "1.0" are all "1"."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer():
+    if isinstance(value, numbers.Integral):  # not through a float, which would join long identifiers
+        return str(value if isinstance(value, bool) else int(value))
+    if isinstance(value, numbers.Real) and float(value).is_integer():
         return str(int(float(value)))
     return re.sub(r"^(-?\d+)\.0+$", r"\1", str(value).strip())
 

@@ -15,13 +15,14 @@ from jaxcr.core.numerics.arrays import Indices, join, pick
 from jaxcr.core.rows import Rows, prepare
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.solver import objective
+from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.limits import Limit
 from jaxcr.core.solver.start import start_count
 from jaxcr.core.target import Target
 from jaxcr.fitting.binding import for_fitting, used_rows
 from jaxcr.fitting.edge_limits import limit_from_the_edge
 from jaxcr.fitting.estimation import Solved, set_up
-from jaxcr.fitting.likelihoods import Likelihoods, Sample
+from jaxcr.fitting.likelihoods import Likelihoods
 from jaxcr.fitting.measuring import Measurer, stacked, target_cost
 from jaxcr.fitting.profile import Profile, fused_limits
 from jaxcr.fitting.result import Fit

@@ -14,12 +14,12 @@ from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import Indices, Matrix, Vector, diagonal_matrix, outer, overwrite, pick, times
 from jaxcr.core.numerics.matrices import invert
 from jaxcr.core.rows import prepare
-from jaxcr.core.solver.causes import frozen_coordinates
+from jaxcr.core.solver.causes import Sample, frozen_coordinates
 from jaxcr.core.solver.fused import Plan
 from jaxcr.core.solver.solution import Solution
 from jaxcr.core.solver.start import MANY_STARTS, start_count, starts_from
 from jaxcr.fitting import scouting
-from jaxcr.fitting.likelihoods import Likelihoods, Sample
+from jaxcr.fitting.likelihoods import Likelihoods
 from jaxcr.fitting.search import Starts, prepare_search, search
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
 from jaxcr.runtime.xla import Effort

@@ -125,7 +125,7 @@ def _expand(formula: str, data: Data, used: np.ndarray, variables: Variables, he
 
     def gather(names: list[str]) -> None:
         for name in names:
-            declared = f"C({name}" in formula.replace("`", "")
+            declared = bool(re.search(rf"\bC\(\s*{re.escape(name)}\s*[,)]", formula.replace("`", "")))
             variables.values[name], found = _variable(data, name, used, declared)
             variables.levels.update({name: found} if found else {})
 

@@ -8,13 +8,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import ByCause, Indices, Tree, Vector, diagonal_matrix, join, pick
 from jaxcr.core.numerics.expansion import Expansion, Mode
 from jaxcr.core.rows import Rows
 from jaxcr.core.solver import causes, newton, objective
-from jaxcr.core.solver.causes import Factor
+from jaxcr.core.solver.causes import Factor, Sample
 from jaxcr.core.solver.fused import Start
 from jaxcr.core.solver.newton import Optimum
 from jaxcr.core.solver.solution import block_diagonal, side_by_side
@@ -25,11 +24,6 @@ from jaxcr.runtime.xla import Effort
 _FEW_ROWS = 1024  # up to here, a whole fit takes less time than optimising its code would
 _BATCH_ELEMENTS = 8192  # whose derivatives stay in the cache
 _MOST_STACKED = 2**20  # rows in all, if alike causes are to be copied into one batch
-
-
-class Sample(NamedTuple):
-    rows: Rows
-    coordinates: Coordinates
 
 
 class Rough(NamedTuple):
@@ -134,21 +128,14 @@ class Likelihoods:
 
     @functools.cached_property
     def groups(self) -> list["Alike"]:
-        rows, coordinates = self.samples
-        factors = factors_of(self.model)
+        rows, factors = self.samples.rows, factors_of(self.model)
         stack = rows.exact.size * len(factors) <= _MOST_STACKED
         members: dict[Model | int, list[int]] = {}
         for cause, factor in enumerate(factors):
             members.setdefault(factor.model if stack else cause, []).append(cause)
         groups = []
         for alike in members.values():
-            samples = [
-                Sample(
-                    causes.rows_of_cause(rows, rows.among[k]),
-                    coordinates._replace(steps=coordinates.steps[:, factors[k].places]),
-                )
-                for k in alike
-            ]
+            samples = [causes.sample_of_cause(self.samples, rows.among[k], factors[k].places) for k in alike]
             stacked = Likelihoods(factors[alike[0]].model, samples[0] if len(alike) == 1 else join(samples), self.many)
             groups.append(Alike(alike, [factors[k] for k in alike], stacked))
         return groups

@@ -5,8 +5,9 @@ import numpy as np
 from jaxcr.core.errors import Status
 from jaxcr.core.numerics.arrays import copies, pick
 from jaxcr.core.rows import Rows
+from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.fused import Plan
-from jaxcr.fitting.likelihoods import Likelihoods, Sample
+from jaxcr.fitting.likelihoods import Likelihoods
 from jaxcr.fitting.search import Starts, search
 
 LONG, _KEPT = 30_000, 8192  # rows

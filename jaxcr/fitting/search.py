@@ -9,11 +9,11 @@ from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import ByCause, Indices, Matrix, Vector, choose, overwrite, pick
 from jaxcr.core.solver import causes, objective, solution, tuned
-from jaxcr.core.solver.causes import Factor
+from jaxcr.core.solver.causes import Factor, Sample
 from jaxcr.core.solver.fused import QUASI_NEWTON_STEPS, Plan, Start
 from jaxcr.core.solver.newton import Optimum
 from jaxcr.core.solver.solution import Leaders, Solution
-from jaxcr.fitting.likelihoods import Likelihoods, Rough, Sample
+from jaxcr.fitting.likelihoods import Likelihoods, Rough
 from jaxcr.runtime.programs import Chosen, Kernel
 from jaxcr.runtime.xla import Effort
 

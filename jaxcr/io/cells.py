@@ -47,8 +47,6 @@ def text(cell: object) -> str:
     """A cell as a label, or "" if it is blank."""
     if cell is None:
         return ""
-    if isinstance(cell, int | np.integer):  # not through a float, which would join long identifiers
-        return str(cell)
     label = unicodedata.normalize("NFC", tidy(cause_label(cell)))
     label = re.sub(r"^(-?\d+),0{1,2}$", r"\1", re.sub(r"^'(?=[-+=@])", "", label))  # as spreadsheets write them
     label = re.sub(r"^([^.]*[^\W\d])\.$", r"\1", label)  # a full stop after a word

@@ -49,7 +49,7 @@ def read(
     date_format: str | None = None,
     weight: str | None = None,
     cluster: str | None = None,
-    truncated_at: str | None = None,
+    truncated_at: Column = None,
     resolved: str | None = None,
 ) -> Data:
     """Read text, a workbook, or a Parquet, Stata, SAS or R file; a data frame; or a dict of columns.

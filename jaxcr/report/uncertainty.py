@@ -49,7 +49,8 @@ def profile(fit: Source, target: Targets = None, ax: "Axes | None" = None, *, le
     measurer = Measurer(fit.model, order=2)
     [((estimate,), (error,))] = fits.estimates(measurer, [estimand.target])
     ends = fits.limits(measurer, estimand.target, np.array([[1.25 * reach, -1.25 * reach]])).value[0]
-    ends = estimate + error * reach * np.clip(np.nan_to_num((ends - estimate) / (error * reach), nan=1.5), -3, 3)
+    widths = np.where(np.isnan(ends), [-1.5, 1.5], (ends - estimate) / (error * reach))  # as multiples of Wald's
+    ends = estimate + error * reach * np.clip(widths, -3, 3)
     below, above = (np.linspace(estimate, end, 30) for end in ends)
     values = np.concatenate([below[::-1], above])
     curve, top = Profile(fits.likelihoods, measurer, estimand.target), fit._solved.solution.x

@@ -18,8 +18,9 @@ from jaxcr.core.numerics.arrays import Array, Matrix, Vector, dot, times
 from jaxcr.core.numerics.expansion import Expansion
 from jaxcr.core.numerics.matrices import sandwich
 from jaxcr.core.solver import objective
+from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.newton import Optimum, ascend
-from jaxcr.fitting.likelihoods import Rough, Sample
+from jaxcr.fitting.likelihoods import Rough
 from jaxcr.runtime.programs import Kernel, lanes_within
 from jaxcr.runtime.xla import Effort
 

@@ -20,13 +20,14 @@ from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import Array, Indices, Tree, Vector, dot, join, overwrite, pick, times, to_host
 from jaxcr.core.rows import Rows, prepare
 from jaxcr.core.solver import objective, tuned
+from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.fused import Plan
 from jaxcr.core.solver.limits import ABOVE_THE_TOP
 from jaxcr.core.target import Target
 from jaxcr.fitting import estimation
 from jaxcr.fitting.batches import Fits, data_cost
 from jaxcr.fitting.estimation import Solved
-from jaxcr.fitting.likelihoods import Likelihoods, Sample
+from jaxcr.fitting.likelihoods import Likelihoods
 from jaxcr.fitting.measuring import Measurer, target_cost
 from jaxcr.fitting.profile import Profile
 from jaxcr.fitting.search import search

@@ -13,9 +13,10 @@ from jaxcr.core.numerics.arrays import ByCause, ByRow, Indices, Matrix, Scalar, 
 from jaxcr.core.numerics.expansion import Expansion, Mode
 from jaxcr.core.rows import Rows
 from jaxcr.core.solver import causes, fused, objective
+from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.fused import Start
 from jaxcr.core.solver.newton import Optimum
-from jaxcr.fitting.likelihoods import Alike, Likelihoods, Rough, Sample, factors_of
+from jaxcr.fitting.likelihoods import Alike, Likelihoods, Rough, factors_of
 from jaxcr.resampling.polynomial import Polynomials
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
 from jaxcr.runtime.xla import Effort, joins_sums
@@ -35,15 +36,10 @@ class Template(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, units: Sample, x: Vector, covariance: Matrix) -> "Template":
-        rows, coordinates = units
+        rows = units.rows
         if causes.separable(model, rows.kinds):
             parts = [
-                cls.of(
-                    alone,
-                    Sample(causes.rows_of_cause(rows, member), coordinates._replace(steps=coordinates.steps[own])),
-                    x[own],
-                    covariance[np.ix_(own, own)],
-                )
+                cls.of(alone, causes.sample_of_cause(units, member, own), x[own], covariance[np.ix_(own, own)])
                 for (alone, own), member in zip(factors_of(model), rows.among, strict=True)
             ]
             return cls(model, units, None, tuple(parts))

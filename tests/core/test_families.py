@@ -118,3 +118,9 @@ def test_the_normal_tails_own_derivatives_match_mpmath_to_the_third(z):
                 wanted = float(mp.diff(lambda z, index=index: curves(z)[index], z, order))
             assert function(jnp.float64(z)) == pytest.approx(wanted, rel=1e-8, abs=1e-12)
             function = jax.grad(function)
+
+
+@pytest.mark.parametrize("values", [(), (2.0, 3.0)])
+def test_a_family_is_called_with_just_its_parameters(values):
+    with pytest.raises(TypeError, match="takes the time and then rate"):
+        cr.family(rate=cr.positive)(lambda t, rate: rate * t)(1.0, *values)

@@ -152,3 +152,10 @@ def test_inspections_withdraw_survivors_who_then_cannot_fail():
     np.testing.assert_array_equal(np.sum(data.weight * (data.lower == 1) * (data.upper == np.inf), axis=1), 10)
     second = np.sum(data.weight * (data.upper == 2), axis=1)
     assert second.mean() == pytest.approx((40 * np.exp(-0.3) - 10) * -np.expm1(-0.3), abs=4 * second.std() / 63)
+
+
+def test_one_group_may_be_truncated_and_another_not():
+    scheme = S.ByGroup("x", {0: S.Truncated(30, 0.1), 1: S.Complete(30)})
+    data = many(cr.Model("exponential", ["a"]), {"a.rate": 1.0}, scheme, 1)
+    np.testing.assert_array_equal(data.truncated_at[0], np.repeat([0.1, np.inf], 30))
+    assert data.upper[0, :30].max() <= 0.1 < data.upper[0, 30:].max()

@@ -73,6 +73,7 @@ def test_transforms_equal_columns_made_beforehand():
         ),
         ({"site": [None, *TABLE["site"][1:]]}, "site", "row 1: covariate 'site' is missing"),
         ({"age": [*TABLE["age"][1:], "old"]}, "age", "row 240.*mostly numbers"),
+        ({"age": [*TABLE["age"][1:], "old"], "aged": TABLE["site"]}, "age + C(aged)", "row 240.*mostly numbers"),
         ({}, "weight", "'weight', which is not a covariate"),
         ({}, "log(age - 50)", "row .* not a finite number"),
         ({}, "time ~ age", "right-hand side"),

@@ -83,6 +83,8 @@ class Family:
 
     def __call__(self, t: ArrayLike, *values: ArrayLike, **named: ArrayLike) -> Array:
         params = dict(zip(self.links, values, strict=False)) | named
+        if len(values) > len(self.links) or not set(self.links) <= set(params):
+            raise TypeError(f"{self.name} takes the time and then {', '.join(self.links)}")
         dtype = float_type(jnp.asarray(t), params)
         t = jnp.asarray(t, dtype)
         params = {name: jnp.asarray(value, dtype) for name, value in params.items()}

@@ -64,6 +64,13 @@ class ByGroup(Scheme):
             own = jax.tree.map(lambda leaf, units=units: leaf[units] if leaf.ndim else leaf, life)
             samples.append(spell_out(scheme.run(own_key, own), jnp))
         kinds = Kinds(*map(any, zip(*(sample.kinds for sample in samples), strict=True)))
+        if kinds.truncated:  # the other groups' units are seen however late they fail
+            samples = [
+                each
+                if each.kinds.truncated
+                else with_kinds(each, kinds, truncated_at=jnp.full_like(each.lower, jnp.inf))
+                for each in samples
+            ]
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *(with_kinds(each, kinds) for each in samples))
 
     def settings(self) -> dict[str, np.ndarray | Course]:

@@ -5,12 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.coordinates import anchored, can_vanish, owns_units
+from jaxcr.core.coordinates import Coordinates, anchored, can_vanish, owns_units
 from jaxcr.core.data import Kinds
 from jaxcr.core.model import Model
-from jaxcr.core.numerics.arrays import ByCause, ByRow, Scalar, Vector, namespace
+from jaxcr.core.numerics.arrays import ByCause, ByRow, Indices, Scalar, Vector, namespace
 from jaxcr.core.numerics.elementary import total
 from jaxcr.core.rows import Rows
+
+
+class Sample(NamedTuple):
+    rows: Rows
+    coordinates: Coordinates
 
 
 class Factor(NamedTuple):
@@ -46,10 +51,12 @@ def factor(model: Model, cause: int) -> Factor:
     return Factor(alone, np.array([model.names.index(whole[name]) for name in alone.names], int))
 
 
-def rows_of_cause(rows: Rows, member: ByRow) -> Rows:
-    """The rows of one factor: the other causes' failures count as censored."""
+def sample_of_cause(sample: Sample, member: ByRow, places: Indices) -> Sample:
+    """The rows and coordinates of one factor: the other causes' failures count as censored."""
+    rows, coordinates = sample
     exact = namespace(member).where(member, rows.exact, 0.0)
-    return dataclasses.replace(rows, exact=exact, among=(member | True,))
+    own = dataclasses.replace(rows, exact=exact, among=(member | True,))
+    return Sample(own, coordinates._replace(steps=coordinates.steps[..., places]))
 
 
 def uncertain(model: Model, kinds: Kinds) -> bool:

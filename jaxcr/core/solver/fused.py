@@ -170,8 +170,8 @@ def _by_cause(model: Model, rows: Rows, coordinates: Coordinates, starts: Array,
     factors = [causes.factor(model, cause) for cause in range(len(model.causes))]
 
     def one(alone: Model, member: Array, places: Indices) -> Solution:
-        own = coordinates._replace(steps=coordinates.steps[places])
-        return solve(alone, causes.rows_of_cause(rows, member), own, starts[:, places], plan)
+        own = causes.sample_of_cause(causes.Sample(rows, coordinates), member, places)
+        return solve(alone, own.rows, own.coordinates, starts[:, places], plan)
 
     if len({each.model for each in factors}) == 1:  # alike causes share one compiled loop
         places = np.stack([each.places for each in factors])
