@@ -23,9 +23,12 @@ def using_threads(count: int | None) -> contextlib.AbstractContextManager[None]:
     return setting(_threads, _threads.get() if count is None else check_count("threads", count, 1, 4096))
 
 
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def thread_count(per_core: int = 1) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return _threads.get() or per_core * max(cores, jax.local_device_count())
+    return _threads.get() or per_core * max(core_count(), jax.local_device_count())
 
 
 def in_threads(function: Callable[[Job], Result], jobs: Sequence[Job], threads: int) -> Iterator[Result]:

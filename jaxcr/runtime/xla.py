@@ -12,6 +12,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from jaxcr.runtime.threads import core_count
+
 
 class Effort(enum.Enum):
     """How hard XLA works on a program, which should follow from how long the program will run."""
@@ -22,9 +24,12 @@ class Effort(enum.Enum):
     BATCH = enum.auto()  # whole searches over many short rows
 
 
-# The older emitters compile in half the time. YNN fusion can miscompile (jax issue 39103), so that is not optional.
 Options = dict[str, bool | int | str]
-_ALWAYS: Options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_ALWAYS: Options = {
+    "xla_cpu_use_fusion_emitters": False,  # the older ones compile in half the time
+    "xla_cpu_experimental_ynn_fusion_type": "",  # not optional: that fusion can miscompile (jax issue 39103)
+    "xla_cpu_parallel_codegen_split_count": min(core_count(), 32),  # more parts than cores only add work
+}
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
 # Our own threads fill the cores, and a tree of partial sums only adds passes.
 _SERIAL = {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"}
