@@ -131,7 +131,16 @@ class Lifetimes:
 
     def cumulatives(self, time: Time) -> list[Array]:
         """H_k(t) for each cause, as if it acted alone."""
+        if self._share_a_quadrature:
+            stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *self.laws)
+            return list(jax.vmap(lambda law: law.cumulative(self.families[0], time))(stacked))
         return [law.cumulative(family, time) for family, law in zip(self.families, self.laws, strict=True)]
+
+    @property
+    def _share_a_quadrature(self) -> bool:
+        """Whether one integral, compiled once, can serve every cause."""
+        first, *others = zip(self.families, jax.tree.map(jnp.shape, self.laws), strict=True)
+        return self.families[0].integrated and bool(others) and all(other == first for other in others)
 
     def cumulative(self, time: Time) -> Array:
         """-log S(t)"""

@@ -6,8 +6,9 @@ from jax import lax
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Array, Scalar
 from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, reach, safe_log
-from jaxcr.core.numerics.quadrature import Panels, Span, Survey
-from jaxcr.core.windows import UNSEEN, PanelCurves, log_integral
+from jaxcr.core.numerics.panels import Panels, Survey
+from jaxcr.core.numerics.quadrature import Span
+from jaxcr.core.windows import UNSEEN, PanelCurves, level_on, log_integral
 
 
 def log_restricted_mean(life: Lifetimes, until: Scalar, given: Scalar | None) -> Scalar:
@@ -37,8 +38,8 @@ def _span(life: Lifetimes, given: Scalar | None, high: Scalar) -> Span:
 
 
 def _log_area(life: Lifetimes, span: Span) -> Scalar:
-    def log_integrand(life: Lifetimes, s: Array) -> Array:
-        return s - life.cumulative(Time.from_log(s))
+    def log_integrand(life: Lifetimes, panels: Panels) -> Array:
+        return panels.nodes - level_on(life, panels)
 
     def survey(life: Lifetimes, panels: Panels) -> Survey:
         curves = PanelCurves.on(life, panels)

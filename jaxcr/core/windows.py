@@ -3,22 +3,25 @@
 Each evaluates the families in as few places as it can, on stacked times: every place is compiled apart.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxcr.core.lifetimes import Lifetimes
 from jaxcr.core.numerics import quadrature
 from jaxcr.core.numerics.arrays import Array, pick
 from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, reach, safe_log, total
-from jaxcr.core.numerics.quadrature import Panels, Span, Survey
+from jaxcr.core.numerics.panels import ORDER, Panels, Survey
+from jaxcr.core.numerics.quadrature import Span
 from jaxcr.core.rows import Window
 
 PANELS = 32
-NODES = PANELS * quadrature.ORDER
+NODES = PANELS * ORDER
 _CERTAIN = 100.0  # an increase of -log S that leaves no survivor worth counting
 UNSEEN = 35.0  # in logs: a term this far below a sum does not change it in float64
 
@@ -80,9 +83,9 @@ def log_by_quadrature(life: Lifetimes, window: Window, tapered: bool = False) ->
     def log_width(s: Array) -> Array:
         return s + safe_log(-jnp.expm1(s - span.high)) if tapered else s
 
-    def log_density(life: Lifetimes, s: Array) -> Array:
-        time = Time.from_log(s)
-        return log_width(s) + window.log_sum(life.log_hazards(time)) - life.cumulative(time)
+    def log_density(life: Lifetimes, panels: Panels) -> Array:
+        log_hazards = life.log_hazards(Time.from_log(panels.nodes))
+        return log_width(panels.nodes) + window.log_sum(log_hazards) - level_on(life, panels)
 
     def survey(life: Lifetimes, panels: Panels) -> Survey:
         curves = PanelCurves.on(life, panels)
@@ -96,14 +99,18 @@ def log_by_quadrature(life: Lifetimes, window: Window, tapered: bool = False) ->
 
 
 def log_integral(
-    log_integrand: Callable[[Lifetimes, Array], Array],
+    log_integrand: quadrature.LogIntegrand[Lifetimes],
     life: Lifetimes,
     span: Span,
     survey: Callable[[Lifetimes, Panels], Survey],
 ) -> Array:
     """Over a span of log time, in pieces if some hazard jumps: no rule converges across a jump."""
+
+    def over(span: Span) -> Array:
+        return quadrature.log_integral(log_integrand, life, quadrature.rule_for(survey, life, span, PANELS))
+
     if (breaks := life.breaks()) is None:
-        return quadrature.log_integral(log_integrand, life, span, PANELS, survey)
+        return over(span)
     inner = jnp.clip(jnp.sort(safe_log(lax.stop_gradient(breaks))), span.low, span.high)
     edges = jnp.concatenate([span.low[None], inner, span.high[None]])
     widest = jnp.argmax(jnp.diff(edges))
@@ -112,7 +119,7 @@ def log_integral(
         empty = high <= low
         low, high = jnp.where(empty, edges[widest], low), jnp.where(empty, edges[widest + 1], high)
         own = Span(low, lax.stop_gradient(jnp.clip(span.centre, low, high)), high)
-        return jnp.where(empty, LOG_ZERO, quadrature.log_integral(log_integrand, life, own, PANELS, survey))
+        return jnp.where(empty, LOG_ZERO, over(own))
 
     return jax.nn.logsumexp(jax.vmap(piece)(edges[:-1], edges[1:]))
 
@@ -141,6 +148,27 @@ def _with_ends(life: Lifetimes, window: Window, endless: Array, inside: Array) -
     return log_sum([inside, before_first, after_last]) + jnp.where(window.started, at_opening, 0.0)
 
 
+def level_on(life: Lifetimes, panels: Panels) -> Array:
+    """-log S at the nodes."""
+    time = Time.from_log(panels.nodes)
+    if not _sums_hazards(life):
+        return life.cumulative(time)
+    return _level_from(life.cumulative(Time.from_log(panels.left)), life.log_hazards(time), panels)
+
+
+def _sums_hazards(life: Lifetimes) -> bool:
+    """Whether -log S at the nodes comes from the hazards there, to spare each node a quadrature of its own.
+
+    That is Gauss collocation, whose integrals keep the order of the rule. Reverse mode moves some nodes, so cannot.
+    """
+    return any(family.integrated for family in life.families) and life.copula is None and quadrature.is_forward_only()
+
+
+def _level_from(opening: Array, log_hazards: Sequence[Array], panels: Panels) -> Array:
+    opening = jnp.where(opening < math.exp(-UNSEEN), 0.0, opening)  # far to the left, its derivatives may overflow
+    return opening[:, None] + panels.running_integrals(panels.nodes + log_sum(log_hazards))
+
+
 class PanelCurves(NamedTuple):
     """The causes' curves on some panels."""
 
@@ -154,11 +182,11 @@ class PanelCurves(NamedTuple):
     @classmethod
     def on(cls, life: Lifetimes, panels: Panels) -> "PanelCurves":
         time = Time.from_log(jnp.column_stack([panels.nodes, panels.left, panels.right]))
-        levels = life.cumulatives(time)
-        joint = life.joint(levels)
+        levels = life.cumulatives(pick(time, np.s_[:, -2:]) if _sums_hazards(life) else time)
+        joint, log_hazards = life.joint(levels), [each[:, :-2] for each in life.log_hazards(time)]
         return cls(
-            log_hazards=[each[:, :-2] for each in life.log_hazards(time)],
-            level=joint[:, :-2],
+            log_hazards=log_hazards,
+            level=_level_from(joint[:, -2], log_hazards, panels) if _sums_hazards(life) else joint[:, :-2],
             before=[each[:, -2] for each in levels],
             after=[each[:, -1] for each in levels],
             opening=joint[:, -2],

@@ -12,7 +12,6 @@ from jaxcr.core.families.built_in import find_family
 from jaxcr.core.families.record import Family, Params
 from jaxcr.core.links import real
 from jaxcr.core.model import Cause
-from jaxcr.core.numerics import quadrature
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import Time, reach
 from jaxcr.runtime.eager import eager
@@ -81,9 +80,8 @@ def _trial(family: Family, free: float) -> dict[str, float]:
 
 
 def _measure(family: Family, params: Params, times: Array) -> dict[str, Array]:
-    with quadrature.forward_mode(family.integrated):
-        found = _curves(family, params, times)
-        return found | _declared_levels(family, params, times, found["level"])
+    found = _curves(family, params, times)
+    return found | _declared_levels(family, params, times, found["level"])
 
 
 def _curves(family: Family, params: Params, times: Array) -> dict[str, Array]:

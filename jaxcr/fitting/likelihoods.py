@@ -184,6 +184,8 @@ def _layout(model: Model, rows: Rows, many: bool) -> Layout:
     if objective.integrates(model, rows.kinds):
         # Forward mode skips the panels that an integral does not need, and a small block the rows that need none.
         mode = Mode.FORWARD if parameters <= 24 else Mode.REVERSE
+        if many and not objective.integrates_windows(model, rows.kinds):  # a hazard's integrals are shared by a block
+            return Layout(mode, 64, 16, Effort.LIGHT)
         block = min(8 if count <= _FEW_ROWS else 64, objective.block_rows(model, rows.kinds))
         return Layout(mode, block, 1, Effort.LIGHT)
     mode = Mode.FORWARD if parameters <= 5 else Mode.REVERSE

@@ -109,8 +109,7 @@ def _measure(
     def value(x: Point) -> Array:
         return target.value(model, coordinates, x, alive)
 
-    integrated = target.quantity is not None and any(family.integrated for family in model.families)
-    with quadrature.forward_mode(integrated or target.integrates(model)):
+    with quadrature.forward_mode(target.integrates(model)):
         if order == 0:
             return Expansion(None, value(x), None, None)
         if order == 1:

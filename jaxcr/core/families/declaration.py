@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcr.core.families import integrated
 from jaxcr.core.families.record import Curve, Family, Formula, Params, time_power
 from jaxcr.core.links import Link, positive, real
-from jaxcr.core.numerics import fast, quadrature
+from jaxcr.core.numerics import fast
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import Time, reach, safe_log
-
-_HAZARD_PANELS = 20
 
 
 class Declaration(NamedTuple):
@@ -78,7 +77,7 @@ def family(
             power=lambda params: _elasticity(cumulative, params, proportional or ""),
             units={key: time_power(links[key], power) for key, power in (units or {}).items()},
             entangled=tuple(key for key in units or () if links[key] == real),
-            nodes=_HAZARD_PANELS * quadrature.ORDER if given == "hazard" else 1,
+            nodes=integrated.NODES if given == "hazard" else 1,
             declaration=Declaration(function, options),
         )
 
@@ -101,7 +100,10 @@ def _curves(function: Formula, given: str, log_hazard: Formula | None) -> tuple[
         _, slope = jax.jvp(lambda t: stated(Time(t, t), params), (time.value,), (jnp.ones_like(time.value),))
         return safe_log(slope)
 
-    return _integrated(log_rate) if given == "hazard" else stated, log_rate
+    def rate(time: Time, params: Params) -> Array:
+        return jnp.maximum(stated(time, params), 0.0) if log_hazard is None else jnp.exp(log_rate(time, params))
+
+    return integrated.cumulative_of(rate, log_rate) if given == "hazard" else stated, log_rate
 
 
 def _applied(function: Formula, time: Time, params: Params) -> Array:
@@ -154,22 +156,3 @@ def _moderate_time(cumulative: Curve, params: Params, zero: Array) -> Time:
 
     first: tuple[Array, Array, Array] = (zero, jnp.asarray(reach(zero.dtype) / 2, zero.dtype), jnp.bool_(True))
     return Time.from_log(lax.while_loop(lambda state: state[2] & (state[1] > 1e-9), halve, first)[0])
-
-
-def _integrated(log_hazard: Curve) -> Curve:
-    def integrand(params: Params, log_time: Array) -> Array:
-        return log_time + log_hazard(Time.from_log(log_time), params)
-
-    def one(log_time: Array, params: Params) -> Array:
-        far = reach(log_time.dtype)
-        high = jnp.minimum(log_time, far)
-        low = jnp.minimum(-far, high - 1)
-        return jnp.exp(quadrature.log_integral(integrand, params, quadrature.Span(low, high, high), _HAZARD_PANELS))
-
-    @jax.jit
-    def cumulative(time: Time, params: Params) -> Array:
-        log_time, *values = jnp.broadcast_arrays(time.log, *params.values())
-        flat = {name: value.ravel() for name, value in zip(params, values, strict=True)}
-        return jax.vmap(one)(log_time.ravel(), flat).reshape(log_time.shape)
-
-    return cumulative

@@ -47,10 +47,21 @@ def _twice_atanh(ratio: Array) -> Array:
 
 
 def running_sum(values: Array) -> Array:
-    """`cumsum`. For short vectors under `vmap`, a plain loop is quicker."""
+    """`cumsum` along the first axis. For short vectors under `vmap`, a plain loop is quicker."""
     if len(values) > 256:
-        return jnp.cumsum(values)
-    return lax.scan(lambda before, value: (before + value,) * 2, jnp.zeros((), values.dtype), values)[1]
+        return jnp.cumsum(values, axis=0)
+    return lax.scan(lambda before, value: (before + value,) * 2, jnp.zeros(values.shape[1:], values.dtype), values)[1]
+
+
+def order_and_rank(values: Array) -> tuple[Array, Array]:
+    """`argsort` and its inverse. For short vectors, to compare every pair is quicker, and needs no call to a sort."""
+    if len(values) > 256:
+        order = jnp.argsort(values)
+        return order, jnp.argsort(order)
+    place, keys = jnp.arange(len(values), dtype=jnp.int32), jnp.where(jnp.isnan(values), jnp.inf, values)
+    earlier = (keys[None, :] < keys[:, None]) | ((keys[None, :] == keys[:, None]) & (place[None, :] < place[:, None]))
+    rank = earlier.sum(axis=1, dtype=jnp.int32)
+    return jnp.where(rank[None, :] == place[:, None], place[None, :], 0).sum(axis=1, dtype=jnp.int32), rank
 
 
 def with_plain_powers(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -15,12 +15,12 @@ from jax import lax
 
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import LOG_ZERO, gauss_legendre, total
+from jaxcr.core.numerics.panels import NEGLIGIBLE, ORDER, Panels, Survey, log_tolerance, mass_and_error
 
 Args = TypeVar("Args")  # whatever the integrand depends on
+LogIntegrand = Callable[[Args, Panels], Array]  # at the nodes
 
-ORDER = 14  # nodes in a panel; with its two ends they fill whole vector registers
 _GROUP = 2  # panels that are summed at a time; every budget is a multiple
-_NEGLIGIBLE = 60.0  # in logs, below the largest term
 _REFUSED_ERROR = 1e-3  # a bound above this gives NaN; the bound is usually far above the error itself
 
 _forward_only = jax.make_user_context(False)
@@ -35,38 +35,16 @@ def forward_mode(promised: bool = True) -> contextlib.AbstractContextManager[Non
     return _forward_only(True) if promised else contextlib.nullcontext()
 
 
+def is_forward_only() -> bool:
+    return bool(_forward_only.value)
+
+
 class Span(NamedTuple):
     """A range of log time. The panels start finest near its centre."""
 
     low: Array
     centre: Array
     high: Array
-
-
-class Panels(NamedTuple):
-    """Gauss-Legendre panels in log time: ends (panels,), nodes and weights (panels, ORDER)."""
-
-    left: Array
-    right: Array
-    nodes: Array
-    weights: Array
-
-    def log_integrals(self, logs: Array) -> Array:
-        values, peak = self.scaled(logs)
-        return peak + jnp.log(values.sum(axis=1))
-
-    def scaled(self, logs: Array) -> tuple[Array, Array]:
-        """The terms of each panel's sum, as multiples of exp(peak), and that peak."""
-        logs = jnp.where(logs > LOG_ZERO, logs, LOG_ZERO)
-        peak = logs.max(axis=1)
-        return self.weights * jnp.exp(logs - peak[:, None]), peak
-
-
-class Survey(NamedTuple):
-    """What the choice of panels is told about some of them."""
-
-    logs: Array  # of the integrand at their nodes
-    log_error_bound: Array | None = None  # by panel, for what the nodes cannot show, such as a peak between them
 
 
 class _Stretch(NamedTuple):
@@ -101,34 +79,78 @@ class _Partition(NamedTuple):
     used: Array
 
 
-def log_integral(
-    log_integrand: Callable[[Args, Array], Array],
+class Rule(NamedTuple):
+    """The panels chosen for one integrand."""
+
+    stretch: _Stretch
+    partition: _Partition
+    undefined: Array  # whether anything that the integrand depends on is NaN
+
+    @property
+    def log_size(self) -> Array:
+        """The log of the largest panel's integral."""
+        return self.partition.log_mass.max()
+
+    @property
+    def failed(self) -> Array:
+        resolved = self.partition.log_error_bound.max() <= self.log_size + math.log(_REFUSED_ERROR)
+        return self.undefined | ~(resolved | (self.log_size < LOG_ZERO / 2))
+
+    def sum_over_used(self, function: Callable[[Panels], Array], zero: Array) -> Array:
+        """The total of a function of a few panels, in a loop that reverse mode cannot pass through."""
+
+        def add_group(index: Array, so_far: Array) -> Array:
+            ends = (self.partition.left, self.partition.right)
+            left, right = (lax.dynamic_slice_in_dim(end, index * _GROUP, _GROUP) for end in ends)
+            return so_far + function(self.stretch.panels(left, right))
+
+        groups = (self.partition.used + _GROUP - 1) // _GROUP
+        return lax.fori_loop(0 * groups, groups, add_group, zero + _zero_like_any(self.partition.left))
+
+    def integrals(self, functions: Callable[[Array], Array]) -> Array:
+        """Of functions of log time that are stacked on a first axis, the first being the integrand itself."""
+        least = jnp.exp(self.log_size - NEGLIGIBLE)
+
+        def summed(panels: Panels) -> Array:
+            values = functions(panels.nodes)
+            counts = (values[0] > least) & (panels.weights > 0)
+            return jnp.where(counts[None], panels.weights[None] * values, 0.0).sum(axis=(1, 2))
+
+        count = len(jax.eval_shape(functions, jax.ShapeDtypeStruct((_GROUP, ORDER), least.dtype)))
+        found = jnp.where(least < jnp.inf, self.sum_over_used(summed, jnp.zeros(count, least.dtype)), jnp.inf)
+        return jnp.where(self.failed, jnp.nan, found)
+
+
+def rule_for(
+    survey: Callable[[Args, Panels], Survey],
     args: Args,
     span: Span,
     budget: int,
-    survey: Callable[[Args, Panels], Survey] | None = None,
-) -> Array:
-    """The log of the integral of exp(log_integrand(args, s)) ds, or NaN if `budget` panels cannot resolve it."""
+    least: int = 2,
+) -> Rule:
+    """From `least` to `budget` panels, for the integrand that `survey` looks at."""
     stretch = _Stretch.onto(span)
     still_args, still_stretch = lax.stop_gradient((args, stretch))
-
-    def look(panels: Panels) -> Survey:
-        return Survey(log_integrand(still_args, panels.nodes)) if survey is None else survey(still_args, panels)
-
-    # Without a bound of the caller's, only the nodes can find a peak, so more of them look.
-    least = 4 if survey is None else 2
     fingerprint = total(map(jnp.sum, jax.tree.leaves((still_args, still_stretch))))
-    partition = _refine(look, still_stretch, least, budget, fingerprint)
-    log_size = partition.log_mass.max()
-    if _forward_only.value:
-        summed = _sum_used_panels(lambda s: log_integrand(args, s) - log_size, stretch, partition, _zero_like_any(args))
+    partition = _refine(lambda panels: survey(still_args, panels), still_stretch, least, budget, fingerprint)
+    return Rule(stretch, partition, jnp.isnan(fingerprint))
+
+
+def log_integral(log_integrand: LogIntegrand[Args], args: Args, rule: Rule) -> Array:
+    """The log of the integral of exp(log_integrand) over log time, or NaN if the rule could not resolve it."""
+    log_size = rule.log_size
+
+    def where_it_counts(panels: Panels) -> Array:
+        logs = log_integrand(args, panels) - log_size
+        return jnp.sum(jnp.where((logs > -NEGLIGIBLE) & (panels.weights > 0), panels.weights * jnp.exp(logs), 0.0))
+
+    if is_forward_only():
+        summed = rule.sum_over_used(where_it_counts, _zero_like_any(args))
     else:
-        panels = stretch.panels(partition.left, partition.right)
-        panels = _without_overflow(panels, log_integrand(still_args, lax.stop_gradient(panels.nodes)))
-        summed = jnp.sum(panels.weights * jnp.exp(log_integrand(args, panels.nodes) - log_size))
-    resolved = partition.log_error_bound.max() <= log_size + math.log(_REFUSED_ERROR)
-    value = jnp.where(log_size < LOG_ZERO / 2, LOG_ZERO, jnp.where(resolved, log_size + jnp.log(summed), jnp.nan))
-    return jnp.where(jnp.isnan(fingerprint), jnp.nan, value)
+        panels = rule.stretch.panels(rule.partition.left, rule.partition.right)
+        panels = _without_overflow(panels, log_integrand(*lax.stop_gradient((args, panels))))
+        summed = jnp.sum(panels.weights * jnp.exp(log_integrand(args, panels) - log_size))
+    return jnp.where(rule.failed, jnp.nan, jnp.where(log_size < LOG_ZERO / 2, LOG_ZERO, log_size + jnp.log(summed)))
 
 
 def _zero_like_any(tree: object) -> Array:
@@ -141,26 +163,10 @@ def _zero_like_any(tree: object) -> Array:
     return lax.select(jnp.full_like(summed, False, bool), summed, jnp.zeros_like(summed))
 
 
-def _sum_used_panels(
-    log_term: Callable[[Array], Array], stretch: _Stretch, partition: _Partition, zero: Array
-) -> Array:
-    def add_group(index: Array, so_far: Array) -> Array:
-        left, right = (
-            lax.dynamic_slice_in_dim(end, index * _GROUP, _GROUP) for end in (partition.left, partition.right)
-        )
-        panels = stretch.panels(left, right)
-        logs = log_term(panels.nodes)
-        counts = (logs > -_NEGLIGIBLE) & (panels.weights > 0)
-        return so_far + jnp.sum(jnp.where(counts, panels.weights * jnp.exp(logs), 0.0))
-
-    groups = (partition.used + _GROUP - 1) // _GROUP
-    return lax.fori_loop(0 * groups, groups, add_group, zero + _zero_like_any(partition.left))
-
-
 def _without_overflow(panels: Panels, logs: Array) -> Panels:
     """Far tails overflow, and in reverse mode a NaN derivative survives a zero weight: move such nodes to the peak."""
     logs = jnp.where((logs > LOG_ZERO) & (panels.weights > 0), lax.stop_gradient(logs), LOG_ZERO)
-    counts = (logs >= logs.max() - _NEGLIGIBLE) & (panels.weights > 0)
+    counts = (logs >= logs.max() - NEGLIGIBLE) & (panels.weights > 0)
     peak = lax.stop_gradient(panels.nodes).ravel()[logs.argmax()]
     return panels._replace(nodes=jnp.where(counts, panels.nodes, peak), weights=jnp.where(counts, panels.weights, 0.0))
 
@@ -168,11 +174,10 @@ def _without_overflow(panels: Panels, logs: Array) -> Panels:
 def _refine(look: Callable[[Panels], Survey], stretch: _Stretch, least: int, budget: int, like: Array) -> _Partition:
     """Halve the panel with the largest error bound until all are small, or the budget is spent."""
     dtype = stretch.width.dtype
-    log_tolerance = 0.7 * math.log(jnp.finfo(dtype).eps)  # 1e-11 in float64: sums of rows need spare digits
     slot = np.arange(budget, dtype=np.int32)
 
     def unfinished(partition: _Partition) -> Array:
-        rough = partition.log_error_bound.max() > partition.log_mass.max() + log_tolerance
+        rough = partition.log_error_bound.max() > partition.log_mass.max() + log_tolerance(dtype)
         return (partition.used < budget) & ((partition.used < least) | rough)
 
     def halve(partition: _Partition) -> _Partition:
@@ -180,7 +185,7 @@ def _refine(look: Callable[[Panels], Survey], stretch: _Stretch, least: int, bud
         low, high = partition.left[worst], partition.right[worst]
         left, right = jnp.stack([low, (low + high) / 2]), jnp.stack([(low + high) / 2, high])
         panels = stretch.panels(left, right)
-        halves = lax.stop_gradient((left, right, *_mass_and_error(panels, look(panels))))
+        halves = lax.stop_gradient((left, right, *mass_and_error(panels, look(panels))))
         columns = (
             jnp.where(slot == partition.used, new[1], jnp.where(slot == worst, new[0], old))
             for old, new in zip(partition, halves, strict=False)
@@ -193,17 +198,3 @@ def _refine(look: Callable[[Panels], Survey], stretch: _Stretch, least: int, bud
     )
     zero = _zero_like_any(like)
     return lax.while_loop(unfinished, halve, jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), whole))
-
-
-def _mass_and_error(panels: Panels, seen: Survey) -> tuple[Array, Array]:
-    """The logs of each panel's integral and of a bound on its error."""
-    values, peak = panels.scaled(seen.logs)
-    size = values.sum(axis=1)
-    # The last Legendre coefficients measure interpolation; the rule itself is of twice the order.
-    last_two = np.polynomial.legendre.legvander(2 * gauss_legendre(ORDER)[0] - 1, ORDER - 1).T[-2:].astype(size.dtype)
-    roughness = ORDER * sum(jnp.abs((values * each[None, :]).sum(axis=1)) for each in last_two) / size
-    log_mass = peak + jnp.log(size)
-    log_error = log_mass + 1.5 * jnp.log(jnp.minimum(roughness, 1.0)) - 3.0
-    if seen.log_error_bound is not None:
-        log_error = jnp.fmax(log_error, seen.log_error_bound)
-    return log_mass, jnp.fmax(log_error, LOG_ZERO)

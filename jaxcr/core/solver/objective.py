@@ -18,18 +18,18 @@ _CACHE_ROWS, _CACHE_ELEMENTS = 4096, 2**16  # whose derivatives fit in a CPU's c
 _ACCELERATOR_ELEMENTS = 2**22
 
 
-def _integrates_windows(model: Model, kinds: Kinds) -> bool:
+def integrates_windows(model: Model, kinds: Kinds) -> bool:
     return (kinds.narrowed or (kinds.bounded and model.masking is not None)) and not model.proportional
 
 
 def integrates(model: Model, kinds: Kinds) -> bool:
     """Whether some row takes an adaptive quadrature."""
-    return _integrates_windows(model, kinds) or any(family.integrated for family in model.families)
+    return integrates_windows(model, kinds) or any(family.integrated for family in model.families)
 
 
 def row_cost(model: Model, kinds: Kinds) -> int:
     """Array elements that one row takes, for each cause."""
-    return max(family.nodes for family in model.families) * (windows.NODES if _integrates_windows(model, kinds) else 1)
+    return max(family.nodes for family in model.families) * (windows.NODES if integrates_windows(model, kinds) else 1)
 
 
 def block_rows(model: Model, kinds: Kinds) -> int:
