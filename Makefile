@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs bench
+.PHONY: demo test test-ci test-slow lint docs bench
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxcr fit examples/data/appliance.csv --bootstrap 1999 --interval wald --interval percentile
 
 test: $(VENV)/has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+test-ci: $(VENV)/has-test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m ci
 
 test-slow: $(VENV)/has-test
 	$(BIN)/pytest -q -n 2 -m slow

@@ -33,6 +33,7 @@ assert all(jax.config.values[name] == value for name, value in before.items())
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.ci
 def test_docstring_examples():
     modules = [importlib.import_module(each.name) for each in pkgutil.walk_packages(cr.__path__, "jaxcr.")]
     failed, tried = map(sum, zip(*map(doctest.testmod, modules), strict=True))
@@ -68,9 +69,12 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize(
-    "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem == "researcher")) for page in PAGES]
-)
+def page_case(page):
+    marks = {"README": [], "researcher": [pytest.mark.slow]}.get(page.stem, [pytest.mark.ci])
+    return pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", [page_case(page) for page in PAGES])
 def test_the_manuals_code_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")

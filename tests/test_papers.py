@@ -20,6 +20,7 @@ def test_kundu_and_basus_tables_1_to_4_come_out_to_the_printed_digits():
     assert (len(cells), differing) == (150, ["Table 2, n=10, theta2=1.75"])
 
 
+@pytest.mark.ci
 def test_kundu_and_basus_simulations():
     cells = kundu_basu.simulations("n == 40 and theta2 in (1.5, 2) and method == 'asymp'", 10_000, 0)
     assert agreeing(cells) == len(cells) == 20
@@ -46,6 +47,7 @@ def test_conditional_resampling_is_the_hybrid_test_given_how_it_stopped():
         assert stats.ks_2samp(exposures[0][seen == count], exposures[1]).pvalue > 0.001
 
 
+@pytest.mark.ci
 def test_rettigantis_simulations_with_their_bootstraps():
     cells = rettiganti.simulations({"n=50 m=20 C1": rettiganti.designs()["n=50 m=20 C1"]}, 10_000)
     assert agreeing(cells) == len(cells) == 31

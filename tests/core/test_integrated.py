@@ -71,6 +71,7 @@ def test_order_and_rank_are_those_of_a_stable_sort(count):
     np.testing.assert_array_equal(np.asarray(order)[rank], np.arange(count))
 
 
+@pytest.mark.ci
 def test_an_analysis_agrees_with_that_of_the_closed_form():
     """With unknown causes, and a shape at which the hazard's derivatives overflow far to the left."""
     random = np.random.default_rng(0)

@@ -109,6 +109,7 @@ def test_mle_runs_in_float32_under_jit_and_vmap_and_reports_a_missing_cause():
     assert (found.loglik.dtype, len(traces), jax.config.jax_enable_x64) == (jnp.float32, 1, False)
 
 
+@pytest.mark.ci
 def test_float32_finds_the_same_maximum_in_huge_units():
     data = made_up("huge_units")
     found = cr.mle(cr.Model("weibull", data.causes), data)

@@ -47,7 +47,7 @@ def test_every_mode_of_autodiff_gives_the_expansion_worked_by_hand(mode):
     [
         (WEIBULL, TRUTH, S.TypeII(20, 4)),  # a cause is often lacking
         (cr.Model("weibull", [1, 2]), SEPARATE, S.TypeII(12, 5)),  # and here there is often no maximum
-        (cr.Model("weibull", [1, 2]), SEPARATE, S.Masked(S.Complete(30), share=0.3)),
+        pytest.param(cr.Model("weibull", [1, 2]), SEPARATE, S.Masked(S.Complete(30), share=0.3), marks=pytest.mark.ci),
     ],
 )
 def test_the_pure_mle_and_the_eager_search_agree_in_status_and_height(model, params, scheme):
@@ -63,8 +63,10 @@ def test_the_pure_mle_and_the_eager_search_agree_in_status_and_height(model, par
     ("data", "options", "target"),
     [
         (cr.datasets.hoel_type2(), {"shared": "shape"}, cr.quantile(0.1)),
-        (made_up("masked_string_causes"), {}, "bearing.shape"),
-        (cr.read(field_table(0, 60)), {"formula": "age"}, cr.survival(2, at={"age": 45})),
+        pytest.param(made_up("masked_string_causes"), {}, "bearing.shape", marks=pytest.mark.ci),
+        pytest.param(
+            cr.read(field_table(0, 60)), {"formula": "age"}, cr.survival(2, at={"age": 45}), marks=pytest.mark.ci
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore::jaxcr.InferenceWarning")
@@ -85,6 +87,7 @@ def test_a_fused_bootstrap_equals_a_stepped_one(data, options, target, monkeypat
     np.testing.assert_allclose(fused_limits, stepped_limits, rtol=1e-6)
 
 
+@pytest.mark.ci
 def test_a_search_that_rounding_has_stopped_ends_in_a_diagnosis_after_few_evaluations(monkeypatch):
     """Corrosion is only ever an eventual cause, so its shape runs off along an ever narrower valley."""
     from jaxcr.fitting.likelihoods import Likelihoods
@@ -108,6 +111,7 @@ def test_a_rescue_finds_the_maximum_that_newton_stalls_short_of():
     assert rescued.loglik == pytest.approx(fit.loglik, rel=1e-12)
 
 
+@pytest.mark.ci
 def test_fused_limits_equal_stepped_ones(monkeypatch):
     def table():
         targets = ["shape", cr.quantile(0.1)]

@@ -240,6 +240,7 @@ def test_an_unsound_family_yields_no_fit():
         cr.fit(made_up("burr_weibull_limit"), cr.family(rate=cr.positive)(lambda t, rate: rate * (t + 1)))
 
 
+@pytest.mark.ci
 def test_a_model_with_many_parameters_goes_by_lbfgs_to_its_closed_form():
     random = np.random.default_rng(0)
     time, lot = random.exponential(size=650), np.arange(650) % 65

@@ -107,6 +107,7 @@ def test_a_checkpoint_notices_an_edited_function(tmp_path):
         small(methods="wald", targets=lambda p: p["a.rate"] * 2, checkpoint=tmp_path)
 
 
+@pytest.mark.ci
 def test_two_devices_share_the_work_and_give_the_same_table(unbroken):
     code = f"""
 import jax, jaxcr as cr
@@ -122,6 +123,7 @@ assert len(used) == 2
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.ci
 def test_a_cluster_that_loses_a_worker_gives_the_same_table_for_a_users_family(tmp_path):
     from distributed import Client, LocalCluster
 
