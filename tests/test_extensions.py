@@ -191,7 +191,8 @@ DEAR = [mle, quantities, parametric, calibrated, check, plot, report, *map(of_ki
 def cell(name, use):
     """The whole table compiles for longer than all the other tests run, so `make test-slow` has much of it."""
     slow = use in DEAR or (use in QUICK and name in ("gengamma", "copula"))
-    return pytest.param(name, use, id=f"{name}-{use.__name__}", marks=[pytest.mark.slow] * slow)
+    marks = [pytest.mark.slow] if slow else [pytest.mark.ci] * (use in QUICK)
+    return pytest.param(name, use, id=f"{name}-{use.__name__}", marks=marks)
 
 
 @pytest.mark.parametrize(("name", "use"), [cell(name, use) for name in EXTENSIONS for use in ALWAYS + QUICK + DEAR])

@@ -90,6 +90,7 @@ def test_the_manuals_code_runs_and_prints_what_it_says(page, tmp_path, monkeypat
     assert anything
 
 
+@pytest.mark.ci
 def test_a_new_family_from_definition_to_intervals():
     found = runpy.run_path(str(ROOT / "examples" / "new_family.py"))
     fit, table = found["fit"], found["intervals"]

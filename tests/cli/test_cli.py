@@ -105,6 +105,7 @@ def test_schemes_in_short():
     )
 
 
+@pytest.mark.ci
 def test_a_damaged_cache_is_harmless_and_heals(tmp_path):
     def fit():
         result = python(

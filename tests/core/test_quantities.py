@@ -87,6 +87,7 @@ def test_a_cause_at_its_limit_of_no_hazard_never_strikes():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.ci
 def test_conditional_restricted_and_removed_quantities_against_plain_integrals():
     model = cr.Model({"a": "weibull", "b": "lognormal", "c": "exponential"}, ["a", "b", "c"])
     params = {"a.shape": 0.7, "a.scale": 4.0, "b.mu": 1.0, "b.sigma": 0.5, "c.rate": 0.1}

@@ -91,6 +91,7 @@ def test_lbfgs_climbs_only_the_lanes_that_ask_for_it():
     np.testing.assert_allclose(climb(jnp.array([True, False])), [[3, 3], [0, 0]], atol=1e-4)
 
 
+@pytest.mark.ci
 def test_mle_runs_in_float32_under_jit_and_vmap_and_reports_a_missing_cause():
     traces = []
 
@@ -193,6 +194,7 @@ def test_the_tuned_path_leaves_a_sample_with_no_known_cause_to_the_general_one()
         ({"fixed": {"a.shape": 4}}, {}),
     ],
 )
+@pytest.mark.ci
 def test_a_cause_that_is_only_ever_one_candidate_of_two_takes_its_limit(options, alone):
     """The other cause then has every failure, as if it were fitted alone."""
     random = np.random.default_rng(0)

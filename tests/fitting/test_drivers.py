@@ -46,7 +46,7 @@ def test_every_mode_of_autodiff_gives_the_expansion_worked_by_hand(mode):
     ("model", "params", "scheme"),
     [
         (WEIBULL, TRUTH, S.TypeII(20, 4)),  # a cause is often lacking
-        (cr.Model("weibull", [1, 2]), SEPARATE, S.TypeII(12, 5)),  # and here there is often no maximum
+        pytest.param(cr.Model("weibull", [1, 2]), SEPARATE, S.TypeII(12, 5), marks=pytest.mark.ci),  # often no maximum
         pytest.param(cr.Model("weibull", [1, 2]), SEPARATE, S.Masked(S.Complete(30), share=0.3), marks=pytest.mark.ci),
     ],
 )

@@ -63,6 +63,7 @@ def test_a_failure_at_zero_is_refused_only_where_the_density_can_be_infinite():
 
 
 @pytest.mark.parametrize(("family", "shared"), [("exponential", None), ("weibull", "shape")])
+@pytest.mark.ci
 def test_causes_that_are_never_told_apart_are_singular(family, shared):
     """The ridge is curved in the solver's coordinates, and some starts reach it at very unequal shares."""
     random = np.random.default_rng(0)

@@ -70,6 +70,7 @@ def test_at_q_zero_it_is_the_normal():
     np.testing.assert_allclose(log_gamma_hazards(0.0, w)[0], -stats.norm.logsf(w), rtol=1e-12)
 
 
+@pytest.mark.ci
 def test_compare_knows_what_the_wider_families_contain():
     data = cr.read(TABLE.assign(cause=TABLE.cause.clip(upper=1)))
     models = ["gengamma", "spline(1)", "piecewise(2,3)", "weibull", "lognormal", "gamma", "exponential"]

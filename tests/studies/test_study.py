@@ -80,6 +80,7 @@ def test_an_interrupted_study_resumes_to_the_same_table(unbroken, tmp_path):
         small(checkpoint=tmp_path, seed=1)
 
 
+@pytest.mark.ci
 def test_so_does_a_killed_one(unbroken, tmp_path):
     code = f"""
 import signal, jaxcr as cr
