@@ -1,11 +1,16 @@
 """What kinds of unit a data set holds, and whether its rows can be."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcr.core.data import Data, candidate_counts, place
 from jaxcr.core.errors import DataError
+
+_ROUNDING = float(np.finfo(float).eps) ** 0.5  # the tolerance of R's survfit
+_WIDEST_TIE = 1e-5  # as a share of the time itself
 
 
 class Census(NamedTuple):
@@ -87,6 +92,35 @@ def check_rows(data: Data) -> None:
         if (wrong := rows & (weight != 0)).any():
             more = f" ({wrong.sum() - 1} more rows are like it)" if wrong.sum() > 1 else ""
             raise DataError(f"{place(data, int(wrong.argmax()))}: {problem}{more}")
+
+
+def tied(*times: ArrayLike) -> list[np.ndarray]:
+    """The same arrays, with times that differ only by rounding error all set to the least of them.
+
+    As in R's survfit, neighbours are tied if they are within 1.5e-8 of the size of the times: here their own size, or
+    the median if that is more. Unlike there, they must also share five digits, and no gap is small in itself. So the
+    unit of time cannot matter, and the early failures of a law that spans many decades stay apart.
+    """
+    arrays = [np.asarray(each, float) for each in times]
+    every = np.concatenate([each.ravel() for each in arrays])
+    ordinary = (every > 0) & (every < np.inf)
+    distinct, index = np.unique(every[ordinary], return_inverse=True)
+    if len(distinct) < 2:
+        return arrays
+    allowed = np.minimum(_ROUNDING * np.maximum(distinct, np.median(distinct)), _WIDEST_TIE * distinct)
+    is_new = np.diff(distinct, prepend=-np.inf) > allowed
+    every[ordinary] = distinct[is_new][np.cumsum(is_new) - 1][index]
+    parts = np.split(every, np.cumsum([each.size for each in arrays])[:-1])
+    return [part.reshape(each.shape) for part, each in zip(parts, arrays, strict=True)]
+
+
+def tied_rows(rows: Data, *others: ArrayLike) -> tuple[Data, list[np.ndarray]]:
+    """The rows with all their times `tied`, to each other and to some other times, which are returned too."""
+    limit = np.inf if rows.truncated_at is None else rows.truncated_at
+    lower, upper, entry, limit, *moved = tied(rows.lower, rows.upper, rows.entry, limit, *others)
+    entry = np.minimum(entry, np.nextafter(upper, 0))  # a unit stays at risk of its own failure
+    truncated_at = None if rows.truncated_at is None else limit
+    return dataclasses.replace(rows, lower=lower, upper=upper, entry=entry, truncated_at=truncated_at), moved
 
 
 def at_risk(exits: np.ndarray, entries: np.ndarray, weight: np.ndarray, times: np.ndarray) -> np.ndarray:
