@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+_MOST_LOST = 0.025  # a larger share of the replicates could move a p-value across 0.05 from well inside
+
+
 @eager
 def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.DataFrame":
     """The `distance` and its `p_value`, for all causes together and for each alone.
@@ -54,7 +57,8 @@ def check_fit(fit: Fit, replicates: int, seed: int, simulate: bool = True) -> li
         ways = [expected_counts.distances(fit, replicates, np.random.default_rng(stream(seed)))]
     usable = [way.simulated[~np.isnan(way.simulated).any(axis=1)] for way in ways]
     if lost := replicates - min(map(len, usable)):
-        warn(f"{lost:,} of {replicates:,} replicates have no maximum, and are left out of the p-values")
+        doubt = ", which therefore cannot be trusted" * (lost > _MOST_LOST * replicates)
+        warn(f"{lost:,} of {replicates:,} replicates could not be refitted, and are left out of the p-values{doubt}")
     observed = ways[0].observed
     p_values = np.max([(1 + np.sum(each >= observed, axis=0)) / (1 + len(each)) for each in usable], axis=0)
     labels = ["all causes", *fit.model.causes][: len(observed)]

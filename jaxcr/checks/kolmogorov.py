@@ -11,12 +11,11 @@ from jaxcr.checks.expected_counts import Distances
 from jaxcr.checks.nonparametric import enough_at_risk
 from jaxcr.core.coordinates import Coordinates, laws_at
 from jaxcr.core.data import Data, with_kinds
-from jaxcr.core.errors import Status
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import ByCause, ByRow, Key, Scalar, Vector, pick
 from jaxcr.core.numerics.elementary import log_sum, total
 from jaxcr.core.solver.causes import Sample
-from jaxcr.core.solver.solution import Solution
+from jaxcr.core.solver.solution import Solution, has_supremum
 from jaxcr.fitting.likelihoods import Likelihoods
 from jaxcr.fitting.result import Fit
 from jaxcr.resampling.bootstrap import draw
@@ -40,10 +39,10 @@ def distances(fit: Fit, replicates: int, seed: int) -> list[Distances]:
 
 
 def _simulated(drawn: Replicates, rounded: bool) -> np.ndarray:
-    """NaN for a replicate with no maximum."""
+    """A replicate with no maximum is measured where its search ended. NaN if that search failed."""
     refits = drawn.solved.solution
     found = drawn.map(lambda chunk, each: _distances(each, pick(refits, chunk.indices), rounded), "Checking the fit")
-    return np.where(refits.status[:, None] <= Status.NO_FAILURES, found, np.nan)
+    return np.where(has_supremum(refits.status)[:, None], found, np.nan)
 
 
 def rounding_step(data: Data) -> float | None:

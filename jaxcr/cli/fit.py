@@ -10,7 +10,7 @@ from jaxcr.cli.options import Many, option
 from jaxcr.fitting import summary
 from jaxcr.fitting.levels import check_level
 from jaxcr.fitting.result import Fit, few_failures, fit_lines
-from jaxcr.intervals.interval import Interval, intervals, measurer_of
+from jaxcr.intervals.interval import Interval, exact_bounds, intervals, measurer_of
 from jaxcr.intervals.methods import METHODS, find_method
 from jaxcr.io import store
 from jaxcr.report import curves, page
@@ -65,6 +65,8 @@ def command(
         if "posterior" in verbs:
             sources["posterior"] = posterior(fitted, seed=seed)
         estimates = {m: intervals(sources[METHODS[m].source], targets, method=m, level=level) for m in methods}
+        if not interval and (bounds := exact_bounds(fitted, targets, level)):
+            estimates = {"exact": bounds, **estimates}
         if as_json:
             console.print_json(_record(fitted, sources.get("bootstrap"), estimates, level, notes))
         else:
@@ -81,11 +83,18 @@ def _summary(fitted: Fit, sources: Mapping[str, Any], estimates: Estimates, leve
     several = len(estimates) > 1
     rows = [
         [row.target, *[method] * several, row.estimate, fitted.se.get(row.target, ""), row.lower, row.upper]
-        for group in zip(*estimates.values(), strict=True)
-        for method, row in zip(estimates, group, strict=True)
+        for target in _point_estimates(estimates)
+        for method, found in estimates.items()
+        for row in found
+        if row.target == target
     ]
     notes = [] if "calibrated" in estimates else few_failures(fitted)
     return summary.Summary(lines, ["", *["method"] * several, "estimate", "se", "lower", "upper"], rows, notes)
+
+
+def _point_estimates(estimates: Estimates) -> dict[str, float]:
+    """By the first method that has every target."""
+    return {row.target: row.estimate for row in max(estimates.values(), key=len)}
 
 
 def _only_parametric(methods: list[str]) -> bool:
@@ -100,7 +109,7 @@ def _record(
         "model": [text for _, text in summary.model_lines(fitted.model)],
         **{name: getattr(fitted, name) for name in ("path", "loglik", "aic", "bic", "params", "se")},
         "level": level,
-        "estimates": {row.target: row.estimate for row in next(iter(estimates.values()))},
+        "estimates": _point_estimates(estimates),
         "intervals": {m: {row.target: [row.lower, row.upper] for row in rows} for m, rows in estimates.items()},
         "bootstrap": boot
         and {"kind": boot.kind, "replicates": len(boot.status), "seed": boot.seed, "outcomes": boot.counts},

@@ -19,6 +19,7 @@ from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.limits import Limit
 from jaxcr.core.solver.start import start_count
 from jaxcr.core.target import Target
+from jaxcr.fitting import support
 from jaxcr.fitting.binding import for_fitting, used_rows
 from jaxcr.fitting.edge_limits import limit_from_the_edge
 from jaxcr.fitting.estimation import Solved, set_up
@@ -26,6 +27,7 @@ from jaxcr.fitting.likelihoods import Likelihoods
 from jaxcr.fitting.measuring import Measurer, stacked, target_cost
 from jaxcr.fitting.profile import Profile, fused_limits
 from jaxcr.fitting.result import Fit
+from jaxcr.fitting.row_wise import Fitted
 from jaxcr.runtime.mapping import Group, map_groups
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
 from jaxcr.runtime.threads import in_threads, thread_count
@@ -98,6 +100,24 @@ class Fits:
                 values, errors = (each.reshape(len(members), -1) for each in both)
                 found |= dict(zip(members, zip(values, errors, strict=True), strict=True))
             yield found[index]
+
+    def failures_behind(self, measurer: Measurer, targets: Sequence[Target], enough: float) -> np.ndarray:
+        """Samples by targets: the failures on which each estimate rests, or `enough` if that is fewer."""
+        solution, found = self.solved.solution, np.full((len(self), len(targets)), float(enough))
+        samples = np.flatnonzero(solution.status == Status.CONVERGED)
+        thin = np.array([s for s in samples if support.leverages(self.model, self._rows(s)).max() * enough > 1], int)
+        if not len(thin) or not len(targets):
+            return found
+        places = Chosen(self.coordinates, thin)
+        gradients = np.stack([measurer.expand(each, places, solution.x[thin]).gradient for each in targets], axis=1)
+        for s, own in zip(thin, gradients, strict=True):
+            fitted = Fitted.at(*pick((self.coordinates, solution), s))
+            counts = support.failures_behind(self.model, fitted, self._rows(s), own @ solution.covariance[s])
+            found[s] = np.fmin(counts, enough)
+        return found
+
+    def _rows(self, sample: int) -> Data:
+        return pick(self.data, sample)
 
     def limits(self, measurer: Measurer, target: Target, roots: np.ndarray) -> Limit:
         """Where each sample's signed likelihood root takes the values in its row of `roots`."""

@@ -132,11 +132,16 @@ def merged_if_dear(model: Model, rows: Data) -> Data:
     return dataclasses.replace(take(rows, first), weight=np.bincount(group.ravel(), rows.weight))
 
 
-def padded(rows: Data) -> Data:
-    """Grow the rows to one of a few sizes, so that compiled code serves other data too."""
-    count, size = len(rows.lower), 256
+def padded_size(count: int) -> int:
+    size = 256
     while size < count:
         size = size * (4 if size < 4096 else 2) if size < 2**16 else size + 2 ** (size.bit_length() - 3)
+    return size
+
+
+def padded(rows: Data) -> Data:
+    """Grow the rows to one of a few sizes, so that compiled code serves other data too."""
+    count, size = len(rows.lower), padded_size(len(rows.lower))
     grown = jax.tree.map(lambda array: np.concatenate([array, array[-1:].repeat(size - count, axis=0)]), rows)
     grown.weight[count:] = 0
     return dataclasses.replace(grown, source=Source())

@@ -14,6 +14,7 @@ from jaxcr.core.sandwich import robust_covariance
 from jaxcr.core.solver import tuned
 from jaxcr.core.solver.solution import Solution
 from jaxcr.fitting import diagnosis, estimation, row_wise
+from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.census import census
 from jaxcr.fitting.estimation import Solved
 from jaxcr.fitting.formula import Encoding
@@ -21,9 +22,11 @@ from jaxcr.fitting.levels import normal_reach
 from jaxcr.fitting.likelihoods import Likelihoods
 from jaxcr.fitting.row_wise import Fitted
 from jaxcr.fitting.summary import Cell, Described, Summary, data_lines, model_lines
+from jaxcr.fitting.support import thin_terms
 from jaxcr.runtime.eager import warn
 
 FEW_FAILURES = 20  # of a cause; with fewer, Wald limits cover too seldom
+_THIN, _MOST_NAMED = 10, 3  # likewise, of a piece or behind a coefficient
 FEW_CLUSTERS = 20
 
 
@@ -133,11 +136,14 @@ def lacking_causes(fit: Fit) -> list[str]:
 
 
 def few_failures(fit: Fit) -> list[str]:
-    """A note for causes whose Wald limits cannot be trusted."""
+    """A note for causes, pieces of a hazard and coefficients whose Wald limits cannot be trusted."""
     if lacking := lacking_causes(fit):
-        return [f"Cause {', '.join(lacking)} has no failures: for its bound use the method profile or exact."]
-    counts = census(fit.data)
-    few = [f"cause {cause} has {count:g}" for cause, count in counts.known.items() if count < FEW_FAILURES]
+        return [f"Cause {', '.join(lacking)} has no failures: for its bound use the method exact or profile."]
+    few = [f"cause {cause} has {count:g}" for cause, count in census(fit.data).known.items() if count < FEW_FAILURES]
+    with np.errstate(all="ignore"):
+        thin = sorted(thin_terms(fit.model, used_rows(fit.model, fit.data), _THIN), key=lambda term: term[1])
+    few += [f"about {count:.0f} of {words}" for words, count in thin[:_MOST_NAMED]]
+    few += [f"{len(thin) - _MOST_NAMED} more like those"] * (len(thin) > _MOST_NAMED)
     if not few or not fit.params:
         return []
     note = f"Few known failures ({', '.join(few)}): Wald limits are optimistic."

@@ -58,7 +58,22 @@ def scores(model: Model, fitted: Fitted, rows: Data) -> np.ndarray:
 
 
 def _score(model: Model, fitted: Fitted, row: Data) -> Vector:
+    return _gradient(model, fitted, _one_unit(model, row))
+
+
+def failure_scores(model: Model, fitted: Fitted, failures: Data) -> np.ndarray:
+    """`scores`, without the part that comes from having lasted until the failure or its window."""
+    return by_row(
+        _failure_score, model, fitted, failures, cost=objective.row_cost(model, failures.kinds) * len(model.names)
+    )
+
+
+def _failure_score(model: Model, fitted: Fitted, row: Data) -> Vector:
     unit = _one_unit(model, row)
+    return _gradient(model, fitted, dataclasses.replace(unit, at_lower=0 * unit.at_lower, entry=None, truncation=None))
+
+
+def _gradient(model: Model, fitted: Fitted, unit: Rows) -> Vector:
     with quadrature.forward_mode():
         return jax.jacfwd(lambda x: objective.terms(model, unit, fitted.coordinates, x, fitted.alive)[0])(fitted.x)
 

@@ -10,14 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.errors import Status
 from jaxcr.core.target import Target
-from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.levels import normal_roots
 from jaxcr.fitting.measuring import Measurer
 from jaxcr.resampling.replicates import Replicates
 
-_FEW_FOR_A_PIVOT = 15  # failures of a cause with two parameters; the lattice then moves a tail by 0.02 or more
+_FEW_FOR_A_PIVOT = 15  # failures behind the target; the lattice then moves a tail by 0.02 or more
 _MOST_ROUNDS = 3
 _SETTLED = 0.3  # a correction this small leaves an error well below the Monte Carlo one
 _TIED = 1e-3  # roots that differ by less are one point of the lattice, found twice
@@ -33,13 +31,14 @@ class Calibrated(NamedTuple):
 
 
 def at_the_limits(replicates: Replicates, measurer: Measurer, target: Target, level: float) -> Calibrated:
-    """For the samples with few failures."""
+    """For the samples in which the target rests on few failures."""
     fits = replicates.fits
     found = Calibrated(np.full((len(fits), 2), np.nan), np.zeros(len(fits), int))
     if not replicates.follow_the_model:
         return found
+    few = fits.failures_behind(measurer, [target], _FEW_FOR_A_PIVOT)[:, 0] < _FEW_FOR_A_PIVOT
     for side, wanted in enumerate(normal_roots(level)):
-        samples, roots = np.flatnonzero(_has_few_failures(fits)), np.full(len(fits), wanted)
+        samples, roots = np.flatnonzero(few), np.full(len(fits), wanted)
         for _ in range(_MOST_ROUNDS):
             if not len(samples):
                 break
@@ -50,15 +49,6 @@ def at_the_limits(replicates: Replicates, measurer: Measurer, target: Target, le
             found.unused[samples] = np.maximum(found.unused[samples], unused)
             samples = samples[np.abs(correction) > _SETTLED]
     return found
-
-
-def _has_few_failures(fits: Fits) -> np.ndarray:
-    data, model = fits.data, fits.model
-    failed = np.where(data.upper < np.inf, data.weight, 0.0) / data.candidates.sum(axis=2)
-    by_cause = np.einsum("sr,srk->sk", failed, data.candidates)
-    sizes = np.array([sum(map(model.owns, part.roles.values())) for part in model.parts])
-    few = (by_cause < _FEW_FOR_A_PIVOT * np.maximum(sizes / 2, 1)).any(axis=1)
-    return few & (fits.solved.solution.status == Status.CONVERGED)
 
 
 def _normal_scores(

@@ -14,8 +14,8 @@ from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Targets, targets_of
 from jaxcr.fitting.levels import check_level
 from jaxcr.fitting.measuring import Measurer
-from jaxcr.fitting.result import Fit, require_a_likelihood
-from jaxcr.intervals.methods import Inputs, default_method, find_method, measurer_for
+from jaxcr.fitting.result import Fit, lacking_causes, require_a_likelihood
+from jaxcr.intervals.methods import Inputs, default_method, exact_bound, find_method, measurer_for
 from jaxcr.resampling.bootstrap import Bootstrap
 from jaxcr.runtime.eager import eager, warn
 from jaxcr.runtime.progress import doing
@@ -50,6 +50,8 @@ def interval(
         Fit        wald, wald-natural, profile, exact
         Bootstrap  percentile, studentized, studentized-natural, basic, bca, calibrated
         Posterior  credible, hpd; the estimate is then the posterior mean
+
+    A fit's default is "exact" for a target that rests on a cause with no failures, as in a demonstration test.
 
     targets: by default every parameter.
     level: the chance that the limits are meant to cover.
@@ -89,10 +91,16 @@ def intervals(
     level: float = 0.95,
     lacking: str = "keep",
     median: bool = False,
+    bounding: bool = False,
 ) -> list[Interval]:
-    """`interval`, without loading pandas. With `median`, a posterior's estimate is its median: a mean may not exist."""
+    """`interval`, without loading pandas.
+
+    median: a posterior's estimate is its median, since a mean may not exist.
+    bounding: as with no `method`, a target that rests on a cause with no failures gets the exact bound.
+    """
     fit, verb = fit_of(source, "interval"), VERBS[type(source)]
     name = method or default_method(verb)
+    bounding = (bounding or method is None) and verb == "fit" and not fit.data.needs_sandwich
     chosen = find_method(name)
     if chosen.source not in (verb, "fit"):
         raise DataError(f"method {name!r} needs the result of cr.{chosen.source}(fit), not of cr.{verb}")
@@ -118,9 +126,23 @@ def intervals(
             rows.append(Interval(estimand.label, *[float(estimate[0])] * 3))
             continue
         with doing(f"{name} limits for {estimand.label}"):
-            lower, upper = chosen.limits(inputs)
+            bound = exact_bound(inputs) if bounding else None
+            lower, upper = bound or chosen.limits(inputs)
         rows.append(Interval(estimand.label, float(estimate[0]), float(lower[0]), float(upper[0])))
-        _report(name, inputs, rows[-1])
+        _report("exact" if bound else name, inputs, rows[-1])
+    return rows
+
+
+@eager
+def exact_bounds(fit: Fit, targets: Targets, level: float) -> list[Interval]:
+    """For just those targets that rest on a cause with no failures."""
+    if not lacking_causes(fit) or fit.data.needs_sandwich:
+        return []
+    fits, estimands, measurer, rows = Fits.of(fit), targets_of(fit, targets), measurer_of(fit, "profile", targets), []
+    for estimand, found in zip(estimands, fits.estimates(measurer, [each.target for each in estimands]), strict=True):
+        inputs = Inputs(fits, estimand, measurer, *found, level)
+        if bound := exact_bound(inputs):
+            rows.append(Interval(estimand.label, *(float(each[0]) for each in (inputs.natural(inputs.value), *bound))))
     return rows
 
 
@@ -150,19 +172,30 @@ def _certain(inputs: Inputs) -> bool:
     return bool(time == given or (time == np.inf and len(model.causes) == 1 and model.families[0].proper))
 
 
+def _left_out(method: str, inputs: Inputs) -> str:
+    fact = (
+        f"{inputs.unused[0]:,} of {inputs.boot.count:,} replicates were left out, because they lack a cause or have "
+        "no maximum"
+    )
+    if np.any(inputs.lost) and method == "calibrated":
+        return f"{fact}. That is more than a tail's worth, so these are profile limits, and cannot be trusted to cover"
+    if np.any(inputs.lost):
+        return f"{fact}. The rest cannot be trusted, so the limits are NaN: use method='calibrated' or 'profile'"
+    if inputs.unused[0] > inputs.tail_size:
+        return f"{fact}. That is more than a tail's worth, so the limits cannot be trusted: use method='calibrated'"
+    return fact
+
+
 def _report(method: str, inputs: Inputs, row: Interval) -> None:
     at_the_end, problems = np.isinf(inputs.value[0]), []
     if np.any(inputs.unused):
-        problems.append(
-            f"{inputs.unused[0]:,} of {inputs.boot.count:,} replicates were left out, because they lack a cause or "
-            "have no maximum"
-        )
+        problems.append(_left_out(method, inputs))
     if np.any(inputs.short):
         problems.append("a limit is the most extreme replicate; use more replicates")
     lacks_a_cause = not inputs.fits.solved.solution.alive.all()
     if np.isnan([row.lower, row.upper]).any() and at_the_end:
         problems.append("a limit is NaN, because the estimate is at the end of its range; use method='profile'")
-    elif np.isnan([row.lower, row.upper]).any():
+    elif np.isnan([row.lower, row.upper]).any() and not np.any(inputs.lost):
         problems.append("a limit is NaN, because it could not be found; try another method")
     elif at_the_end and row.lower == row.upper:
         problems.append("the estimate is at the end of its range, and so are both limits")

@@ -1,5 +1,6 @@
 """The interval methods. Each gives (lower, upper) on the natural scale, for a batch of samples."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from jaxcr.core.errors import DataError, Status
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.target import Target
+from jaxcr.exact import rates
 from jaxcr.exact.laws import exact_limits
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Estimand
@@ -20,6 +22,7 @@ from jaxcr.fitting.levels import Limits, normal_reach, normal_roots, tails
 from jaxcr.fitting.measuring import Measurer, target_cost
 from jaxcr.intervals import calibration
 from jaxcr.resampling.replicates import Replicates
+from jaxcr.runtime.programs import Chosen
 
 
 @dataclass
@@ -36,6 +39,7 @@ class Inputs:
     posteriors: credible.Posteriors | None = None
     drop_lacking: bool = False
     unused: Array = 0  # by sample: replicates that the latest method had to leave out
+    lost: Array = False  # by sample: so many of those failed that they could have filled a tail
     short: Array = False  # by sample: it wanted a quantile beyond the most extreme replicate
 
     @property
@@ -47,6 +51,16 @@ class Inputs:
         assert self.replicates is not None
         return self.replicates
 
+    @property
+    def tail_size(self) -> float:
+        """The replicates that lie beyond each limit."""
+        return self.boot.count * float(self.tails[0])
+
+    @functools.cached_property
+    def lacking(self) -> np.ndarray:
+        """Samples by replicates: those that only lack a cause."""
+        return self.boot.solved.solution.status.reshape(len(self.value), -1) == Status.NO_FAILURES
+
     @functools.cached_property
     def refits(self) -> Limits:
         """Every replicate's estimate and standard error."""
@@ -56,8 +70,7 @@ class Inputs:
     def draws(self) -> Limits:
         """`refits`, less those that lack a cause if they are to be dropped."""
         value, error = self.refits
-        lacking = self.boot.solved.solution.status.reshape(value.shape) == Status.NO_FAILURES
-        return np.where(lacking & self.drop_lacking, np.nan, value), error
+        return np.where(self.lacking & self.drop_lacking, np.nan, value), error
 
     def natural(self, free: np.ndarray) -> np.ndarray:
         return self.estimand.link.natural(free, np)
@@ -66,17 +79,29 @@ class Inputs:
         return self.estimand.link.slope(free, np) * error
 
     def quantiles(self, values: np.ndarray, chances: np.ndarray | None = None) -> Limits:
-        """The (count + 1) p-th order statistics of each row, interpolated, leaving out NaN."""
-        ordered, count = np.sort(values, axis=1), np.sum(~np.isnan(values), axis=1, keepdims=True)
-        self.unused = values.shape[1] - count[:, 0]
-        rank = (count + 1) * (self.tails[None, :] if chances is None else chances)
-        rank = np.where(np.abs(rank - np.round(rank)) < 1e-9, np.round(rank), rank)
-        reached = (rank >= 1) & (rank <= count)
-        rank = np.where(reached, rank, 1.0)
-        below, above = (np.take_along_axis(ordered, f(rank).astype(int) - 1, 1) for f in (np.floor, np.ceil))
-        mixed = np.where((below == above) | np.isinf(below), below, below + rank % 1 * (above - below))
-        low, high = np.where(reached, mixed, np.nan).T
-        return low, high
+        """Of each sample's replicates, leaving out NaN.
+
+        The papers leave out those that lack a cause, as a sample that lacked one would not have been fitted. If the
+        others that are missing could fill a tail, the rest say nothing of a limit, and it is NaN.
+        """
+        missing = np.isnan(values)
+        self.unused, self.lost = missing.sum(axis=1), np.sum(missing & ~self.lacking, axis=1) > self.tail_size
+        return _order_statistics(
+            np.where(self.lost[:, None], np.nan, values), self.tails if chances is None else chances
+        )
+
+
+def _order_statistics(values: np.ndarray, chances: np.ndarray) -> Limits:
+    """The (count + 1) p-th of each row, interpolated, leaving out NaN."""
+    ordered, count = np.sort(values, axis=1), np.sum(~np.isnan(values), axis=1, keepdims=True)
+    rank = (count + 1) * chances
+    rank = np.where(np.abs(rank - np.round(rank)) < 1e-9, np.round(rank), rank)
+    reached = (rank >= 1) & (rank <= count)
+    rank = np.where(reached, rank, 1.0)
+    below, above = (np.take_along_axis(ordered, f(rank).astype(int) - 1, 1) for f in (np.floor, np.ceil))
+    mixed = np.where((below == above) | np.isinf(below), below, below + rank % 1 * (above - below))
+    low, high = np.where(reached, mixed, np.nan).T
+    return low, high
 
 
 def _wald(inputs: Inputs) -> Limits:
@@ -103,12 +128,13 @@ def _calibrated(inputs: Inputs) -> Limits:
     if len(rest := np.flatnonzero(np.isnan(roots).any(axis=1) & np.isfinite(inputs.value))):
         boot = inputs.boot if len(rest) == len(roots) else inputs.boot.some(rest)
         estimates = boot.estimates(inputs.measurer, inputs.estimand.target)[0]
-        low, high = inputs.quantiles(boot.roots(inputs.measurer, inputs.estimand.target, inputs.value[rest], estimates))
+        drawn = boot.roots(inputs.measurer, inputs.estimand.target, inputs.value[rest], estimates)
+        low, high = _order_statistics(drawn, inputs.tails)
         roots[rest] = np.where(np.isnan(roots[rest]), np.column_stack([high, low]), roots[rest])
-        unused[rest] = np.maximum(unused[rest], inputs.unused)
-    # No replicate can be held at an infinite estimate, so there the root is left as the profile has it.
-    roots[np.isinf(inputs.value)] = normal_roots(inputs.level)
-    inputs.unused = unused
+        unused[rest] = np.maximum(unused[rest], np.isnan(drawn).sum(axis=1))
+    inputs.unused, inputs.lost = unused, unused > inputs.tail_size
+    # No replicate can be held at an infinite estimate. There, and if too many are lost, the limits are the profile's.
+    roots[np.isinf(inputs.value) | inputs.lost] = normal_roots(inputs.level)
     return _between_roots(inputs, roots)
 
 
@@ -157,7 +183,33 @@ def _bca(inputs: Inputs) -> Limits:
 
 
 def _exact(inputs: Inputs) -> Limits:
-    return exact_limits(inputs.fits, inputs.estimand, inputs.level)
+    bound = None if rates.only_rates(inputs.fits.model) else exact_bound(inputs)
+    return bound or exact_limits(inputs.fits, inputs.estimand, inputs.level)
+
+
+def exact_bound(inputs: Inputs) -> Limits | None:
+    """The classical bound after no failures, in any model; None where it does not apply.
+
+    The likelihood ratio is then the chance of seeing none, so the bound is where that is a tail's.
+    """
+    if not _rests_on_no_failures(inputs):
+        return None
+    roots = np.sqrt(-2 * np.log(inputs.tails[0])) * np.array([[1.0, -1.0]])
+    return _between_roots(dataclasses.replace(inputs, measurer=dataclasses.replace(inputs.measurer, order=2)), roots)
+
+
+def _rests_on_no_failures(inputs: Inputs) -> bool:
+    """Whether one sample's target is at the end of its range just because some causes can have had no failure."""
+    fits, solution = inputs.fits, inputs.fits.solved.solution
+    if len(fits) > 1 or solution.alive.all() or not np.isinf(inputs.value[0]):
+        return False
+    failed = (fits.data.weight[0] > 0) & (fits.data.upper[0] < np.inf)
+    if fits.data.candidates[0, failed][:, ~solution.alive[0]].any() or fits.data.kinds.truncated:
+        return False
+    with_every_cause = inputs.measurer.expand(
+        inputs.estimand.target, Chosen(fits.coordinates, np.zeros(1, int)), solution.x
+    )
+    return bool(np.isfinite(with_every_cause.value[0]))
 
 
 def _credible(inputs: Inputs) -> Limits:

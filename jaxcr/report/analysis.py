@@ -12,19 +12,14 @@ from jaxcr.core import quantities
 from jaxcr.core.data import Setting
 from jaxcr.core.errors import DataError, FitError
 from jaxcr.core.expressions import Expression
-from jaxcr.core.solver import objective
 from jaxcr.fitting.census import census
-from jaxcr.fitting.result import FEW_FAILURES, Fit, lacking_causes
-from jaxcr.intervals.interval import VERBS, Interval, Source, fit_of
-from jaxcr.intervals.methods import default_method, find_method
-from jaxcr.resampling.bootstrap import bootstrap, can_simulate
+from jaxcr.fitting.result import Fit, lacking_causes
+from jaxcr.intervals.choice import REPLICATES
+from jaxcr.intervals.interval import Interval
 
 LIVES = {"B10 life": 0.1, "median life": 0.5}
-_REPLICATES = 399
-_BEYOND_LIMITS = 20  # replicates that should fall outside an interval; a high level needs more than the above
 _POOR_P_VALUE = 0.05
 _MOST_SIMULATED = 20_000  # units, for the check of fit
-_MOST_CALIBRATED = 2000  # array elements in a replicate; beyond that, calibrating every figure takes minutes
 _TAUS, _ODDS = (0, 0.25, 0.5, 0.75), (0.1, 0.5, 1, 2, 10)
 _RIVALS = ("weibull", "lognormal", "loglogistic", "gompertz")
 
@@ -45,25 +40,6 @@ class Analysis(NamedTuple):
     lives: list[Interval]
     shares: list[Share]
     gains: list[Gain]
-
-
-def recommended(source: Source) -> str:
-    """The method that the manual recommends for these data."""
-    fit, verb = fit_of(source, "a report"), VERBS[type(source)]
-    few = bool(fit.params) and min(census(fit.data).known.values()) < FEW_FAILURES
-    if verb == "posterior" or not few or fit.data.needs_sandwich:
-        return default_method(verb)
-    rows = fit.data.weight.sum() * objective.row_cost(fit.model, fit.data.kinds)
-    quick = verb == "bootstrap" or (rows <= _MOST_CALIBRATED and can_simulate(fit))
-    return "calibrated" if quick and not lacking_causes(fit) else "profile"
-
-
-def source_for(source: Source, method: str, level: float, seed: int) -> Source:
-    """A fit is resampled if the method needs that."""
-    if not isinstance(source, Fit) or find_method(method).source != "bootstrap":
-        return source
-    replicates = max(_REPLICATES, round(_BEYOND_LIMITS / (1 - level)) - 1)
-    return bootstrap(source, replicates, seed=seed, kind="parametric" if can_simulate(source) else None)
 
 
 class Questions(NamedTuple):
@@ -113,7 +89,7 @@ class Check(NamedTuple):
 
 def check(fit: Fit, seed: int) -> Check:
     try:
-        found = Check(check_fit(fit, _REPLICATES, seed, simulate=fit.data.weight.sum() <= _MOST_SIMULATED))
+        found = Check(check_fit(fit, REPLICATES, seed, simulate=fit.data.weight.sum() <= _MOST_SIMULATED))
     except (FitError, DataError) as error:
         return Check([], str(error))
     return found._replace(rivals=tuple(ranking(fit, _RIVALS))) if found.poor else found

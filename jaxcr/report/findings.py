@@ -75,7 +75,9 @@ def _effects(fit: Fit, effects: list[Interval]) -> Iterator[str]:
         factor = rounded(Interval(row.target, *np.exp(row[1:])))
         change = column if "[T." in column else f"Each unit of {column}"
         yield f"{change} multiplies {what} cause {', '.join(owners)} by {factor}."
-    if effects and not clear:
+    if unknown := [row.target for row in effects if math.isnan(row.lower) or math.isnan(row.upper)]:
+        yield f"This method gives no limits for {', '.join(unknown)}: see the notes under the estimates."
+    elif effects and not clear:
         yield "No covariate has a clear effect."
 
 

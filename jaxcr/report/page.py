@@ -18,7 +18,8 @@ from jaxcr.fitting.census import census
 from jaxcr.fitting.estimands import Targets, typical
 from jaxcr.fitting.histories import changing_variables
 from jaxcr.fitting.levels import check_level
-from jaxcr.fitting.result import Fit, few_failures, fit_lines
+from jaxcr.fitting.result import Fit, few_failures, fit_lines, lacking_causes
+from jaxcr.intervals import choice
 from jaxcr.intervals.interval import VERBS, Interval, Source, fit_of, intervals, measurer_of
 from jaxcr.intervals.methods import find_method
 from jaxcr.report import analysis, curves
@@ -82,19 +83,23 @@ def render(
     richest = list(sources.values())[-1]
     fit = fit_of(richest, "a report")
     general = [name for name in methods if name != "exact"]  # which applies to few targets
-    method = "calibrated" if "calibrated" in methods else general[0] if general else analysis.recommended(richest)
     at, span = typical(fit, at), coverage(fit.data)
+    questions = analysis.questions(fit, at, span.last)
+    if general:
+        method = "calibrated" if "calibrated" in methods else general[0]
+    else:
+        tabled = list(targets.values()) if isinstance(targets, Mapping) else targets
+        method = choice.recommended(richest, [fit.model.names, questions.targets, tabled or []])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InferenceWarning)
         found = {
-            name: analysis.source_for(sources.get(find_method(name).source, fit), name, level, seed)
+            name: choice.source_for(sources.get(find_method(name).source, fit), name, level, seed)
             for name in dict.fromkeys([method, *methods])
         }
 
         def limits(name: str, wanted: Targets) -> list[Interval]:
-            return intervals(found[name], wanted, method=name, level=level, median=True)
+            return intervals(found[name], wanted, method=name, level=level, median=True, bounding=not general)
 
-        questions = analysis.questions(fit, at, span.last)
         slopes = {slot for part in fit.model.parts for slot in part.coefficients.values()} & set(fit.model.names)
 
         def figures_and_plots() -> tuple[analysis.Analysis, dict[str, list[Interval]], list[tuple[str, str]]]:
@@ -123,6 +128,7 @@ def render(
         rows=summary.rows_in_words(fit.data, _ROWS_SHOWN),
         estimates=estimates,
         method=method,
+        bounded=[] if general or isinstance(source, Posterior) else lacking_causes(fit),
         bayesian=isinstance(source, Posterior),
         few=few_failures(fit) if method.startswith("wald") else [],
         percent=f"{100 * level:g}%",

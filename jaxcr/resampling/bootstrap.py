@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcr.core.coordinates import natural
-from jaxcr.core.data import take
+from jaxcr.core.data import Data, take
 from jaxcr.core.errors import DataError, Status
 from jaxcr.core.schemes.grouped import groups_in
 from jaxcr.core.schemes.masked import Masked
@@ -15,12 +15,13 @@ from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.census import census
-from jaxcr.fitting.groups import strata
+from jaxcr.fitting.groups import column_named, strata
 from jaxcr.fitting.histories import changing_variables
 from jaxcr.fitting.result import Fit, lacking_causes, natural_errors
 from jaxcr.fitting.summary import Cell
 from jaxcr.resampling import samplers
 from jaxcr.resampling.masking import observed_masking
+from jaxcr.resampling.masking_cells import Feature
 from jaxcr.resampling.replicates import Replicates
 from jaxcr.runtime.eager import check_count, eager, warn
 from jaxcr.runtime.seeds import stream
@@ -34,7 +35,8 @@ class Bootstrap(summary.Described):
     """Every replicate's `estimates`, `se` and `status`, none left out.
 
     A replicate that only lacks a cause holds that cause's limit, a rate of 0 or an infinite scale, with
-    NaN for what it cannot estimate. A replicate with no maximum is NaN throughout.
+    NaN for what it cannot estimate. A replicate with no maximum is NaN throughout, though `interval` still counts it
+    in the tail towards which its likelihood rises.
 
     Made by `bootstrap`, and given to `interval`. `kind` and `seed` say how the replicates were drawn, and
     `counts` how they ended.
@@ -151,12 +153,21 @@ def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> 
     elif scheme is not None and not np.isclose(scheme.n, rows.weight.sum(), rtol=1e-12, atol=0):
         raise DataError(f"the scheme has {scheme.n} units, but the data have {rows.weight.sum():g}")
     else:
-        masking = observed_masking(rows, cause_shares(fit, rows), fit.model.masking is not None)
+        if groups := groups_in(scheme):  # its units come group after group
+            order = np.argsort(groups.group_of(whole), kind="stable")
+            rows, whole = take(rows, order), take(whole, order)
+        masking = observed_masking(rows, cause_shares(fit, rows), _features(fit, whole), fit.model.masking is not None)
         if fit.model.masking and isinstance(scheme, Masked):
             scheme = scheme.scheme
         if scheme is None:
             sampler = samplers.field_sampler(rows, masking, strata(whole, fit._encoding.variables).of_row)
         else:
-            order = np.argsort(groups.group_of(whole), kind="stable") if (groups := groups_in(scheme)) else slice(None)
-            sampler = samplers.rerun(scheme, take(rows, order), masking)
+            sampler = samplers.rerun(scheme, rows, masking)
     return Replicates(Fits.of(fit), [sampler], [stream(seed)], count)
+
+
+def _features(fit: Fit, rows: Data) -> list[Feature]:
+    """The model's covariates, as things on which masking may depend. One that changes goes with age."""
+    changing = changing_variables(rows, fit._encoding)
+    columns = [column_named(rows, name) for name in fit._encoding.variables if name not in changing]
+    return [Feature(rows.covariates[name][:, None], ordered=name not in rows.levels) for name in columns]

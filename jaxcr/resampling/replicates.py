@@ -23,6 +23,7 @@ from jaxcr.core.solver import objective, tuned
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.fused import Plan
 from jaxcr.core.solver.limits import ABOVE_THE_TOP
+from jaxcr.core.solver.solution import has_supremum
 from jaxcr.core.target import Target
 from jaxcr.fitting import estimation
 from jaxcr.fitting.batches import Fits, data_cost
@@ -46,6 +47,7 @@ FUSED_REPLICATES, FUSED_ROWS = 10_000, 1_000_000
 _CHUNK_REPLICATES, _CHUNK_ELEMENTS = 1024, 2**17
 _FEW_ROWS = 100  # with more, polynomials are quicker than a tuned search
 _KEPT_ROWS = 2**20  # up to this many in all, replicates are drawn once and kept
+_MOVED, _RUN_AWAY, _UNDETERMINED = 2.0, 30.0, 1e3  # in the sample's own standard errors
 _QUICK, _THOROUGH = Plan(steps=fused.STEPS, shortcuts=False), Plan(shortcuts=False, rescue=True)
 
 
@@ -117,7 +119,10 @@ class Replicates:
         ).solved
 
     def estimates(self, measurer: Measurer, target: Target) -> tuple[np.ndarray, np.ndarray]:
-        """Each replicate's estimate and standard error on the link scale, as samples by replicates."""
+        """Each replicate's estimate and standard error on the link scale, as samples by replicates.
+
+        One with no maximum has the value that the target tends to as the likelihood rises, which may be infinite.
+        """
         solved, owners = self.solved, np.arange(len(self.samplers)).repeat(self.count)
 
         def measure(part: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -126,13 +131,21 @@ class Replicates:
         size = len(owners) if target.is_parameter else _CHUNK_REPLICATES
         parts = [slice(first, first + size) for first in range(0, len(owners), size)]
         value, error = join(list(in_threads(measure, parts, thread_count())))
+        status = solved.solution.status
+        if len(lanes := np.flatnonzero(has_supremum(status) & (status > Status.NO_FAILURES))):
+            measurer = dataclasses.replace(measurer, order=max(measurer.order, 1))
+            [(own_value, own_error)] = self.fits.estimates(measurer, [target])
+            ends, own = pick(solved.solution, lanes), owners[lanes]
+            local = measurer.expand(target, Chosen(self.fits.coordinates, own), ends.x, ends.alive)
+            spread = np.sqrt(dot(local.gradient, times(ends.covariance, local.gradient)))
+            value[lanes], error[lanes] = _in_the_limit(local.value, spread, own_value[own], own_error[own])
         return value.reshape(-1, self.count), error.reshape(-1, self.count)
 
     def roots(self, measurer: Measurer, target: Target, value: np.ndarray, estimates: np.ndarray) -> np.ndarray:
         """Each replicate's signed likelihood root at its sample's `value`, given its own estimate."""
         solution = self.solved.solution
         ratio = 2 * (solution.loglik - self._held_heights(measurer, target, value))
-        ratio = np.where(solution.status <= Status.NO_FAILURES, ratio, np.nan).reshape(-1, self.count)
+        ratio = np.where(has_supremum(solution.status), ratio, np.nan).reshape(-1, self.count)
         # A replicate that says nothing of the target, such as a missing cause's shape, has no direction.
         side = np.sign(estimates - value[:, None])
         side = np.where(np.isnan(side) & (ratio < 10 * ABOVE_THE_TOP), 0.0, side)
@@ -145,7 +158,7 @@ class Replicates:
             return self._map_fused(
                 fused.height, lambda s: fused.Held(self.origin(s), target, value[s]), "Calibrating", cost
             )
-        usable = (self.solved.solution.status <= Status.NO_FAILURES).reshape(-1, self.count)
+        usable = has_supremum(self.solved.solution.status).reshape(-1, self.count)
 
         def heights(chunk: Chunk, likelihoods: Likelihoods) -> np.ndarray:
             found = np.full(len(likelihoods), np.nan)
@@ -268,6 +281,20 @@ class Replicates:
     ) -> Tree:
         groups = [Group(shared(sample), np.arange(self.count)) for sample in range(len(self.samplers))]
         return map_groups(function, (self.fits.model,), groups, self._shape.lower.size + cost, what)
+
+
+def _in_the_limit(
+    value: np.ndarray, error: np.ndarray, own_value: np.ndarray, own_error: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """From a target where searches gave up, and its sample's own estimate.
+
+    If the likelihood still determines it there, it has settled. Otherwise it is infinite on the side to which it has
+    moved; or NaN if it has hardly moved, as when neither of two levels that it compares has a failure.
+    """
+    moved = (value - own_value) / own_error
+    settled = (error < _UNDETERMINED * own_error) & (np.abs(moved) < _RUN_AWAY)
+    limit = np.where(np.abs(moved) > _MOVED, np.sign(moved) * np.inf, np.nan)
+    return np.where(settled | np.isinf(value), value, limit), np.where(settled, error, np.nan)
 
 
 @functools.lru_cache(maxsize=256)

@@ -19,7 +19,7 @@ from jaxcr.core.numerics.arrays import Array, ByRow, Indices, Key, Scalar, Vecto
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.independent import watch_until
 from jaxcr.core.schemes.masked import Masked
-from jaxcr.fitting.binding import merged_if_dear
+from jaxcr.fitting.binding import merged_if_dear, padded_size
 from jaxcr.fitting.census import at_risk, census, masked_rows
 from jaxcr.resampling.masking import Masking
 from jaxcr.runtime.seeds import Stream, key_of
@@ -83,14 +83,24 @@ def rerun(scheme: Scheme, rows: Data | None = None, masking: Masking | None = No
     numbers = {name: np.asarray(getattr(scheme, name)) for name in scheme.traced if getattr(scheme, name) is not None}
     outline = copy.copy(scheme) if numbers else scheme
     vars(outline).update(dict.fromkeys(numbers))
-    masking = None if isinstance(scheme, Masked) else masking
+    masking = None if isinstance(scheme, Masked) or rows is None else _for_each_unit(masking, rows)
     columns = columns_of(_units(rows)) if rows is not None and rows.covariates else {}
     sets = masking is not None and rows is not None and rows.kinds.sets
     return Rerun(numbers, columns, masking, outline, scheme.n if masking else 0, sets)
 
 
 def _units(rows: Data) -> Data:
-    return take(rows, np.repeat(np.arange(len(rows.weight)), _whole_counts(rows, MAX_SIMULATED)))
+    """A row of weight 1 for each unit."""
+    units = take(rows, _row_of_each_unit(rows))
+    return dataclasses.replace(units, weight=np.ones(len(units.weight)))
+
+
+def _row_of_each_unit(rows: Data) -> Indices:
+    return np.repeat(np.arange(len(rows.weight)), _whole_counts(rows, MAX_SIMULATED))
+
+
+def _for_each_unit(masking: Masking | None, rows: Data) -> Masking | None:
+    return masking and masking.of_units(_row_of_each_unit(rows) if rows.covariates else np.zeros(1, int))
 
 
 def _whole_counts(rows: Data, most: float) -> np.ndarray:
@@ -144,7 +154,10 @@ def field_sampler(rows: Data, masking: Masking | None, groups: Indices) -> Field
         levels.append(floor + np.append(own_levels, own_levels.max(initial=0) + _BEYOND_ANY_DRAW))
         times.append(np.append(own_times, np.inf))
         floor = levels[-1][-1]
-    return Field(units, passed, np.concatenate(levels), np.concatenate(times), masking)
+    table = np.array([np.concatenate(levels), np.concatenate(times)])
+    spare = padded_size(table.shape[1]) - table.shape[1]  # so that other samples share the program
+    levels_of_all, times_of_all = np.pad(table, ((0, 0), (0, spare)), "edge")
+    return Field(units, passed, levels_of_all, times_of_all, _for_each_unit(masking, rows))
 
 
 def _censoring_law(units: Data) -> tuple[np.ndarray, np.ndarray]:

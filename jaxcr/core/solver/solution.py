@@ -22,6 +22,11 @@ class Solution(NamedTuple):
     drift: Vector  # the way out, if no maximum was found or the likelihood rises above it that way
 
 
+def has_supremum(status: Scalar) -> Flag:
+    """Whether a search got as high as it could: to a maximum, or far out on a plateau or along a ridge."""
+    return status <= Status.SINGULAR.value
+
+
 class Leaders(NamedTuple):
     """Of the searches so far, the highest that converged and the highest that did not."""
 
