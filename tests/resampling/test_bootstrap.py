@@ -86,10 +86,33 @@ def test_field_replicates_keep_entry_covariates_masking_and_the_censoring_law():
 
 
 def test_field_replicates_keep_candidate_sets():
-    causes = ["a"] * 20 + ["b"] * 20 + ["c"] * 30 + ["a|b"] * 20 + ["?"] * 10
+    causes = ["a", "a|b", "b", "c", "?", "c", "a", "a|b", "b", "c"] * 10  # alike at every age
     fit = cr.fit(cr.read({"time": np.linspace(1, 9, 100), "cause": causes}), "exponential")
     codes = replicate_data(fit, 500, "parametric").candidates @ [1, 2, 4]
     np.testing.assert_allclose(np.bincount(codes.ravel()) / 500, [0, 20, 20, 20, 30, 0, 0, 10], atol=0.7)
+
+
+@pytest.mark.parametrize("scheme", [None, cr.schemes.Complete(600)])
+def test_replicates_hide_causes_at_the_site_and_the_ages_at_which_the_data_do(scheme):
+    random = np.random.default_rng(0)
+    time, site = random.exponential(size=600), np.tile(["north", "south", "west"], 200)
+    hidden = (site == "south") & (time > np.median(time)) & (random.random(600) < 0.8)
+    table = {"time": time, "cause": np.where(hidden, "?", random.choice(["a", "b"], 600)), "site": site}
+    new = replicate_data(cr.fit(cr.read(table, scheme=scheme), "exponential", formula="site"), 50, "parametric")
+    unknown, exposed = new.candidates.all(axis=2), (site == "south") & (new.lower > np.median(time))
+    assert unknown[exposed].mean() == pytest.approx(
+        hidden.sum() / np.sum((site == "south") & (time > np.median(time))), abs=0.03
+    )
+    assert unknown[~exposed].mean() < 0.002
+
+
+def test_counted_rows_give_the_replicates_of_a_row_for_each_unit():
+    table = {"time": [1.0, 2.0, 3.0, 4.0], "status": [1, 1, 1, 0], "count": [1, 3, 2, 40]}
+    spelt = {name: np.repeat(table[name], table["count"]) for name in ("time", "status")}
+    counted, single = (
+        cr.bootstrap(cr.fit(cr.read(each), "exponential"), 199, kind="parametric").estimates for each in (table, spelt)
+    )
+    np.testing.assert_allclose(counted["failure.rate"], single["failure.rate"], rtol=1e-9)
 
 
 def test_windows_without_a_scheme_cannot_be_simulated():
