@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import integrate
 
 import jaxcr as cr
 from jaxcr.core.numerics import fast
@@ -87,3 +88,65 @@ def test_an_analysis_agrees_with_that_of_the_closed_form():
 
     for found, true in zip(*map(analysis, (both(LOGISTIC)[0], "loglogistic")), strict=True):
         np.testing.assert_allclose(found, true, rtol=1e-6)
+
+
+# A low hazard, and a peak at time b that adds a to H and is a twentieth of b wide.
+PLATEAU = (
+    lambda t, a, b: (0.01 + 20 * a * ((t > b) & (t <= 1.05 * b))) / b,
+    lambda t, a, b: 0.01 * t / b + a * jnp.clip(20 * (t / b - 1), 0, 1),
+)
+BUMP = (  # six standard deviations wide
+    lambda t, a, b: (0.01 + 120 * a * jax.scipy.stats.norm.pdf(120 * (t / b - 1))) / b,
+    lambda t, a, b: 0.01 * t / b + a * jax.scipy.stats.norm.cdf(120 * (t / b - 1)),
+)
+PEAKS = pytest.mark.parametrize("pair", [PLATEAU, BUMP], ids=["plateau", "bump"])
+
+
+@PEAKS
+def test_a_peak_of_the_stated_width_is_found_wherever_it_stands(x64, pair):
+    integrated, closed = both(pair)
+    random = np.random.default_rng(0)
+    places = 10 ** random.uniform(-19, 19, 400)
+    later = places * np.exp(random.exponential(4, 400) - 0.1)
+    heights = 10 ** random.uniform(-3, 2, 400)
+    np.testing.assert_allclose(integrated(later, heights, places), closed(later, heights, places), rtol=1e-8)
+    for place in places[:60]:
+        for count in (1, 20):  # alone, and in a chain with gaps on both sides of the longest
+            t = place * np.exp(np.cumsum(random.uniform(0, 1.2, 20))[-count:] - random.uniform(0, 6))
+            np.testing.assert_allclose(integrated(t, 1.0, place), closed(t, 1.0, place), rtol=1e-8)
+
+
+def test_a_peak_is_found_from_the_end_of_time_and_where_there_is_no_other_hazard(x64):
+    alone = cr.family(given="hazard", **LINKS)(lambda t, a, b: 20 * a / b * ((t > b) & (t <= 1.05 * b)))
+    np.testing.assert_allclose(alone(np.inf, 2.0, np.geomspace(1e-12, 1e12, 50)), 2.0, rtol=1e-8)
+
+
+@pytest.mark.ci
+@PEAKS
+def test_the_likelihood_its_score_and_simulation_see_a_peak(x64, pair):
+    data = cr.read({"time": [0.3, 1.001, 7.0, 40.0, 300.0], "cause": ["x", "x", "x", 0, "x"]})
+    params = {"x.a": 1.0, "x.b": 1.0}
+
+    def results(family):
+        model = cr.Model(family, ["x"])
+        drawn = cr.simulate(jax.random.key(0), model, params, cr.schemes.TypeI(40, 200.0))
+        return [cr.loglik(model, params, data), cr.score(model, params, data)["x.a"], *drawn.lower]
+
+    np.testing.assert_allclose(*map(results, both(pair)), rtol=1e-7)
+
+
+@pytest.mark.ci
+@PEAKS
+def test_quantities_that_are_integrals_see_a_peak(x64, pair):
+    """Beside an exponential cause, whose incidence is its rate times the restricted mean."""
+    model = cr.Model({"x": both(pair)[0], "y": "exponential"}, ["x", "y"])
+    for place in np.geomspace(0.01, 30, 7):
+        params = {"x.a": 1.0, "x.b": place, "y.rate": 0.02}
+
+        def survival(t, place=place):
+            return np.exp(-0.02 * t - float(pair[1](t, 1.0, place)))
+
+        for t in (2 * place, 90 * place):
+            area = integrate.quad(survival, 0, t, points=place * np.array([0.95, 1, 1.05]), epsrel=1e-10)[0]
+            assert cr.restricted_mean(t)(model, params) == pytest.approx(area, rel=1e-6)
+            assert cr.incidence("x", t)(model, params) == pytest.approx(1 - survival(t) - 0.02 * area, rel=1e-6)

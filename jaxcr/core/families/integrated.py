@@ -9,25 +9,26 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcr.core.families.record import Curve, Params
-from jaxcr.core.numerics import fast, quadrature
+from jaxcr.core.numerics import fast, peaks, quadrature
 from jaxcr.core.numerics.arrays import Array, Scalar
 from jaxcr.core.numerics.elementary import Time, reach, total
 from jaxcr.core.numerics.panels import Panels, Survey, by_one_panel, survey_to_the_ends
 from jaxcr.core.numerics.quadrature import Rule, Span
 
-# Only the nodes can find a peak, so several panels look. Most of the rest serve to close in on jumps.
-_LEAST_PANELS, _MOST_PANELS = 4, 64
+_LEAST_PANELS, _MOST_PANELS = 4, 128  # each jump takes about 30, and a smooth hazard few more than the least
 NODES = 280  # array elements that the integral up to one time takes
 _LEAST_CHAINED = 16  # times; among fewer, the gaps are too long to save anything
-_LONGEST_GAP = 1.0  # in log time; across a longer one, a single panel might step over a peak
 
 # A function of the parameters and of log times, and then some of its derivatives, on a new first axis.
 Stack = Callable[[Params, Array], Array]
-RuleUpTo = Callable[[Params, Scalar], Rule]  # a log time
+# The same for integrals, which also take the `peaks.scan` of the law, or a row of it for each time.
+Integrals = Callable[[Params, Array, Array], Array]
+RuleUpTo = Callable[[Params, Scalar, Array], Rule]  # a log time, and the scan
 
 
 def cumulative_of(hazard: Curve, log_hazard: Curve) -> Curve:
@@ -40,16 +41,17 @@ def cumulative_of(hazard: Curve, log_hazard: Curve) -> Curve:
         time = Time.from_log(log_times)
         return (time.value * hazard(time, params))[None]
 
-    def survey(params: Params, panels: Panels) -> Survey:
-        return survey_to_the_ends(functools.partial(log_slope, params), panels)
-
     @jax.jit
-    def rule_up_to(params: Params, log_time: Scalar) -> Rule:
+    def rule_up_to(params: Params, log_time: Scalar, scanned: Array) -> Rule:
+        def survey(params: Params, panels: Panels) -> Survey:
+            seen = survey_to_the_ends(functools.partial(log_slope, params), panels)
+            return Survey(seen.logs, jnp.fmax(seen.log_error_bound, peaks.log_unseen(scanned, panels)))
+
         span = Span(jnp.minimum(-reach(log_time.dtype), log_time - 1), log_time, log_time)
         return quadrature.rule_for(survey, params, span, _MOST_PANELS, _LEAST_PANELS)
 
-    def by_plain_autodiff(params: Params, log_time: Scalar) -> Scalar:
-        rule = rule_up_to(params, log_time)
+    def by_plain_autodiff(params: Params, log_time: Scalar, scanned: Array) -> Scalar:
+        rule = rule_up_to(params, log_time, scanned)
         return jnp.exp(quadrature.log_integral(lambda params, panels: log_slope(params, panels.nodes), params, rule))
 
     levels = _integral_of(slope, rule_up_to)
@@ -59,46 +61,62 @@ def cumulative_of(hazard: Curve, log_hazard: Curve) -> Curve:
         shape = jnp.broadcast_shapes(time.log.shape, *map(jnp.shape, params.values()))
         log_times = jnp.broadcast_to(jnp.minimum(time.log, reach(time.log.dtype)), shape).ravel()
         flat = {name: jnp.broadcast_to(x, shape).ravel() if jnp.ndim(x) else x for name, x in params.items()}
+        scanned = _scans(log_slope, params, shape, log_times.dtype)
         if _closes_over_a_tracer(slope, flat, log_times):  # whose derivative is known to JAX alone
-            return _time_by_time(by_plain_autodiff, flat, log_times).reshape(shape)
-        return levels(flat, log_times).reshape(shape)
+            return _time_by_time(by_plain_autodiff, flat, log_times, scanned).reshape(shape)
+        return levels(flat, log_times, scanned).reshape(shape)
 
     return cumulative
+
+
+def _scans(log_slope: Stack, params: Params, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """One scan for peaks if all the times share a law, and otherwise a row for each time. No law is scanned twice."""
+
+    def scan(params: Params) -> Array:
+        return lax.stop_gradient(peaks.scan(functools.partial(log_slope, params), dtype))
+
+    params = lax.stop_gradient(params)
+    laws = jnp.broadcast_shapes(*map(jnp.shape, params.values()))
+    if laws == ():
+        return scan(params)
+    by_law = lax.map(scan, {name: jnp.broadcast_to(value, laws).ravel() for name, value in params.items()})
+    blocks = by_law.shape[-1]
+    return jnp.broadcast_to(by_law.reshape(*laws, blocks), (*shape, blocks)).reshape(-1, blocks)
 
 
 def _closes_over_a_tracer(slope: Stack, params: Params, log_times: Array) -> bool:
     return any(isinstance(each, jax.core.Tracer) for each in jax.make_jaxpr(slope)(params, log_times).consts)
 
 
-def _time_by_time(function: Callable[[Params, Scalar], Array], params: Params, log_times: Array) -> Array:
+def _time_by_time(function: Integrals, params: Params, log_times: Array, scanned: Array) -> Array:
     by_time = {name: jnp.broadcast_to(value, log_times.shape) for name, value in params.items()}
-    return jax.vmap(function, out_axes=-1)(by_time, log_times)
+    return jax.vmap(function, (0, 0, 0 if scanned.ndim > 1 else None), out_axes=-1)(by_time, log_times, scanned)
 
 
-def _integral_of(slopes: Stack, rule_up_to: RuleUpTo) -> Stack:
+def _integral_of(slopes: Stack, rule_up_to: RuleUpTo) -> Integrals:
     """From time zero to each of some log times. It may be differentiated to any order, and in either mode."""
 
-    def from_zero(params: Params, log_time: Scalar) -> Array:
-        return rule_up_to(params, log_time).integrals(functools.partial(slopes, params))
+    def from_zero(params: Params, log_time: Scalar, scanned: Array) -> Array:
+        return rule_up_to(params, log_time, scanned).integrals(functools.partial(slopes, params))
 
     @jax.custom_jvp
     @jax.jit
-    def integrals(params: Params, log_times: Array) -> Array:
+    def integrals(params: Params, log_times: Array, scanned: Array) -> Array:
         if len(log_times) < _LEAST_CHAINED or any(map(jnp.ndim, params.values())):
-            return _time_by_time(from_zero, params, log_times)
-        return _chained(functools.partial(slopes, params), functools.partial(from_zero, params), log_times)
+            return _time_by_time(from_zero, params, log_times, scanned)
+        return _chained(functools.partial(slopes, params), lambda end: from_zero(params, end, scanned), log_times)
 
     @functools.cache
-    def one_order_higher(names: tuple[str, ...]) -> Stack:
+    def one_order_higher(names: tuple[str, ...]) -> Integrals:
         return _integral_of(_with_partials(slopes, names), rule_up_to) if names else integrals
 
-    def derivative(point: tuple[Params, Array], change: tuple[Params, Array]) -> tuple[Array, Array]:
-        by_params, by_time = change
+    def derivative(point: tuple[Params, Array, Array], change: tuple[Params, Array, Array]) -> tuple[Array, Array]:
+        by_params, by_time, _ = change
         moves = {name: move for name, move in by_params.items() if not isinstance(move, SymbolicZero)}
         value, *partials = jnp.split(one_order_higher(tuple(moves))(*point), 1 + len(moves))
         pairs: list[tuple[Array, Array]] = list(zip(partials, moves.values(), strict=True))
         if not isinstance(by_time, SymbolicZero):
-            pairs.append((slopes(*point), by_time))
+            pairs.append((slopes(*point[:2]), by_time))
         terms = [partial * jnp.broadcast_to(move, partial.shape) for partial, move in pairs]
         return value, total(terms or [jnp.zeros_like(value)])
 
@@ -125,13 +143,13 @@ def _with_partials(stack: Stack, names: tuple[str, ...]) -> Stack:
 def _chained(slopes: Callable[[Array], Array], from_zero: Callable[[Scalar], Array], log_times: Array) -> Array:
     """For many times of one law. In order, each integral is the one before it plus that across a short gap.
 
-    Where one panel does not resolve the gap, the chain starts afresh from zero.
+    Where one panel does not resolve the gap, or could step over a peak in it, the chain starts afresh from zero.
     """
     order, rank = fast.order_and_rank(log_times)
     ends, place = log_times[order], jnp.arange(len(log_times), dtype=jnp.int32)
     starts = jnp.concatenate([ends[:1], ends[:-1]])
     gains, resolved = by_one_panel(slopes, starts, ends)
-    afresh = (place == 0) | ~(resolved & (ends - starts <= _LONGEST_GAP))
+    afresh = (place == 0) | ~(resolved & (ends - starts <= peaks.WIDEST_PANEL))
     sums = fast.running_sum(jnp.where(afresh[:, None], 0.0, gains.T))
 
     def first_afresh(among: Array) -> Scalar:
