@@ -1,5 +1,7 @@
 """The joint law of failure time and cause that a model gives, at given parameters and covariates."""
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -103,6 +105,16 @@ class Lifetimes:
     @property
     def histories(self) -> list[Segments]:
         return [law.history for law in self.laws if law.history is not None]
+
+    def require_one_unit(self, purpose: str) -> None:
+        """Refuse several values of a parameter where they would be mistaken for an axis of times."""
+        if math.prod(self.shape) == 1:
+            return
+        pairs = zip(self.causes, self.families, self.laws, strict=True)
+        several = (
+            f"{cause}.{name}" for cause, family, law in pairs for name in family.links if jnp.size(law.params[name]) > 1
+        )
+        raise _not_one_value(next(several, "some parameter"), self.shape, purpose)
 
     def breaks(self) -> Array | None:
         """For one unit, the times at which some hazard jumps. They may repeat, or be 0."""
@@ -239,6 +251,10 @@ def lifetimes(
     offsets: Sequence[Law] | None = None,
 ) -> Lifetimes:
     """The laws at `params`, which include the fixed ones. `columns` and `offsets` go by cause."""
+    if SEGMENTS in columns[0] and jnp.ndim(columns[0][SEGMENTS]) == 1:  # the history of a single unit
+        for name, value in params.items():
+            if jnp.size(value) > 1:
+                raise _not_one_value(name, jnp.shape(value), "a quantity along a history")
     return lifetimes_of(model, driven(model, params, columns[0]), columns, offsets)
 
 
@@ -284,8 +300,11 @@ def lifetimes_of(model: Model, params: Params, columns: Sequence[Columns], offse
     )
 
 
-def complete(model: Model, params: Params, dtype: DTypeLike) -> dict[str, Array]:
-    """The free parameters, checked by name, together with the fixed ones."""
+def complete(model: Model, params: Params, dtype: DTypeLike, rows: int | None = None) -> dict[str, Array]:
+    """The free parameters, checked by name and shape, together with the fixed ones.
+
+    Each has one value, or one for each of `rows`. With no rows, those that have several values must agree in shape.
+    """
     missing = [name for name in model.names if name not in params]
     unknown = [name for name in params if name not in model.links]
     if missing or unknown:
@@ -293,6 +312,36 @@ def complete(model: Model, params: Params, dtype: DTypeLike) -> dict[str, Array]
         raise ValueError(f"the model's parameters are {', '.join(model.names)}, but {wrong}")
     for name, value in model.fixed.items():
         given = params.get(name, value)
-        if isinstance(given, jax.core.Tracer) or given != value:
+        if isinstance(given, jax.core.Tracer) or np.any(np.asarray(given != value)):
             raise ValueError(f"the model fixes {name} at {value}: leave it out of the parameters")
-    return {name: jnp.asarray(value, dtype) for name, value in {**params, **model.fixed}.items()}
+    values = {name: jnp.asarray(value, dtype) for name, value in {**params, **model.fixed}.items()}
+    if rows is not None:
+        return {name: _for_rows(name, value, rows) for name, value in values.items()}
+    _check_same_shape(values)
+    return values
+
+
+def _for_rows(name: str, value: Array, rows: int) -> Array:
+    """As a scalar or a vector. Any other shape would be broadcast against the rows, and count each many times."""
+    if value.size == 1:
+        return value.reshape(())
+    if value.size == rows == value.shape[-1]:
+        return value.reshape(rows)
+    advice = "flatten it with .ravel()" if value.size == rows else "for several sets of parameters, use jax.vmap"
+    raise ValueError(
+        f"{name} has shape {value.shape}, but needs one value, or shape ({rows},) with one for each row: {advice}"
+    )
+
+
+def _check_same_shape(values: Params) -> None:
+    shapes = {name: value.shape for name, value in values.items() if value.size != 1}
+    for (first, shape), (second, other) in itertools.pairwise(shapes.items()):
+        if shape != other:
+            raise ValueError(
+                f"{first} has shape {shape}, but {second} has shape {other}: give each parameter one value or the "
+                "same shape as the others, with .ravel() for a column"
+            )
+
+
+def _not_one_value(name: str, shape: tuple[int, ...], purpose: str) -> ValueError:
+    return ValueError(f"{name} has shape {shape}, but {purpose} needs one value of it: for several, use jax.vmap")

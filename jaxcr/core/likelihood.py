@@ -52,7 +52,7 @@ def loglik(model: Model, params: Params, data: Data) -> Array:
         log of the integral of h_C S over the window otherwise
 
     minus log S(entry), or log(S(entry) - S(r)) if it is truncated at r, times its weight. A parameter may be an array
-    with one value for each row.
+    of shape (rows,), with one value for each row. A column of shape (rows, 1) is refused.
 
     model: a `Model`.
     params: a value for each of `model.names`, by name.
@@ -67,15 +67,17 @@ def loglik(model: Model, params: Params, data: Data) -> Array:
 
 
 def _free(model: Model, params: Params, data: Data) -> dict[str, Array]:
-    values = complete(model, params, float_type(params, data.lower, data.weight))
-    return {name: values[name] for name in model.names}
+    """Checked, and in the shapes that were given, which their gradients must have too."""
+    values = complete(model, params, float_type(params, data.lower, data.weight), len(data.lower))
+    return {name: values[name].reshape(jnp.asarray(params[name]).shape) for name in model.names}
 
 
 @jax.jit(static_argnums=0)
 def _loglik(model: Model, free: Params, data: Data) -> Array:
     dtype = float_type(free, data.lower, data.weight)
     rows = prepare(model, data, dtype)
-    value = row_terms(lifetimes(model, complete(model, free, dtype), [rows.columns] * len(model.causes)), rows).sum()
+    params = complete(model, free, dtype, len(data.lower))
+    value = row_terms(lifetimes(model, params, [rows.columns] * len(model.causes)), rows).sum()
     return jnp.where(value < 1e-5 * LOG_ZERO, -jnp.inf, value)
 
 
@@ -104,9 +106,11 @@ def information(model: Model, params: Params, data: Data) -> Array:
     4.0
     """
     free = _free(model, params, data)
-    if any(value.ndim for value in free.values()):
-        raise ValueError("information needs one value for each parameter; use jax.hessian on loglik")
-    return _information(model, jnp.stack(list(free.values())), data)
+    if several := [name for name, value in free.items() if value.size != 1]:
+        raise ValueError(
+            f"information needs one value for each parameter, unlike {several[0]}; use jax.hessian on loglik"
+        )
+    return _information(model, jnp.stack([value.reshape(()) for value in free.values()]), data)
 
 
 @jax.jit(static_argnums=0)

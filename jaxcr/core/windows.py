@@ -22,6 +22,7 @@ from jaxcr.core.rows import Window
 
 PANELS = 32
 NODES = PANELS * ORDER
+_PANELS_FOR_JUMPS = 64
 _CERTAIN = 100.0  # an increase of -log S that leaves no survivor worth counting
 UNSEEN = 35.0  # in logs: a term this far below a sum does not change it in float64
 
@@ -105,9 +106,12 @@ def log_integral(
     survey: Callable[[Lifetimes, Panels], Survey],
 ) -> Array:
     """Over a span of log time, in pieces if some hazard jumps: no rule converges across a jump."""
+    life.require_one_unit("this quantity")
+    # The jumps of a hazard that is given alone are not declared, so the panels must close in on them.
+    budget = _PANELS_FOR_JUMPS if any(family.integrated for family in life.families) else PANELS
 
     def over(span: Span) -> Array:
-        return quadrature.log_integral(log_integrand, life, quadrature.rule_for(survey, life, span, PANELS))
+        return quadrature.log_integral(log_integrand, life, quadrature.rule_for(survey, life, span, budget))
 
     if (breaks := life.breaks()) is None:
         return over(span)

@@ -208,3 +208,40 @@ def test_replacing_traced_times_brings_in_the_branches_that_they_need():
 def test_parameters_are_checked_by_name(params):
     with pytest.raises(ValueError, match=r"1\.rate, 2\.rate"):
         cr.loglik(EXPONENTIAL, params, cr.datasets.appliance())
+
+
+RATES, UNITS = np.array([0.5, 1.0, 2.0]), cr.read({"time": [1.0, 2.0, 3.0], "cause": ["a", "a", 0]})
+ONE_RATE = cr.Model("exponential", ["a"])
+
+
+@pytest.mark.parametrize("shape", [(3, 1), (2,), (3, 3), (2, 1), (1, 3, 1), (0,)])
+def test_a_parameter_that_is_not_one_value_or_one_for_each_row_is_refused(shape):
+    calls = [
+        lambda params: cr.loglik(ONE_RATE, params, UNITS),
+        lambda params: cr.score(ONE_RATE, params, UNITS),
+        lambda params: cr.information(ONE_RATE, params, UNITS),
+        lambda params: cr.simulate(jax.random.key(0), ONE_RATE, params, cr.schemes.TypeI(3, 1.0)),
+    ]
+    for call in [*calls, *map(jax.jit, calls)]:
+        with pytest.raises(ValueError, match=r"a\.rate has shape .* shape \(3,\) .*(ravel|vmap)"):
+            call({"a.rate": np.ones(shape)})
+
+
+@pytest.mark.parametrize("rate", [RATES, RATES[None], RATES[:1], RATES[:1, None]], ids=lambda rate: str(rate.shape))
+def test_leading_axes_of_length_one_change_nothing(x64, rate):
+    each = np.broadcast_to(rate.ravel(), 3)
+    assert cr.loglik(ONE_RATE, {"a.rate": rate}, UNITS) == pytest.approx(np.log(each[:2]).sum() - each @ [1, 2, 3])
+    slope = cr.score(ONE_RATE, {"a.rate": rate}, UNITS)["a.rate"]
+    assert slope.shape == rate.shape
+    assert slope.sum() == pytest.approx(np.sum(1 / each[:2]) - 6)
+
+
+def test_a_quantity_takes_several_values_only_where_they_cannot_be_confused(x64):
+    np.testing.assert_allclose(cr.survival(2)(ONE_RATE, {"a.rate": RATES}), np.exp(-2 * RATES))
+    with pytest.raises(ValueError, match=r"a\.shape has shape \(3, 1\), but a\.scale has shape \(3,\)"):
+        cr.survival(2)(cr.Model("weibull", ["a"]), {"a.shape": RATES[:, None], "a.scale": RATES})
+    with pytest.raises(ValueError, match=r"a\.rate has shape \(14,\).*vmap"):
+        cr.restricted_mean(2)(ONE_RATE, {"a.rate": np.ones(14)})
+    stepped = cr.survival(2, at={"x": cr.history([0, 1, 1.5], [0, 1, 2])})
+    with pytest.raises(ValueError, match=r"a\.rate has shape \(3,\).*history.*vmap"):
+        stepped(cr.Model("exponential", ["a"], formula="x"), {"a.rate": RATES, "a:x": 0.1})

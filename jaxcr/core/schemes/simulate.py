@@ -28,7 +28,7 @@ def simulate(
     never fails, and that the scheme never withdraws, is censored at an infinite time.
 
     key: a JAX random key.
-    model, params: a `Model`, and its true values by name.
+    model, params: a `Model`, and its true values by name: each is one number, or a vector with one for each unit.
 
     >>> import jax, jaxcr as cr
     >>> model = cr.Model("exponential", ["a", "b"])
@@ -41,9 +41,8 @@ def simulate(
     columns = covariate_columns(model, {**designed, **(covariates or {})}, levels, dtype)
     shape = (scheme.n, columns[SEGMENTS].shape[-1]) if SEGMENTS in columns else (scheme.n,)
     columns = {name: jnp.broadcast_to(column, shape) for name, column in columns.items()}
-    data = _run(
-        as_modelled(scheme, model), key, lifetimes(model, complete(model, params, dtype), [columns] * len(model.causes))
-    )
+    life = lifetimes(model, complete(model, params, dtype, scheme.n), [columns] * len(model.causes))
+    data = _run(as_modelled(scheme, model), key, life)
     return with_columns(with_kinds(data, data.kinds._replace(edges=True), scheme=scheme), columns)
 
 
