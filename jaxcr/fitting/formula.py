@@ -14,8 +14,9 @@ from jaxcr.core.errors import DataError
 from jaxcr.core.histories import SEGMENTS, split_courses
 from jaxcr.core.model import Model
 from jaxcr.fitting.formula_columns import MAX_COEFFICIENTS, Recipe, Variables, learn
-from jaxcr.fitting.formula_syntax import parse
+from jaxcr.fitting.formula_syntax import OldFormula, parse
 from jaxcr.fitting.groups import column_named, matching, some_covariates
+from jaxcr.runtime.eager import warn
 
 _COLLINEAR = 1e-11  # a column is so if the others leave less than this share of its variance
 
@@ -65,7 +66,9 @@ class Encoding:
         for name, levels in self.levels.items():
             columns |= {f"{name}[T.{level}]": 1.0 * (values[name] == i) for i, level in enumerate(levels)}
         for recipe in self.recipes:
-            columns |= recipe.columns(Variables(dict(values), dict(self.levels)))
+            variables = Variables(dict(values), dict(self.levels))
+            columns |= recipe.columns(variables)
+            recipe.check_temperatures(variables)
         for name, column in columns.items():
             if not (finite := np.isfinite(column)).all():
                 where = {variable: float(value[finite.argmin()]) for variable, value in values.items()}
@@ -141,6 +144,12 @@ def _expand(formula: str, data: Data, used: np.ndarray, variables: Variables, he
     gather(parsed.reads)
     own = Variables({name: variables.values[name] for name in parsed.reads}, variables.levels)
     columns, recipe = learn(parsed, own)
+    if isinstance(formula, OldFormula):
+        warn(
+            f"an earlier jaxcr misread the formula {formula!r}: it took ^ for 'exclusive or', and did not count "
+            "comparisons as 0 or 1, so that their sum was an 'or'. This model keeps that meaning, and so its saved "
+            "numbers. For the right ones, type the formula into a new fit."
+        )
     return _Expanded(_without_spline_constants(columns, held), recipe)
 
 

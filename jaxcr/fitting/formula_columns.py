@@ -9,14 +9,15 @@ import numpy as np
 
 from jaxcr.core.errors import DataError
 from jaxcr.core.numerics.arrays import pick
-from jaxcr.fitting.formula_syntax import STATEFUL, Factor, Parsed, as_written
+from jaxcr.fitting import formula_arithmetic, formula_temperatures
+from jaxcr.fitting.formula_syntax import STATEFUL, Factor, Parsed, Temperature, as_written
 
 MAX_COEFFICIENTS = 500
-_BOLTZMANN = 8.617333262e-5  # eV per kelvin
 _CONTEXT = {
-    "arrhenius": lambda celsius: 1 / (_BOLTZMANN * (celsius + 273.15)),
+    "arrhenius": formula_temperatures.arrhenius,
     "sqrt": np.sqrt,
     "abs": np.abs,
+    **formula_arithmetic.FUNCTIONS,
 }
 
 
@@ -29,10 +30,16 @@ class Recipe(NamedTuple):
     """A formula, with what its transforms learnt from the data."""
 
     spec: Any  # formulaic's
-    dotted: list[str]
+    written: dict[str, str]
+    temperatures: dict[Temperature, tuple[float, float]]  # the lowest and the highest in the data
 
     def columns(self, variables: Variables) -> dict[str, np.ndarray]:
-        return _columns(_matrix(self.spec, variables), self.dotted)
+        return _columns(_matrix(self.spec, variables), self.written)
+
+    def check_temperatures(self, variables: Variables) -> None:
+        """Warn of new values that seem to be in another unit than `arrhenius` takes them in."""
+        for each, fitted in self.temperatures.items():
+            formula_temperatures.check_new(each, _range(each, variables), fitted)
 
 
 def learn(parsed: Parsed, variables: Variables) -> tuple[dict[str, np.ndarray], Recipe]:
@@ -42,9 +49,21 @@ def learn(parsed: Parsed, variables: Variables) -> tuple[dict[str, np.ndarray], 
     _check_size(sum(math.prod(least[factor.code] for factor in term) for term in parsed.terms) - 1)
     matrix = _matrix(parsed.formula, variables)
     _check_size(matrix.shape[1] - 1)
-    columns, recipe = _columns(matrix, parsed.dotted), Recipe(matrix.model_spec, parsed.dotted)
+    temperatures = {each: _range(each, variables) for factor in factors.values() for each in factor.temperatures}
+    columns, recipe = _columns(matrix, parsed.written), Recipe(matrix.model_spec, parsed.written, temperatures)
     _check_recipe(recipe, variables, columns)
+    for each, fitted in temperatures.items():
+        formula_temperatures.check_data(each, fitted)
     return columns, recipe
+
+
+def _range(temperature: Temperature, variables: Variables) -> tuple[float, float]:
+    import formulaic
+
+    values = variables.values.get(temperature.code.strip("`"))
+    if values is None:
+        values = np.asarray(_matrix(formulaic.Formula(f"0 + I({temperature.code})"), variables), float)
+    return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
 
 
 def _check_size(count: int) -> None:
@@ -84,8 +103,8 @@ def _check_recipe(recipe: Recipe, variables: Variables, columns: dict[str, np.nd
                 )
 
 
-def _columns(matrix: Any, dotted: list[str]) -> dict[str, np.ndarray]:
-    return {as_written(name, dotted): np.array(matrix[name], float) for name in matrix.columns if name != "Intercept"}
+def _columns(matrix: Any, written: dict[str, str]) -> dict[str, np.ndarray]:
+    return {as_written(name, written): np.array(matrix[name], float) for name in matrix.columns if name != "Intercept"}
 
 
 def _matrix(formula: Any, variables: Variables) -> Any:

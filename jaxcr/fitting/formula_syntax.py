@@ -4,10 +4,11 @@ import ast
 import itertools
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxcr.core.errors import DataError
+from jaxcr.fitting import formula_arithmetic as arithmetic
 
 _MATHS = ("log", "log2", "log10", "exp", "sqrt", "abs")
 _PLAIN = ("I", "C", "Q", "arrhenius", "center", "scale", "standardize", "poly", "bs", "cr", *_MATHS)
@@ -23,6 +24,17 @@ _CALLS = {
 }
 
 
+class OldFormula(str):
+    """The formula of a saved fit that was made when `^` meant "exclusive or", and a sum of comparisons "or"."""
+
+
+class Temperature(NamedTuple):
+    """The argument of a call of `arrhenius`."""
+
+    code: str
+    kelvin: bool | None  # None if the call does not say
+
+
 class Factor(NamedTuple):
     """One expression in a term, such as `log(dose)`."""
 
@@ -30,12 +42,14 @@ class Factor(NamedTuple):
     reads: list[str]  # the columns
     grouped: str | None  # for C(...), the expression whose distinct values are the levels
     width: int  # the columns that it makes, as far as its text shows
+    name: str  # the code before its arithmetic was spelt out
+    temperatures: Sequence[Temperature] = ()
 
 
 class Parsed(NamedTuple):
     formula: Any  # formulaic's
     terms: list[list[Factor]]
-    dotted: list[str]  # names that we put in backticks
+    written: dict[str, str]  # for each factor's code, what its columns are called
 
     @property
     def reads(self) -> list[str]:
@@ -51,7 +65,8 @@ def parse(formula: str, columns: Collection[str]) -> Parsed:
     text = formula.strip().removeprefix("~")
     if len(text) > 10_000 or text.count("*") > 16:
         raise DataError("the formula is too long, or has more than 16 products")
-    parsed = _read(_with_small_powers(text, formula), formula)
+    old, text = isinstance(formula, OldFormula), _with_small_powers(text, formula)
+    parsed = _read(text if old else arithmetic.with_marked_powers(text), formula)
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise DataError(f"give only the right-hand side of the formula, as in 'age + sex', not {formula!r}")
     if "1" not in map(str, parsed):
@@ -60,18 +75,24 @@ def parse(formula: str, columns: Collection[str]) -> Parsed:
     dotted = [name for name in dotted if name not in _CALLS]
     terms, theirs = [], []
     for term in parsed:
-        factors = [_factor(each.expr, each.eval_method.value, dotted) for each in term.factors]
+        factors = [_factor(each.expr, each.eval_method.value, dotted, old) for each in term.factors]
         pairs = zip(factors, term.factors, strict=True)
         theirs.append(Term([TheirFactor(ours.code, eval_method=each.eval_method) for ours, each in pairs]))
         terms.append(factors)
-    return Parsed(formulaic.Formula(theirs), terms, dotted)
+    written = {factor.code: _unquoted(factor.name, dotted) for term in terms for factor in term}
+    return Parsed(formulaic.Formula(theirs), terms, {code: name for code, name in written.items() if code != name})
 
 
-def as_written(column: str, dotted: Sequence[str]) -> str:
+def as_written(column: str, written: Mapping[str, str]) -> str:
     """A column's name without what `parse` added to the formula."""
+    codes = "|".join(map(re.escape, sorted(written, key=len, reverse=True)))
+    return re.sub(codes, lambda code: written[code[0]], column) if written else column
+
+
+def _unquoted(code: str, dotted: Sequence[str]) -> str:
     for name in dotted:
-        column = column.replace(f"`{name}`", name)
-    return re.sub(rf"\b({'|'.join(STATEFUL)})__\d+\(", r"\1(", column)
+        code = code.replace(f"`{name}`", name)
+    return code
 
 
 def _read(text: str, whole: str) -> Any:
@@ -106,27 +127,42 @@ def _with_small_powers(text: str, whole: str) -> str:
     return done
 
 
-def _factor(code: str, how: str, dotted: Sequence[str]) -> Factor:
+def _factor(code: str, how: str, dotted: Sequence[str], old: bool) -> Factor:
     if how != "python":
-        return Factor(code, [code] * (how == "lookup"), None, 1)
+        return Factor(code, [code] * (how == "lookup"), None, 1, code)
     for name in dotted:
         code = re.sub(rf"""(?<![\w.`'"]){re.escape(name)}(?![\w.`'"(])""", f"`{name}`", code)
-    reads = _checked_names(code)
+    shown = arithmetic.with_carets(code)
+    reads = _checked_names(shown)
+    code = code if old else arithmetic.spelt_out(code)
     sizes = [
         int(size)
-        for size in re.findall(r"\b(?:df|degree)=(\d+)|^(?:poly|bs|cr)\([^,]*, (\d+)", code)
+        for size in re.findall(r"\b(?:df|degree)=(\d+)|^(?:poly|bs|cr)\([^,]*, (\d+)", shown)
         for size in size
         if size
     ]
-    return Factor(_with_distinct_calls(code), reads, _grouped(code), max(sizes, default=1))
+    return Factor(_with_distinct_calls(code), reads, _grouped(code), max(sizes, default=1), shown, _temperatures(code))
+
+
+def _temperatures(code: str) -> list[Temperature]:
+    tree, text_of = arithmetic.tree_of(code)
+    found = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "arrhenius":
+            keywords = {keyword.arg: keyword.value for keyword in node.keywords}
+            kelvin = keywords.pop("kelvin", ast.Constant(None))
+            if not (isinstance(kelvin, ast.Constant) and kelvin.value in (None, True, False)):
+                raise DataError("arrhenius takes kelvin=True for kelvins, or kelvin=False for degrees Celsius")
+            stated = None if kelvin.value is None else bool(kelvin.value)
+            found += [Temperature(text_of(each), stated) for each in [*node.args, *keywords.values()][:1]]
+    return found
 
 
 def _grouped(code: str) -> str | None:
-    quoted = re.findall(r"`[^`]*`", code)
-    call = ast.parse(re.sub(r"`[^`]*`", "quoted__", code), mode="eval").body
+    call, text_of = arithmetic.tree_of(code)
     if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "C" and call.args):
         return None
-    return re.sub("quoted__", lambda _: quoted.pop(0), ast.unparse(call.args[0]))
+    return text_of(call.args[0])
 
 
 def _with_distinct_calls(code: str) -> str:

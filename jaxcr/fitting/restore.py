@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxcr.core.coordinates import natural
 from jaxcr.core.data import Data
-from jaxcr.core.errors import FitError, Status
+from jaxcr.core.errors import DataError, FitError, Status
 from jaxcr.core.families.record import Params
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import diagonal, pick
@@ -19,6 +20,7 @@ from jaxcr.fitting import estimation
 from jaxcr.fitting.binding import bind, for_fitting, used_rows
 from jaxcr.fitting.census import check_rows
 from jaxcr.fitting.fit import fit
+from jaxcr.fitting.formula_syntax import OldFormula, parse
 from jaxcr.fitting.groups import with_a_plan_for_each_group
 from jaxcr.fitting.likelihoods import Likelihoods
 from jaxcr.fitting.result import Fit, assemble, natural_errors
@@ -35,8 +37,38 @@ class Saved(NamedTuple):
 
 
 def restore(data: Data, model: Model, saved: Saved) -> Fit | None:
-    """The fit, or None if the saved answer is not a maximum of this likelihood."""
+    """The fit, or None if the saved answer is not a maximum of this likelihood.
+
+    The file does not say how its formulas' arithmetic was read, but only the right reading reproduces its answer.
+    """
     check_rows(data)
+    if (old := _with_old_formulas(model, data)) is None:
+        return _restore(data, model, saved)
+    with contextlib.suppress(DataError):  # today's columns may be collinear, say, where the old ones were not
+        if (found := _restore(data, model, saved)) is not None:
+            return found
+    return _restore(data, old, saved)
+
+
+def _with_old_formulas(model: Model, data: Data) -> Model | None:
+    """The model as it was read before comparisons counted as numbers, or None if that makes no difference."""
+
+    def marked(formula: str) -> str:
+        if not re.search(r"[<>=^&|~]", formula):
+            return formula
+        with contextlib.suppress(DataError):  # binding the model will report it
+            new, old = (parse(each, data.covariates).terms for each in (formula, OldFormula(formula)))
+            return formula if new == old else OldFormula(formula)
+        return formula
+
+    formulas = tuple(formula and marked(formula) for formula in model.formulas)
+    ancillary = tuple((name, marked(formula)) for name, formula in model.ancillary)
+    if not any(isinstance(each, OldFormula) for each in (*formulas, *dict(ancillary).values())):
+        return None
+    return model.replace(formulas=formulas, ancillary=ancillary)
+
+
+def _restore(data: Data, model: Model, saved: Saved) -> Fit | None:
     model, data, encoding = bind(data, model)
     data = with_a_plan_for_each_group(data, encoding.variables)
     used = used_rows(model, data)

@@ -3,6 +3,7 @@ import pytest
 
 import jaxcr as cr
 from jaxcr.fitting import formula_columns
+from jaxcr.fitting.formula import encode
 from jaxcr.fitting.formula_syntax import parse
 from tests.helpers import field_table, made_up, values
 
@@ -177,3 +178,92 @@ def test_too_many_columns_are_refused_before_they_are_made(formula, monkeypatch)
     monkeypatch.setattr(formula_columns, "_matrix", narrow)
     with pytest.raises(cr.DataError, match="the limit is 500"):
         median_at(formula)
+
+
+A, B = np.random.default_rng(0).integers(1, 5, (2, 40)) * 1.0
+HIGH_A, HIGH_B = 1.0 * (A > 2), 1.0 * (B > 2)
+
+
+def encoded(formula, **columns):
+    data = cr.read({"time": np.arange(1.0, 41), "a": A, "b": B, "wt.loss": A, "my b": B, **columns})
+    return encode(cr.Model("exponential", data.causes, formula=formula), data)
+
+
+@pytest.mark.parametrize(
+    ("formula", "name", "column"),
+    [
+        ("I((a > 2) + (b > 2))", None, HIGH_A + HIGH_B),
+        ("I((wt.loss > 2) - (`my b` > 2))", None, HIGH_A - HIGH_B),
+        ("I(-(a > 2))", None, -HIGH_A),
+        ("I(2 ** (-(a > 2)))", None, 2**-HIGH_A),
+        ("I((a > 2) * (b > 2) + (a > 2))", None, HIGH_A * HIGH_B + HIGH_A),
+        ("I((a > 2) / (1 + (b > 2)))", None, HIGH_A / (1 + HIGH_B)),
+        ("I(((a > 2) | (b > 2)) + ~(a > 2))", None, np.maximum(HIGH_A, HIGH_B) + 1 - HIGH_A),
+        ("I((a > 2) + (b > 2) & (a > 2))", None, HIGH_A),
+        ("exp(a > 2)", None, np.exp(HIGH_A)),
+        ("center((a > 2) + (b > 2))", None, HIGH_A + HIGH_B - np.mean(HIGH_A + HIGH_B)),
+        ("I(a^2)", "I(a ^ 2)", A**2),
+        ("{a^2 + b}", "a ^ 2 + b", A**2 + B),
+        ("I(-a^2 * 3)", "I(-a ^ 2 * 3)", -3 * A**2),
+        ("I((a + b)^2)", "I((a + b) ^ 2)", (A + B) ** 2),
+        ("log(a^(b + 1))", "log(a ^ (b + 1))", (B + 1) * np.log(A)),
+        ("I(a^b^0.5)", "I(a ^ b ^ 0.5)", A ** np.sqrt(B)),
+        ("I(a^-1 + b**2)", "I(a ^ (-1) + b ** 2)", 1 / A + B**2),
+        ("I(center(a)^2)", "I(center(a) ^ 2)", (A - A.mean()) ** 2),
+    ],
+)
+def test_arithmetic_means_what_it_does_in_r(formula, name, column):
+    model, data, encoding = encoded(formula)
+    assert model.covariates == (name or formula,)
+    np.testing.assert_allclose(data.covariates[name or formula], column, rtol=1e-13)
+    at = {variable: data.covariates[variable][7] for variable in encoding.variables}
+    assert encoding.columns(at)[name or formula] == pytest.approx(column[7], rel=1e-13)
+
+
+def test_a_caret_crosses_terms_outside_calls_and_is_a_power_of_whole_numbers_inside():
+    assert encoded("(a + I(b^2))^2")[0].covariates == ("a", "I(b ^ 2)", "a:I(b ^ 2)")
+    np.testing.assert_array_equal(encoded("C(a):b + I(a^2)")[1].covariates["I(a ^ 2)"], A**2)
+
+
+def test_levels_made_of_comparisons_keep_their_names():
+    assert encoded("C((a > 2) * (b > 2))")[0].covariates == ("C((a > 2) * (b > 2))[T.True]",)
+    assert [name[-5:] for name in encoded("C((a > 2) + (b > 2))")[0].covariates] == ["[T.1]", "[T.2]"]
+
+
+def heated(formula, low, high):
+    return encoded(formula, temp=np.linspace(low, high, 40))
+
+
+@pytest.mark.parametrize("formula", ["arrhenius(temp)", "a:arrhenius(temp + 0)"])
+@pytest.mark.parametrize(("low", "high"), [(423, 473), (277, 298), (233, 358)])
+def test_data_that_look_like_kelvins_bring_a_warning(formula, low, high):
+    with pytest.warns(cr.InferenceWarning, match=f"from {low} to {high}, which looks like kelvins.*kelvin=True"):
+        heated(formula, low, high)
+
+
+@pytest.mark.parametrize(
+    ("formula", "low", "high", "zero"),
+    [
+        ("arrhenius(temp)", 250, 300, 273.15),
+        ("arrhenius(temp)", 150, 350, 273.15),
+        ("arrhenius(temp, kelvin=False)", 500, 700, 273.15),
+        ("arrhenius(temp, kelvin=True)", 423, 473, 0),
+    ],
+)
+def test_hot_tests_and_stated_units_bring_none(formula, low, high, zero):
+    encoding = heated(formula, low, high)[2]
+    for temp in (low - 60, high + 10):
+        assert encoding.columns({"temp": temp})[formula] == pytest.approx(11604.518121550083 / (temp + zero))
+
+
+def test_a_prediction_in_the_other_unit_brings_a_warning():
+    data = cr.read({"hours": [810, 950, 300, 420, 90, 160], "temp": [150, 150, 175, 175, 200, 200]})
+    fit = cr.fit(data, "exponential", formula="arrhenius(temp)")
+    with pytest.warns(cr.InferenceWarning, match="temp = 298 looks like kelvins"):
+        cr.interval(fit, cr.quantile(0.1, at={"temp": 298}))
+    with pytest.warns(cr.InferenceWarning, match="temp = 298 looks like kelvins"):
+        cr.predict(fit, [100], at={"temp": 298})
+    with pytest.warns(cr.InferenceWarning, match="temp = 25 looks like degrees Celsius"):
+        heated("arrhenius(temp, kelvin=True)", 423, 473)[2].columns({"temp": 25})
+    with pytest.raises(cr.DataError, match="absolute zero"):
+        heated("arrhenius(temp, kelvin=True)", -20, 80)

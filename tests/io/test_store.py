@@ -99,3 +99,24 @@ def test_a_point_that_is_not_a_maximum_is_refused_even_with_its_right_height(app
     path.write_text(json.dumps(record))
     with pytest.raises(cr.DataError, match="does not reproduce"):
         cr.load(path)
+
+
+def test_a_fit_whose_formula_was_misread_keeps_its_numbers_and_warns(tmp_path):
+    """The file was written when the first term meant "or", and the second "exclusive or"."""
+    path = ROOT / "tests" / "data" / "fit_with_old_arithmetic.json"
+    record = json.loads(path.read_text())
+    rate, either, _ = record["params"].values()
+    for _ in range(2):  # and again once it has been saved anew
+        with pytest.warns(cr.InferenceWarning, match="misread the formula"):
+            fit = cr.load(path)
+        assert fit.params == pytest.approx(record["params"], rel=1e-12)
+        assert fit.se == pytest.approx(record["se"], rel=1e-9)
+        hazard = cr.interval(fit, cr.hazard(1, at={"a": 3, "b": 3}))["estimate"].item()
+        assert hazard == pytest.approx(rate * np.exp(-either))
+        cr.save(fit, path := tmp_path / "fit.json")
+
+
+def test_a_fit_with_a_sum_of_comparisons_opens_as_a_sum(tmp_path):
+    fit = cr.fit(cr.read(field_table(0)), "exponential", formula="I((age > 50) + (age > 60))")
+    cr.save(fit, path := tmp_path / "fit.json")
+    assert cr.load(path).params == fit.params
