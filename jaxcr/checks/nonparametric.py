@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcr.core.data import Data, place, spell_out, take
 from jaxcr.core.errors import DataError
-from jaxcr.fitting.census import at_risk, check_rows, masked_rows
+from jaxcr.fitting.census import at_risk, check_rows, masked_rows, tied, tied_rows
 from jaxcr.fitting.groups import groups_of
 from jaxcr.fitting.levels import check_level, normal_reach
 from jaxcr.runtime.eager import eager, warn
@@ -44,7 +44,10 @@ class Steps(NamedTuple):
 
 
 def steps(rows: Data, shares: np.ndarray) -> Steps:
-    """`shares` splits each failed row among the kinds. A failure in a window is placed at its end."""
+    """`shares` splits each failed row among the kinds. A failure in a window is placed at its end.
+
+    The rows' times must have been through `tied_rows`.
+    """
     rows, shares = take(rows, rows.weight > 0), shares[rows.weight > 0]
     if rows.truncated_at is not None and np.any(rows.truncated_at < np.inf):
         raise DataError("right-truncated data have no Aalen-Johansen estimate. Use cr.turnbull.")
@@ -60,7 +63,23 @@ def steps(rows: Data, shares: np.ndarray) -> Steps:
     exits = np.where(failed, rows.upper, rows.lower)
     times, index = np.unique(exits[failed], return_inverse=True)
     failures = [np.bincount(index, (rows.weight * share)[failed], len(times)) for share in shares.T]
-    return Steps(times, at_risk(exits, rows.entry, rows.weight, times), np.stack(failures, axis=1))
+    counted = Steps(times, at_risk(exits, rows.entry, rows.weight, times), np.stack(failures, axis=1))
+    _warn_of_collapse(counted, exits, rows.entry)
+    return counted
+
+
+def _warn_of_collapse(counted: Steps, exits: np.ndarray, entries: np.ndarray) -> None:
+    """The curve ends where all who are at risk fail, even if others are still to enter."""
+    late = entries[(entries > 0) & (entries < exits)]
+    emptied = counted.at_risk - counted.failures.sum(axis=1) <= 1e-9 * counted.at_risk
+    ends = counted.times[emptied & (counted.times <= late.max(initial=-1))]
+    if len(ends):
+        resumes = late[late >= ends[0]].min()
+        warn(
+            f"every unit at risk at time {ends[0]:g} failed, so survival is 0 from there, and units that enter later "
+            f"cannot change the estimate. For the curves of units that reach a later age, use given={resumes:.10g} "
+            "or more"
+        )
 
 
 def enough_at_risk(exits: np.ndarray, entries: np.ndarray, weight: np.ndarray) -> float:
@@ -68,6 +87,7 @@ def enough_at_risk(exits: np.ndarray, entries: np.ndarray, weight: np.ndarray) -
 
     Enough is ten, or a tenth of the most that ever are if that is more, but never over half of that most.
     """
+    exits, entries = tied(exits, entries)
     starts = np.unique(entries[weight > 0])
     present = at_risk(exits, entries, weight, np.maximum(np.nextafter(starts, np.inf), 1e-300))
     enough = min(max(_ENOUGH_AT_RISK, present.max() / 10), present.max() / 2)
@@ -107,11 +127,25 @@ def for_each_group(
     return pd.concat(tables, ignore_index=True)
 
 
-def times_asked(times: Sequence[float] | None, usual: np.ndarray, given: float) -> np.ndarray:
-    at = usual if times is None else np.atleast_1d(np.asarray(times, float))
-    if not (given >= 0 and np.all(at >= given)):
-        raise DataError(f"times must be {given:g} or more" if given >= 0 else "given must be an age of 0 or more")
-    return at
+class Asked(NamedTuple):
+    """Rows, and the times at which their curves are wanted, all tied where they differ only by rounding error."""
+
+    rows: Data
+    given: float
+    times: np.ndarray | None
+    shown: np.ndarray | None  # the times as they were given
+
+    @classmethod
+    def of(cls, rows: Data, times: Sequence[float] | None, given: float) -> "Asked":
+        shown = np.atleast_1d(np.asarray([] if times is None else times, float))
+        rows, (at, age) = tied_rows(rows, shown, given)
+        if not (given >= 0 and np.all(at >= age)):
+            raise DataError(f"times must be {given:g} or more" if given >= 0 else "given must be an age of 0 or more")
+        return cls(rows, float(age), None, None) if times is None else cls(rows, float(age), at, shown)
+
+    def times_or(self, usual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those to compute at, and those to show."""
+        return (usual, usual) if self.times is None or self.shown is None else (self.times, self.shown)
 
 
 @eager
@@ -128,7 +162,8 @@ def aalen_johansen(
 
     Failures of uncertain cause form a cause of their own, "?", so the named causes' curves are lower
     bounds and all the curves add up to one minus the Kaplan-Meier estimate. `pooled` gives that sum, as
-    the cause "any". At a tie, failures come before censoring. After the last time a curve stays level.
+    the cause "any". At a tie, failures come before censoring and entry. Times that differ only by rounding error
+    are tied. After the last time a curve stays level.
 
     data: exact and right-censored times, with or without late entry. A window with no other row's time inside it
         counts at its end. With sampling weights or clusters, the errors and limits are NaN.
@@ -143,20 +178,16 @@ def aalen_johansen(
     [0.625, 0.375]
     """
     check_level(level)
-    return for_each_group(data, by, lambda rows: _table(from_age(rows, given), times, level, pooled, given))
+    return for_each_group(data, by, lambda rows: _table(Asked.of(rows, times, given), level, pooled))
 
 
-def _table(rows: Data, times: Sequence[float] | None, level: float, pooled: bool, given: float) -> "pd.DataFrame":
+def _table(asked: Asked, level: float, pooled: bool) -> "pd.DataFrame":
     import pandas as pd
 
+    rows = from_age(asked.rows, asked.given)
     labels, shares = kinds_of_failure(rows, pooled)
     counted = steps(rows, shares)
-    if np.any(emptied := (counted.failures.sum(axis=1) >= counted.at_risk)[:-1]):
-        warn(
-            f"every unit at risk at time {counted.times[emptied.argmax()]:g} failed, so units that enter later "
-            "cannot change the estimate; consider starting the clock later"
-        )
-    at = times_asked(times, counted.times, given)
+    at, shown = asked.times_or(counted.times)
     index = np.searchsorted(counted.times, at, "right")
     value, variance = (np.vstack([np.zeros(len(labels)), each])[index].T.ravel() for each in counted.incidence())
     error = np.sqrt(variance)
@@ -165,4 +196,4 @@ def _table(rows: Data, times: Sequence[float] | None, level: float, pooled: bool
         warn("Greenwood's errors are not valid with sampling weights or clusters, and are given as NaN")
         error = power = np.full_like(value, np.nan)
     columns = {"estimate": value, "se": error, "lower": value**power, "upper": value ** (1 / power)}
-    return pd.DataFrame({"cause": np.repeat(labels, len(at)), "time": np.tile(at, len(labels)), **columns})
+    return pd.DataFrame({"cause": np.repeat(labels, len(at)), "time": np.tile(shown, len(labels)), **columns})

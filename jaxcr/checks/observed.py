@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcr.checks.nonparametric import enough_at_risk, from_age, steps
+from jaxcr.checks.nonparametric import Asked, enough_at_risk, from_age, steps
 from jaxcr.checks.turnbull import masses
 from jaxcr.core.data import Data, take
 from jaxcr.core.errors import DataError
+from jaxcr.fitting.census import tied_rows
 
 
 class Coverage(NamedTuple):
@@ -21,7 +22,7 @@ class Coverage(NamedTuple):
 
 
 def coverage(data: Data) -> Coverage:
-    rows = take(data, data.weight > 0)
+    rows, _ = tied_rows(take(data, data.weight > 0))
     exits = np.where(rows.upper < np.inf, rows.upper, rows.lower)
     given = enough_at_risk(exits, rows.entry, rows.weight) if rows.kinds.entry else 0.0
     last = float(np.max(exits[exits < np.inf], initial=0))
@@ -51,11 +52,12 @@ def observed(rows: Data, shares: np.ndarray, given: float, failing: Callable[[fl
     Right-truncated data cannot show how many units fail after the last truncation. For them, `failing` gives the
     fitted chance of failing by a time.
     """
+    rows, given, *_ = Asked.of(rows, None, given)
     try:
         counted = steps(from_age(rows, given), shares)
         return Observed(counted.times, counted.incidence()[0], False)
     except DataError:  # the order of the failures is not known
-        found = masses(rows, shares)
+        found = masses(rows, shares, given)
         times = np.unique(found.closes[(found.closes > given) & (found.closes < np.inf) & (found.chance > 1e-7)])
         last = np.inf if rows.truncated_at is None else rows.truncated_at.max()
         visible = failing(last) if last < np.inf else 1.0

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcr.checks.nonparametric import for_each_group, kinds_of_failure, times_asked
-from jaxcr.core.data import Data
+from jaxcr.checks.nonparametric import Asked, for_each_group, kinds_of_failure
+from jaxcr.core.data import Data, take
 from jaxcr.runtime.eager import eager, warn
 
 if TYPE_CHECKING:
@@ -57,8 +57,73 @@ class _Spans(NamedTuple):
         return np.cumsum(changes)[:-1]
 
 
-def masses(rows: Data, shares: np.ndarray) -> Masses:
-    """`shares` splits each failed row among the kinds."""
+class _Breaks(NamedTuple):
+    """Stretches of time that truncation leaves with no unit to join the curve on one side to that on the other.
+
+    The likelihood is then highest with no chance at all on the far side, or is flat (Vardi 1985; Wang 1991).
+    """
+
+    opens: np.ndarray
+    closes: np.ndarray
+
+
+def _uncovered(starts: np.ndarray, ends: np.ndarray, at_the_end: np.ndarray) -> _Breaks:
+    """The gaps between spans that run from `starts` to `ends`. One that fails `at_the_end` does not cover its end."""
+    order = np.argsort(starts, kind="stable")
+    starts, ends, at_the_end = starts[order], ends[order], at_the_end[order]
+    covered = np.maximum.accumulate(np.where(at_the_end, np.nextafter(ends, -np.inf), ends))
+    gap = (covered[:-1] < starts[1:]) & (starts[:-1] < starts[1:])
+    return _Breaks(np.maximum.accumulate(ends)[:-1][gap], starts[1:][gap])
+
+
+def _breaks(rows: Data) -> tuple[_Breaks, _Breaks]:
+    """Those from late entry, and those from right truncation, which is late entry with time reversed."""
+    limit = np.full(len(rows.lower), np.inf) if rows.truncated_at is None else rows.truncated_at
+    exact = rows.lower == rows.upper
+    used = (rows.weight > 0) & ((rows.entry < rows.lower) | (rows.upper < limit) | exact)
+    left = _uncovered(rows.entry[used], rows.lower[used], exact[used])
+    # A unit is known to have failed before every time after `upper`, even if that is the time of its failure.
+    right = _uncovered(-limit[used], -rows.upper[used], np.zeros(used.sum(), bool))
+    return left, _Breaks(-right.closes, -right.opens)
+
+
+def _warn_of_breaks(left: _Breaks, right: _Breaks, given: float) -> bool:
+    """Whether any lies after the given age."""
+    late, early = np.flatnonzero(left.closes > given), np.flatnonzero(right.opens > given)
+    if len(late):
+        opens, closes = left.opens[late[0]], left.closes[late[0]]
+        more = f" The last of {len(late)} such gaps ends at {left.closes[-1]:.10g}." * (len(late) > 1)
+        warn(
+            f"no unit that entered before time {closes:g} is known to have outlived time {opens:g}, so from there "
+            "Turnbull's survival collapses to 0, or is arbitrary, whatever later entrants show. For the curves of "
+            f"units that reach a later age, use given={closes:.10g} or more.{more}"
+        )
+    if len(early):
+        opens, closes = right.opens[early[0]], right.closes[early[0]]
+        warn(
+            f"no unit that could be seen after time {opens:g} is known to have failed before time {closes:g}, so up to "
+            "there Turnbull's incidence collapses to 0, or is arbitrary, whatever the other units show. For the curves "
+            f"of units that fail by time {opens:g}, leave out those that are truncated later"
+        )
+    return bool(len(late) or len(early))
+
+
+def masses(rows: Data, shares: np.ndarray, given: float = 0.0) -> Masses:
+    """`shares` splits each failed row among the kinds. The rows' times must have been through `tied_rows`.
+
+    The chances are meant for units that reach the `given` age, and those before it may be left out.
+    """
+    left, right = _breaks(rows)
+    broken = _warn_of_breaks(left, right, given)
+    # Units that entered before a break say nothing of the times after it, and would draw all the chance away.
+    joined = rows.entry >= left.closes[left.closes <= given].max(initial=0)
+    found, settled = _masses(take(rows, joined), shares[joined])
+    if not (settled or broken):
+        warn("Turnbull's estimate has not settled, as happens when few units are at risk early on: read it as rough")
+    return found
+
+
+def _masses(rows: Data, shares: np.ndarray) -> tuple[Masses, bool]:
     failed, kinds = rows.upper < np.inf, shares.shape[1]
     owner, kind = np.nonzero(shares * (failed * rows.weight)[:, None])
     members = np.vstack([np.eye(kinds, dtype=bool)[kind], np.ones((int(np.sum(~failed)), kinds), bool)])
@@ -74,10 +139,10 @@ def masses(rows: Data, shares: np.ndarray) -> Masses:
     seen, visible = _Ranges(lower + (lower < upper), upper), _Ranges(entry + (entry > 0), limit)
     support = [_innermost(_Ranges(*(end[own] for end in seen)), visible) for own in members.T]
     everything = np.ones_like(members)
-    chance = _maximise(_spans(support, seen, members), _spans(support, visible, everything), weight, support)
+    chance, settled = _maximise(_spans(support, seen, members), _spans(support, visible, everything), weight, support)
     first, last = (np.concatenate(ends) for ends in zip(*support, strict=True))
     kind = np.repeat(np.arange(kinds), [len(each.last) for each in support])
-    return Masses(times[first // 2], times[(last + 1) // 2], kind, chance)
+    return Masses(times[first // 2], times[(last + 1) // 2], kind, chance), settled
 
 
 def _innermost(seen: _Ranges, visible: _Ranges) -> _Ranges:
@@ -98,8 +163,11 @@ def _spans(support: list[_Ranges], ranges: _Ranges, members: np.ndarray) -> _Spa
     return _Spans(start, np.where(members, stop, start))
 
 
-def _maximise(seen: _Spans, visible: _Spans, weight: np.ndarray, support: list[_Ranges]) -> np.ndarray:
-    """Self-consistency steps, lengthened as by Varadhan and Roland (2008) whenever that raises the likelihood."""
+def _maximise(seen: _Spans, visible: _Spans, weight: np.ndarray, support: list[_Ranges]) -> tuple[np.ndarray, bool]:
+    """Self-consistency steps, lengthened as by Varadhan and Roland (2008) whenever that raises the likelihood.
+
+    Gives the chances, and whether they have settled.
+    """
     size = sum(len(each.last) for each in support)
 
     def step(chance: np.ndarray) -> np.ndarray:
@@ -121,9 +189,7 @@ def _maximise(seen: _Spans, visible: _Spans, weight: np.ndarray, support: list[_
         length = np.linalg.norm(change) / np.linalg.norm(bend)
         bold = step(np.maximum(chance + 2 * length * change + length**2 * bend, twice / 10))
         chance = bold if loglik(bold) >= loglik(twice) else twice
-    if not moved < _ROUGH:
-        warn("Turnbull's estimate has not settled, as happens when few units are at risk early on: read it as rough")
-    return twice if np.isfinite(moved) else chance
+    return twice if np.isfinite(moved) else chance, bool(moved < _ROUGH)
 
 
 @eager
@@ -141,7 +207,8 @@ def turnbull(
     certain stretches of time and cannot say where in them, so each is counted at its end; `at_most` counts it from
     its start. There are no standard errors, since the estimate is not normal even in large samples.
 
-    If every unit is right-truncated, the curves are for units that fail by the last time of truncation.
+    If every unit is right-truncated, the curves are for units that fail by the last time of truncation. Under
+    either kind of truncation, a stretch of time that no unit spans makes the estimate collapse, with a warning.
 
     data: with any kinds of window.
     times, pooled, by, given: as in `aalen_johansen`.
@@ -154,15 +221,15 @@ def turnbull(
     import pandas as pd
 
     def table(rows: Data) -> pd.DataFrame:
+        asked = Asked.of(rows, times, given)
         labels, shares = kinds_of_failure(rows, pooled)
-        found = masses(rows, shares)
-        at = times_asked(times, np.unique(found.closes[(found.closes >= given) & (found.closes < np.inf)]), given)
+        age = asked.given
+        found = masses(asked.rows, shares, age)
+        at, shown = asked.times_or(np.unique(found.closes[(found.closes >= age) & (found.closes < np.inf)]))
         starts = np.where(found.opens < found.closes, np.nextafter(found.opens, np.inf), found.closes)
-        early = found._replace(
-            closes=np.where(found.closes > given, np.maximum(starts, np.nextafter(given, np.inf)), 0)
-        )
+        early = found._replace(closes=np.where(found.closes > age, np.maximum(starts, np.nextafter(age, np.inf)), 0))
         columns = {"estimate": found, "at_most": early}
-        values = {name: each.incidence(at, len(labels), given).T.ravel() for name, each in columns.items()}
-        return pd.DataFrame({"cause": np.repeat(labels, len(at)), "time": np.tile(at, len(labels)), **values})
+        values = {name: each.incidence(at, len(labels), age).T.ravel() for name, each in columns.items()}
+        return pd.DataFrame({"cause": np.repeat(labels, len(at)), "time": np.tile(shown, len(labels)), **values})
 
     return for_each_group(data, by, table)

@@ -23,3 +23,28 @@ def test_early_times_are_tied_only_if_they_share_five_digits():
 def test_a_unit_stays_at_risk_of_its_own_failure():
     rows, _ = tied_rows(cr.read({"time": [1 + 1e-12, 2], "entry": [1, 0]}))
     assert rows.entry[0] < rows.upper[0] == 1
+
+
+@pytest.mark.parametrize("curve", [cr.aalen_johansen, cr.turnbull])
+@pytest.mark.parametrize("unit", [1e-10, 1.0, 1e10])
+def test_curves_are_those_of_the_times_without_their_rounding_error(curve, unit):
+    random = np.random.default_rng(0)
+    entry = random.integers(0, 4, 150) * (random.random(150) < 0.5)
+    time, cause = entry + random.integers(1, 7, 150), random.choice(["a", "b", "0"], 150)
+
+    def blurred(values):
+        return unit * values * (1 + 1e-13 * random.uniform(-1, 1, len(values)))
+
+    clean = cr.read({"time": time, "entry": entry, "cause": cause})
+    rough = cr.read({"time": blurred(time), "entry": blurred(entry), "cause": cause})
+    np.testing.assert_allclose(curve(rough)["estimate"], curve(clean)["estimate"], atol=1e-9)
+    times = np.array([2, 3, 5]) * (1 - 1e-12)
+    found = curve(rough, times=unit * times, given=2 * unit)
+    np.testing.assert_allclose(found["estimate"], curve(clean, times=[2, 3, 5], given=2)["estimate"], atol=1e-9)
+    np.testing.assert_array_equal(found["time"][:3], unit * times)
+
+
+def test_windows_that_meet_to_within_rounding_do_not_overlap():
+    data = cr.read({"lower": [0, 0.3], "upper": [0.1 + 0.2, 0.6]})
+    for curve in (cr.aalen_johansen, cr.turnbull):
+        np.testing.assert_allclose(curve(data, times=[0.3])["estimate"], 0.5)
