@@ -152,7 +152,8 @@ def _quantity(text: str, at: Mapping[str, Setting] | None) -> Quantity:
             name, value = positional[place], word
         arguments[name] = number(value, f"{name} in {text}") if name in ("t", "p", "given") else value
     if "average" in arguments:
-        arguments["average"] = _value(arguments["average"]) in (True, 1)
+        word = arguments["average"].lower()
+        arguments["average"] = {"true": True, "1": True, "false": False, "0": False}.get(word, word)
     if "at" in signature:
         arguments["at"] = own if arguments.get("average") else {**(at or {}), **own}
     try:

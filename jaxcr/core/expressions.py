@@ -4,7 +4,7 @@ import abc
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxcr.core.data import Columns, Setting
 from jaxcr.core.families.record import Params
 from jaxcr.core.lifetimes import Lifetimes, complete, lifetimes
 from jaxcr.core.links import Link, positive, real
-from jaxcr.core.measures import KENDALL_TAU, Measure, Question
+from jaxcr.core.measures import HAZARD, KENDALL_TAU, QUANTILE, Measure, Question
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import Array, ByRow
 from jaxcr.core.numerics.elementary import float_type
@@ -23,6 +23,14 @@ from jaxcr.core.target import Combined, Computed, Constant, Measured
 
 # The model's columns for a quantity and, if it is a mean over units, their weights.
 Units = Callable[["Quantity"], tuple[Columns, ByRow | None]]
+Average = bool | Literal["curve"]
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """New weights for the rows that count in a fit, to average over only some of its units."""
+
+    weight: np.ndarray
 
 
 class Expression(abc.ABC):
@@ -92,20 +100,27 @@ class Quantity(Expression):
     at: tuple[tuple[str, Setting], ...] = ()
     given: float | None = None
     without: tuple[str, ...] = ()
-    average: bool = False
+    average: Average = False
+    group: Group | None = None  # the units of an average, if not all
     whole_row: bool = False  # `at` is a row of a table, and may hold columns that the model does not use
 
     @property
     def label(self) -> str:
         words = [f"{each:.12g}" if isinstance(each, float) else each for each in self.shown if each is not None]
         words += [f"given {self.given:.12g}"] if self.given is not None else []
-        words += [f"without {cause}" for cause in self.without] + ["average"] * self.average
+        words += [f"without {cause}" for cause in self.without]
+        words += ["average curve" if self.average == "curve" else "average"] if self.average else []
         where = " | " + ", ".join(f"{name}={value}" for name, value in self.at) if self.at else ""
         return f"{self.name}({', '.join(words)}{where})"
 
     @property
     def link(self) -> Link:
         return self.measure.link
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the mean of the units' values is also the value for their mean curves."""
+        return self.measure not in (HAZARD, QUANTILE) and not self.given
 
     def with_covariates(self, choose: Callable[["Quantity"], Mapping[str, Setting]]) -> "Quantity":
         return replace(self, at=tuple(choose(self).items()))
@@ -124,7 +139,8 @@ class Quantity(Expression):
         if self.measure is KENDALL_TAU:  # which is the same for every unit
             return Measured(self.measure, question, dict.fromkeys(model.covariates, np.float64(0)))
         columns, weights = units(self)
-        return Measured(self.measure, question, columns, acting, weights)
+        of_curves = weights is not None and self.average == "curve"
+        return Measured(self.measure, question, columns, acting, weights, of_curves)
 
 
 @dataclass(frozen=True, repr=False)

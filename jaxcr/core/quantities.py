@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxcr.core import measures
 from jaxcr.core.data import Label, cause_label
-from jaxcr.core.expressions import Quantity
+from jaxcr.core.expressions import Average, Quantity
 from jaxcr.core.measures import Measure
 
 At = Any  # covariates: a dict or a Series for one unit; a frame, a list of dicts or a dict of lists for several
@@ -37,7 +37,7 @@ class _Options(NamedTuple):
     at: At = None
     given: float | None = None
     without: Causes = None
-    average: bool = False
+    average: Average = False
 
 
 def _on_the_command_line(maker: Maker) -> Maker:
@@ -61,9 +61,20 @@ def _make(name: str, measure: Measure, cause: Label | None, value: float | None,
         argument=math.inf if value is None else value,
         given=None if given is None else float(given),
         without=tuple(map(cause_label, removed)),
-        average=bool(average),
+        average=_checked_average(average),
     )
     return _for_units(quantity, at)
+
+
+def _checked_average(average: object) -> Average:
+    if isinstance(average, str) and average == "curve":
+        return "curve"
+    if isinstance(average, numbers.Integral | np.bool_) and average in (False, True):
+        return bool(average)
+    raise ValueError(
+        "average must be 'curve' for the quantity of the units' mean curves, True for the mean of their own values, "
+        f"or False, not {average!r}"
+    )
 
 
 def _for_units(quantity: Quantity, at: At) -> Quantities:
@@ -107,7 +118,7 @@ def survival(
     at: At = None,
     given: float | None = None,
     without: Causes = None,
-    average: bool = False,
+    average: Average = False,
 ) -> Quantities:
     """The chance of outliving `t`: exp(-sum of H_k(t)).
 
@@ -116,7 +127,9 @@ def survival(
     at: the covariates' values, as a dict or a Series. A frame or a list gives a list of quantities.
     given: for a unit that has survived to this age. Times stay ages, counted from 0.
     without: with this cause, or these, removed. That rests on the same assumption as `cause`.
-    average: the mean over the fit's units, with `at` overriding their covariates, which count as fixed.
+    average: "curve" standardises: it gives this quantity of the mean curves of the fit's units. True gives the mean
+        of the units' own values, which differs from that for a quantile, a hazard, or with `given`. In both, `at`
+        overrides the units' covariates, which count as fixed.
 
     >>> import jaxcr as cr
     >>> round(float(cr.survival(2)(cr.Model("exponential", ["a"]), {"a.rate": 0.5})), 4)
@@ -133,7 +146,7 @@ def incidence(
     at: At = None,
     given: float | None = None,
     without: Causes = None,
-    average: bool = False,
+    average: Average = False,
 ) -> Quantities:
     """The chance of failing from `cause` by time `t`, with every cause at work: the integral of h_k S over (0, t].
 
@@ -156,13 +169,14 @@ def hazard(
     at: At = None,
     given: float | None = None,
     without: Causes = None,
-    average: bool = False,
+    average: Average = False,
 ) -> Quantities:
     """The failure rate at `t` among survivors: h_k(t), or the sum over the causes.
 
     t: a time, or a sequence of them for a list of quantities.
     cause: just this one, acting alone; by default all.
-    at, given, without, average: as in `survival`.
+    at, given, without, average: as in `survival`. With "curve" it is the hazard of the curve that `survival` gives
+        for the same `cause` and `without`: each unit counts by its chance of being alive on that curve.
 
     >>> import jaxcr as cr
     >>> round(float(cr.hazard(3)(cr.Model("weibull", ["a"]), {"a.shape": 2.0, "a.scale": 1.0})), 4)
@@ -179,7 +193,7 @@ def quantile(
     at: At = None,
     given: float | None = None,
     without: Causes = None,
-    average: bool = False,
+    average: Average = False,
 ) -> Quantities:
     """The age by which a share `p` has failed, where S(t) = 1 - p. The B10 life is `quantile(0.1)`.
 
@@ -200,7 +214,7 @@ def mean_life(
     at: At = None,
     given: float | None = None,
     without: Causes = None,
-    average: bool = False,
+    average: Average = False,
 ) -> Quantities:
     """The mean age at failure, the integral of S, which may be infinite.
 
@@ -221,7 +235,7 @@ def restricted_mean(
     at: At = None,
     given: float | None = None,
     without: Causes = None,
-    average: bool = False,
+    average: Average = False,
 ) -> Quantities:
     """The mean of the age at failure or `t`, whichever is less: the integral of S over (0, t].
 
@@ -245,7 +259,7 @@ def time_lost(
     at: At = None,
     given: float | None = None,
     without: Causes = None,
-    average: bool = False,
+    average: Average = False,
 ) -> Quantities:
     """The mean time lost to `cause` before `t`: the integral of its incidence. With `restricted_mean`, these sum to t.
 
@@ -263,7 +277,7 @@ def time_lost(
 
 @_on_the_command_line
 def cause_probability(
-    cause: Label, *, at: At = None, given: float | None = None, without: Causes = None, average: bool = False
+    cause: Label, *, at: At = None, given: float | None = None, without: Causes = None, average: Average = False
 ) -> Quantities:
     """The chance that a unit eventually fails from `cause`: its incidence at an infinite time.
 

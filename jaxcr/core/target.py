@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxcr.core.averages import Population, mean_of_units, of_mean_curves
 from jaxcr.core.coordinates import Coordinates, laws_at, natural, reported
 from jaxcr.core.data import Columns
 from jaxcr.core.lifetimes import Lifetimes
@@ -17,7 +18,6 @@ from jaxcr.core.numerics.arrays import Array, ByCause, ByRow, Scalar
 from jaxcr.core.numerics.expansion import Point
 
 _FROM_LOG_ZERO = 1e20  # no link-scale value is this large unless it stands for an infinite one
-_UNITS_AT_ONCE = 64  # of an average, whose derivatives must fit in memory
 _STATIC = {"static": True}
 
 Laws = Callable[[Columns], Lifetimes]  # of a unit with these covariates
@@ -33,6 +33,7 @@ class Measured:
     columns: Columns
     acting: ByCause | None = None  # the causes at work, if some may not be
     weights: ByRow | None = None  # for a mean over units, which add up to 1; `columns` then has a row for each
+    of_curves: bool = field(default=False, metadata=_STATIC)  # of their mean curves, not the mean of their values
 
     @property
     def link(self) -> Link:
@@ -43,14 +44,15 @@ class Measured:
         return [self]
 
     def value(self, laws: Laws) -> Scalar:
-        if self.weights is None:
-            return self._of_unit(laws, self.columns)
-        each = jax.lax.map(lambda columns: self._of_unit(laws, columns), self.columns, batch_size=_UNITS_AT_ONCE)
-        return self.link.free(jnp.sum(self.weights * self.link.natural(each)))
+        def acting(columns: Columns) -> Lifetimes:
+            life = laws(columns)
+            return life if self.acting is None else life.acting(self.acting)
 
-    def _of_unit(self, laws: Laws, columns: Columns) -> Scalar:
-        life = laws(columns)
-        value = self.measure.value(life if self.acting is None else life.acting(self.acting), self.question)
+        if self.weights is None:
+            value = self.measure.value(acting(self.columns), self.question)
+        else:
+            average = of_mean_curves if self.of_curves else mean_of_units
+            value = average(Population(acting, self.columns, self.weights), self.measure, self.question)
         return jnp.where(jnp.abs(value) > _FROM_LOG_ZERO, jnp.sign(value) * jnp.inf, value)
 
 

@@ -1,5 +1,6 @@
 """From what users call a target to what the core computes."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxcr.core.data import Columns, Data, Setting, take
 from jaxcr.core.errors import DataError
-from jaxcr.core.expressions import Expression, Quantity
+from jaxcr.core.expressions import Expression, Group, Quantity
 from jaxcr.core.histories import SEGMENTS, split_courses
 from jaxcr.core.links import Link, real
 from jaxcr.core.model import Model
@@ -19,6 +20,7 @@ from jaxcr.fitting.formula import Encoding
 from jaxcr.fitting.groups import column_named
 from jaxcr.fitting.histories import changing_variables
 from jaxcr.fitting.result import Fit
+from jaxcr.runtime.eager import warn
 
 One = str | Expression | Callable[[dict[str, Scalar]], Scalar]
 Targets = One | Sequence["Targets"] | Mapping[str, One] | None
@@ -62,25 +64,40 @@ class _Units:
 
     def __init__(self, model: Model, encoding: Encoding, data: Data | None) -> None:
         self.model, self.encoding, self.data = model, encoding, data
-        self._encoded: dict[str, tuple[Columns, ByRow | None]] = {}
+        self._encoded: dict[tuple[str, Group | None], tuple[Columns, ByRow | None]] = {}
+        self._warned_of: set[str] = set()
 
     def used(self, quantity: Quantity) -> dict[str, Setting]:
         return {name: value for name, value in quantity.at if name in self.encoding.variables or not quantity.whole_row}
 
     def __call__(self, quantity: Quantity) -> tuple[Columns, ByRow | None]:
-        key, at = repr((quantity.at, quantity.average)), dict(quantity.at)
+        key, at = (repr((quantity.at, bool(quantity.average))), quantity.group), dict(quantity.at)
         if key not in self._encoded:
             averaged = quantity.average and set(self.encoding.variables) - set(at)
-            columns, weights = self._all(at) if averaged else (self.encoding.columns(at), None)
+            columns, weights = self._all(at, quantity.group) if averaged else (self.encoding.columns(at), None)
             self._encoded[key] = columns_for(self.model, columns), weights
-        return self._encoded[key]
+        columns, weights = self._encoded[key]
+        if quantity.average is True and not quantity.is_linear and weights is not None and len(weights) > 1:
+            self._point_to_the_curve(quantity)
+        return columns, weights
 
-    def _all(self, at: Mapping[str, Setting]) -> tuple[Columns, ByRow]:
+    def _point_to_the_curve(self, quantity: Quantity) -> None:
+        """Once for each kind of quantity, since a curve has many times."""
+        if quantity.name not in self._warned_of:
+            self._warned_of.add(quantity.name)
+            warn(
+                f"{quantity.label} is the mean of the units' own values, which is not the {quantity.name} of the "
+                "population that they make up. For that, the standardised value, use average='curve'"
+            )
+
+    def _all(self, at: Mapping[str, Setting], group: Group | None) -> tuple[Columns, ByRow]:
         """The distinct units of the data, with `at` in place of their own values."""
         assert self.data is not None
         if changing := [name for name in changing_variables(self.data, self.encoding) if name not in at]:
             raise DataError(f"a unit's {changing[0]} is known only while it lasted, so an average needs it in at=")
         rows, (last, history) = take(self.data, self.data.weight != 0), split_courses(at)
+        if group is not None:
+            rows = take(dataclasses.replace(rows, weight=group.weight), group.weight > 0)
         values = self.encoding.values_in(rows)
         values |= {name: np.full(len(rows.lower), code) for name, code in self.encoding.codes(last).items()}
         _, first, index = np.unique(np.column_stack(list(values.values())), True, True, axis=0)

@@ -8,19 +8,24 @@ import numpy as np
 from jaxcr.bayes.posterior import Posterior
 from jaxcr.core.errors import Status
 from jaxcr.core.expressions import Quantity
+from jaxcr.core.links import real, unit
+from jaxcr.core.measures import INCIDENCE
 from jaxcr.core.numerics.arrays import pick
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import targets_of
-from jaxcr.fitting.levels import check_level, tails
+from jaxcr.fitting.levels import check_level, normal_reach, tails
 from jaxcr.fitting.measuring import Measurer, stacked
 from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import VERBS, Source, fit_of, intervals, measurer_of
 from jaxcr.intervals.methods import default_method, find_method
+from jaxcr.prediction.chances import Asked, Points, chances
 from jaxcr.resampling.bootstrap import Bootstrap
 from jaxcr.runtime.programs import Chosen
 
 _MOST_DRAWS = 1000  # for a band, whose width then has a Monte Carlo error of about 3%
 _BARS = (0.25, 0.5, 0.85)  # where along the curve, for a method that is too dear to draw everywhere
+_NUDGE = 0.01  # in standard errors, for central differences
+_CURVES_AT_ONCE = 16_384
 
 
 class Curve(NamedTuple):
@@ -29,6 +34,10 @@ class Curve(NamedTuple):
     limited: np.ndarray  # the indices of the times that have limits
     lower: np.ndarray
     upper: np.ndarray
+
+    def within(self, low: float, high: float) -> "Curve":
+        """With its limits brought in to heights beyond the axes, since matplotlib leaves out a band that has no end."""
+        return self._replace(lower=np.clip(self.lower, low, high), upper=np.clip(self.upper, low, high))
 
 
 class Drawer(NamedTuple):
@@ -72,12 +81,13 @@ class Drawer(NamedTuple):
     def curve(self, targets: Sequence[Quantity]) -> Curve:
         times, everywhere = np.array([target.argument for target in targets]), np.arange(len(targets))
         if self.method.startswith("wald"):
-            estimate, lower, upper = self._limits(targets)
+            in_one_pass = _is_mean_incidence(targets) and self.fit._solved.solution.alive.all()
+            estimate, lower, upper = self._wald_in_one_pass(targets) if in_one_pass else self._limits(targets)
             return Curve(times, estimate, everywhere, lower, upper)
         top = self.fit._solved.solution
         if self.has_bands:
-            chances = [0.5, *tails(self.level)]
-            estimate, lower, upper = np.nanquantile(self._draws(targets), chances, axis=1, method="inverted_cdf")
+            shares = [0.5, *tails(self.level)]
+            estimate, lower, upper = np.nanquantile(self._draws(targets), shares, axis=1, method="inverted_cdf")
             if isinstance(self.source, Bootstrap):
                 estimate = self._values(targets, top.x[None], top.alive[None], self._plain)[:, 0]
             return Curve(times, estimate, everywhere, lower, upper)
@@ -97,11 +107,23 @@ class Drawer(NamedTuple):
         rows = intervals(self.source, targets, method=self.method, level=self.level) if targets else []
         return np.array([row[1:] for row in rows]).reshape(-1, 3).T
 
+    def _wald_in_one_pass(self, targets: Sequence[Quantity]) -> np.ndarray:
+        """The delta method for a group's incidence, from its changes along the principal axes of the covariance."""
+        top, link = self.fit._solved.solution, real if self.method == "wald-natural" else unit
+        variances, axes = np.linalg.eigh(top.covariance)
+        nudges = _NUDGE * (axes * np.sqrt(np.abs(variances))).T
+        found = _mean_incidence(self.fit, targets, top.x + np.vstack([0 * top.x, nudges, -nudges]), None)
+        free = link.free(np.minimum(found, 1 - 1e-15), np)
+        forward, backward = np.split(free[:, 1:], 2, axis=1)
+        error = np.linalg.norm(np.where(forward == backward, 0.0, forward - backward), axis=1) / (2 * _NUDGE)
+        return link.natural(free[:, 0] + normal_reach(self.level) * np.outer([0, -1, 1], error), np)
+
     def _draws(self, targets: Sequence[Quantity]) -> np.ndarray:
         if isinstance(self.source, Bootstrap):
             refits = pick(self.source._replicates.solved.solution, slice(_MOST_DRAWS))
             usable = refits.status <= Status.NO_FAILURES
-            return np.where(usable, self._values(targets, refits.x, refits.alive, self._plain), np.nan)
+            x = np.where(usable[:, None], refits.x, self.fit._solved.solution.x)  # any point that evaluates
+            return np.where(usable, self._values(targets, x, refits.alive, self._plain), np.nan)
         assert isinstance(self.source, Posterior)
         [points] = self.source._posteriors.points
         return self._values(targets, points[:: max(len(points) // _MOST_DRAWS, 1)], None, self._plain)
@@ -110,8 +132,32 @@ class Drawer(NamedTuple):
         self, targets: Sequence[Quantity], x: np.ndarray, alive: np.ndarray | None, measurer: Measurer
     ) -> np.ndarray:
         """Targets by points."""
+        if _is_mean_incidence(targets):
+            return _mean_incidence(self.fit, targets, x, alive)
         estimands = targets_of(self.fit, targets)
         which, point = np.divmod(np.arange(len(targets) * len(x)), len(x))
         chosen = Chosen(stacked([each.target for each in estimands]), which)
         found = measurer.expand(chosen, Chosen(Fits.of(self.fit).coordinates, 0 * point), x[point], pick(alive, point))
         return estimands[0].link.natural(found.value, np).reshape(len(targets), -1)
+
+
+def _is_mean_incidence(targets: Sequence[Quantity]) -> bool:
+    return targets[0].group is not None and targets[0].measure == INCIDENCE
+
+
+def _mean_incidence(fit: Fit, targets: Sequence[Quantity], x: np.ndarray, alive: np.ndarray | None) -> np.ndarray:
+    """Times by points, for a group. Each unit takes one pass over all the times, in place of an integral for each."""
+    [units] = targets_of(fit, targets[0])[0].target.terms
+    assert units.weights is not None
+    count, given, cause = len(units.weights), targets[0].given or 0.0, int(np.argmax(units.question.causes))
+    times = [target.argument for target in targets]
+    asked = Asked(units.columns, np.full(count, given), np.tile(times, (count, 1)))
+    at_given = Asked(units.columns, np.zeros(count), np.full((count, 1), given))
+    points = Points(x, np.ones((len(x), len(fit.model.causes)), bool) if alive is None else alive)
+    means, step = [], max(_CURVES_AT_ONCE // count, 1)
+    for first in range(0, len(x), step):
+        some = pick(points, slice(first, first + step))
+        levels = chances(fit, some, at_given).value[:, :, -1] if given else np.zeros((1, count, 1))
+        shares = units.weights[:, None] * np.exp(levels.min(axis=1, keepdims=True) - levels)
+        means.append((shares * chances(fit, some, asked).value[:, :, cause]).sum(axis=1) / shares.sum(axis=1))
+    return np.vstack(means).T

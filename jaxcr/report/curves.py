@@ -1,20 +1,24 @@
 """Fitted curves with their limits, over what the data say without a model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxcr.checks.observed import Coverage, Observed, coverage, observed, on_another_clock
 from jaxcr.core import quantities
-from jaxcr.core.data import Setting, take
+from jaxcr.core.data import Data, Setting, take
 from jaxcr.core.errors import DataError
+from jaxcr.core.expressions import Group, Quantity
 from jaxcr.core.histories import SEGMENTS
 from jaxcr.core.quantities import At
+from jaxcr.fitting import row_wise
 from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.estimands import typical
-from jaxcr.fitting.groups import MOST_GROUPS, groups_of
+from jaxcr.fitting.groups import MOST_GROUPS, column_named, groups_of
+from jaxcr.fitting.histories import changing_variables
 from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import Source, intervals
 from jaxcr.report import style
@@ -25,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS = 60
+_ON_PAPER = (1e-300, 1 - 1e-16)  # chances that have a finite place on probability paper, beyond any that is shown
 
 
 class _Series(NamedTuple):
@@ -34,6 +39,11 @@ class _Series(NamedTuple):
     at: dict[str, Setting]
     steps: Observed | None
     last: float
+    group: Group | None = None  # if the curve is the mean of several units' curves
+
+    def of(self, quantity: Quantity) -> Quantity:
+        quantity = replace(quantity, at=tuple(self.at.items()))
+        return quantity if self.group is None else replace(quantity, average="curve", group=self.group)
 
 
 def _settings(at: At) -> list[dict[str, Setting]]:
@@ -47,28 +57,47 @@ def _series(fit: Fit, at: At, by: str | None, span: Coverage, with_steps: bool =
     if hasattr(at, "index") or hasattr(at, "columns"):  # a table's rows have other columns too
         settings = [{name: value for name, value in each.items() if name in variables} for each in settings]
     if by is None:
-        steps = (
-            observed(rows, cause_shares(fit, rows), span.given, _failing(fit, {}, span.given))
-            if with_steps and not variables
-            else None
-        )
+        steps = None
+        if with_steps and not variables:
+            failing = _failing(fit, _Series("", {}, None, span.last), span.given)
+            steps = observed(rows, cause_shares(fit, rows), span.given, failing)
         return [_Series(_words(each) * (len(settings) > 1), each, steps, span.last) for each in settings]
     whole = take(fit.data, fit.data.weight != 0)
     groups, shares, series = groups_of(whole, [by]), cause_shares(fit, rows), []
     if len(groups.values) > MOST_GROUPS or len(settings) > 1:
         raise DataError(f"by= needs a covariate with at most {MOST_GROUPS} values, and at most one unit in at=")
+    # Steps are of a group's units as they were, and so is no curve at covariates that have been set.
+    comparable = with_steps and not set(settings[0]) & set(variables)
+    comparable = comparable and not changing_variables(fit.data, fit._encoding)
     for number in range(len(groups.values)):
         own = groups.of_row == number
-        where = typical(fit, settings[0], take(whole, own))
-        steps = (
-            observed(take(rows, own), shares[own], span.given, _failing(fit, where, span.given)) if with_steps else None
-        )
-        series.append(_Series(groups.label(number), where, steps, coverage(take(rows, own)).last))
+        units = take(whole, own)
+        each = _Series(groups.label(number), typical(fit, settings[0], units), None, coverage(take(rows, own)).last)
+        if comparable and any(np.ptp(units.covariates[column_named(units, name)]) > 0 for name in variables):
+            each = each._replace(at=settings[0], group=_before_truncation(fit, rows, own))
+        if comparable:
+            steps = observed(take(rows, own), shares[own], span.given, _failing(fit, each, span.given))
+            each = each._replace(steps=steps)
+        series.append(each)
     return series
 
 
-def _failing(fit: Fit, at: dict[str, Setting], given: float) -> Callable[[float], float]:
-    return lambda time: 1 - intervals(fit, quantities.survival(time, at=at, given=given or None))[0].estimate
+def _before_truncation(fit: Fit, rows: Data, own: np.ndarray) -> Group:
+    """The population that some rows stand for, which is what their steps estimate.
+
+    Late entry favours robust units, and right truncation frail ones, so each counts inversely to its chance of
+    being in the data.
+    """
+    if not (rows.kinds.entry or rows.kinds.truncated):
+        return Group(rows.weight * own)
+    limit = np.full(len(own), np.inf) if rows.truncated_at is None else rows.truncated_at
+    at_entry, at_limit = row_wise.levels(fit.model, fit._fitted, rows, np.column_stack([rows.entry, limit])).T
+    log_seen = np.where(limit < np.inf, np.log(-np.expm1(at_entry - at_limit)), 0.0) - at_entry
+    return Group(np.where(own, rows.weight * np.exp(log_seen[own].min() - log_seen), 0.0))
+
+
+def _failing(fit: Fit, series: _Series, given: float) -> Callable[[float], float]:
+    return lambda time: 1 - intervals(fit, series.of(quantities.survival(time, given=given or None)))[0].estimate
 
 
 def _words(at: dict[str, Setting]) -> str:
@@ -116,7 +145,9 @@ def _finish(ax: "Axes", up: str, title: str, series: list[_Series], span: Covera
         notes.append("grey: extrapolated")
     for start, end in shaded:
         ax.axvspan(start, end, color="0.5", alpha=0.12, linewidth=0)
-    if len(series) == 1 and series[0].at:
+    if any(each.group for each in series):
+        title += "\ncurves: the mean over each group's units"
+    elif len(series) == 1 and series[0].at:
         notes.append(f"at {_words(series[0].at)}")
     return style.finish(ax, "time", up, "\n".join([title, *["; ".join(notes)] * bool(notes)]))
 
@@ -151,8 +182,9 @@ def incidence(
     fit: a fit, a bootstrap or a posterior, for Wald, percentile or credible bands.
     ax: matplotlib axes to draw on; by default new ones.
     at: the covariates' values, for one unit or several. A model with covariates has steps only with `by`.
-    by: a covariate, for each group's steps and its fitted curve, at the group's typical other covariates.
-        Colour then tells the cause, and dash the group.
+    by: a covariate, for each group's steps and the mean of its units' fitted curves. Colour then tells the cause,
+        and dash the group. If `at` sets a covariate of the model, or one changes with time, the curve is that of the
+        group's typical unit instead, and has no steps, since they are of other units.
     level, method: of the limits. A method other than Wald's and the source's default gives bars at three times.
     until: the last time shown; by default the last in the data.
 
@@ -166,7 +198,7 @@ def incidence(
     series, times = _series(drawer.fit, at, by, span), _grid(span, until, span.given)
     for s, each in enumerate(series):
         for k, cause in enumerate(causes):
-            curve = drawer.curve(quantities.incidence(cause, times, at=each.at, given=span.given or None))
+            curve = drawer.curve([each.of(one) for one in quantities.incidence(cause, times, given=span.given or None)])
             look = style.crossed(k, len(causes), s, len(series))
             _draw(ax, curve, s * len(causes) + k, look, _label(cause, each))
             if each.steps is not None:
@@ -200,7 +232,7 @@ def survival(
     ax, span = style.axes(ax), coverage(drawer.fit.data)
     series, times = _series(drawer.fit, at, by, span), _grid(span, until, span.given)
     for s, each in enumerate(series):
-        curve = drawer.curve(quantities.survival(times, at=each.at, given=span.given or None))
+        curve = drawer.curve([each.of(one) for one in quantities.survival(times, given=span.given or None)])
         _draw(ax, curve, s, style.series(s), each.label or "all causes")
         if each.steps is not None:
             _draw_steps(ax, each, span.given, np.append(1.0, 1 - each.steps.incidence.sum(axis=1)), style.series(s))
@@ -224,6 +256,7 @@ def hazard(
     """Each cause's hazard or, under a copula, that of its margin.
 
     fit, ax, at, by, level, method, until: as in `incidence`, but a method that has no bands draws no limits.
+        With `by`, the hazards are those of each group's typical unit.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
@@ -231,15 +264,16 @@ def hazard(
     'hazard'
     """
     drawer = Drawer.of(fit, method, level)._replace(bars=False)
-    ax, span, curves = style.axes(ax), coverage(drawer.fit.data), []
+    ax, span = style.axes(ax), coverage(drawer.fit.data)
     series, times = _series(drawer.fit, at, by, span, with_steps=False), _grid(span, until, 0.0)
     causes = drawer.fit.model.causes
-    for s, each in enumerate(series):
-        for k, cause in enumerate(causes):
-            curves.append(drawer.curve(quantities.hazard(times, cause, at=each.at)))
-            _draw(ax, curves[-1], len(curves) - 1, style.crossed(k, len(causes), s, len(series)), _label(cause, each))
+    curves = [drawer.curve(quantities.hazard(times, cause, at=each.at)) for each in series for cause in causes]
     # A falling hazard is unbounded at 0, and must not flatten the rest.
     highest = max(curve.estimate[_POINTS // 15 :].max() for curve in curves)
+    for index, curve in enumerate(curves):
+        s, k = divmod(index, len(causes))
+        look = style.crossed(k, len(causes), s, len(series))
+        _draw(ax, curve.within(0, 4 * highest), index, look, _label(causes[k], series[s]))
     ax.set(xlim=(0, times[-1]), ylim=(0, min(ax.get_ylim()[1], 2 * highest) or None))
     return _finish(ax, "hazard", drawer.title(), series, span)
 
@@ -283,7 +317,7 @@ def probability(
     grid, curves = np.geomspace(first / 1.3, last * 1.3, _POINTS), []
     for k, cause in enumerate(causes):
         curves.append(drawer.curve(quantities.survival(grid, cause, at=series[0].at)))
-        _draw(ax, curves[-1], k, style.series(k), f"cause {cause}", scale)
+        _draw(ax, curves[-1].within(*_ON_PAPER), k, style.series(k), f"cause {cause}", scale)
         ax.plot(marks[k].times, scale(marks[k].alive), **style.points(k))
     shown = scale(alive if len(alive) else np.clip([curve.estimate for curve in curves], 0.001, 0.9999))
     percents = np.array([1e-4, 0.001, 0.01, 0.1, 0.3, 1, 3, 10, 25, 50, 75, 90, 99, 99.9])
@@ -323,7 +357,7 @@ def _plotting_points(drawer: Drawer, cause: int, at: dict[str, Setting]) -> _Poi
         return _Points(np.zeros(0), np.zeros(0))
     moved = on_another_clock(rows, lambda times: times * np.exp(np.reshape(shift, (-1, 1))))
     given = coverage(moved).given
-    steps = observed(moved, cause_shares(fit, rows), given, _failing(fit, at, given))
+    steps = observed(moved, cause_shares(fit, rows), given, _failing(fit, _Series("", at, None, np.inf), given))
     alive = steps.alone(cause)
     if given:
         alive = alive * drawer.curve(quantities.survival(np.array([given]), model.causes[cause], at=at)).estimate
