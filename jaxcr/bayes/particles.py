@@ -16,7 +16,7 @@ from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.data import Data
 from jaxcr.core.model import Model
 from jaxcr.core.numerics import quadrature
-from jaxcr.core.numerics.arrays import Array, Indices, Vector, join
+from jaxcr.core.numerics.arrays import Array, Indices, Matrix, Vector, join, pick
 from jaxcr.core.rows import prepare
 from jaxcr.fitting.batches import Fits, data_cost
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
@@ -33,23 +33,32 @@ _LEAST_ACCEPTED, _MOST_SPREAD, _MOST_SHIFT = 0.05, 1.25, 0.25
 _SDS_IN_WIDTH = 3.3  # between a normal law's 5% and 95% points
 _IMPOSSIBLE = -1e300  # a log density of zero that can still be subtracted
 
+LogDensity = Callable[[np.ndarray, Indices], np.ndarray]  # of the particles of some samples, given which those are
+
 
 class Particles(NamedTuple):
     x: np.ndarray  # samples by particles by coordinates
     doubtful: np.ndarray  # by sample
 
 
-def sample(
-    fits: Fits, log_prior: LogPrior | None, streams: Sequence[np.ndarray], tilt: Vector | None = None
-) -> Particles:
-    """A sample's draws follow from its stream alone. `tilt` is a slope to add to the log density."""
+def log_densities(fits: Fits, log_prior: LogPrior | None) -> LogDensity:
     at_once = lanes_within(2**15, data_cost(fits.model, fits.data), 16)
     kernel = Kernel(_log_densities, fits.model, log_prior, at_once, lanes=1, effort=Effort.LIGHT, what="the posterior")
+    return lambda x, samples: kernel(None, Chosen((fits.data, fits.coordinates), samples), x)
+
+
+def sample_one(log_density: LogDensity, centre: Vector, covariance: Matrix, stream: np.ndarray) -> Particles:
+    """From one density, and so with no axis of samples."""
+    return pick(_Swarm(log_density, centre[None], covariance[None], [stream]).run(np.ones(1, bool)), 0)
+
+
+def sample(fits: Fits, log_prior: LogPrior | None, streams: Sequence[np.ndarray]) -> Particles:
+    """A sample's draws follow from its stream alone."""
+    density = log_densities(fits, log_prior)
 
     def some(samples: Indices) -> Particles:
         def log_density(x: np.ndarray, lanes: Indices) -> np.ndarray:
-            found = kernel(None, Chosen((fits.data, fits.coordinates), samples[lanes]), x)
-            return np.nan_to_num(found if tilt is None else found + x @ tilt, nan=_IMPOSSIBLE, neginf=_IMPOSSIBLE)
+            return density(x, samples[lanes])
 
         top = fits.solved.solution
         fitted = top.status[samples] == 0
@@ -74,7 +83,7 @@ class _Swarm:
 
     def __init__(
         self,
-        log_density: Callable[[np.ndarray, Indices], np.ndarray],
+        log_density: LogDensity,
         centre: np.ndarray,
         covariance: np.ndarray,
         streams: Sequence[np.ndarray],
@@ -99,7 +108,8 @@ class _Swarm:
 
     def _gap(self, z: np.ndarray, lanes: Indices) -> np.ndarray:
         """The log of the posterior over the starting law."""
-        return self._log_density(self._x(z, lanes), lanes) - self._start(z)
+        found = self._log_density(self._x(z, lanes), lanes)
+        return np.nan_to_num(found, nan=_IMPOSSIBLE, neginf=_IMPOSSIBLE) - self._start(z)
 
     def run(self, fitted: np.ndarray) -> Particles:
         for _ in range(_MOST_STAGES):

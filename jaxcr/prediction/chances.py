@@ -14,6 +14,7 @@ from jaxcr.core.errors import Status
 from jaxcr.core.histories import SEGMENTS
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import Array, Indices, Matrix, Scalar, Vector, join, overwrite, pick
+from jaxcr.fitting.levels import tails
 from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import Source
 from jaxcr.resampling.bootstrap import Bootstrap
@@ -42,12 +43,14 @@ class Points(NamedTuple):
 
     @classmethod
     def drawn(cls, source: Source) -> "Points":
-        """The replicates of a bootstrap, or the draws of a posterior."""
+        """The draws of a posterior, or the replicates of a bootstrap. One whose search failed is NaN.
+
+        Replicates with no maximum are all in one tail, so each is kept, at the far point where its search ended.
+        """
         if isinstance(source, Bootstrap):
             refits = pick(source._replicates.solved.solution, slice(MOST_DRAWS))
-            if not (usable := refits.status <= Status.NO_FAILURES).all():
-                warn(f"{np.sum(~usable):,} of {len(usable):,} replicates have no maximum, and were left out")
-            return cls(refits.x[usable], refits.alive[usable])
+            usable = refits.status <= Status.NO_MAXIMUM
+            return cls(np.where(usable[:, None], refits.x, np.nan), refits.alive)
         assert not isinstance(source, Fit)
         [x] = source._posteriors.points
         count = min(len(x), MOST_DRAWS)
@@ -75,17 +78,32 @@ class Asked:
         return Asked(*pick((self.columns, self.given, self.times), rows))
 
 
-def chances(fit: Fit, points: Points, asked: Asked, errors: bool = False) -> Chances:
-    """Points by units by causes by times."""
-    point, unit = np.divmod(np.arange(len(points.x) * len(asked.given)), len(asked.given))
-    found = _in_cells(fit, points, asked, point, unit, errors, 0)
-    for refinement in range(1, _MOST_REFINEMENTS + 1):
-        if len(again := np.flatnonzero(found.rough)):
-            overwrite(found, again, _in_cells(fit, points, asked, point[again], unit[again], errors, refinement))
+def at_the_estimate(fit: Fit, asked: Asked, errors: bool = False) -> Chances:
+    found = chances(fit, Points.estimate(fit), asked, errors)
     if found.rough.any():
         warn(f"{found.rough.sum():,} curves are too steep to integrate, and are NaN")
-        found.value[found.rough] = np.nan
+    return found
+
+
+def chances(fit: Fit, points: Points, asked: Asked, errors: bool = False) -> Chances:
+    """Points by units by causes by times. What cannot be computed is NaN, and the caller must say so."""
+    point, unit = np.divmod(np.arange(len(points.x) * len(asked.given)), len(asked.given))
+    found = _in_cells(fit, points, asked, point, unit, errors, 0)
+    failed = np.isnan(points.x).any(axis=1)[point]
+    for refinement in range(1, _MOST_REFINEMENTS + 1):
+        if len(again := np.flatnonzero(found.rough & ~failed)):
+            overwrite(found, again, _in_cells(fit, points, asked, point[again], unit[again], errors, refinement))
+    found.value[found.rough | failed] = np.nan
     return jax.tree.map(lambda leaf: leaf.reshape(len(points.x), -1, *leaf.shape[1:]), found)
+
+
+def warn_of_lost(lost: int, drawn: int, level: float) -> None:
+    """Draws that are lost may all lie in one tail, so more than a tail's worth leave nothing known of that limit."""
+    what = f"{lost:,} of {drawn:,} draws were left out, because their refit failed or their curves cannot be integrated"
+    if lost > drawn * tails(level)[0]:
+        warn(f"these limits cannot be trusted: {what}, and that is more than a whole tail. Try a simpler model")
+    elif lost:
+        warn(f"{what}, so the limits may be a little too narrow")
 
 
 def _in_cells(

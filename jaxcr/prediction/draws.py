@@ -1,6 +1,7 @@
 """Draws of the parameters that carry a fit's uncertainty into a forecast."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,81 +10,100 @@ from jaxcr.core.data import Data, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.numerics.arrays import Indices, pick
 from jaxcr.core.solver import objective
-from jaxcr.fitting import row_wise
-from jaxcr.fitting.batches import Fits, data_cost
-from jaxcr.fitting.binding import merged_if_dear, padded, used_rows
-from jaxcr.fitting.census import census
+from jaxcr.fitting.batches import Fits
+from jaxcr.fitting.binding import padded, used_rows
 from jaxcr.fitting.result import Fit, lacking_causes
-from jaxcr.prediction.chances import MOST_DRAWS, Points
+from jaxcr.prediction.chances import Points
+from jaxcr.prediction.condensed import Condenser
+from jaxcr.prediction.representatives import distinct
 from jaxcr.runtime.eager import warn
 from jaxcr.runtime.seeds import stream
 
-_NORMAL_FROM = 200  # failures of each cause, for each two of its parameters; the posterior is then as good as normal
-_ROWS_OF_A_KIND = 500
-_DEAREST = 30_000  # array elements of one likelihood, which is wanted some 30,000 times
+# How many rows stand for longer data, at each try. The sampler wants their likelihood some 30,000 times.
+_ROWS, _ROWS_WITH_INTEGRALS = (256, 1024, 4096, 16_384), (64, 256)
+_GOOD, _TOLERABLE = 0.15, 0.3  # bounds on the error, in standard errors. Chance alone moves a limit by about 0.07
+
+
+class _Target(NamedTuple):
+    """A likelihood to sample, and the linear map that then gives its draws the fit's covariance."""
+
+    rows: Data
+    covariance: np.ndarray  # the inverse of its information
+    stretch: np.ndarray
 
 
 def from_a_fit(fit: Fit, seed: int) -> Points:
-    """From the posterior that is flat on the link scale, whose limits match a pivot's in location-scale families.
-
-    The draws are normal instead with many failures, with sandwich errors, or if the likelihood is too dear to sample.
-    """
+    """From the posterior that is flat on the link scale, whose limits match a pivot's in location-scale families."""
     if lacking := lacking_causes(fit):
         raise DataError(
             f"cause {lacking[0]} has no failures: forecast from cr.posterior(fit, prior), with a proper prior"
         )
-    model, top, rows = fit.model, fit._solved.solution, used_rows(fit.model, fit.data)
-    if not model.names:
+    if not fit.model.names:
         return Points.estimate(fit)
-    many = min(census(rows).known.values()) >= _NORMAL_FROM * len(model.names) / len(model.causes) / 2
-    if not many and not rows.needs_sandwich:
-        condensed = len(rows.lower) > 2 * _ROWS_OF_A_KIND
-        rows = merged_if_dear(model, _condensed(fit, rows) if condensed else rows)
-        if data_cost(model, rows) <= _DEAREST:
-            return Points(_posterior(fit, rows, condensed, seed), np.tile(top.alive, (particles.COUNT, 1)))
-        warn(
-            "this likelihood is too dear to sample, so the limits take the estimates to be normal; or give a bootstrap"
-        )
-    x = np.random.default_rng(stream(seed)).multivariate_normal(top.x, top.covariance, MOST_DRAWS, method="eigh")
-    return Points(x, np.tile(top.alive, (len(x), 1)))
-
-
-def _posterior(fit: Fit, rows: Data, condensed: bool, seed: int) -> np.ndarray:
-    """Condensed rows have a score at the estimate, which is taken off so that their maximum is the data's."""
-    score = rows.weight @ row_wise.scores(fit.model, fit._fitted, rows) if condensed else None
-    data = rows if objective.row_cost(fit.model, rows.kinds) > 1 else padded(rows)
-    fits = Fits(fit.model, None, *pick((data, fit._coordinates, fit._solved), None))
-    found = particles.sample(fits, None, [stream(seed)], tilt=None if score is None else -score)
-    if found.doubtful[0]:
+    top, target = fit._solved.solution, _target(fit)
+    found = _draws(fit, target, seed)
+    if found.doubtful:
         warn("there are too few failures for these limits to be trusted: forecast from a posterior with a proper prior")
-    return found.x[0]
+    return Points(_stretched(fit, target, found.x), np.tile(top.alive, (len(found.x), 1)))
 
 
-def _condensed(fit: Fit, rows: Data) -> Data:
-    """Some rows of each kind, weighted to stand for all. A survivor tells more the more hazard it has borne."""
-    level = row_wise.levels(fit.model, fit._fitted, rows, rows.lower[:, None])[:, 0]
-    kinds = np.where(
-        rows.upper == np.inf, -1, rows.candidates.argmax(axis=1) + rows.candidates.sum(axis=1) * len(rows.causes)
-    )
-    kept, weights = [], []
-    for kind in np.unique(kinds):
-        own = np.flatnonzero(kinds == kind)
-        chosen, weight = representatives(rows.weight[own], level[own], _ROWS_OF_A_KIND, by_size=kind < 0)
-        kept.append(own[chosen])
-        weights.append(weight)
-    return dataclasses.replace(take(rows, np.concatenate(kept)), weight=np.concatenate(weights))
+def _target(fit: Fit) -> _Target:
+    """With sandwich errors, the likelihood gives the draws their skewness and the sandwich their spread."""
+    top, rows = fit._solved.solution, used_rows(fit.model, fit.data)
+    plain = dataclasses.replace(rows, sampling=None, cluster=None)
+    keys = (rows.covariates, rows.upper == np.inf, rows.candidates, rows.lower, rows.upper, rows.entry)
+    chosen, weight = distinct((*keys, rows.history, rows.truncated_at, rows.reported), rows.weight)
+    merged = dataclasses.replace(take(plain, chosen), weight=weight)
+    if not rows.needs_sandwich:
+        return _Target(merged, top.covariance, np.eye(len(top.x)))
+    # Sampling weights are scaled so that the lightest failure counts as one.
+    lightest = 1.0 if rows.sampling is None else rows.sampling[rows.upper < np.inf].min()
+    [information] = Fits.of(fit).likelihoods.expand(top.x[None], np.zeros(1, int)).information / lightest
+    root = np.linalg.cholesky(information)
+    ratios, axes = np.linalg.eigh(root.T @ top.covariance @ root)
+    stretch = np.linalg.solve(root.T, axes * np.sqrt(np.abs(ratios)) @ axes.T @ root.T)
+    return _Target(dataclasses.replace(merged, weight=weight / lightest), np.linalg.inv(information), stretch)
 
 
-def representatives(
-    weight: np.ndarray, size: np.ndarray, most: int, by_size: bool = True
-) -> tuple[Indices, np.ndarray]:
-    """A systematic sample of rows in order of `size`, with the weights that make it stand for all of them."""
-    if len(weight) <= most:
-        return np.arange(len(weight)), weight
-    order = np.argsort(size)
-    measure = size + 0.25 * np.average(size, weights=weight) + 1e-300 if by_size else np.ones(len(size))
-    passed = np.cumsum((weight * measure)[order])
-    chosen, times = np.unique(
-        order[np.searchsorted(passed, (np.arange(most) + 0.5) / most * passed[-1])], return_counts=True
-    )
-    return chosen, times * passed[-1] / most / measure[chosen]
+def _stretched(fit: Fit, target: _Target, x: np.ndarray) -> np.ndarray:
+    estimate = fit._solved.solution.x
+    return estimate + (x - estimate) @ target.stretch.T
+
+
+def _draws(fit: Fit, target: _Target, seed: int) -> particles.Particles:
+    """From ever more rows, until at the draws their likelihood is close to that of all."""
+    condenser = Condenser(fit.model, fit._coordinates, target.rows, fit._solved.solution.x)
+    sizes = _ROWS if objective.row_cost(fit.model, target.rows.kinds) == 1 else _ROWS_WITH_INTEGRALS
+    survey, found = None, None
+    for most in sizes:
+        if len(target.rows.lower) <= most:
+            return _sample(fit, target, seed)
+        survey = survey or condenser.survey(target.covariance, np.random.default_rng(stream(seed, 1)))
+        rows = condenser.condense(survey, most)
+        if found is not None and most < sizes[-1] and condenser.error(rows, found.x) > _GOOD:
+            continue  # the last draws show that these rows are too few as well
+        found = _sample(fit, target._replace(rows=rows), seed)
+        error = condenser.error(rows, found.x)
+        if error <= _GOOD:
+            break
+    assert found is not None
+    if error > _TOLERABLE:
+        warn(
+            f"these limits cannot be trusted: sampling the whole likelihood would be too slow, and {most:,} rows do "
+            f"not stand for it well (they may be off by {error:.2g} standard errors). Forecast from a bootstrap"
+        )
+    return found
+
+
+def _sample(fit: Fit, target: _Target, seed: int) -> particles.Particles:
+    model, rows = fit.model, target.rows
+    data = padded(rows) if objective.row_cost(model, rows.kinds) == 1 else rows
+    density = particles.log_densities(Fits(model, None, *pick((data, fit._coordinates, fit._solved), None)), None)
+
+    def log_density(x: np.ndarray, samples: Indices) -> np.ndarray:
+        value = density(x, samples)
+        if fit.data.needs_sandwich and objective.may_decrease(model):  # a spline must rise once it is stretched, too
+            value = np.where(np.isfinite(density(_stretched(fit, target, x), samples)), value, -np.inf)
+        return value
+
+    return particles.sample_one(log_density, fit._solved.solution.x, target.covariance, stream(seed))

@@ -1,12 +1,12 @@
 """How many of the units still running will fail, and of what."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcr.core.data import Columns, Data, columns_of, place, take
+from jaxcr.core.data import Data, columns_of, place, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.numerics.arrays import pick
 from jaxcr.fitting.binding import used_rows
@@ -14,7 +14,8 @@ from jaxcr.fitting.levels import check_level, tails
 from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import Source, fit_of
 from jaxcr.prediction import draws
-from jaxcr.prediction.chances import Asked, Points, chances
+from jaxcr.prediction.chances import Points, warn_of_lost
+from jaxcr.prediction.fleet import Fleet, Moments, Outlook
 from jaxcr.prediction.predict import ANY
 from jaxcr.prediction.units import NewUnits
 from jaxcr.runtime.eager import eager, warn
@@ -22,18 +23,6 @@ from jaxcr.runtime.progress import doing
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_REPRESENTATIVES = 200  # units at which every draw is evaluated; they only carry changes from the estimate
-
-
-class _Fleet(NamedTuple):
-    columns: Columns
-    age: np.ndarray
-    delay: np.ndarray  # until it goes into service
-    units: np.ndarray
-
-    def asked(self, horizons: np.ndarray) -> Asked:
-        return Asked(self.columns, self.age, self.age[:, None] + np.maximum(horizons - self.delay[:, None], 0))
 
 
 @eager
@@ -71,14 +60,18 @@ def forecast(
     if not len(lengths) or not np.all((lengths > 0) & (lengths < np.inf)):
         raise DataError(f"horizons must be some positive, finite lengths of time, not {horizons!r}")
     fleet = _survivors(fit) if units is None else _others(fit, units)
+    fleet = fleet.merged()
     if fit.data.cluster is not None:
         warn("the limits allow for clusters in the fit, but take the further failures to be independent")
     with doing("forecasting"):
-        [each] = _by_cause(chances(fit, Points.estimate(fit), fleet.asked(lengths)).value)
-        expected = moments = _moments(fleet.units, each[None])
+        outlook = Outlook.of(fit, fleet, lengths)
+        expected = moments = outlook.expected
         if not plug_in:
             points = draws.from_a_fit(fit, seed) if source is fit else Points.drawn(source)
-            moments = _at_draws(fit, points, fleet, lengths, each, expected)
+            moments = outlook.at_draws(points)
+            lost = np.isnan(moments.mean).any(axis=(1, 2))
+            warn_of_lost(int(lost.sum()), len(lost), level)
+            moments = moments if lost.all() else pick(moments, ~lost)
         lower, upper = (_quantile(moments, chance, fleet.units.sum()) for chance in tails(level))
     causes = [*fit.model.causes, ANY]
     figures = {"expected": expected.mean[0], "lower": lower, "upper": upper}
@@ -86,7 +79,7 @@ def forecast(
     return pd.DataFrame(table | {name: values.T.ravel() for name, values in figures.items()})
 
 
-def _survivors(fit: Fit) -> _Fleet:
+def _survivors(fit: Fit) -> Fleet:
     """A unit with a history goes on with its last values, or with its scheme's."""
     rows = used_rows(fit.model, fit.data)
     running = (rows.upper == np.inf) & (rows.lower < np.inf)
@@ -95,10 +88,10 @@ def _survivors(fit: Fit) -> _Fleet:
     if (known := running & ~rows.candidates.all(axis=1)).any():
         raise DataError(f"{place(rows, known.argmax())} has an eventual cause, so it is no longer running: give units=")
     rows = take(rows, running)
-    return _Fleet(columns_of(rows), rows.lower, np.zeros(len(rows.lower)), rows.counts)
+    return Fleet(columns_of(rows), np.zeros(len(rows.lower)), rows.lower, rows.counts)
 
 
-def _others(fit: Fit, units: Any) -> _Fleet:
+def _others(fit: Fit, units: Any) -> Fleet:
     if isinstance(units, Data):
         raise DataError("units must be a frame or a dict of columns, such as {'time': [0], 'count': [500]}")
     new = NewUnits.of(units)
@@ -113,39 +106,10 @@ def _others(fit: Fit, units: Any) -> _Fleet:
         new.numbers(name, 0) if name in names else np.full(len(new.labels), x) for name, x in usual.items()
     )
     new.refuse(count != np.round(count), "`count` must be a whole number")
-    return _Fleet(new.columns(fit), age, delay, count)
+    return Fleet(new.columns(fit), delay, age, count)
 
 
-def _by_cause(value: np.ndarray) -> np.ndarray:
-    """With the chance of any failure in the last place."""
-    return np.concatenate([value[..., :-1, :], -np.expm1(-value[..., -1:, :])], axis=-2)
-
-
-class _Moments(NamedTuple):
-    """Sums over the units, as draws by causes by horizons: of their chances, and of the squares of those."""
-
-    mean: np.ndarray
-    squares: np.ndarray
-
-
-def _moments(count: np.ndarray, chance: np.ndarray) -> _Moments:
-    return _Moments(np.einsum("u,dukh->dkh", count, chance), np.einsum("u,dukh,dukh->dkh", count, chance, chance))
-
-
-def _at_draws(
-    fit: Fit, points: Points, fleet: _Fleet, horizons: np.ndarray, each: np.ndarray, whole: _Moments
-) -> _Moments:
-    """From a few units, scaled so that at the estimate they give what all of them do."""
-    size = (each / np.maximum(whole.mean, 1e-300)).mean(axis=(1, 2))
-    chosen, weight = draws.representatives(fleet.units, size, _REPRESENTATIVES)
-    found = _moments(weight, _by_cause(chances(fit, points, pick(fleet, chosen).asked(horizons)).value))
-    there = _moments(weight, each[None, chosen])
-    return _Moments(
-        *(part * np.where(few > 0, exact / few, 1.0) for part, few, exact in zip(found, there, whole, strict=True))
-    )
-
-
-def _quantile(moments: _Moments, chance: float, units: float) -> np.ndarray:
+def _quantile(moments: Moments, chance: float, units: float) -> np.ndarray:
     """The least count whose averaged cdf reaches that chance.
 
     Given a draw, the count is taken as binomial with the right mean and variance. That is exact for alike units.

@@ -10,7 +10,7 @@ from jaxcr.core.links import loglog, unit
 from jaxcr.fitting.levels import check_level, normal_reach, tails
 from jaxcr.fitting.result import Fit, lacking_causes
 from jaxcr.intervals.interval import Source, fit_of
-from jaxcr.prediction.chances import Asked, Points, chances
+from jaxcr.prediction.chances import Asked, Points, at_the_estimate, chances, warn_of_lost
 from jaxcr.prediction.units import NewUnits
 from jaxcr.resampling.bootstrap import Bootstrap
 from jaxcr.runtime.eager import eager, warn
@@ -91,7 +91,7 @@ def _wald(fit: Fit, asked: Asked, quantity: str, level: float) -> np.ndarray:
     """On the same scales as `interval`: the logit of an incidence, and log(-log) of survival."""
     if lacking_causes(fit):
         warn("these Wald limits take a cause with no failures to be impossible; use a posterior under a proper prior")
-    found = chances(fit, Points.estimate(fit), asked, errors=True)
+    found = at_the_estimate(fit, asked, errors=True)
     assert found.variance is not None
     [value], [error] = found.value, np.sqrt(found.variance)
     estimate = _natural(value, quantity)
@@ -107,14 +107,17 @@ def _wald(fit: Fit, asked: Asked, quantity: str, level: float) -> np.ndarray:
 def _drawn(source: Source, asked: Asked, quantity: str, level: float) -> np.ndarray:
     fit, points, parts = fit_of(source, "predict"), Points.drawn(source), []
     check_level(level, len(points.x))
-    size = max(_MOST_PAIRS // len(points.x), 1)
+    size, lost = max(_MOST_PAIRS // len(points.x), 1), 0
     for first in range(0, len(asked.given), size):
         own = asked.some(slice(first, first + size))
         draws = _natural(chances(fit, points, own).value, quantity)
-        centre = (
-            _natural(chances(fit, Points.estimate(fit), own).value, quantity)
-            if isinstance(source, Bootstrap)
-            else draws
-        )
-        parts.append(np.stack([centre.mean(axis=0), *np.quantile(draws, tails(level), axis=0, method="weibull")]))
+        missing = np.isnan(draws).sum(axis=0)
+        lost = max(lost, int(missing.max()))
+        if isinstance(source, Bootstrap):
+            [centre] = _natural(at_the_estimate(fit, own).value, quantity)
+        else:
+            centre = np.nansum(draws, axis=0) / (len(draws) - missing)
+        quantile = np.nanquantile if missing.any() else np.quantile  # the first is far slower
+        parts.append(np.stack([centre, *quantile(draws, tails(level), axis=0, method="weibull")]))
+    warn_of_lost(lost, len(points.x), level)
     return np.concatenate(parts, axis=1)

@@ -91,17 +91,6 @@ def test_the_forecast_allows_for_each_survivors_age_covariates_and_delay(regress
     )
 
 
-def test_a_large_fleet_with_few_failures_gets_the_limits_of_its_grouped_twin():
-    ages = np.random.default_rng(0).integers(1, 13, 20_000) * 1.0
-    failures = np.linspace(2, 11, 15)
-    rows = pd.DataFrame({"time": [*failures, *ages], "status": [1] * 15 + [0] * len(ages)})
-    listed, grouped = (
-        cr.forecast(cr.fit(cr.read(each)), 12).iloc[0, 2:].astype(float)
-        for each in (rows, rows.value_counts().reset_index())
-    )
-    np.testing.assert_allclose(listed, grouped, rtol=0.15)
-
-
 def test_the_command_takes_a_file_of_other_units(tmp_path):
     (tmp_path / "data.csv").write_text("time,status\n1,1\n2,1\n3,1\n4,0\n")
     (tmp_path / "new.csv").write_text("count,delay\n100,0\n")

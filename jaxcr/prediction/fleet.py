@@ -1,0 +1,140 @@
+"""The mean and variance of a fleet's further failures, at the estimate and at each draw of the parameters."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.core.data import Columns
+from jaxcr.core.histories import SEGMENTS
+from jaxcr.core.numerics.arrays import pick
+from jaxcr.fitting.result import Fit
+from jaxcr.prediction.chances import Asked, Points, at_the_estimate, chances
+from jaxcr.prediction.representatives import Weighted, calibrated, distinct, shares, systematic
+from jaxcr.runtime.eager import warn
+
+_REPRESENTATIVES = (200, 800, 3200)  # units at which every draw is evaluated, at each try
+_JUDGED = 6  # draws at which all the units are evaluated
+_GOOD, _TOLERABLE = 0.1, 0.3  # errors of the representatives, in standard deviations of the count
+_MOST_PAIRS = 500_000  # of draws and units that are held at once
+
+
+class Fleet(NamedTuple):
+    columns: Columns
+    delay: np.ndarray  # until it goes into service
+    age: np.ndarray
+    units: np.ndarray
+
+    def asked(self, horizons: np.ndarray) -> Asked:
+        return Asked(self.columns, self.age, self.age[:, None] + np.maximum(horizons - self.delay[:, None], 0))
+
+    def merged(self) -> "Fleet":
+        chosen, units = distinct((self.columns, self.delay, self.age), self.units)
+        return pick(self, chosen)._replace(units=units)
+
+    def design(self) -> np.ndarray:
+        """Rows by columns: a constant, the rank of the age, and the latest covariates, all standardised."""
+        latest = [x if x.ndim == 1 else x[:, -1] for name, x in self.columns.items() if name != SEGMENTS]
+        rank = np.searchsorted(np.sort(self.age), self.age)
+        return np.column_stack([np.ones(len(rank)), *((x - x.mean()) / (x.std() or 1.0) for x in (rank, *latest))])
+
+
+class Moments(NamedTuple):
+    """Sums over the units, as draws by causes by horizons: of their chances, and of the squares of those."""
+
+    mean: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def of(cls, count: np.ndarray, chance: np.ndarray) -> "Moments":
+        return cls(np.einsum("u,dukh->dkh", count, chance), np.einsum("u,dukh,dukh->dkh", count, chance, chance))
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """A fleet's chances by some horizons."""
+
+    fit: Fit
+    fleet: Fleet
+    horizons: np.ndarray
+    each: np.ndarray  # at the estimate, as 1 by units by causes by horizons
+    expected: Moments
+
+    @classmethod
+    def of(cls, fit: Fit, fleet: Fleet, horizons: np.ndarray) -> "Outlook":
+        each = _by_cause(at_the_estimate(fit, fleet.asked(horizons)).value)
+        return cls(fit, fleet, horizons, each, Moments.of(fleet.units, each))
+
+    def at_draws(self, points: Points) -> Moments:
+        """From ever more representatives, until at a few of the draws they give what all the units do."""
+        units = self.fleet.units
+        if len(units) <= _REPRESENTATIVES[0]:
+            return self._from(Weighted(np.arange(len(units)), units), points)
+        usable = np.flatnonzero(~np.isnan(points.x).any(axis=1))
+        judged = usable[:: max(len(usable) // _JUDGED, 1)][:_JUDGED]
+        design = self.fleet.design()
+        exact, size = self._survey(pick(points, judged), design)
+        for most in _REPRESENTATIVES:
+            found = self._from(self._balanced(systematic(units, size, most), design), points)
+            error = self._error(found.mean, judged, exact)
+            if error <= _GOOD or len(units) <= most:
+                return found
+        if error > _TOLERABLE:
+            warn(
+                f"these limits cannot be trusted: {most:,} units do not stand well for the whole fleet. "
+                "Forecast its parts one at a time, with units="
+            )
+        return found
+
+    def _chances(self, fleet: Fleet, points: Points) -> np.ndarray:
+        return _by_cause(chances(self.fit, points, fleet.asked(self.horizons)).value)
+
+    def _survey(self, points: Points, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The whole fleet's mean at each point; and each row's share of the chances, their changes and the leverage.
+
+        A rare level has as much leverage in all as a common one, so it is never left out.
+        """
+        units = self.fleet.units
+
+        def share(amounts: np.ndarray) -> np.ndarray:
+            return shares(units, np.nan_to_num(amounts).reshape(len(units), -1).T)
+
+        exact = np.zeros((len(points.x), *self.each.shape[2:]))
+        inverse = np.linalg.pinv(design.T * units @ design, hermitian=True)
+        size = share(self.each) + share(np.sum(design @ inverse * design, axis=1))
+        for draw in range(len(points.x)):
+            chance = self._chances(self.fleet, pick(points, [draw]))
+            exact[draw] = np.tensordot(units, chance[0], 1)
+            size += 2 * share(np.abs(chance - self.each)) / len(points.x)
+        return exact, size
+
+    def _balanced(self, chosen: Weighted, design: np.ndarray) -> Weighted:
+        """Weighted so that each cause's expected failures have the whole fleet's mean age and covariates."""
+        chance = np.nan_to_num(self.each[0, :, :-1, -1])
+        totals = chance.T * self.fleet.units @ design
+        values = np.einsum("uk,uj->kju", chance[chosen.rows], design[chosen.rows])
+        return chosen._replace(weight=calibrated(chosen.weight, values.reshape(totals.size, -1), totals.ravel()))
+
+    def _from(self, chosen: Weighted, points: Points) -> Moments:
+        """From some units, scaled so that at the estimate they give what all of them do."""
+        few, step = pick(self.fleet, chosen.rows), max(_MOST_PAIRS // len(chosen.rows), 1)
+        parts = [
+            Moments.of(chosen.weight, self._chances(few, pick(points, slice(first, first + step))))
+            for first in range(0, len(points.x), step)
+        ]
+        there = np.array(Moments.of(chosen.weight, self.each[:, chosen.rows]))
+        scale = np.where(there > 0, np.array(self.expected) / there, 1.0)
+        return Moments(*(np.concatenate(parts, axis=1) * scale))
+
+    def _error(self, means: np.ndarray, judged: np.ndarray, exact: np.ndarray) -> float:
+        """The largest, in standard deviations of the count. A draw that is far out need only stay far out."""
+        means, exact = (np.where(np.isnan(each), self.expected.mean, each) for each in (means, exact))
+        low, high = np.quantile(means, [0.16, 0.84], axis=0)
+        variance = ((high - low) / 2) ** 2 + (self.expected.mean - self.expected.squares) + 1
+        scale = np.maximum(np.sqrt(variance), np.abs(exact - self.expected.mean) / 2)
+        return float(np.max(np.abs(means[judged] - exact) / scale, initial=0.0))
+
+
+def _by_cause(value: np.ndarray) -> np.ndarray:
+    """With the chance of any failure in the last place."""
+    return np.concatenate([value[..., :-1, :], -np.expm1(-value[..., -1:, :])], axis=-2)
