@@ -24,6 +24,7 @@ LEAST_COVERAGE, MOST_IN_A_TAIL, LARGEST_SIZE = 0.93, 0.045, 0.07
 GOALS = {"missed": 1 - LEAST_COVERAGE, "below": MOST_IN_A_TAIL, "above": MOST_IN_A_TAIL, "rejected": LARGEST_SIZE}
 GOALS |= {"forecast missed": 1 - LEAST_COVERAGE}
 KINDS = ("method", "expected", "family", "causes", "covariate", "censoring", "late", "masking", "counted", "target")
+_SIZES = {6: "3 to 6", 18: "10 to 18", 50: "25 to 50", np.inf: "100 or more"}
 _SUSPECT, _FALSE_ALARM = 0.05, 0.05  # a p-value that earns a design more samples; that of any alarm in a whole run
 
 
@@ -61,8 +62,9 @@ def judge(world: World, index: int) -> dict[str, Any]:
 
     record = {"refused": False, "method": method, "behind": choice.fewest_failures(fit, target)}
     record |= limits("wald", "wald ") | limits("profile", "profile ") | unless_doubted(lambda: limits(method), "limits")
-    if index % 3 < 2:  # these take longest, so they take turns
-        record |= unless_doubted(*[(check, "check"), (forecast, "forecast")][index % 3])
+    turn = index % (12 if world.design.censoring == "inspections" else 3)  # these take longest, so they take turns
+    if turn in (1, 2):
+        record |= unless_doubted(check, "check") if turn == 1 else unless_doubted(forecast, "forecast")
     return record
 
 
@@ -91,9 +93,7 @@ def results(folder: Path) -> pd.DataFrame:
     for path in sorted(folder.glob("*.jsonl")):
         design = draw_design(int(path.stem))
         table = pd.DataFrame([json.loads(line) for line in path.read_text().splitlines()])
-        expected = pd.cut([design.failures], [0, 6, 18, 50, np.inf], labels=["3 to 6", "10 to 18", "25 to 50", "more"])[
-            0
-        ]
+        expected = next(words for most, words in _SIZES.items() if design.failures <= most)
         tables.append(table.assign(**design._asdict(), design=f"{design.number}. {design}", expected=expected))
     return pd.concat(tables, ignore_index=True)
 

@@ -26,7 +26,7 @@ from jaxcr.runtime.xla import Effort
 COUNT = 2000
 _DEGREES = 5  # of freedom, of the starting law
 _KEPT = 0.6  # of the effective size, at each step of tempering
-_MOST_STAGES, _MOVES, _LAST_MOVES = 30, 3, 8
+_MOST_STAGES = 30
 _SAMPLES_AT_ONCE = 25
 # Signs that the last moves had not settled: few were accepted, or the particles were still spreading or shifting.
 _LEAST_ACCEPTED, _MOST_SPREAD, _MOST_SHIFT = 0.05, 1.25, 0.25
@@ -34,6 +34,13 @@ _SDS_IN_WIDTH = 3.3  # between a normal law's 5% and 95% points
 _IMPOSSIBLE = -1e300  # a log density of zero that can still be subtracted
 
 LogDensity = Callable[[np.ndarray, Indices], np.ndarray]  # of the particles of some samples, given which those are
+
+
+class Moves(NamedTuple):
+    """Metropolis steps for every particle."""
+
+    each_stage: int = 3
+    at_the_end: int = 8
 
 
 class Particles(NamedTuple):
@@ -47,9 +54,11 @@ def log_densities(fits: Fits, log_prior: LogPrior | None) -> LogDensity:
     return lambda x, samples: kernel(None, Chosen((fits.data, fits.coordinates), samples), x)
 
 
-def sample_one(log_density: LogDensity, centre: Vector, covariance: Matrix, stream: np.ndarray) -> Particles:
+def sample_one(
+    log_density: LogDensity, centre: Vector, covariance: Matrix, stream: np.ndarray, moves: Moves
+) -> Particles:
     """From one density, and so with no axis of samples."""
-    return pick(_Swarm(log_density, centre[None], covariance[None], [stream]).run(np.ones(1, bool)), 0)
+    return pick(_Swarm(log_density, centre[None], covariance[None], [stream]).run(np.ones(1, bool), moves), 0)
 
 
 def sample(fits: Fits, log_prior: LogPrior | None, streams: Sequence[np.ndarray]) -> Particles:
@@ -63,7 +72,7 @@ def sample(fits: Fits, log_prior: LogPrior | None, streams: Sequence[np.ndarray]
         top = fits.solved.solution
         fitted = top.status[samples] == 0
         covariance = np.where(fitted[:, None, None], top.covariance[samples], np.eye(top.x.shape[1]))
-        return _Swarm(log_density, top.x[samples], covariance, [streams[s] for s in samples]).run(fitted)
+        return _Swarm(log_density, top.x[samples], covariance, [streams[s] for s in samples]).run(fitted, Moves())
 
     parts = np.array_split(np.arange(len(fits)), -(-len(fits) // _SAMPLES_AT_ONCE))
     return join(list(in_threads(some, parts, thread_count())))
@@ -111,15 +120,15 @@ class _Swarm:
         found = self._log_density(self._x(z, lanes), lanes)
         return np.nan_to_num(found, nan=_IMPOSSIBLE, neginf=_IMPOSSIBLE) - self._start(z)
 
-    def run(self, fitted: np.ndarray) -> Particles:
+    def run(self, fitted: np.ndarray, moves: Moves) -> Particles:
         for _ in range(_MOST_STAGES):
             if not len(lanes := np.flatnonzero(fitted & (self.heat < 1))):
                 break
             self._temper(lanes)
-            for _ in range(_MOVES):
+            for _ in range(moves.each_stage):
                 self._move(lanes)
         before, lanes = np.quantile(self.z, [0.05, 0.5, 0.95], axis=1), np.arange(len(fitted))
-        accepted = np.mean([self._move(lanes) for _ in range(_LAST_MOVES)], axis=0)
+        accepted = np.mean([self._move(lanes) for _ in range(moves.at_the_end)], axis=0)
         after = np.quantile(self.z, [0.05, 0.5, 0.95], axis=1)
         width = before[2] - before[0]
         unsettled = (after[2] - after[0] > _MOST_SPREAD * width) | (

@@ -1,6 +1,6 @@
 """Kolmogorov-Smirnov distances for exact and right-censored times, with their law by parametric bootstrap."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from jaxcr.core.numerics.arrays import ByCause, ByRow, Key, Scalar, Vector, pick
 from jaxcr.core.numerics.elementary import log_sum, total
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.solution import Solution, has_supremum
+from jaxcr.fitting.census import tied_rows
 from jaxcr.fitting.likelihoods import Likelihoods
 from jaxcr.fitting.result import Fit
 from jaxcr.resampling.bootstrap import draw
@@ -29,6 +30,7 @@ _MANY_TIES = 0.05  # as a share of the failures; fewer hardly move the distance
 
 def distances(fit: Fit, replicates: int, seed: int) -> list[Distances]:
     """One set of distances or, for rounded times, one for each way that they may have been rounded."""
+    fit = replace(fit, data=tied_rows(fit.data)[0])
     drawn, step = draw(fit, replicates, seed, "parametric"), rounding_step(fit.data)
     [observed] = _distances(drawn.fits.likelihoods, drawn.fits.solved.solution, step is not None)
     if step is None:

@@ -10,10 +10,10 @@ import numpy as np
 from jaxcr.core.cells import CERTAIN, LEAD_IN, NODES, cells
 from jaxcr.core.coordinates import Coordinates, laws_at
 from jaxcr.core.data import Columns
-from jaxcr.core.errors import Status
 from jaxcr.core.histories import SEGMENTS
 from jaxcr.core.model import Model
 from jaxcr.core.numerics.arrays import Array, Indices, Matrix, Scalar, Vector, join, overwrite, pick
+from jaxcr.core.solver.solution import has_supremum
 from jaxcr.fitting.levels import tails
 from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import Source
@@ -49,7 +49,7 @@ class Points(NamedTuple):
         """
         if isinstance(source, Bootstrap):
             refits = pick(source._replicates.solved.solution, slice(MOST_DRAWS))
-            usable = refits.status <= Status.NO_MAXIMUM
+            usable = has_supremum(refits.status)
             return cls(np.where(usable[:, None], refits.x, np.nan), refits.alive)
         assert not isinstance(source, Fit)
         [x] = source._posteriors.points

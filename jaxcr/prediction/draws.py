@@ -21,6 +21,7 @@ from jaxcr.runtime.seeds import stream
 
 # How many rows stand for longer data, at each try. The sampler wants their likelihood some 30,000 times.
 _ROWS, _ROWS_WITH_INTEGRALS = (256, 1024, 4096, 16_384), (64, 256)
+_MOVES_WITH_INTEGRALS = particles.Moves(1, 2)  # reweighting does most of the work, and each move takes seconds
 _GOOD, _TOLERABLE = 0.15, 0.3  # bounds on the error, in standard errors. Chance alone moves a limit by about 0.07
 
 
@@ -97,7 +98,8 @@ def _draws(fit: Fit, target: _Target, seed: int) -> particles.Particles:
 
 def _sample(fit: Fit, target: _Target, seed: int) -> particles.Particles:
     model, rows = fit.model, target.rows
-    data = padded(rows) if objective.row_cost(model, rows.kinds) == 1 else rows
+    cheap = objective.row_cost(model, rows.kinds) == 1
+    data, moves = (padded(rows), particles.Moves()) if cheap else (rows, _MOVES_WITH_INTEGRALS)
     density = particles.log_densities(Fits(model, None, *pick((data, fit._coordinates, fit._solved), None)), None)
 
     def log_density(x: np.ndarray, samples: Indices) -> np.ndarray:
@@ -106,4 +108,4 @@ def _sample(fit: Fit, target: _Target, seed: int) -> particles.Particles:
             value = np.where(np.isfinite(density(_stretched(fit, target, x), samples)), value, -np.inf)
         return value
 
-    return particles.sample_one(log_density, fit._solved.solution.x, target.covariance, stream(seed))
+    return particles.sample_one(log_density, fit._solved.solution.x, target.covariance, stream(seed), moves)

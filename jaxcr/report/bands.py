@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcr.bayes.posterior import Posterior
-from jaxcr.core.errors import Status
 from jaxcr.core.expressions import Quantity
 from jaxcr.core.links import real, unit
 from jaxcr.core.measures import INCIDENCE
 from jaxcr.core.numerics.arrays import pick
+from jaxcr.core.solver.solution import has_supremum
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import targets_of
 from jaxcr.fitting.levels import check_level, normal_reach, tails
@@ -121,7 +121,7 @@ class Drawer(NamedTuple):
     def _draws(self, targets: Sequence[Quantity]) -> np.ndarray:
         if isinstance(self.source, Bootstrap):
             refits = pick(self.source._replicates.solved.solution, slice(_MOST_DRAWS))
-            usable = refits.status <= Status.NO_FAILURES
+            usable = has_supremum(refits.status)
             x = np.where(usable[:, None], refits.x, self.fit._solved.solution.x)  # any point that evaluates
             return np.where(usable, self._values(targets, x, refits.alive, self._plain), np.nan)
         assert isinstance(self.source, Posterior)

@@ -20,7 +20,7 @@ from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.independent import watch_until
 from jaxcr.core.schemes.masked import Masked
 from jaxcr.fitting.binding import merged_if_dear, padded_size
-from jaxcr.fitting.census import at_risk, census, masked_rows
+from jaxcr.fitting.census import at_risk, census, masked_rows, tied_rows
 from jaxcr.resampling.masking import Masking
 from jaxcr.runtime.seeds import Stream, key_of
 
@@ -143,7 +143,7 @@ def field_sampler(rows: Data, masking: Masking | None, groups: Indices) -> Field
             "a parametric bootstrap of interval-censored rows needs the inspection times: read the data with "
             "scheme=cr.schemes.Inspection(...), or use kind='cases'"
         )
-    units, groups = _units(rows), groups.repeat(_whole_counts(rows, MAX_SIMULATED))
+    units, groups = _units(tied_rows(rows)[0]), groups.repeat(_whole_counts(rows, MAX_SIMULATED))
     if units.truncated_at is not None:  # such units are never censored, and say nothing of the others' censoring
         groups = 2 * groups + (units.truncated_at < np.inf)
     passed, levels, times, floor = np.zeros(len(groups)), [], [], 0.0

@@ -30,7 +30,9 @@ def fitted(table, **options):
 def assert_gamma_limits(found, failures, exposure, units, horizon):
     rates = stats.gamma.ppf((np.arange(4000) + 0.5) / 4000, failures) / exposure
     limits = found[LIMITS].iloc[-1].to_numpy(float)
-    below, upto = (stats.binom.cdf(x[:, None], units, -np.expm1(-horizon * rates)).mean(1) for x in (limits - 1, limits))
+    below, upto = (
+        stats.binom.cdf(x[:, None], units, -np.expm1(-horizon * rates)).mean(1) for x in (limits - 1, limits)
+    )
     assert np.all(below < TAILS + MONTE_CARLO), below
     assert np.all(upto > TAILS - MONTE_CARLO), upto
 
