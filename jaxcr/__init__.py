@@ -7,18 +7,18 @@ from jaxcr.checks.goodness import goodness_of_fit
 from jaxcr.checks.nonparametric import aalen_johansen
 from jaxcr.checks.sensitivity import sensitivity
 from jaxcr.checks.turnbull import turnbull
-from jaxcr.core.copulas import copula
-from jaxcr.core.data import Data
+from jaxcr.core.data.histories import history
+from jaxcr.core.data.record import Data
 from jaxcr.core.errors import DataError, FitError, InferenceWarning, Status
 from jaxcr.core.families.declaration import family
 from jaxcr.core.families.flexible import piecewise, spline
 from jaxcr.core.families.record import Family
-from jaxcr.core.histories import history
-from jaxcr.core.likelihood import information, loglik, score
+from jaxcr.core.likelihood.loglik import information, loglik, score
 from jaxcr.core.links import positive, real, unit
 from jaxcr.core.mle import Estimate, mle
-from jaxcr.core.model import Model
-from jaxcr.core.quantities import (
+from jaxcr.core.model.copulas import copula
+from jaxcr.core.model.specification import Model
+from jaxcr.core.quantities.catalogue import (
     cause_probability,
     hazard,
     incidence,
@@ -35,7 +35,6 @@ from jaxcr.exact.laws import exact_law
 from jaxcr.exact.unbiased import unbiased_rates
 from jaxcr.fitting.attribution import attribution
 from jaxcr.fitting.em import em
-from jaxcr.fitting.family_check import check_family
 from jaxcr.fitting.fit import fit
 from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import interval
@@ -46,6 +45,7 @@ from jaxcr.prediction.predict import predict
 from jaxcr.report.page import write_report
 from jaxcr.report.tables import write_table
 from jaxcr.resampling.bootstrap import Bootstrap, bootstrap
+from jaxcr.soundness.families import check_family
 from jaxcr.studies.expected import expected_information
 from jaxcr.studies.plan import plan
 from jaxcr.studies.study import Study, study

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from jaxcr.core.data import Data
+from jaxcr.core.data.record import Data
 from jaxcr.core.errors import DataError
 from jaxcr.io.read import read
 from jaxcr.schemes import Hybrid, Progressive, Scheme

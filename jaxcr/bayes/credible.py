@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcr.core.links import Link
+from jaxcr.engine.targets import values_at
 from jaxcr.exact import rates
 from jaxcr.fitting.batches import Fits
+from jaxcr.fitting.confidence import Limits, tails
 from jaxcr.fitting.estimands import Estimand
-from jaxcr.fitting.levels import Limits, tails
-from jaxcr.fitting.measuring import values_at
 from jaxcr.runtime.eager import warn
 
 _GRID = np.linspace(-25.0, 3.0, 1121)  # its sinh gives the offsets, in logs, of a gamma variable from its centre

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.bayes.density import LogPrior, log_posterior
-from jaxcr.core.data import Data
+from jaxcr.core.data.record import Data
 from jaxcr.core.errors import FitError
+from jaxcr.core.likelihood.rows import prepare
 from jaxcr.core.numerics.arrays import Array, Key, diagonal_matrix, pick, to_host
-from jaxcr.core.rows import prepare
 from jaxcr.fitting.batches import Fits
 from jaxcr.runtime.programs import Program
 from jaxcr.runtime.progress import report

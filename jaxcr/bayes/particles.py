@@ -12,12 +12,12 @@ import jax
 import numpy as np
 
 from jaxcr.bayes.density import LogPrior, log_posterior
-from jaxcr.core.coordinates import Coordinates
-from jaxcr.core.data import Data
-from jaxcr.core.model import Model
+from jaxcr.core.data.record import Data
+from jaxcr.core.likelihood.rows import prepare
+from jaxcr.core.model.coordinates import Coordinates
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import quadrature
 from jaxcr.core.numerics.arrays import Array, Indices, Matrix, Vector, join, pick
-from jaxcr.core.rows import prepare
 from jaxcr.fitting.batches import Fits, data_cost
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
 from jaxcr.runtime.threads import in_threads, thread_count

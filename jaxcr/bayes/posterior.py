@@ -10,10 +10,10 @@ import numpy as np
 from jaxcr.bayes import credible, nuts
 from jaxcr.bayes.credible import Conjugate, Posteriors
 from jaxcr.bayes.density import LogPrior
-from jaxcr.core.coordinates import natural
 from jaxcr.core.errors import DataError
 from jaxcr.core.links import positive
-from jaxcr.core.model import Model
+from jaxcr.core.model.coordinates import natural
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Scalar, Vector
 from jaxcr.exact import rates
 from jaxcr.fitting import summary

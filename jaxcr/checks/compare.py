@@ -13,16 +13,16 @@ import numpy as np
 
 from jaxcr.checks.equal_masking import MaskingPart, equal_masking
 from jaxcr.checks.nesting import nested
-from jaxcr.core.copulas import Copula
-from jaxcr.core.data import Data, Label, spell_out
+from jaxcr.core.data.record import Data, Label, spell_out
 from jaxcr.core.errors import DataError, FitError, InferenceWarning
 from jaxcr.core.families.built_in import BUILT_IN
-from jaxcr.core.model import Model
+from jaxcr.core.model.copulas import Copula
+from jaxcr.core.model.specification import Model
+from jaxcr.engine.restricted import assumption_names
 from jaxcr.fitting import summary
 from jaxcr.fitting.binding import ModelSpec, bind, for_fitting, used_rows
 from jaxcr.fitting.census import check_rows
 from jaxcr.fitting.fit import fit, prepare_fit
-from jaxcr.fitting.holding import assumption_names
 from jaxcr.fitting.result import Fit, lacking_causes, require_a_likelihood
 from jaxcr.runtime.eager import eager
 from jaxcr.runtime.progress import report

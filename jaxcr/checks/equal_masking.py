@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.data import Data, candidate_counts
+from jaxcr.core.data.record import Data, candidate_counts
 
 
 class MaskingPart(NamedTuple):

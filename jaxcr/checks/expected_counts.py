@@ -10,19 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.cells import LEAD_IN, NODES, Cells, cells
-from jaxcr.core.data import Data, take
+from jaxcr.core.data.record import Data, take
 from jaxcr.core.errors import FitError
-from jaxcr.core.model import Model
+from jaxcr.core.likelihood.rows import unit_columns
+from jaxcr.core.likelihood.sandwich import independent_sums
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array
-from jaxcr.core.rows import unit_columns
-from jaxcr.core.sandwich import independent_sums
-from jaxcr.fitting import row_wise
+from jaxcr.core.quantities.cells import LEAD_IN, NODES, Cells, cells
+from jaxcr.engine import row_wise
+from jaxcr.engine.row_wise import Fitted
 from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.census import census
 from jaxcr.fitting.result import Fit
-from jaxcr.fitting.row_wise import Fitted
 
 _MOST_TIMES, _ROWS_AT_ONCE = 30, 20_000
 _NO_GAP = 1e-8  # as when the model has a parameter for each cell of a table

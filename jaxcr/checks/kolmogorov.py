@@ -9,15 +9,15 @@ import numpy as np
 
 from jaxcr.checks.expected_counts import Distances
 from jaxcr.checks.nonparametric import enough_at_risk
-from jaxcr.core.coordinates import Coordinates, laws_at
-from jaxcr.core.data import Data, with_kinds
-from jaxcr.core.model import Model
+from jaxcr.core.data.record import Data, with_kinds
+from jaxcr.core.model.coordinates import Coordinates, laws_at
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import ByCause, ByRow, Key, Scalar, Vector, pick
 from jaxcr.core.numerics.elementary import log_sum, total
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.solution import Solution, has_supremum
+from jaxcr.engine.likelihoods import Likelihoods
 from jaxcr.fitting.census import tied_rows
-from jaxcr.fitting.likelihoods import Likelihoods
 from jaxcr.fitting.result import Fit
 from jaxcr.resampling.bootstrap import draw
 from jaxcr.resampling.replicates import Replicates

@@ -4,13 +4,13 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from jaxcr.core.coordinates import centred
-from jaxcr.core.copulas import frank
-from jaxcr.core.data import Data
+from jaxcr.core.data.record import Data
 from jaxcr.core.families.built_in import exponential, find_family, weibull, weibull_rate
 from jaxcr.core.families.record import Family
 from jaxcr.core.links import real
-from jaxcr.core.model import Cause, Model
+from jaxcr.core.model.coordinates import centred
+from jaxcr.core.model.copulas import frank
+from jaxcr.core.model.specification import Cause, Model
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.fitting.result import Fit
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcr.core.data import Data, place, spell_out, take
+from jaxcr.core.data.record import Data, place, spell_out, take
 from jaxcr.core.errors import DataError
 from jaxcr.fitting.census import at_risk, check_rows, masked_rows, tied, tied_rows
-from jaxcr.fitting.groups import groups_of
-from jaxcr.fitting.levels import check_level, normal_reach
+from jaxcr.fitting.confidence import check_level, normal_reach
+from jaxcr.formulas.groups import groups_of
 from jaxcr.runtime.eager import eager, warn
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcr.checks.nonparametric import Asked, enough_at_risk, from_age, steps
 from jaxcr.checks.turnbull import masses
-from jaxcr.core.data import Data, take
+from jaxcr.core.data.record import Data, take
 from jaxcr.core.errors import DataError
 from jaxcr.fitting.census import tied_rows
 

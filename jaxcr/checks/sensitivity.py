@@ -5,22 +5,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxcr.core.copulas import Copula
-from jaxcr.core.data import Label, cause_label
+from jaxcr.core.data.record import Label, cause_label
 from jaxcr.core.errors import DataError, Status
-from jaxcr.core.model import Model
+from jaxcr.core.likelihood.sandwich import robust_covariance
+from jaxcr.core.model.copulas import Copula
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import pick
-from jaxcr.core.sandwich import robust_covariance
 from jaxcr.core.solver.start import start_count
-from jaxcr.fitting import estimation, row_wise
+from jaxcr.engine import estimation, row_wise
+from jaxcr.engine.likelihoods import Likelihoods
+from jaxcr.engine.restricted import Held, assumption_names, holding, holding_tau, unit_vector
+from jaxcr.engine.row_wise import Fitted
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.binding import bind, for_fitting, used_rows
+from jaxcr.fitting.confidence import check_level
 from jaxcr.fitting.estimands import Targets, bind_targets
-from jaxcr.fitting.holding import Held, assumption_names, holding, holding_tau, unit_vector
-from jaxcr.fitting.levels import check_level
-from jaxcr.fitting.likelihoods import Likelihoods
 from jaxcr.fitting.result import Fit, require_a_likelihood
-from jaxcr.fitting.row_wise import Fitted
 from jaxcr.intervals.methods import METHODS, Inputs, measurer_for
 from jaxcr.runtime.eager import eager, warn
 from jaxcr.runtime.progress import doing

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxcr.checks.nonparametric import Asked, for_each_group, kinds_of_failure
-from jaxcr.core.data import Data, take
+from jaxcr.core.data.record import Data, take
 from jaxcr.runtime.eager import eager, warn
 
 if TYPE_CHECKING:

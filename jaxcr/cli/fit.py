@@ -8,7 +8,7 @@ from jaxcr.bayes.posterior import posterior
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import Many, option
 from jaxcr.fitting import summary
-from jaxcr.fitting.levels import check_level
+from jaxcr.fitting.confidence import check_level
 from jaxcr.fitting.result import Fit, few_failures, fit_lines
 from jaxcr.intervals.interval import Interval, exact_bounds, intervals, measurer_of
 from jaxcr.intervals.methods import METHODS, find_method

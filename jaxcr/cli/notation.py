@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from jaxcr import schemes
-from jaxcr.core.data import Setting
+from jaxcr.core.data.histories import Course, history
+from jaxcr.core.data.record import Setting
 from jaxcr.core.errors import DataError
-from jaxcr.core.expressions import Contrast, Expression, Quantity
-from jaxcr.core.histories import Course, history
-from jaxcr.core.model import Model
-from jaxcr.core.quantities import QUANTITIES
+from jaxcr.core.model.specification import Model
+from jaxcr.core.quantities.catalogue import QUANTITIES
+from jaxcr.core.quantities.expressions import Contrast, Expression, Quantity
 
 # Every public scheme goes by its class's name, unless it has a shorter one here.
 _SHORT_NAMES = {"TypeI": "type1", "TypeII": "type2", "RandomCensoring": "random"}

@@ -10,10 +10,10 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 from jaxcr.cli import notation
-from jaxcr.core import quantities
-from jaxcr.core.data import Data, Setting
+from jaxcr.core.data.record import Data, Setting
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.built_in import BUILT_IN
+from jaxcr.core.quantities import catalogue
 from jaxcr.fitting.estimands import One, typical
 from jaxcr.fitting.fit import fit
 from jaxcr.fitting.result import Fit
@@ -161,8 +161,8 @@ def targets(fitted: Fit, at: Many, wanted: Many) -> tuple[dict[str, Setting], li
     fitted._encoding.columns(where)
     found: list[One] = []
     for time in notation.values([each for each in at or () if "=" not in each], "--at"):
-        found += [quantities.survival(time, at=where)]
-        found += [quantities.incidence(cause, time, at=where) for cause in fitted.model.causes]
+        found += [catalogue.survival(time, at=where)]
+        found += [catalogue.incidence(cause, time, at=where) for cause in fitted.model.causes]
     return where, found + [notation.target(text, fitted.model, where) for text in wanted or ()]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcr.cli import console, options
 from jaxcr.cli.options import option
-from jaxcr.core.data import Data
+from jaxcr.core.data.record import Data
 from jaxcr.fitting import summary
 from jaxcr.fitting.summary import Summary
 from jaxcr.io.advice import listed

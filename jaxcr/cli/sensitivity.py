@@ -5,7 +5,7 @@ from typing import Annotated
 from jaxcr.checks.sensitivity import sensitivity
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import Many, option
-from jaxcr.core import quantities
+from jaxcr.core.quantities import catalogue
 from jaxcr.fitting import summary
 from jaxcr.report import uncertainty
 
@@ -32,7 +32,7 @@ def command(
         swept = {} if odds or masked_cause else {name: fitting.given.pop(name, None) for name in ("tau", "copula")}
         fit = fitting.fit(file)
         where, targets = options.targets(fit, at, target)
-        usual = [quantities.quantile(0.5, cause, at=where) for cause in fit.model.causes]
+        usual = [catalogue.quantile(0.5, cause, at=where) for cause in fit.model.causes]
         table = sensitivity(
             fit,
             targets or usual,

@@ -7,9 +7,9 @@ from typing import Annotated
 
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import option
-from jaxcr.core.data import Data
+from jaxcr.core.data.record import Data
 from jaxcr.core.families.record import Params
-from jaxcr.core.model import Model
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import to_host
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.simulate import simulate

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcr.core.coordinates import Coordinates, natural, reported
-from jaxcr.core.data import Data
+from jaxcr.core.data.record import Data
 from jaxcr.core.errors import Status
 from jaxcr.core.families.record import Params
-from jaxcr.core.model import Model
+from jaxcr.core.likelihood.rows import prepare
+from jaxcr.core.likelihood.sandwich import robust_covariance
+from jaxcr.core.model.coordinates import Coordinates, natural, reported
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, Vector, product
 from jaxcr.core.numerics.elementary import float_type
 from jaxcr.core.numerics.expansion import expand
 from jaxcr.core.numerics.matrices import invert, sandwich
-from jaxcr.core.rows import prepare
-from jaxcr.core.sandwich import robust_covariance
 from jaxcr.core.solver import objective
 from jaxcr.core.solver.causes import frozen_coordinates
 from jaxcr.core.solver.fused import Plan, solve

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcr.core.data import Label, cause_label
+from jaxcr.core.data.record import Label, cause_label
 from jaxcr.core.errors import DataError, FitError
 from jaxcr.core.families.record import Params
-from jaxcr.core.model import Model
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, pick
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.independent import Complete
@@ -22,8 +22,8 @@ from jaxcr.exact import rates
 from jaxcr.exact.time_on_test import Fixed, Joint, Limited
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.census import census
+from jaxcr.fitting.confidence import Limits
 from jaxcr.fitting.estimands import Estimand
-from jaxcr.fitting.levels import Limits
 from jaxcr.fitting.truth import true_laws, true_values
 from jaxcr.runtime.eager import eager
 

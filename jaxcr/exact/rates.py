@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.coordinates import Coordinates, laws_at, reported
-from jaxcr.core.data import Data, candidate_counts
-from jaxcr.core.model import Model
+from jaxcr.core.data.record import Data, candidate_counts
+from jaxcr.core.likelihood.rows import prepare
+from jaxcr.core.model.coordinates import Coordinates, laws_at, reported
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import ByCause, Scalar, Vector
-from jaxcr.core.rows import prepare
 from jaxcr.core.solver.tuned import exposure
+from jaxcr.engine.targets import values_at
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Estimand
-from jaxcr.fitting.measuring import values_at
 from jaxcr.runtime.programs import Kernel
 from jaxcr.runtime.xla import Effort
 

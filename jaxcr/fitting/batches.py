@@ -7,27 +7,27 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxcr.core.coordinates import Coordinates
-from jaxcr.core.data import Data
+from jaxcr.core.data.record import Data
 from jaxcr.core.errors import Status
-from jaxcr.core.model import Model
+from jaxcr.core.likelihood.rows import Rows, prepare
+from jaxcr.core.model.coordinates import Coordinates
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Indices, join, pick
-from jaxcr.core.rows import Rows, prepare
+from jaxcr.core.quantities.target import Target
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.solver import objective
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.limits import Limit
 from jaxcr.core.solver.start import start_count
-from jaxcr.core.target import Target
+from jaxcr.engine.edge_limits import limit_from_the_edge
+from jaxcr.engine.estimation import Solved, set_up
+from jaxcr.engine.likelihoods import Likelihoods
+from jaxcr.engine.profile import Profile, fused_limits
+from jaxcr.engine.row_wise import Fitted
+from jaxcr.engine.targets import Measurer, stacked, target_cost
 from jaxcr.fitting import support
 from jaxcr.fitting.binding import for_fitting, used_rows
-from jaxcr.fitting.edge_limits import limit_from_the_edge
-from jaxcr.fitting.estimation import Solved, set_up
-from jaxcr.fitting.likelihoods import Likelihoods
-from jaxcr.fitting.measuring import Measurer, stacked, target_cost
-from jaxcr.fitting.profile import Profile, fused_limits
 from jaxcr.fitting.result import Fit
-from jaxcr.fitting.row_wise import Fitted
 from jaxcr.runtime.mapping import Group, map_groups
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
 from jaxcr.runtime.threads import in_threads, thread_count

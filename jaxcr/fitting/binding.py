@@ -7,15 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcr.core.data import Data, Label, Source, candidate_counts, spell_out, take, with_kinds
+from jaxcr.core.data.histories import History
+from jaxcr.core.data.record import Data, Label, Source, candidate_counts, spell_out, take, with_kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Family
-from jaxcr.core.histories import History
-from jaxcr.core.model import Model
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import to_host
 from jaxcr.core.solver import objective
-from jaxcr.fitting.formula import Encoding
-from jaxcr.fitting.histories import encode_histories
+from jaxcr.formulas.encoding import Encoding
+from jaxcr.formulas.histories import encode_histories
 
 ModelSpec = str | Family | Mapping[Label, str | Family] | Model
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcr.core.data import Data, candidate_counts, place
+from jaxcr.core.data.record import Data, candidate_counts, place
 from jaxcr.core.errors import DataError
 
 _ROUNDING = float(np.finfo(float).eps) ** 0.5  # the tolerance of R's survfit

@@ -4,13 +4,13 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from jaxcr.core.data import Data, place
+from jaxcr.core.data.record import Data, place
 from jaxcr.core.errors import DataError, FitError, Status
-from jaxcr.core.model import Cause, Model
+from jaxcr.core.model.specification import Cause, Model
 from jaxcr.core.solver.causes import uncertain
 from jaxcr.core.solver.solution import Solution
+from jaxcr.engine.likelihoods import Likelihoods
 from jaxcr.fitting.census import Census, masked_rows, resolved_count
-from jaxcr.fitting.likelihoods import Likelihoods
 
 Ways = list[tuple[str, int]]  # parameters, each with the sign of its drift
 

@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data import Data, take
+from jaxcr.core.data.record import Data, take
 from jaxcr.core.errors import FitError, Status
-from jaxcr.core.likelihood import information, loglik
-from jaxcr.core.model import Model
+from jaxcr.core.likelihood.loglik import information, loglik
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import ByRow, Vector, pick
-from jaxcr.fitting import diagnosis, estimation
+from jaxcr.engine import estimation
+from jaxcr.fitting import diagnosis
 from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.binding import ModelSpec, bind, for_fitting, used_rows
 from jaxcr.fitting.census import census, check_rows, masked_rows
 from jaxcr.fitting.fit import fit
-from jaxcr.fitting.formula import Encoding
 from jaxcr.fitting.result import Fit, assemble, require_a_likelihood
+from jaxcr.formulas.encoding import Encoding
 from jaxcr.runtime.eager import eager
 
 _SETTLED = 1e-9  # in standard errors: a step that moves no estimate by more has converged

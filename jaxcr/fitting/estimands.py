@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcr.core.data import Columns, Data, Setting, take
+from jaxcr.core.data.histories import SEGMENTS, split_courses
+from jaxcr.core.data.record import Columns, Data, Setting, take
 from jaxcr.core.errors import DataError
-from jaxcr.core.expressions import Expression, Group, Quantity
-from jaxcr.core.histories import SEGMENTS, split_courses
 from jaxcr.core.links import Link, real
-from jaxcr.core.model import Model
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import ByRow, Scalar, pick
-from jaxcr.core.target import Target
-from jaxcr.fitting.formula import Encoding
-from jaxcr.fitting.groups import column_named
-from jaxcr.fitting.histories import changing_variables
+from jaxcr.core.quantities.expressions import Expression, Group, Quantity
+from jaxcr.core.quantities.target import Target
 from jaxcr.fitting.result import Fit
+from jaxcr.formulas.encoding import Encoding
+from jaxcr.formulas.groups import column_named
+from jaxcr.formulas.histories import changing_variables
 from jaxcr.runtime.eager import warn
 
 One = str | Expression | Callable[[dict[str, Scalar]], Scalar]

@@ -4,26 +4,27 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxcr.core.coordinates import Coordinates, laws_at
-from jaxcr.core.copulas import Copula
-from jaxcr.core.data import Data, Label
+from jaxcr.core.data.record import Data, Label
 from jaxcr.core.errors import DataError, Status
 from jaxcr.core.families.record import Params
-from jaxcr.core.model import Model
+from jaxcr.core.model.coordinates import Coordinates, laws_at
+from jaxcr.core.model.copulas import Copula
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import pick, to_host
 from jaxcr.core.solver.solution import Solution
-from jaxcr.fitting import diagnosis, estimation
+from jaxcr.engine import estimation
+from jaxcr.engine.restricted import doubts_of_theta
+from jaxcr.fitting import diagnosis
 from jaxcr.fitting.binding import ModelSpec, bind, for_fitting, used_rows
 from jaxcr.fitting.census import census, check_rows
-from jaxcr.fitting.copula_check import require_a_copula
-from jaxcr.fitting.family_check import CHECKED_TIMES, prepare_check, require_sound
-from jaxcr.fitting.groups import with_a_plan_for_each_group
-from jaxcr.fitting.histories import check_histories, unjoined_histories
-from jaxcr.fitting.holding import doubts_of_theta
 from jaxcr.fitting.result import Fit, assemble
+from jaxcr.formulas.groups import with_a_plan_for_each_group
+from jaxcr.formulas.histories import check_histories, unjoined_histories
 from jaxcr.runtime.eager import eager, warn
 from jaxcr.runtime.programs import compiled
 from jaxcr.runtime.progress import doing
+from jaxcr.soundness.copulas import require_a_copula
+from jaxcr.soundness.families import CHECKED_TIMES, prepare_check, require_sound
 
 
 @eager

@@ -8,22 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.coordinates import natural
-from jaxcr.core.data import Data
+from jaxcr.core.data.record import Data
 from jaxcr.core.errors import DataError, FitError, Status
 from jaxcr.core.families.record import Params
-from jaxcr.core.model import Model
+from jaxcr.core.model.coordinates import natural
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import diagonal, pick
 from jaxcr.core.solver.solution import Solution
 from jaxcr.core.solver.start import start_count
-from jaxcr.fitting import estimation
+from jaxcr.engine import estimation
+from jaxcr.engine.likelihoods import Likelihoods
 from jaxcr.fitting.binding import bind, for_fitting, used_rows
 from jaxcr.fitting.census import check_rows
 from jaxcr.fitting.fit import fit
-from jaxcr.fitting.formula_syntax import OldFormula, parse
-from jaxcr.fitting.groups import with_a_plan_for_each_group
-from jaxcr.fitting.likelihoods import Likelihoods
 from jaxcr.fitting.result import Fit, assemble, natural_errors
+from jaxcr.formulas.groups import with_a_plan_for_each_group
+from jaxcr.formulas.syntax import OldFormula, parse
 
 _SAME_ESTIMATE = 1e-4  # in standard errors
 

@@ -5,24 +5,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcr.core.coordinates import Coordinates, natural
-from jaxcr.core.data import Data
+from jaxcr.core.data.record import Data
 from jaxcr.core.errors import DataError
-from jaxcr.core.model import Model
+from jaxcr.core.likelihood.sandwich import robust_covariance
+from jaxcr.core.model.coordinates import Coordinates, natural
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, pick
-from jaxcr.core.sandwich import robust_covariance
 from jaxcr.core.solver import tuned
 from jaxcr.core.solver.solution import Solution
-from jaxcr.fitting import diagnosis, estimation, row_wise
+from jaxcr.engine import estimation, row_wise
+from jaxcr.engine.estimation import Solved
+from jaxcr.engine.likelihoods import Likelihoods
+from jaxcr.engine.row_wise import Fitted
+from jaxcr.fitting import diagnosis
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.census import census
-from jaxcr.fitting.estimation import Solved
-from jaxcr.fitting.formula import Encoding
-from jaxcr.fitting.levels import normal_reach
-from jaxcr.fitting.likelihoods import Likelihoods
-from jaxcr.fitting.row_wise import Fitted
+from jaxcr.fitting.confidence import normal_reach
 from jaxcr.fitting.summary import Cell, Described, Summary, data_lines, model_lines
 from jaxcr.fitting.support import thin_terms
+from jaxcr.formulas.encoding import Encoding
 from jaxcr.runtime.eager import warn
 
 FEW_FAILURES = 20  # of a cause; with fewer, Wald limits cover too seldom

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.data import Data, place
-from jaxcr.core.histories import Course
-from jaxcr.core.model import Model
+from jaxcr.core.data.histories import Course
+from jaxcr.core.data.record import Data, place
+from jaxcr.core.model.specification import Model
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.fitting.census import census, resolved_count
 

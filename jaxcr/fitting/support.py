@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.data import Data, take, with_kinds
-from jaxcr.core.model import Cause, Model
-from jaxcr.fitting import row_wise
-from jaxcr.fitting.row_wise import Fitted
+from jaxcr.core.data.record import Data, take, with_kinds
+from jaxcr.core.model.specification import Cause, Model
+from jaxcr.engine import row_wise
+from jaxcr.engine.row_wise import Fitted
 
 
 class _Regression(NamedTuple):

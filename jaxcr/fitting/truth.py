@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcr.core.coordinates import Coordinates
-from jaxcr.core.data import Columns, Data, Label, columns_of, take, with_history
+from jaxcr.core.data.histories import Course, History, split_courses
+from jaxcr.core.data.record import Columns, Data, Label, columns_of, take, with_history
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Family, Params
-from jaxcr.core.histories import Course, History, split_courses
-from jaxcr.core.lifetimes import Law, Lifetimes, complete, lifetimes
-from jaxcr.core.model import Model
+from jaxcr.core.model.coordinates import Coordinates
+from jaxcr.core.model.lifetimes import Law, Lifetimes, complete, lifetimes
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import join, pick
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.simulate import coded
 from jaxcr.fitting.binding import bind, used_rows
-from jaxcr.fitting.family_check import CHECKED_TIMES, UNTRACEABLE, require_sound
-from jaxcr.fitting.formula import Encoding
+from jaxcr.formulas.encoding import Encoding
 from jaxcr.runtime.programs import compiled
+from jaxcr.soundness.families import CHECKED_TIMES, UNTRACEABLE, require_sound
 
 
 def model_for(

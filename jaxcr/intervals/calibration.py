@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.target import Target
-from jaxcr.fitting.levels import normal_roots
-from jaxcr.fitting.measuring import Measurer
+from jaxcr.core.quantities.target import Target
+from jaxcr.engine.targets import Measurer
+from jaxcr.fitting.confidence import normal_roots
 from jaxcr.resampling.replicates import Replicates
 
 _FEW_FOR_A_PIVOT = 15  # failures behind the target; the lattice then moves a tail by 0.02 or more

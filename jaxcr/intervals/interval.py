@@ -7,13 +7,13 @@ import numpy as np
 from jaxcr.bayes import credible
 from jaxcr.bayes.posterior import Posterior
 from jaxcr.core.errors import DataError
-from jaxcr.core.measures import INCIDENCE, SURVIVAL, TIME_LOST
 from jaxcr.core.numerics.arrays import pick
-from jaxcr.core.target import Measured
+from jaxcr.core.quantities.measures import INCIDENCE, SURVIVAL, TIME_LOST
+from jaxcr.core.quantities.target import Measured
+from jaxcr.engine.targets import Measurer
 from jaxcr.fitting.batches import Fits
+from jaxcr.fitting.confidence import check_level
 from jaxcr.fitting.estimands import Targets, targets_of
-from jaxcr.fitting.levels import check_level
-from jaxcr.fitting.measuring import Measurer
 from jaxcr.fitting.result import Fit, lacking_causes, require_a_likelihood
 from jaxcr.intervals.methods import Inputs, default_method, exact_bound, find_method, measurer_for
 from jaxcr.resampling.bootstrap import Bootstrap

@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcr.bayes import credible
-from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.errors import DataError, Status
-from jaxcr.core.model import Model
+from jaxcr.core.model.coordinates import Coordinates
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array
-from jaxcr.core.target import Target
+from jaxcr.core.quantities.target import Target
+from jaxcr.engine.targets import Measurer, target_cost
 from jaxcr.exact import rates
 from jaxcr.exact.laws import exact_limits
 from jaxcr.fitting.batches import Fits
+from jaxcr.fitting.confidence import Limits, normal_reach, normal_roots, tails
 from jaxcr.fitting.estimands import Estimand
-from jaxcr.fitting.levels import Limits, normal_reach, normal_roots, tails
-from jaxcr.fitting.measuring import Measurer, target_cost
 from jaxcr.intervals import calibration
 from jaxcr.resampling.replicates import Replicates
 from jaxcr.runtime.programs import Chosen

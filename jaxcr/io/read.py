@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxcr.core.data import Data
+from jaxcr.core.data.record import Data
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.fitting.census import check_rows
-from jaxcr.io import roles
-from jaxcr.io.ages import Clock
-from jaxcr.io.causes import marks
-from jaxcr.io.cells import NumberReader, labels
-from jaxcr.io.designs import as_histories, codes_of
-from jaxcr.io.interpretation import Request, interpret
-from jaxcr.io.sources import load_table
-from jaxcr.io.survivors import with_survivors
-from jaxcr.io.table import Table
-from jaxcr.io.values import read_covariates
+from jaxcr.io.columns import roles
+from jaxcr.io.columns.ages import Clock
+from jaxcr.io.columns.causes import marks
+from jaxcr.io.columns.cells import NumberReader, labels
+from jaxcr.io.columns.designs import as_histories, codes_of
+from jaxcr.io.columns.interpretation import Request, interpret
+from jaxcr.io.columns.survivors import with_survivors
+from jaxcr.io.columns.values import read_covariates
+from jaxcr.io.formats.sources import load_table
+from jaxcr.io.formats.table import Table
 from jaxcr.runtime.eager import attending, warn
 from jaxcr.runtime.progress import doing
 

@@ -11,14 +11,14 @@ import jax
 import numpy as np
 
 from jaxcr import schemes
-from jaxcr.core.copulas import Copula
-from jaxcr.core.data import Data, Source
+from jaxcr.core.data.histories import History
+from jaxcr.core.data.record import Data, Source
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.built_in import find_family
 from jaxcr.core.families.flexible import MAKERS
 from jaxcr.core.families.record import Family
-from jaxcr.core.histories import History
-from jaxcr.core.model import Model
+from jaxcr.core.model.copulas import Copula
+from jaxcr.core.model.specification import Model
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.fitting.restore import Saved, restore
 from jaxcr.fitting.result import Fit

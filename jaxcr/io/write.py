@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcr.core.data import Data, take
+from jaxcr.core.data.histories import History
+from jaxcr.core.data.record import Data, take
 from jaxcr.core.errors import DataError
-from jaxcr.core.histories import History
 
 
 def inert(cell: object) -> Any:

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.cells import CERTAIN, LEAD_IN, NODES, cells
-from jaxcr.core.coordinates import Coordinates, laws_at
-from jaxcr.core.data import Columns
-from jaxcr.core.histories import SEGMENTS
-from jaxcr.core.model import Model
+from jaxcr.core.data.histories import SEGMENTS
+from jaxcr.core.data.record import Columns
+from jaxcr.core.model.coordinates import Coordinates, laws_at
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, Indices, Matrix, Scalar, Vector, join, overwrite, pick
+from jaxcr.core.quantities.cells import CERTAIN, LEAD_IN, NODES, cells
 from jaxcr.core.solver.solution import has_supremum
-from jaxcr.fitting.levels import tails
+from jaxcr.fitting.confidence import tails
 from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import Source
 from jaxcr.resampling.bootstrap import Bootstrap

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcr.core.coordinates import Coordinates
-from jaxcr.core.data import Data
-from jaxcr.core.model import Model
+from jaxcr.core.data.record import Data
+from jaxcr.core.likelihood.rows import prepare
+from jaxcr.core.model.coordinates import Coordinates
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import quadrature
 from jaxcr.core.numerics.arrays import Array, pick
-from jaxcr.core.rows import prepare
 from jaxcr.core.solver import objective
 from jaxcr.prediction.representatives import calibrated, shares, systematic
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcr.bayes import particles
-from jaxcr.core.data import Data, take
+from jaxcr.core.data.record import Data, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.numerics.arrays import Indices, pick
 from jaxcr.core.solver import objective

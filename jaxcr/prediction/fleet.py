@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.data import Columns
-from jaxcr.core.histories import SEGMENTS
+from jaxcr.core.data.histories import SEGMENTS
+from jaxcr.core.data.record import Columns
 from jaxcr.core.numerics.arrays import pick
 from jaxcr.fitting.result import Fit
 from jaxcr.prediction.chances import Asked, Points, at_the_estimate, chances

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcr.core.data import Data, columns_of, place, take
+from jaxcr.core.data.record import Data, columns_of, place, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.numerics.arrays import pick
 from jaxcr.fitting.binding import used_rows
-from jaxcr.fitting.levels import check_level, tails
+from jaxcr.fitting.confidence import check_level, tails
 from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import Source, fit_of
 from jaxcr.prediction import draws

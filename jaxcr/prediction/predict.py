@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxcr.core.errors import DataError
 from jaxcr.core.links import loglog, unit
-from jaxcr.fitting.levels import check_level, normal_reach, tails
+from jaxcr.fitting.confidence import check_level, normal_reach, tails
 from jaxcr.fitting.result import Fit, lacking_causes
 from jaxcr.intervals.interval import Source, fit_of
 from jaxcr.prediction.chances import Asked, Points, at_the_estimate, chances, warn_of_lost

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcr.core.data.histories import SEGMENTS, Course
 from jaxcr.core.errors import DataError
-from jaxcr.core.histories import SEGMENTS, Course
 from jaxcr.fitting.estimands import columns_for
-from jaxcr.fitting.groups import matching
 from jaxcr.fitting.result import Fit
+from jaxcr.formulas.groups import matching
 
 
 class NewUnits(NamedTuple):

@@ -8,10 +8,10 @@ import numpy as np
 from jaxcr.checks.compare import ranking
 from jaxcr.checks.goodness import check_fit
 from jaxcr.checks.sensitivity import in_words, over_odds, over_tau, sweep
-from jaxcr.core import quantities
-from jaxcr.core.data import Setting
+from jaxcr.core.data.record import Setting
 from jaxcr.core.errors import DataError, FitError
-from jaxcr.core.expressions import Expression
+from jaxcr.core.quantities import catalogue
+from jaxcr.core.quantities.expressions import Expression
 from jaxcr.fitting.census import census
 from jaxcr.fitting.result import Fit, lacking_causes
 from jaxcr.intervals.choice import REPLICATES
@@ -55,11 +55,11 @@ class Questions(NamedTuple):
 
 def questions(fit: Fit, at: Mapping[str, Setting], last: float) -> Questions:
     causes = fit.model.causes if len(fit.model.causes) > 1 else ()
-    lives = [quantities.quantile(p, at=at) for p in LIVES.values()]
-    without = {cause: [quantities.quantile(p, at=at, without=cause) for p in LIVES.values()] for cause in causes}
+    lives = [catalogue.quantile(p, at=at) for p in LIVES.values()]
+    without = {cause: [catalogue.quantile(p, at=at, without=cause) for p in LIVES.values()] for cause in causes}
     return Questions(
         lives=lives,
-        shares={cause: [quantities.share(cause, t, at=at) for t in (last, np.inf)] for cause in causes},
+        shares={cause: [catalogue.share(cause, t, at=at) for t in (last, np.inf)] for cause in causes},
         without=without,
         ratios={cause: [new / now for new, now in zip(without[cause], lives, strict=True)] for cause in causes},
     )

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcr.bayes.posterior import Posterior
-from jaxcr.core.expressions import Quantity
 from jaxcr.core.links import real, unit
-from jaxcr.core.measures import INCIDENCE
 from jaxcr.core.numerics.arrays import pick
+from jaxcr.core.quantities.expressions import Quantity
+from jaxcr.core.quantities.measures import INCIDENCE
 from jaxcr.core.solver.solution import has_supremum
+from jaxcr.engine.targets import Measurer, stacked
 from jaxcr.fitting.batches import Fits
+from jaxcr.fitting.confidence import check_level, normal_reach, tails
 from jaxcr.fitting.estimands import targets_of
-from jaxcr.fitting.levels import check_level, normal_reach, tails
-from jaxcr.fitting.measuring import Measurer, stacked
 from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import VERBS, Source, fit_of, intervals, measurer_of
 from jaxcr.intervals.methods import default_method, find_method

@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxcr.checks.observed import Coverage, Observed, coverage, observed, on_another_clock
-from jaxcr.core import quantities
-from jaxcr.core.data import Data, Setting, take
+from jaxcr.core.data.histories import SEGMENTS
+from jaxcr.core.data.record import Data, Setting, take
 from jaxcr.core.errors import DataError
-from jaxcr.core.expressions import Group, Quantity
-from jaxcr.core.histories import SEGMENTS
-from jaxcr.core.quantities import At
-from jaxcr.fitting import row_wise
+from jaxcr.core.quantities import catalogue
+from jaxcr.core.quantities.catalogue import At
+from jaxcr.core.quantities.expressions import Group, Quantity
+from jaxcr.engine import row_wise
 from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.estimands import typical
-from jaxcr.fitting.groups import MOST_GROUPS, column_named, groups_of
-from jaxcr.fitting.histories import changing_variables
 from jaxcr.fitting.result import Fit
+from jaxcr.formulas.groups import MOST_GROUPS, column_named, groups_of
+from jaxcr.formulas.histories import changing_variables
 from jaxcr.intervals.interval import Source, intervals
 from jaxcr.report import style
 from jaxcr.report.bands import Curve, Drawer
@@ -47,7 +47,7 @@ class _Series(NamedTuple):
 
 
 def _settings(at: At) -> list[dict[str, Setting]]:
-    made = quantities.mean_life(at=at)
+    made = catalogue.mean_life(at=at)
     return [dict(each.at) for each in (made if isinstance(made, list) else [made])]
 
 
@@ -97,7 +97,7 @@ def _before_truncation(fit: Fit, rows: Data, own: np.ndarray) -> Group:
 
 
 def _failing(fit: Fit, series: _Series, given: float) -> Callable[[float], float]:
-    return lambda time: 1 - intervals(fit, series.of(quantities.survival(time, given=given or None)))[0].estimate
+    return lambda time: 1 - intervals(fit, series.of(catalogue.survival(time, given=given or None)))[0].estimate
 
 
 def _words(at: dict[str, Setting]) -> str:
@@ -198,7 +198,7 @@ def incidence(
     series, times = _series(drawer.fit, at, by, span), _grid(span, until, span.given)
     for s, each in enumerate(series):
         for k, cause in enumerate(causes):
-            curve = drawer.curve([each.of(one) for one in quantities.incidence(cause, times, given=span.given or None)])
+            curve = drawer.curve([each.of(one) for one in catalogue.incidence(cause, times, given=span.given or None)])
             look = style.crossed(k, len(causes), s, len(series))
             _draw(ax, curve, s * len(causes) + k, look, _label(cause, each))
             if each.steps is not None:
@@ -232,7 +232,7 @@ def survival(
     ax, span = style.axes(ax), coverage(drawer.fit.data)
     series, times = _series(drawer.fit, at, by, span), _grid(span, until, span.given)
     for s, each in enumerate(series):
-        curve = drawer.curve([each.of(one) for one in quantities.survival(times, given=span.given or None)])
+        curve = drawer.curve([each.of(one) for one in catalogue.survival(times, given=span.given or None)])
         _draw(ax, curve, s, style.series(s), each.label or "all causes")
         if each.steps is not None:
             _draw_steps(ax, each, span.given, np.append(1.0, 1 - each.steps.incidence.sum(axis=1)), style.series(s))
@@ -267,7 +267,7 @@ def hazard(
     ax, span = style.axes(ax), coverage(drawer.fit.data)
     series, times = _series(drawer.fit, at, by, span, with_steps=False), _grid(span, until, 0.0)
     causes = drawer.fit.model.causes
-    curves = [drawer.curve(quantities.hazard(times, cause, at=each.at)) for each in series for cause in causes]
+    curves = [drawer.curve(catalogue.hazard(times, cause, at=each.at)) for each in series for cause in causes]
     # A falling hazard is unbounded at 0, and must not flatten the rest.
     highest = max(curve.estimate[_POINTS // 15 :].max() for curve in curves)
     for index, curve in enumerate(curves):
@@ -316,7 +316,7 @@ def probability(
     first, last = (times.min(), times.max()) if len(times) else (span.first or span.last / 100, span.last)
     grid, curves = np.geomspace(first / 1.3, last * 1.3, _POINTS), []
     for k, cause in enumerate(causes):
-        curves.append(drawer.curve(quantities.survival(grid, cause, at=series[0].at)))
+        curves.append(drawer.curve(catalogue.survival(grid, cause, at=series[0].at)))
         _draw(ax, curves[-1].within(*_ON_PAPER), k, style.series(k), f"cause {cause}", scale)
         ax.plot(marks[k].times, scale(marks[k].alive), **style.points(k))
     shown = scale(alive if len(alive) else np.clip([curve.estimate for curve in curves], 0.001, 0.9999))
@@ -360,7 +360,7 @@ def _plotting_points(drawer: Drawer, cause: int, at: dict[str, Setting]) -> _Poi
     steps = observed(moved, cause_shares(fit, rows), given, _failing(fit, _Series("", at, None, np.inf), given))
     alive = steps.alone(cause)
     if given:
-        alive = alive * drawer.curve(quantities.survival(np.array([given]), model.causes[cause], at=at)).estimate
+        alive = alive * drawer.curve(catalogue.survival(np.array([given]), model.causes[cause], at=at)).estimate
     # All of a window's failures have happened by its end.
     heights = alive[1:] if np.any((rows.lower < rows.upper) & (rows.upper < np.inf)) else (alive[1:] + alive[:-1]) / 2
     jumps = np.diff(steps.incidence, axis=0, prepend=0.0)

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from jaxcr.checks.observed import Coverage
-from jaxcr.core.data import Setting, columns_of
+from jaxcr.core.data.record import Setting, columns_of
 from jaxcr.fitting.census import census
-from jaxcr.fitting.groups import column_named
 from jaxcr.fitting.result import Fit
 from jaxcr.fitting.summary import number
+from jaxcr.formulas.groups import column_named
 from jaxcr.intervals.interval import Interval
 from jaxcr.report.analysis import LIVES, Analysis, Check, Varied
 from jaxcr.report.rounding import rounded

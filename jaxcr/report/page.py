@@ -11,14 +11,14 @@ from typing import Any
 
 from jaxcr.bayes.posterior import Posterior
 from jaxcr.checks.observed import coverage
-from jaxcr.core.data import Setting
+from jaxcr.core.data.record import Setting
 from jaxcr.core.errors import InferenceWarning
 from jaxcr.fitting import summary
 from jaxcr.fitting.census import census
+from jaxcr.fitting.confidence import check_level
 from jaxcr.fitting.estimands import Targets, typical
-from jaxcr.fitting.histories import changing_variables
-from jaxcr.fitting.levels import check_level
 from jaxcr.fitting.result import Fit, few_failures, fit_lines, lacking_causes
+from jaxcr.formulas.histories import changing_variables
 from jaxcr.intervals import choice
 from jaxcr.intervals.interval import VERBS, Interval, Source, fit_of, intervals, measurer_of
 from jaxcr.intervals.methods import find_method

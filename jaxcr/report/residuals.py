@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcr.checks.observed import coverage, observed, on_another_clock
-from jaxcr.core.data import take
-from jaxcr.core.sandwich import independent_sums
-from jaxcr.fitting import row_wise
+from jaxcr.core.data.record import take
+from jaxcr.core.likelihood.sandwich import independent_sums
+from jaxcr.engine import row_wise
 from jaxcr.fitting.binding import used_rows
-from jaxcr.fitting.groups import groups_of
 from jaxcr.fitting.result import Fit
+from jaxcr.formulas.groups import groups_of
 from jaxcr.intervals.interval import Source
 from jaxcr.report import style
 from jaxcr.report.bands import Drawer

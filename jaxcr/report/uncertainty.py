@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcr.core.errors import DataError
+from jaxcr.engine.profile import Profile
+from jaxcr.engine.targets import Measurer
 from jaxcr.fitting.batches import Fits
+from jaxcr.fitting.confidence import normal_reach
 from jaxcr.fitting.estimands import Estimand, Targets, targets_of
-from jaxcr.fitting.levels import normal_reach
-from jaxcr.fitting.measuring import Measurer
-from jaxcr.fitting.profile import Profile
 from jaxcr.fitting.result import Fit, require_a_likelihood
 from jaxcr.intervals.interval import Source, intervals
 from jaxcr.report import style

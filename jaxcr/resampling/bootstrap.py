@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcr.core.coordinates import natural
-from jaxcr.core.data import Data, take
+from jaxcr.core.data.record import Data, take
 from jaxcr.core.errors import DataError, Status
+from jaxcr.core.model.coordinates import natural
 from jaxcr.core.schemes.grouped import groups_in
 from jaxcr.core.schemes.masked import Masked
 from jaxcr.fitting import summary
@@ -15,10 +15,10 @@ from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.census import census
-from jaxcr.fitting.groups import column_named, strata
-from jaxcr.fitting.histories import changing_variables
 from jaxcr.fitting.result import Fit, lacking_causes, natural_errors
 from jaxcr.fitting.summary import Cell
+from jaxcr.formulas.groups import column_named, strata
+from jaxcr.formulas.histories import changing_variables
 from jaxcr.resampling import samplers
 from jaxcr.resampling.masking import observed_masking
 from jaxcr.resampling.masking_cells import Feature

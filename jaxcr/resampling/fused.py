@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxcr.core.errors import Status
-from jaxcr.core.model import Model
+from jaxcr.core.likelihood.rows import prepare
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, Scalar
 from jaxcr.core.numerics.expansion import Mode
-from jaxcr.core.rows import prepare
+from jaxcr.core.quantities.target import Target
 from jaxcr.core.solver.fused import Plan, held_maximum, solve
-from jaxcr.core.target import Target
-from jaxcr.fitting.estimation import Solved, solved_in_jax
+from jaxcr.engine.estimation import Solved, solved_in_jax
 from jaxcr.resampling.samplers import Origin
 
 STEPS = 60  # a refit starts near its answer; one that needs more is tried again, with a rescue

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data import Data, candidate_counts
-from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.data.record import Data, candidate_counts
+from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Array, ByRow, Key
 from jaxcr.core.schemes.masked import report, reveal_causes, single_units, widen
 from jaxcr.fitting.census import masked_rows

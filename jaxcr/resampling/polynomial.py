@@ -13,14 +13,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.model import Model
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, Matrix, Vector, dot, times
 from jaxcr.core.numerics.expansion import Expansion
 from jaxcr.core.numerics.matrices import sandwich
 from jaxcr.core.solver import objective
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.newton import Optimum, ascend
-from jaxcr.fitting.likelihoods import Rough
+from jaxcr.engine.likelihoods import Rough
 from jaxcr.runtime.programs import Kernel, lanes_within
 from jaxcr.runtime.xla import Effort
 

@@ -14,24 +14,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data import Data
+from jaxcr.core.data.record import Data
 from jaxcr.core.errors import Status
-from jaxcr.core.model import Model
+from jaxcr.core.likelihood.rows import Rows, prepare
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, Indices, Tree, Vector, dot, join, overwrite, pick, times, to_host
-from jaxcr.core.rows import Rows, prepare
+from jaxcr.core.quantities.target import Target
 from jaxcr.core.solver import objective, tuned
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.fused import Plan
 from jaxcr.core.solver.limits import ABOVE_THE_TOP
 from jaxcr.core.solver.solution import has_supremum
-from jaxcr.core.target import Target
-from jaxcr.fitting import estimation
+from jaxcr.engine import estimation
+from jaxcr.engine.estimation import Solved
+from jaxcr.engine.likelihoods import Likelihoods
+from jaxcr.engine.profile import Profile
+from jaxcr.engine.search import search
+from jaxcr.engine.targets import Measurer, target_cost
 from jaxcr.fitting.batches import Fits, data_cost
-from jaxcr.fitting.estimation import Solved
-from jaxcr.fitting.likelihoods import Likelihoods
-from jaxcr.fitting.measuring import Measurer, target_cost
-from jaxcr.fitting.profile import Profile
-from jaxcr.fitting.search import search
 from jaxcr.resampling import fused
 from jaxcr.resampling.reweighted import LEAST_REPLICATES, Template
 from jaxcr.resampling.samplers import Cases, Clusters, Origin, Sampler

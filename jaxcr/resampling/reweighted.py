@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.model import Model
+from jaxcr.core.likelihood.rows import Rows
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import ByCause, ByRow, Indices, Matrix, Scalar, Tree, Vector, copies, pick
 from jaxcr.core.numerics.expansion import Expansion, Mode
-from jaxcr.core.rows import Rows
 from jaxcr.core.solver import causes, fused, objective
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.fused import Start
 from jaxcr.core.solver.newton import Optimum
-from jaxcr.fitting.likelihoods import Alike, Likelihoods, Rough, factors_of
+from jaxcr.engine.likelihoods import Alike, Likelihoods, Rough, factors_of
 from jaxcr.resampling.polynomial import Polynomials
 from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
 from jaxcr.runtime.xla import Effort, joins_sums

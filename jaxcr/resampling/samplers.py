@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.coordinates import Coordinates, laws_at
-from jaxcr.core.data import Columns, Data, columns_of, take, with_columns, with_kinds
+from jaxcr.core.data.record import Columns, Data, columns_of, take, with_columns, with_kinds
 from jaxcr.core.errors import DataError
-from jaxcr.core.lifetimes import Lifetimes
-from jaxcr.core.model import Model
+from jaxcr.core.model.coordinates import Coordinates, laws_at
+from jaxcr.core.model.lifetimes import Lifetimes
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, ByRow, Indices, Key, Scalar, Vector
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.independent import watch_until

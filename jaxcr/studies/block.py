@@ -13,13 +13,13 @@ from jax import lax
 from jaxcr.bayes import credible, particles
 from jaxcr.bayes.credible import Posteriors
 from jaxcr.bayes.posterior import Joint, Marginal, conjugate, log_prior_of
-from jaxcr.core.coordinates import Coordinates
-from jaxcr.core.data import Columns, Data
+from jaxcr.core.data.record import Columns, Data
 from jaxcr.core.errors import FitError, Status
 from jaxcr.core.families.record import Params
-from jaxcr.core.model import Model
+from jaxcr.core.likelihood.rows import prepare
+from jaxcr.core.model.coordinates import Coordinates
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, Scalar, overwrite, pick
-from jaxcr.core.rows import prepare
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.simulate import as_modelled
 from jaxcr.core.solver import objective, tuned
@@ -27,7 +27,7 @@ from jaxcr.core.solver.causes import named_failures
 from jaxcr.core.solver.fused import Plan, solve
 from jaxcr.core.solver.solution import Solution
 from jaxcr.core.solver.start import start_count, starts
-from jaxcr.fitting import estimation
+from jaxcr.engine import estimation
 from jaxcr.fitting.batches import Fits, data_cost
 from jaxcr.fitting.estimands import Estimand
 from jaxcr.fitting.truth import true_laws

@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcr.core.copulas import Copula
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Family
+from jaxcr.core.model.copulas import Copula
 from jaxcr.core.version import VERSION
 from jaxcr.studies.block import Block, Job
 

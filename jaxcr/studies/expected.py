@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data import Columns
+from jaxcr.core.data.record import Columns
 from jaxcr.core.families.record import Params
-from jaxcr.core.likelihood import information
-from jaxcr.core.model import Model
+from jaxcr.core.likelihood.loglik import information
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, Matrix, Scalar, pick
 from jaxcr.core.numerics.elementary import Time, gauss_legendre, log_sum
 from jaxcr.core.schemes.base import Rules, Scheme

@@ -9,14 +9,14 @@ import numpy as np
 
 from jaxcr.core.errors import DataError, FitError
 from jaxcr.core.families.record import Params
-from jaxcr.core.model import Model
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Vector, pick
 from jaxcr.core.schemes.base import MAX_UNITS, Rules, Scheme, set_fields
 from jaxcr.core.schemes.progressive import Progressive
+from jaxcr.engine.targets import Measurer
 from jaxcr.fitting.binding import ModelSpec
+from jaxcr.fitting.confidence import check_level, normal_reach
 from jaxcr.fitting.estimands import One, bind_targets
-from jaxcr.fitting.levels import check_level, normal_reach
-from jaxcr.fitting.measuring import Measurer
 from jaxcr.fitting.truth import Planned, model_for, patterns_of, planned, true_point
 from jaxcr.runtime.eager import check_count, eager, warn
 from jaxcr.runtime.programs import Chosen

@@ -10,14 +10,14 @@ import numpy as np
 from jaxcr.bayes.posterior import Prior, checked_priors, prior_in_words
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Params
-from jaxcr.core.model import Model
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import join, pick
 from jaxcr.core.schemes.base import Scheme
+from jaxcr.engine.targets import values_at
 from jaxcr.fitting import summary
 from jaxcr.fitting.binding import ModelSpec
+from jaxcr.fitting.confidence import check_level
 from jaxcr.fitting.estimands import Targets, bind_targets
-from jaxcr.fitting.levels import check_level
-from jaxcr.fitting.measuring import values_at
 from jaxcr.fitting.truth import model_for, planned, true_point
 from jaxcr.intervals.interval import check_lacking
 from jaxcr.intervals.methods import find_method

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxcr as cr
-from jaxcr.core.copulas import COPULAS, Copula, theta_for
+from jaxcr.core.model.copulas import COPULAS, Copula, theta_for
 from tests.helpers import values
 
 TEXTBOOK = {

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxcr as cr
-from jaxcr.core.coordinates import Coordinates
-from jaxcr.core.target import Target
+from jaxcr.core.model.coordinates import Coordinates
+from jaxcr.core.quantities.target import Target
 from tests.helpers import TRUTH, WEIBULL, field_table
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import jaxcr as cr
+from jaxcr.core.likelihood.rows import prepare
 from jaxcr.core.mle import link_estimates
 from jaxcr.core.numerics.expansion import Mode, expand
 from jaxcr.core.numerics.matrices import invert
-from jaxcr.core.rows import prepare
 from jaxcr.core.solver.fused import Plan, quasi_newton, solve
 from jaxcr.core.solver.newton import ascend
 from jaxcr.core.solver.start import starts

@@ -8,7 +8,8 @@ import pytest
 import jaxcr as cr
 from jaxcr.core.numerics.arrays import iterate
 from jaxcr.core.numerics.expansion import Mode, expand
-from jaxcr.fitting import batches, estimation
+from jaxcr.engine import estimation
+from jaxcr.fitting import batches
 from jaxcr.resampling import replicates
 from jaxcr.runtime.eager import eager
 from tests.helpers import TRUTH, WEIBULL, field_table, made_up, many, values
@@ -90,7 +91,7 @@ def test_a_fused_bootstrap_equals_a_stepped_one(data, options, target, monkeypat
 @pytest.mark.ci
 def test_a_search_that_rounding_has_stopped_ends_in_a_diagnosis_after_few_evaluations(monkeypatch):
     """Corrosion is only ever an eventual cause, so its shape runs off along an ever narrower valley."""
-    from jaxcr.fitting.likelihoods import Likelihoods
+    from jaxcr.engine.likelihoods import Likelihoods
 
     counts, usual = [], Likelihoods.expand
     monkeypatch.setattr(Likelihoods, "expand", lambda self, x, *rest: counts.append(len(x)) or usual(self, x, *rest))
@@ -101,8 +102,8 @@ def test_a_search_that_rounding_has_stopped_ends_in_a_diagnosis_after_few_evalua
 
 def test_a_rescue_finds_the_maximum_that_newton_stalls_short_of():
     from jaxcr.core.solver.fused import Plan
+    from jaxcr.engine.search import search
     from jaxcr.fitting.batches import Fits
-    from jaxcr.fitting.search import search
 
     fit = cr.fit(cr.datasets.appliance())
     likelihoods, start = eager(lambda: Fits.of(fit).likelihoods)(), fit._solved.solution.x[None, None] + 1.0
@@ -126,8 +127,8 @@ def test_scouting_on_a_few_rows_ends_at_the_maximum_of_all(monkeypatch):
     table = field_table(0, 900)
     data = cr.read(table | {"cause": np.where((table["cause"] > 0) & (np.arange(900) % 5 == 0), "?", table["cause"])})
     usual = cr.fit(data)
-    monkeypatch.setattr("jaxcr.fitting.scouting.LONG", 500)
-    monkeypatch.setattr("jaxcr.fitting.scouting._KEPT", 200)
+    monkeypatch.setattr("jaxcr.engine.scouting.LONG", 500)
+    monkeypatch.setattr("jaxcr.engine.scouting._KEPT", 200)
     np.testing.assert_allclose(values(cr.fit(data).params), values(usual.params), rtol=1e-8)
 
 

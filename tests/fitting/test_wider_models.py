@@ -11,7 +11,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxcr as cr
-from jaxcr.core.histories import History
+from jaxcr.core.data.histories import History
 from jaxcr.core.numerics.log_gamma import log_gamma_hazards
 from jaxcr.io.write import data_csv
 from tests.helpers import field_table, values

@@ -6,9 +6,9 @@ import pytest
 from scipy import optimize, stats
 
 import jaxcr as cr
-from jaxcr.core.target import Target
+from jaxcr.core.quantities.target import Target
+from jaxcr.engine.targets import Measurer
 from jaxcr.fitting.estimands import bind_targets
-from jaxcr.fitting.measuring import Measurer
 from jaxcr.resampling.bootstrap import draw
 from jaxcr.runtime.seeds import key_of
 from tests.helpers import EXPONENTIAL, made_up

@@ -224,5 +224,5 @@ def test_a_long_plain_file_is_read_as_it_would_be_line_by_line(last, monkeypatch
         return [*jax.tree.leaves(data), data.source.numbers, data.causes]
 
     usual = outcome()
-    monkeypatch.setattr("jaxcr.io.plain._LONG", 100)
+    monkeypatch.setattr("jaxcr.io.formats.plain._LONG", 100)
     np.testing.assert_equal(outcome(), usual)

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxcr as cr
-from jaxcr.core.expressions import Group
+from jaxcr.core.quantities.expressions import Group
 from jaxcr.report.bands import Drawer
 
 

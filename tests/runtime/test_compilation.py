@@ -54,7 +54,7 @@ def test_alike_causes_of_a_separable_model_share_one_likelihood():
 
 
 def test_loading_evaluates_the_likelihood_once(tmp_path, monkeypatch):
-    from jaxcr.fitting.likelihoods import Likelihoods
+    from jaxcr.engine.likelihoods import Likelihoods
 
     cr.save(fit := cr.fit(sample("saved")), tmp_path / "fit.json")
     counts, usual = [], Likelihoods.expand

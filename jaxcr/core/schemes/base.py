@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcr.core.data import Data, Kinds, Known
-from jaxcr.core.histories import Course
-from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.data.histories import Course
+from jaxcr.core.data.record import Data, Kinds, Known
+from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.numerics import fast
 from jaxcr.core.numerics.arrays import Array, Key
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data import Data
+from jaxcr.core.data.histories import Course, history
+from jaxcr.core.data.record import Data
 from jaxcr.core.errors import DataError
-from jaxcr.core.histories import Course, history
-from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Key
 from jaxcr.core.schemes.base import Scheme, positive_number, set_fields, whole_number
 from jaxcr.core.schemes.independent import watch_until

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data import Data, Kinds, Setting, cause_label, place, spell_out, with_kinds
+from jaxcr.core.data.histories import Course
+from jaxcr.core.data.record import Data, Kinds, Setting, cause_label, place, spell_out, with_kinds
 from jaxcr.core.errors import DataError
-from jaxcr.core.histories import Course
-from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Key
 from jaxcr.core.schemes.base import Scheme, set_fields
 from jaxcr.core.schemes.designed import StepStress

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data import Data, with_kinds
+from jaxcr.core.data.record import Data, with_kinds
 from jaxcr.core.errors import DataError
-from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Array, Key
 from jaxcr.core.schemes.base import (
     Rules,

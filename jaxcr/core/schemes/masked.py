@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcr.core.data import Data, spell_out, with_kinds
-from jaxcr.core.histories import Course
-from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.data.histories import Course
+from jaxcr.core.data.record import Data, spell_out, with_kinds
+from jaxcr.core.model.lifetimes import Lifetimes
+from jaxcr.core.model.masking import members
 from jaxcr.core.numerics.arrays import Array, ByRow, Key
-from jaxcr.core.reporting import members
 from jaxcr.core.schemes.base import Schedule, Scheme, exponentials, set_fields, whole_number
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data import Data
+from jaxcr.core.data.record import Data
 from jaxcr.core.errors import DataError
-from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Key
 from jaxcr.core.numerics.fast import running_sum
 from jaxcr.core.schemes.base import (

@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxcr.core.data import Data
+from jaxcr.core.data.record import Data
 from jaxcr.core.errors import DataError
-from jaxcr.core.lifetimes import Lifetimes
+from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Array, Key
 from jaxcr.core.numerics.fast import running_sum
 from jaxcr.core.schemes.base import (

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data import Data, spell_out, with_columns, with_kinds
+from jaxcr.core.data.histories import SEGMENTS, Course
+from jaxcr.core.data.record import Data, spell_out, with_columns, with_kinds
 from jaxcr.core.families.record import Params
-from jaxcr.core.histories import SEGMENTS, Course
-from jaxcr.core.lifetimes import Lifetimes, complete, lifetimes
-from jaxcr.core.model import Model
+from jaxcr.core.likelihood.rows import covariate_columns
+from jaxcr.core.model.lifetimes import Lifetimes, complete, lifetimes
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Key
 from jaxcr.core.numerics.elementary import float_type
-from jaxcr.core.rows import covariate_columns
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.masked import Masked
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.coordinates import Coordinates, anchored, can_vanish, owns_units
-from jaxcr.core.data import Kinds
-from jaxcr.core.model import Model
+from jaxcr.core.data.record import Kinds
+from jaxcr.core.likelihood.rows import Rows
+from jaxcr.core.model.coordinates import Coordinates, anchored, can_vanish, owns_units
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import ByCause, ByRow, Indices, Scalar, Vector, namespace
 from jaxcr.core.numerics.elementary import total
-from jaxcr.core.rows import Rows
 
 
 class Sample(NamedTuple):

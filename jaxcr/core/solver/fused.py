@@ -1,6 +1,6 @@
 """The whole search as one JAX program: for the pure `mle`, and for jobs large enough to repay compiling it.
 
-`fitting/search.py` drives the same steps from Python, for everything else.
+`engine/search.py` drives the same steps from Python, for everything else.
 """
 
 import functools
@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcr.core.coordinates import Coordinates
 from jaxcr.core.errors import Status
-from jaxcr.core.model import Model
+from jaxcr.core.likelihood.rows import Rows
+from jaxcr.core.model.coordinates import Coordinates
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import (
     Array,
     ByCause,
@@ -29,12 +30,11 @@ from jaxcr.core.numerics.arrays import (
     pick,
 )
 from jaxcr.core.numerics.expansion import Expansion, Mode, expand
-from jaxcr.core.rows import Rows
+from jaxcr.core.quantities.target import Target
 from jaxcr.core.solver import causes, objective, solution, tuned
 from jaxcr.core.solver.constrained import maximise_on_surface
 from jaxcr.core.solver.newton import Optimum, ascend
 from jaxcr.core.solver.solution import Leaders, Solution
-from jaxcr.core.target import Target
 
 MANY_PARAMETERS = 60  # above this, Hessians are so dear that L-BFGS goes first
 QUASI_NEWTON_STEPS = 300

@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcr.core import windows
-from jaxcr.core.coordinates import Coordinates, laws_at
-from jaxcr.core.data import Kinds
-from jaxcr.core.likelihood import row_terms
-from jaxcr.core.model import Model
+from jaxcr.core.data.record import Kinds
+from jaxcr.core.likelihood import windows
+from jaxcr.core.likelihood.loglik import row_terms
+from jaxcr.core.likelihood.rows import Rows
+from jaxcr.core.model.coordinates import Coordinates, laws_at
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import expansion, quadrature
 from jaxcr.core.numerics.arrays import Array, ByCause, Vector
 from jaxcr.core.numerics.expansion import Expansion, Mode, Point
-from jaxcr.core.rows import Rows
 
 _CACHE_ROWS, _CACHE_ELEMENTS = 4096, 2**16  # whose derivatives fit in a CPU's cache together
 _ACCELERATOR_ELEMENTS = 2**22

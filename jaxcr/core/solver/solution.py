@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcr.core.errors import Status
-from jaxcr.core.model import Model
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import ByCause, Flag, Matrix, Scalar, Vector, choose, namespace
 from jaxcr.core.numerics.expansion import minus_infinity
 from jaxcr.core.solver.causes import Factor, frozen_coordinates

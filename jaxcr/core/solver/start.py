@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcr.core.coordinates import Coordinates, anchored, centred, has_own_rate, natural, point_of, reported
-from jaxcr.core.data import Columns, Kinds
+from jaxcr.core.data.histories import SEGMENTS
+from jaxcr.core.data.record import Columns, Kinds
 from jaxcr.core.families.record import Family, Params
-from jaxcr.core.histories import SEGMENTS
-from jaxcr.core.lifetimes import complete
+from jaxcr.core.likelihood.rows import Rows
 from jaxcr.core.links import positive, real
-from jaxcr.core.model import Model
+from jaxcr.core.model.coordinates import Coordinates, anchored, centred, has_own_rate, natural, point_of, reported
+from jaxcr.core.model.lifetimes import complete
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, ByCause, ByRow, Scalar
 from jaxcr.core.numerics.elementary import Time, total
-from jaxcr.core.rows import Rows
 from jaxcr.core.solver.causes import uncertain
 
 MANY_STARTS = 12

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.coordinates import Coordinates, laws_at
-from jaxcr.core.data import Kinds
+from jaxcr.core.data.record import Kinds
 from jaxcr.core.errors import Status
-from jaxcr.core.lifetimes import Lifetimes
-from jaxcr.core.model import Model
+from jaxcr.core.likelihood.rows import Rows
+from jaxcr.core.model.coordinates import Coordinates, laws_at
+from jaxcr.core.model.lifetimes import Lifetimes
+from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, ByCause, Lanes, Vector
 from jaxcr.core.numerics.elementary import total
 from jaxcr.core.numerics.expansion import Expansion, Mode, Point, expand, minus_infinity
 from jaxcr.core.numerics.matrices import invert, sandwich
-from jaxcr.core.rows import Rows
 from jaxcr.core.solver.causes import named_failures
 from jaxcr.core.solver.newton import Optimum, ascend
 

@@ -1,0 +1,1 @@
+"""Life-test data as a pytree."""

@@ -1,0 +1,1 @@
+"""The one log-likelihood, and the rows that it takes."""

@@ -1,0 +1,305 @@
+"""A model: a family for each cause, and which parameters are shared, fixed or driven by covariates."""
+
+import functools
+import math
+import numbers
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxcr.core.data.record import Label, cause_label
+from jaxcr.core.families.built_in import find_family
+from jaxcr.core.families.record import Family
+from jaxcr.core.links import Link, real, unit
+from jaxcr.core.model.copulas import Copula, find_copula, theta_for
+from jaxcr.core.model.masking import Sets, masking_names
+
+Choice = str | Family | None  # of a family or a formula
+
+MAX_CAUSES = 100
+_PLAIN_TERM = r"\s*[^\W\d][\w.]*(\[T\.[^\]+]*\])?\s*"
+
+
+class Cause(NamedTuple):
+    """One cause of a model. The maps lead to names in the flat parameter dict."""
+
+    label: str
+    family: Family
+    slots: dict[str, str]  # from the family's own parameter names
+    coefficients: dict[str, str]  # from covariate columns
+    ancillary: dict[str, dict[str, str]]  # likewise, for each of the family's parameters that has covariates
+    others: dict[str, str]  # its chances of being masked, and the copula's parameter
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """All that the cause depends on, by the names that would stand for it in every cause."""
+        driving = {f"{name}:{column}": slot for name, terms in self.ancillary.items() for column, slot in terms.items()}
+        return self.coefficients | driving | self.others | self.slots
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Model:
+    """A competing-risks model. It is static and hashable, so it can be a static argument of `jit`.
+
+    >>> Model("weibull", ["1", "2"], shared=["shape"]).names
+    ('shape', '1.scale', '2.scale')
+
+    family: a name, a `Family`, or a dict of them by cause.
+    causes: their labels.
+    shared: parameters, or covariate columns, with one value for all the causes that have them.
+    fixed: known values; {"c": 1} holds c for every cause and {"1.c": 1} for one.
+    formula: covariates, for all causes or as a dict by cause. The pure functions read a plain sum
+        of columns such as "age + sex[T.M]" themselves. `fit` expands any other formula, and its
+        result's `model` and `data` then serve the pure functions too.
+    effect: "time" for S(t|x) = S0(t exp(-x'b)), or "hazard" for h(t|x) = h0(t) exp(x'b).
+    ancillary: formulas for the family's own parameters, on their link scale: {"shape": "sex"} for every cause, or
+        {"1.shape": "sex"} for one. The coefficients are named as in "1.shape:sex".
+    copula: "clayton", "frank", "gumbel" or your own, which joins the causes' latent lifetimes. The families are
+        then their margins. Its parameter "theta" is estimated, unless Kendall's `tau` is given.
+    masking: "by-cause" gives each cause its own chance of being reported as unknown, "1.masked".
+    """
+
+    families: tuple[Family, ...]
+    causes: tuple[str, ...]
+    shared: tuple[str, ...]
+    held: tuple[tuple[str, float], ...]
+    formulas: tuple[str | None, ...]
+    effect: str
+    columns: tuple[tuple[str, ...], ...] | None  # by cause; None until a formula is expanded
+    ancillary: tuple[tuple[str, str], ...]  # parameters, with their formulas
+    ancillary_columns: tuple[tuple[str, ...], ...] | None  # of each of those
+    copula: Copula | None
+    tau: float | None
+    masking: str | None
+    sets: Sets  # that a failure may be reported as, under masking by cause
+
+    def __init__(
+        self,
+        family: str | Family | Mapping[Label, str | Family],
+        causes: Iterable[Label],
+        *,
+        shared: str | Sequence[str] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        formula: str | Mapping[Label, str | None] | None = None,
+        effect: str | None = "time",
+        ancillary: Mapping[str, str] | None = None,
+        copula: str | Copula | None = None,
+        tau: float | None = None,
+        masking: str | None = None,
+    ) -> None:
+        labels = tuple(map(cause_label, [causes] if isinstance(causes, str) else causes))
+        if not 0 < len(labels) <= MAX_CAUSES or len(set(labels)) < len(labels):
+            raise ValueError(f"a model needs 1 to {MAX_CAUSES} distinct causes, not {labels[:10]}")
+        if effect not in (None, "time", "hazard"):
+            raise ValueError(f"effect must be 'time' or 'hazard', not {effect!r}")
+        families = _by_cause(family, labels, "family")
+        if None in families:
+            raise ValueError(f"no family is given for cause {labels[families.index(None)]!r}")
+        formulas = _by_cause(formula, labels, "formula")
+        columns = tuple(map(_plain_columns, formulas))
+        if not isinstance(ancillary or {}, Mapping) or not all(isinstance(x, str) for x in (ancillary or {}).values()):
+            raise ValueError(f"ancillary must give formulas by parameter, as in {{'shape': 'sex'}}, not {ancillary!r}")
+        _check_assumptions(len(labels), copula, tau, masking)
+        joined = None if copula is None else find_copula(copula)
+        driven = tuple(sorted((ancillary or {}).items()))
+        driving = tuple(_plain_columns(text) for _, text in driven)
+        vars(self).update(
+            families=tuple(map(find_family, families)),
+            causes=labels,
+            shared=tuple(sorted({shared} if isinstance(shared, str) else set(shared or ()))),
+            held=tuple(sorted((name, float(value)) for name, value in (fixed or {}).items())),
+            formulas=formulas,
+            effect=effect or "time",
+            columns=None if None in columns else columns,
+            ancillary=driven,
+            ancillary_columns=None if None in driving else driving,
+            copula=None if tau == 0 else joined,
+            tau=float(tau) if tau else None,
+            masking=masking if masking == "by-cause" else None,
+            sets=(labels,) if masking == "by-cause" else (),
+        )
+        if not self.has_formulas:
+            _ = self.names  # refuses a wrong name now rather than at first use
+
+    def replace(self, **changes: object) -> "Model":
+        model = object.__new__(Model)
+        vars(model).update({name: getattr(self, name) for name in self.__dataclass_fields__}, **changes)
+        return model
+
+    @property
+    def has_formulas(self) -> bool:
+        return any(self.formulas) or bool(self.ancillary)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords that make this model again."""
+        formula = dict(zip(self.causes, self.formulas, strict=True))
+        options = {"shared": list(self.shared), "fixed": dict(self.held), "formula": formula, "effect": self.effect}
+        return options | {
+            "ancillary": dict(self.ancillary),
+            "copula": self.copula,
+            "tau": self.tau,
+            "masking": self.masking,
+        }
+
+    @functools.cached_property
+    def parts(self) -> tuple[Cause, ...]:
+        if self.columns is None or self.ancillary_columns is None:
+            raise ValueError("this formula must be expanded on data first: call cr.fit, then use its model and data")
+        parts = tuple(
+            Cause(
+                label,
+                family,
+                {name: name if name in self.shared else f"{label}.{name}" for name in family.links},
+                {name: name if self._shares(name) else f"{label}:{name}" for name in columns},
+                self._ancillary_of(label, family),
+                self._others_of(label),
+            )
+            for label, family, columns in zip(self.causes, self.families, self.columns, strict=True)
+        )
+        own = {name for part in parts for name in part.slots}
+        columns = {name for part in parts for name in part.coefficients}
+        for name, _ in self.ancillary:
+            if name not in own and not any(name in part.slots.values() for part in parts):
+                raise ValueError(f"ancillary: no parameter {name!r}; this model has {', '.join(sorted(own))}")
+        if clashes := {slot for part in parts for slot in part.others.values() if slot in part.slots.values()}:
+            raise ValueError(f"a family's parameter cannot be called {clashes.pop()!r} in this model: rename it")
+        own |= {name for part in parts for name in part.others}
+        for name in self.shared:
+            if (name in own) == any(name in (column, variable_of(column)) for column in columns):
+                raise ValueError(
+                    f"cannot share {name!r}: it must be either a parameter or a covariate, "
+                    f"and this model has {', '.join(sorted(own | columns))}"
+                )
+        return parts
+
+    def _ancillary_of(self, label: str, family: Family) -> dict[str, dict[str, str]]:
+        """A shared parameter shares its coefficients too. A full name wins over a short one."""
+        columns = dict(zip(dict(self.ancillary), self.ancillary_columns or (), strict=True))
+        slots = {name: name if name in self.shared else f"{label}.{name}" for name in family.links}
+        chosen = {name: columns.get(slot, columns.get(name, ())) for name, slot in slots.items()}
+        return {name: {column: f"{slots[name]}:{column}" for column in each} for name, each in chosen.items() if each}
+
+    def _others_of(self, label: str) -> dict[str, str]:
+        masking = {name: name if name in self.shared else f"{label}.{name}" for name in masking_names(label, self.sets)}
+        return masking | ({} if self.copula is None else {"theta": "theta"})
+
+    def _shares(self, column: str) -> bool:
+        return column in self.shared or variable_of(column) in self.shared
+
+    @functools.cached_property
+    def links(self) -> dict[str, Link]:
+        """The range of every parameter, fixed ones included: shared, then by cause, then coefficients."""
+        links: dict[str, Link] = {}
+        for part in self.parts:
+            for name, slot in part.slots.items():
+                if links.setdefault(slot, part.family.links[name]) != part.family.links[name]:
+                    raise ValueError(f"cannot share {name!r}: its range differs between the families")
+        links = dict(sorted(links.items(), key=lambda item: item[0] not in self.shared))
+        links |= {slot: real for part in self.parts for slot in part.coefficients.values()}
+        links |= {slot: real for terms in self.driven.values() for slot in terms.values()}
+        links |= {slot: unit for part in self.parts for slot in part.others.values() if slot != "theta"}
+        return links | ({} if self.copula is None else {"theta": self.copula.range_for(len(self.causes))})
+
+    @functools.cached_property
+    def driven(self) -> dict[str, dict[str, str]]:
+        """The parameters that have covariates, each with its coefficients by column."""
+        return {part.slots[name]: terms for part in self.parts for name, terms in part.ancillary.items()}
+
+    @functools.cached_property
+    def fixed(self) -> dict[str, float]:
+        """The values held, under their full names."""
+        values: dict[str, float] = {}
+        for name, value in sorted(self.held, key=lambda item: item[0] in self.links):  # full names win
+            for slot in self.slots_named(name):
+                if not (math.isfinite(value) and self.links[slot].holds(value)):
+                    raise ValueError(f"cannot fix {name} at {value}: it must be {self.links[slot]}")
+                values[slot] = value
+        if self.copula is not None and self.tau is not None:
+            if "theta" in values:
+                raise ValueError("give either tau or a fixed theta, not both")
+            values["theta"] = theta_for(self.copula, len(self.causes), self.tau)
+        return values
+
+    def slots_named(self, name: str) -> list[str]:
+        """The full names that `name` stands for: itself, or that parameter of every cause."""
+        if name in self.links:
+            return [name]
+        slots = [slot for part in self.parts if (slot := part.roles.get(name))]
+        if not slots:
+            raise ValueError(f"no parameter {name!r}: this model has {', '.join(self.links)}")
+        return slots
+
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:
+        """The free parameters, in the order of every vector and matrix."""
+        return tuple(name for name in self.links if name not in self.fixed)
+
+    @functools.cached_property
+    def covariates(self) -> tuple[str, ...]:
+        terms = [*(part.coefficients for part in self.parts), *self.driven.values()]
+        return tuple(dict.fromkeys(name for each in terms for name in each))
+
+    def owns(self, slot: str) -> bool:
+        """Whether a parameter is free and belongs to one cause alone."""
+        users = sum(slot in part.roles.values() for part in self.parts)
+        return users == 1 and slot not in self.fixed
+
+    @functools.cached_property
+    def proportional(self) -> bool:
+        """Whether, on any row, the causes' hazards are multiples of one curve."""
+        first = self.families[0]
+        if first.proportional is None or any(family is not first for family in self.families):
+            return False
+        if self.copula or self.driven or (self.covariates and self.effect == "time"):
+            return False
+        curves = {
+            tuple(self.fixed.get(slot, slot) for name, slot in part.slots.items() if name != first.proportional)
+            for part in self.parts
+        }
+        return len(curves) == 1
+
+    @functools.cached_property
+    def rates(self) -> tuple[str, ...]:
+        """For a model H_k = rate_k G(t) with no covariates and free rates, their names; else none."""
+        if not self.proportional or self.covariates or self.masking:
+            return ()
+        slots = tuple(part.slots[part.family.proportional or ""] for part in self.parts)
+        return slots if all(map(self.owns, slots)) else ()
+
+    def __repr__(self) -> str:
+        families = dict(zip(self.causes, (family.name for family in self.families), strict=True))
+        options = self.options if any(self.formulas) else self.options | {"formula": None, "effect": None}
+        stated = "".join(f", {name}={value!r}" for name, value in options.items() if value)
+        return f"Model({families}, {list(self.causes)}{stated})"
+
+
+def _check_assumptions(causes: int, copula: object, tau: object, masking: object) -> None:
+    if masking not in (None, "equal", "by-cause"):
+        raise ValueError(f"masking must be 'equal' or 'by-cause', not {masking!r}")
+    if tau is not None and (copula is None or not isinstance(tau, numbers.Real)):
+        raise ValueError("tau is one number, and needs a copula: 'clayton', 'frank' or 'gumbel'")
+    if causes < 2 and (copula is not None or masking == "by-cause"):
+        raise ValueError("a copula, or masking by cause, needs two or more causes")
+
+
+def variable_of(column: str) -> str:
+    """The factor of which this column is one level."""
+    return re.sub(r"\[[^\]]*\]$", "", column)
+
+
+def _by_cause(value: Choice | Mapping[Label, Choice], causes: tuple[str, ...], what: str) -> tuple[Any, ...]:
+    if not isinstance(value, Mapping):
+        return (value,) * len(causes)
+    given = {cause_label(cause): each for cause, each in value.items()}
+    if strangers := [cause for cause in given if cause not in causes]:
+        raise ValueError(f"a {what} is given for {strangers[0]!r}, but the causes are {', '.join(causes)}")
+    return tuple(given.get(cause) for cause in causes)
+
+
+def _plain_columns(formula: str | None) -> tuple[str, ...] | None:
+    terms = [term for term in (formula or "").split("+") if term.strip() not in ("", "1")]
+    if all(re.fullmatch(_PLAIN_TERM, term) for term in terms):
+        return tuple(dict.fromkeys(term.strip() for term in terms))
+    return None

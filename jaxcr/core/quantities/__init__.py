@@ -1,0 +1,1 @@
+"""Things to estimate beyond the parameters."""

@@ -1,0 +1,44 @@
+"""One unit's chance of failing from each cause in each of a run of adjacent cells of time.
+
+A fixed rule serves, because it only shares out among the causes a chance that is known exactly. How far the rule's
+own total is from that chance bounds its error.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.core.model.lifetimes import Lifetimes
+from jaxcr.core.numerics.arrays import Array
+from jaxcr.core.numerics.elementary import Time, gauss_legendre, total
+
+NODES = 8
+# Edges to put before the first time, as its multiples: hazards are often unbounded at 0.
+LEAD_IN = np.exp(-np.array([40.0, 24.0, 14.0, 8.0, 4.0, 2.0, 0.8]))
+CERTAIN = 700.0  # an increase of -log S that leaves no survivor that a float could count
+
+
+class Cells(NamedTuple):
+    """Each cell ends at its edge, and the first starts at 0. Chances are for a unit that is alive when it opens."""
+
+    level: Array  # -log S at each edge
+    chances: Array  # causes by cells
+    error: Array  # by cell
+
+
+def cells(life: Lifetimes, edges: Array) -> Cells:
+    """`edges` are positive, finite and sorted. The first must be so early that next to nothing happens before it."""
+    nodes, weights = (each.astype(edges.dtype)[:, None] for each in gauss_legendre(NODES))
+    ends = jnp.log(edges)
+    width = jnp.diff(ends, prepend=ends[:1])[None, :]
+    logs = jnp.concatenate([ends[None, :] - width * nodes, ends[None, :]])
+    time = Time(jnp.exp(logs).at[-1].set(edges), logs)
+    levels = life.cumulative(time)
+    level, opening = levels[-1], jnp.concatenate([jnp.zeros_like(edges[:1]), levels[-1, :-1]])
+    gained = jnp.fmin(levels - opening[None, :], CERTAIN)
+    densities = [weights * jnp.exp(logs + log - gained)[:-1] for log in life.log_hazards(time)]
+    masses = [jnp.where(gained[:-1] < CERTAIN, each, 0.0).sum(axis=0) for each in densities]
+    whole, exact = total(masses), -jnp.expm1(-gained[-1])
+    chances = jnp.stack([jnp.where(whole > 0, exact * mass / whole, 0.0) for mass in masses])
+    return Cells(level, chances, jnp.abs(whole * width[0] - exact))

@@ -1,0 +1,121 @@
+"""The kinds of quantity, each as a function of the laws. Each is computed directly on its link scale."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcr.core.likelihood.rows import Window
+from jaxcr.core.likelihood.windows import log_by_quadrature, log_failing, log_failing_of
+from jaxcr.core.links import Link, correlation, loglog, positive, unit
+from jaxcr.core.model.lifetimes import Lifetimes
+from jaxcr.core.model.specification import Model
+from jaxcr.core.numerics.arrays import ByCause, Scalar
+from jaxcr.core.numerics.elementary import Time, log_sum, safe_log
+from jaxcr.core.quantities.mean_lives import log_mean_life, log_restricted_mean
+
+
+class Question(NamedTuple):
+    """What a measure is asked. These are data, so that all quantities of one kind share their compiled code."""
+
+    causes: ByCause  # true for those that it is about
+    argument: Scalar  # a time or a share
+    given: Scalar | None = None  # an age that the unit is known to have reached
+
+
+class Measure(NamedTuple):
+    value: Callable[[Lifetimes, Question], Scalar]
+    link: Link  # the scale of that value, on which Wald limits are made
+    integrates: Callable[[Model], bool] = lambda model: False  # whether it takes a quadrature, and so is dear
+    competing: bool = False  # whether the causes that it is not about are still at work
+
+
+def _level_gained(life: Lifetimes, question: Question) -> Scalar:
+    level = life.level_at(question.argument)
+    return level if question.given is None else level - life.level_at(question.given)
+
+
+def _window(life: Lifetimes, question: Question) -> Window:
+    """From the given age, or from 0, to the time that is asked about."""
+    t, given, shift = question.argument, question.given, life.laws[0].shift
+    inside = Time.of(jnp.where((t > 0) & (t < jnp.inf), t, 1.0))
+    # Any time that evaluates will do for a lower end that is not used.
+    lower = inside.where(t < jnp.inf, Time.from_log(0 * inside.log if shift is None else shift))
+    if given is not None:
+        lower = Time.of(jnp.where(given > 0, given, 1.0)).where(given > 0, lower)
+    return Window(
+        among=list(question.causes),
+        lower=lower,
+        started=jnp.bool_(False) if given is None else given > 0,
+        upper=inside.where(t < jnp.inf, Time.end(inside.value)),
+    )
+
+
+def _after_the_start(question: Question, log: Scalar) -> Scalar:
+    return jnp.where(question.argument > (0 if question.given is None else question.given), log, -jnp.inf)
+
+
+def _logit(log: Scalar) -> Scalar:
+    return log - safe_log(-jnp.expm1(log))
+
+
+def _incidence(life: Lifetimes, question: Question) -> Scalar:
+    if len(life.causes) == 1:
+        level = _level_gained(life, question)
+        return level + safe_log(-jnp.expm1(-level))
+    return _after_the_start(question, _logit(log_failing_of(life, _window(life, question))))
+
+
+def _share(life: Lifetimes, question: Question) -> Scalar:
+    window = _window(life, question)
+    opening = 0.0 if question.given is None else life.level_at(question.given)
+    return _logit(log_failing_of(life, window) - log_failing(life, opening, window.upper, window.lower))
+
+
+def _time_lost(life: Lifetimes, question: Question) -> Scalar:
+    window = _window(life, question)
+    return _after_the_start(question, window.upper.log + log_by_quadrature(life, window, tapered=True))
+
+
+def _survival(life: Lifetimes, question: Question) -> Scalar:
+    return -safe_log(_level_gained(life, question))
+
+
+def _hazard(life: Lifetimes, question: Question) -> Scalar:
+    return log_sum(life.log_hazards(Time.of(question.argument)))
+
+
+def _quantile(life: Lifetimes, question: Question) -> Scalar:
+    level = -jnp.log1p(-question.argument)
+    return life.log_time_at(jnp.log(level if question.given is None else level + life.level_at(question.given)))
+
+
+def _mean_life(life: Lifetimes, question: Question) -> Scalar:
+    return log_mean_life(life, question.given)
+
+
+def _restricted_mean(life: Lifetimes, question: Question) -> Scalar:
+    return log_restricted_mean(life, question.argument, question.given)
+
+
+def _kendall_tau(life: Lifetimes, question: Question) -> Scalar:
+    return jnp.zeros((), life.dtype) if life.copula is None else jnp.arctanh(life.copula.tau(life.theta))
+
+
+def _unless_proportional(model: Model) -> bool:
+    return len(model.causes) > 1 and not model.proportional
+
+
+def _always(model: Model) -> bool:
+    return True
+
+
+INCIDENCE = Measure(_incidence, unit, _unless_proportional, competing=True)
+SHARE = Measure(_share, unit, _unless_proportional, competing=True)
+TIME_LOST = Measure(_time_lost, positive, _always, competing=True)
+SURVIVAL = Measure(_survival, loglog)
+HAZARD = Measure(_hazard, positive)
+QUANTILE = Measure(_quantile, positive)
+MEAN_LIFE = Measure(_mean_life, positive, _always)
+KENDALL_TAU = Measure(_kendall_tau, correlation)
+RESTRICTED_MEAN = Measure(_restricted_mean, positive, _always)

@@ -1,0 +1,1 @@
+"""Eager searches and profiles, for batches of samples, and the choice of how they run."""

@@ -1,0 +1,104 @@
+"""What a fitted model says of each row by itself: its score, its cumulative hazards and its residuals."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.core.data.record import Columns, Data
+from jaxcr.core.likelihood.loglik import row_terms
+from jaxcr.core.likelihood.rows import Rows, prepare, unit_columns
+from jaxcr.core.model.coordinates import Coordinates, laws_at
+from jaxcr.core.model.lifetimes import Lifetimes, plus
+from jaxcr.core.model.specification import Model
+from jaxcr.core.numerics import quadrature
+from jaxcr.core.numerics.arrays import Array, ByCause, Tree, Vector, pick
+from jaxcr.core.solver import objective
+from jaxcr.core.solver.solution import Solution
+from jaxcr.runtime.programs import Kernel, lanes_within
+from jaxcr.runtime.xla import Effort
+
+_BRIEF_ELEMENTS = 100_000  # less work takes less time than optimising its code would
+
+
+class Fitted(NamedTuple):
+    """A model's laws at one point."""
+
+    coordinates: Coordinates
+    x: Vector
+    alive: ByCause
+
+    @classmethod
+    def at(cls, coordinates: Coordinates, solution: Solution) -> "Fitted":
+        return cls(coordinates, solution.x, solution.alive)
+
+    def laws(self, model: Model, columns: Columns) -> Lifetimes:
+        return laws_at(model, self.coordinates, self.x, columns, self.alive)
+
+
+def by_row(
+    function: Callable[..., Tree], model: Model, fitted: Fitted, rows: Data, *more: Array, cost: int = 1
+) -> Tree:
+    """function(model, fitted, row, *more) for each row and its entries of `more`. `cost` is in array elements."""
+    effort = Effort.NONE if len(rows.lower) * cost <= _BRIEF_ELEMENTS else Effort.LIGHT
+    lanes = lanes_within(16_384, cost, 256 if len(rows.lower) < 20_000 else 4096)
+    return Kernel(function, model, lanes=lanes, effort=effort, what="each row's figures")(fitted, rows, *more)
+
+
+def _one_unit(model: Model, row: Data) -> Rows:
+    return prepare(model, pick(dataclasses.replace(row, weight=jnp.ones_like(row.weight)), None), float)
+
+
+def scores(model: Model, fitted: Fitted, rows: Data) -> np.ndarray:
+    """Rows by coordinates, for one unit of weight 1."""
+    return by_row(_score, model, fitted, rows, cost=objective.row_cost(model, rows.kinds) * len(model.names))
+
+
+def _score(model: Model, fitted: Fitted, row: Data) -> Vector:
+    return _gradient(model, fitted, _one_unit(model, row))
+
+
+def failure_scores(model: Model, fitted: Fitted, failures: Data) -> np.ndarray:
+    """`scores`, without the part that comes from having lasted until the failure or its window."""
+    return by_row(
+        _failure_score, model, fitted, failures, cost=objective.row_cost(model, failures.kinds) * len(model.names)
+    )
+
+
+def _failure_score(model: Model, fitted: Fitted, row: Data) -> Vector:
+    unit = _one_unit(model, row)
+    return _gradient(model, fitted, dataclasses.replace(unit, at_lower=0 * unit.at_lower, entry=None, truncation=None))
+
+
+def _gradient(model: Model, fitted: Fitted, unit: Rows) -> Vector:
+    with quadrature.forward_mode():
+        return jax.jacfwd(lambda x: objective.terms(model, unit, fitted.coordinates, x, fitted.alive)[0])(fitted.x)
+
+
+def martingale_residuals(model: Model, fitted: Fitted, rows: Data) -> np.ndarray:
+    """Rows by causes: the score for a multiple of that cause's hazard, which for an exact time is failed - H."""
+    return by_row(_martingale, model, fitted, rows, cost=objective.row_cost(model, rows.kinds) * len(model.causes))
+
+
+def _martingale(model: Model, fitted: Fitted, row: Data) -> ByCause:
+    unit = _one_unit(model, row)
+    life = fitted.laws(model, unit.columns)
+
+    def term(logs: ByCause) -> Array:
+        laws = (law._replace(log_hazard_ratio=plus(law.log_hazard_ratio, logs[k])) for k, law in enumerate(life.laws))
+        return row_terms(dataclasses.replace(life, laws=tuple(laws)), unit)[0]
+
+    with quadrature.forward_mode():
+        return jax.jacfwd(term)(jnp.zeros(len(model.causes)))
+
+
+def levels(model: Model, fitted: Fitted, rows: Data, times: np.ndarray) -> np.ndarray:
+    """Each row's own -log S at its row of `times`."""
+    return by_row(_level, model, fitted, rows, times, cost=times.shape[1] * max(each.nodes for each in model.families))
+
+
+def _level(model: Model, fitted: Fitted, row: Data, times: Array) -> Array:
+    return fitted.laws(model, unit_columns(model, row, float)).level_at(times)

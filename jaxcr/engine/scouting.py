@@ -1,0 +1,56 @@
+"""Where long data may have several maxima, the starts climb on a few of the rows, and only their ends on all."""
+
+import numpy as np
+
+from jaxcr.core.errors import Status
+from jaxcr.core.likelihood.rows import Rows
+from jaxcr.core.numerics.arrays import copies, pick
+from jaxcr.core.solver.causes import Sample
+from jaxcr.core.solver.fused import Plan
+from jaxcr.engine.likelihoods import Likelihoods
+from jaxcr.engine.search import Starts, search
+
+LONG, _KEPT = 30_000, 8192  # rows
+_SAME_POINT = 1e-3
+
+
+def scouts(likelihoods: Likelihoods, count: int) -> Likelihoods:
+    """So many copies of one sample's thinned likelihood."""
+    rows, coordinates = pick(likelihoods.samples, 0)
+    return Likelihoods(likelihoods.model, copies(Sample(_thinned(rows), coordinates), count))
+
+
+def promising(scouting: Likelihoods, starts: Starts) -> Starts | None:
+    """Every distinct maximum that the scouts find, and any start that escaped to above them. None if there is none."""
+    ends = search(scouting, starts.swapaxes(0, 1), Plan(shortcuts=False))
+    if not (converged := ends.status == Status.CONVERGED).any():
+        return None
+    kept: list[np.ndarray] = []
+    for x in ends.x[converged]:
+        if all(np.abs(x - other).max() > _SAME_POINT for other in kept):
+            kept.append(x)
+    if not converged[highest := np.argmax(np.nan_to_num(ends.loglik, nan=-np.inf))]:
+        kept.append(starts[0, highest])
+    return np.array(kept)[None]
+
+
+def _thinned(rows: Rows) -> Rows:
+    """Rows of each kind, spread evenly through the data and weighted to stand for it. A rare kind keeps all its own."""
+    weight = np.maximum(rows.at_lower, rows.failures)
+    kind = 1 * (rows.failures > 0)
+    for member in rows.among:
+        kind = (2 * kind + member) % 1021  # beyond a few causes, kinds may share a number
+    kind = np.where(weight > 0, kind, -1)
+    kinds = np.flatnonzero(np.bincount(kind + 1)[1:])
+    chosen, factors, quota = list[np.ndarray](), list[np.ndarray](), _KEPT // len(kinds)
+    for each in kinds:
+        own = np.flatnonzero(kind == each)
+        if len(own) <= quota:
+            chosen, factors = [*chosen, own], [*factors, np.ones(len(own))]
+        else:  # in proportion to the weights, so that a row with a large count is not missed
+            passed = np.cumsum(weight[own])
+            taken = own[np.searchsorted(passed, (np.arange(quota) + 0.5) / quota * passed[-1])]
+            chosen, factors = [*chosen, taken], [*factors, passed[-1] / quota / weight[taken]]
+    index, factor = np.concatenate(chosen), np.concatenate(factors)
+    spare = (0, _KEPT - len(index))
+    return pick(rows, np.pad(index, spare, "edge")).scaled(lambda weight: weight * np.pad(factor, spare))

@@ -1,0 +1,118 @@
+"""A target and its derivatives at many points, by one small compiled program for each kind of target."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxcr.core.errors import Status
+from jaxcr.core.model.coordinates import Coordinates
+from jaxcr.core.model.specification import Model
+from jaxcr.core.numerics import quadrature
+from jaxcr.core.numerics.arrays import Array, ByCause, Vector, dot, times
+from jaxcr.core.numerics.expansion import Expansion, Mode, Point, expand
+from jaxcr.core.quantities.target import Measured, Target
+from jaxcr.engine.estimation import Solved
+from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
+from jaxcr.runtime.xla import Effort
+
+_TYPICAL_NODES = 80  # that a quadrature uses of its budget
+_BRIEF_ELEMENTS = 50_000  # in all the points; less work takes less time than optimising its code would
+_MANY_POINTS = 50_000
+
+
+@dataclass(frozen=True)
+class Measurer:
+    """Evaluates targets on the link scale.
+
+    order: of the derivatives. A caller that will want a Hessian later asks for it at once, to compile once.
+    points: about how many a target will be wanted at, which decides how it is compiled.
+    """
+
+    model: Model
+    order: int = 1
+    points: int = 1
+
+    def expand(
+        self, target: Target | Chosen, coordinates: Chosen, x: Vector, alive: ByCause | None = None
+    ) -> Expansion:
+        """At each row of `x`. The parts beyond `order` are None. A `Chosen` target may differ from row to row."""
+        targets = target if isinstance(target, Chosen) else Chosen(stacked([target]), np.zeros(len(x), int))
+        alive = np.ones((len(x), len(self.model.causes)), bool) if alive is None else alive
+        return self._kernel(targets.table)(None, targets, coordinates, x, alive)._replace(x=x)
+
+    def prepare(self, target: Target, coordinates: Coordinates) -> None:
+        """Start compiling."""
+        first, model = np.zeros(1, int), self.model
+        blank = (np.zeros((1, len(model.names))), np.ones((1, len(model.causes)), bool))
+        self._kernel(target).prepare(None, Chosen(stacked([target]), first), Chosen(coordinates, first), *blank)
+
+    def estimates(self, target: Target | Chosen, coordinates: Chosen, solved: Solved) -> tuple[np.ndarray, np.ndarray]:
+        """A target and its delta-method standard error, for each of a row of solutions.
+
+        Both are NaN where there is no maximum. A limit, such as the rate 0 of a cause without failures,
+        has a value but no standard error.
+        """
+        if isinstance(target, Target) and target.is_parameter:
+            value, error = solved.free[:, target.index], solved.error[:, target.index]
+        else:
+            solution = solved.solution
+            local = self.expand(target, coordinates, solution.x, solution.alive)
+            value = np.where(solution.status <= Status.NO_FAILURES, local.value, np.nan)
+            slope = np.full_like(solution.x, np.nan) if self.order == 0 else local.gradient
+            error = np.sqrt(dot(slope, times(solution.covariance, slope)))
+        return np.asarray(value), np.where(np.isfinite(value), error, np.nan)
+
+    def _kernel(self, target: Target) -> Kernel[Expansion]:
+        cost = target_cost(self.model, target)
+        size = cost * (1 + len(self.model.names) // 8) ** 2
+        effort = Effort.NONE if max(self.points, 50) * cost <= _BRIEF_ELEMENTS else Effort.LIGHT
+        # Side by side, points run quicker if they take no integral, but their program takes longer to trace.
+        in_turn = self.points < _MANY_POINTS
+        budget, most = (2**16, 256 if self.points > 1 else 32) if in_turn else (2048, 256)
+        lanes = lanes_within(budget, size, most)
+        return Kernel(_measure, self.model, self.order, lanes=lanes, effort=effort, what="a target", in_turn=in_turn)
+
+
+def target_cost(model: Model, target: Target) -> int:
+    """Array elements that one evaluation takes, for each cause."""
+    nodes = max(_TYPICAL_NODES if family.integrated else family.nodes for family in model.families)
+    costs = [nodes * (_TYPICAL_NODES if term.measure.integrates(model) else 4) * _units(term) for term in target.terms]
+    return sum(costs) or 1
+
+
+def _units(term: Measured) -> int:
+    return 1 if term.weights is None else term.weights.shape[-1]
+
+
+def stacked(targets: list[Target]) -> Target:
+    """Targets of one kind as one record of arrays."""
+    return jax.tree.map(lambda *leaves: np.array(leaves), *targets)
+
+
+def values_at(
+    model: Model, target: Target, coordinates: Coordinates, x: np.ndarray, alive: np.ndarray | None = None
+) -> np.ndarray:
+    """A target on the link scale at points (samples, points, parameters), each in its sample's coordinates."""
+    samples, points = x.shape[:2]
+    owners = Chosen(coordinates, np.arange(samples).repeat(points))
+    alive = None if alive is None else alive.reshape(samples * points, -1)
+    # Searches ask for a few points, many times over; the same program should serve them all.
+    measurer = Measurer(model, 0, 2 if samples * points * target_cost(model, target) <= _BRIEF_ELEMENTS else 10**6)
+    local = measurer.expand(target, owners, x.reshape(samples * points, -1), alive)
+    return np.asarray(local.value).reshape(samples, points)
+
+
+def _measure(
+    model: Model, order: int, _: None, target: Target, coordinates: Coordinates, x: Vector, alive: ByCause
+) -> Expansion:
+    def value(x: Point) -> Array:
+        return target.value(model, coordinates, x, alive)
+
+    with quadrature.forward_mode(target.integrates(model)):
+        if order == 0:
+            return Expansion(None, value(x), None, None)
+        if order == 1:
+            gradient, here = jax.jacfwd(lambda x: (value(x),) * 2, has_aux=True)(x)
+            return Expansion(None, here, gradient, None)
+        return expand(value, x, Mode.FORWARD)._replace(x=None)

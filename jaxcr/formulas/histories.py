@@ -1,0 +1,70 @@
+"""Formulas on covariates that change with time, and what such a model cannot do."""
+
+import dataclasses
+import re
+
+import numpy as np
+
+from jaxcr.core.data.histories import History
+from jaxcr.core.data.record import Data, take
+from jaxcr.core.errors import DataError
+from jaxcr.core.model.specification import Model
+from jaxcr.formulas.encoding import Encoding, encode
+from jaxcr.formulas.groups import column_named
+
+
+def encode_histories(model: Model, data: Data) -> tuple[Model, Data, Encoding]:
+    """`encode`, with a row for each segment: levels and knots are learnt from all that the units went through."""
+    if data.history is None or not model.has_formulas:
+        return encode(model, data)
+    starts = np.asarray(data.history.starts)
+    real = np.diff(starts, axis=1, prepend=-1.0) > 0
+    long = take(dataclasses.replace(data, history=None), np.nonzero(real)[0])
+    steps = {name: np.asarray(column)[real] for name, column in data.history.covariates.items()}
+    model, long, encoding = encode(model, dataclasses.replace(long, covariates={**long.covariates, **steps}))
+    index = np.cumsum(real).reshape(real.shape) - 1
+    columns = {name: np.asarray(column)[index] for name, column in long.covariates.items()}
+    changing = {
+        name: x for name, x in columns.items() if name in steps or (name in model.covariates and np.any(x != x[:, :1]))
+    }
+    covariates = {name: column[:, -1] for name, column in columns.items()}
+    return model, dataclasses.replace(data, covariates=covariates, history=History(starts, changing)), encoding
+
+
+def changing_variables(data: Data, encoding: Encoding) -> list[str]:
+    changing = {} if data.history is None else data.history.covariates
+    return [name for name in encoding.variables if column_named(data, name) in changing]
+
+
+def check_histories(model: Model, rows: Data) -> list[str]:
+    """Refuse what needs values that the used rows do not hold. Return any warnings."""
+    if rows.history is None:
+        return []
+    for name in (name for part in model.parts for terms in part.ancillary.values() for name in terms):
+        if name in rows.history.covariates:
+            raise DataError(f"{name} changes with time, so it can act on time or on the hazard, but not on a parameter")
+    if rows.truncated_at is not None:
+        raise DataError(
+            "right truncation needs each unit's covariates up to that time, but a history ends at the failure"
+        )
+    if model.effect == "time" and (late := int(np.sum(rows.entry > 0))):
+        return [
+            f"{late:,} histories start after age 0, and their first values were taken to have held from 0. "
+            "effect='hazard' does not need that assumption."
+        ]
+    return []
+
+
+def unjoined_histories(model: Model, data: Data) -> list[str]:
+    """Rows (start, stop] may stand as units of their own on the hazard, but on time each would reset the exposure."""
+    named = [name for name in data.covariates if re.fullmatch(r"(?i)(\w*[_.])?(id|subject|patient|unit|serial)", name)]
+    if not (named and data.kinds.entry and model.covariates and model.effect == "time") or data.history is not None:
+        return []
+    rows = take(data, np.lexsort((data.entry, data.covariates[named[0]])))
+    chained = (np.diff(rows.covariates[named[0]]) == 0) & (rows.entry[1:] == rows.lower[:-1])
+    if not any(np.any(chained & (np.diff(rows.covariates[name]) != 0)) for name in model.covariates):
+        return []
+    return [
+        f"rows with the same {named[0]!r} follow one another, but each was taken as a unit that had its covariates "
+        f"from age 0: read the data with id={named[0]!r} (--id {named[0]}), or fit with effect='hazard'"
+    ]

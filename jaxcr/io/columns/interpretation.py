@@ -1,0 +1,183 @@
+"""From a table to data: decide what each column is, read it, and say what is in doubt."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.core.data.record import Data, Source
+from jaxcr.core.errors import DataError
+from jaxcr.io.columns import ages, causes, designs, roles, statuses, values
+from jaxcr.io.columns.causes import Events
+from jaxcr.io.columns.cells import NumberReader, labels, refuse_error_values
+from jaxcr.io.columns.doubts import Reading, doubts
+from jaxcr.io.columns.statuses import Fates
+from jaxcr.io.columns.words import FALSE, TRUE
+from jaxcr.io.formats.table import Table
+
+
+class Request(NamedTuple):
+    """What the user has said about the table."""
+
+    given: Mapping[str, str | bool | None]  # by role: a column, False for none, or None to leave it to us
+    candidates: Sequence[str] | bool | None
+    censored: set[str] | None
+    unknown: set[str] | None
+    decimal: str | None
+    clock: ages.Clock
+
+
+class _Parts(NamedTuple):
+    used: dict[str, str]  # column by role
+    marked: list[str]  # the candidate columns
+    origin: str | None
+    guessed_causes: bool  # the cause column is named like a status
+
+
+def interpret(table: Table, request: Request) -> Data:
+    named = {role: name for role in designs.ROLES if (name := request.given[role]) not in (None, False)}
+    design = {role: roles.find_column(table, name, role) for role, name in named.items()}
+    used, marked, origin, guessed_causes = _choose_columns(table, request, set(design.values()))
+    if twice := set(design.values()) & set(used.values()):
+        raise DataError(f"column {twice.pop()!r} cannot play two parts")
+    for role, name in [*used.items(), *design.items(), *(("candidates", name) for name in marked)]:
+        refuse_error_values(table, name, lenient=role == "cause")
+    table, origin, running = ages.in_ages(table, used | design, origin, request.clock)
+    status = _status(table, used, running, request, has_cause="cause" in used or bool(marked))
+    others = [name for name in table.columns if name not in {*used.values(), *design.values(), *marked}]
+    if request.candidates is None and "cause" not in used and request.given["cause"] is None:
+        marked = causes.likely_candidates(table, others, status)
+        others = [name for name in others if name not in marked]
+    events = _events(table, used, marked, status, request)
+    if guessed_causes and events.failed is not None:
+        more = statuses.doubts_of_causes(table, used["cause"], events.failed, request.censored)
+        events = events._replace(doubts=events.doubts or more)
+
+    numeric = [name for role, name in used.items() if role not in ("cause", "status")]
+    numeric += [name for role, name in design.items() if role in designs.NUMERIC]
+    numbers = NumberReader(table, numeric + others, request.decimal)
+    if (
+        "entry" in used
+        and not request.given["entry"]
+        and "id" not in design
+        and values.start_opens_window(numbers, used, status, events.failed)
+    ):
+        used["time"], used["time_upper"] = used.pop("entry"), used["time"]
+    data = _data(numbers, used, status, events, values.read_covariates(numbers, others), request)
+
+    all_fail = events.failed is None and "time_upper" not in used
+    coded = [labels(table.columns[used[role]]) for role in ("status", "cause") if role in used]
+    confirmed = {"entry": used["entry"]} if "id" in design and "entry" in used else {}
+    found = (
+        *table.doubts,
+        *(status.doubts if status else ()),
+        *causes.unmatched("censored", request.censored, coded),
+        *causes.unmatched("unknown", request.unknown, coded),
+        *events.doubts,
+        *doubts(Reading(data, used, {**request.given, **confirmed}, all_fail, dated=origin is not None)),
+    )
+    data, used = designs.with_design(data, numbers, design), used | design
+    parts = [f"{role} from {name!r}" for role, name in used.items()]
+    parts += [f"candidates from {', '.join(map(repr, marked))}"] * bool(marked)
+    parts += ["no cause or status column, so every row is a failure"] * all_fail
+    parts += [f"other columns: {', '.join(map(repr, others[:12]))}"] * bool(others)
+    parts += ["decimal comma"] * (numbers.decimal == ",")
+    columns = {name: role for role, name in used.items()} | dict.fromkeys(marked, "candidate")
+    columns |= {origin: "origin"} if origin else {}
+    notes = ("; ".join(parts), *table.notes, *data.source.notes)
+    return dataclasses.replace(
+        data, source=Source(table.name, table.unit, table.numbers, notes, found, tuple(columns.items()))
+    )
+
+
+def _choose_columns(table: Table, request: Request, spoken_for: set[str]) -> _Parts:
+    given = {role: name for role, name in request.given.items() if role not in designs.ROLES}
+    wanted = request.candidates
+    names = [wanted] if isinstance(wanted, str) else [] if isinstance(wanted, bool) else wanted or []
+    marked = [roles.find_column(table, name, "candidates") for name in names]
+    if marked and given["cause"]:
+        raise DataError("give either a cause column or candidate columns, not both")
+    origin = request.clock.origin and roles.find_column(table, request.clock.origin, "origin")
+    found = roles.candidates_for(
+        table, {**given, "cause": False} if marked else given, {*marked, *spoken_for, origin or ""}
+    )
+    if (pair := ages.pair_of_dates(table, roles.only_one("time", found["time"]), request.clock)) is not None:
+        found = {role: [name for name in names if name not in pair] for role, names in found.items()}
+        origin, found["time"] = pair[0], [pair[1]]
+    if not found["time"]:
+        raise roles.no_time(table)
+    guessed = False
+    if not given["status"]:
+        has_cause = bool(found["cause"] or marked) or given["cause"] is False
+        statuses = [name for name in found["status"] if not statuses.is_covariate(table, name, found["cause"])]
+        for name in statuses:
+            refuse_error_values(table, name, lenient=False)
+        as_causes = [name for name in statuses if statuses.holds_causes(table, name, has_cause, request.censored)]
+        found["status"], guessed = [name for name in statuses if name not in as_causes], bool(as_causes)
+        found["cause"] += as_causes
+    if not found["status"] and given["status"] is None:
+        taken = {*marked, *spoken_for, *(name for names in found.values() for name in names)}
+        found["status"] = statuses.worded_status(table, [name for name in table.columns if name not in taken])
+    used = {role: chosen for role, names in found.items() if (chosen := roles.only_one(role, names))}
+    return _Parts(used, marked, origin, guessed)
+
+
+def _status(
+    table: Table, used: Mapping[str, str], running: np.ndarray | None, request: Request, has_cause: bool
+) -> Fates | None:
+    """From the status column or else, for dates, from which units have no last one."""
+    if "status" in used:
+        cause = labels(table.columns[used["cause"]]) if "cause" in used else None
+        status = statuses.read_status(table, used["status"], request.censored, has_cause, "time_upper" in used, cause)
+        if running is not None:
+            table.refuse(
+                running & status.failed, f"the unit failed, but its date in {used['time']!r} is blank; fill it in"
+            )
+        return status
+    if running is None or not running.any():
+        return None
+    failed = ~running
+    if "cause" in used:  # a unit that was taken out sound has a date, and a label that says so
+        failed &= ~causes.marks_survivors(labels(table.columns[used["cause"]]), request.censored)
+    return Fates(failed, np.zeros_like(running), np.zeros_like(running))
+
+
+def _events(table: Table, used: Mapping[str, str], marked: list[str], status: Fates | None, request: Request) -> Events:
+    if marked:
+        return causes.read_candidates(table, marked, status)
+    if "cause" not in used:
+        return Events((causes.ONE_CAUSE,), np.ones((len(table.numbers), 1), bool), status and status.failed)
+    censored = request.censored
+    if censored and "status" in used:  # what the status column has used up says nothing of the causes
+        spent = set(labels(table.columns[used["status"]]).keys)
+        flagged = roles.key(used["status"]) in roles.CENSOR_FLAGS
+        censored = censored - spent - (TRUE | FALSE if flagged else set())
+    return causes.read_causes(table, used["cause"], status, censored, request.unknown)
+
+
+def _data(
+    numbers: NumberReader,
+    used: Mapping[str, str],
+    status: Fates | None,
+    events: Events,
+    covariates: values.Covariates,
+    request: Request,
+) -> Data:
+    entry = np.nan_to_num(numbers.column(used["entry"]), posinf=np.inf) if "entry" in used else None
+    lower, upper = values.read_windows(numbers, used, status, events.failed, entry)
+    weight = np.ones(len(lower))
+    if "count" in used:
+        weight = values.read_counts(numbers, used["count"], bool(request.given["count"]), None)
+    return Data(
+        lower=lower,
+        upper=upper,
+        candidates=events.candidates,
+        weight=weight,
+        entry=np.zeros(len(lower)) if entry is None else entry,
+        causes=events.causes,
+        covariates=covariates.values,
+        levels=covariates.levels,
+        removed=values.read_removals(numbers, used["removed"], lower, upper) if "removed" in used else None,
+        source=Source(notes=tuple(covariates.notes)),
+    )

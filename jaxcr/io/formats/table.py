@@ -1,0 +1,120 @@
+"""A table of named columns, whatever it came from."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.core.errors import DataError
+from jaxcr.io.formats.layout import SEPARATORS
+
+MAX_ROWS, MAX_COLUMNS, MAX_BYTES = 20_000_000, 1000, 2**31
+SAME_TIME = 1e-9  # the relative difference that rounding may leave between two writings of one time
+# As spreadsheets write them, in any language; a run of # is a number that was too wide for its cell.
+ERROR_VALUE = re.compile(r"#[^\s#a-z]{2,14}[!?]|#N/A|#NV|#N/D|#N/B|Err:\d{3}|#{4,}")
+UNCALCULATED, MERGED = "#FORMULA!", "#MERGED!"  # our own, for cells of a workbook that only seem to be blank
+_UNIT = r"[(\[][^\d]*[)\]]|h|hrs?|hours|min|days|weeks|months|years|cycles|km|miles|-"
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x200B: None, 0xFEFF: None}
+
+Record = tuple[int, Sequence[object]]  # a line's or a row's number, and its cells
+
+
+class Table(NamedTuple):
+    name: str
+    columns: dict[str, np.ndarray]  # numbers, booleans, dates or durations if the source says so, otherwise objects
+    unit: str  # what `numbers` counts: "line" or "row"
+    numbers: np.ndarray
+    separator: str | None
+    notes: tuple[str, ...]
+    orders: Mapping[str, list[str]] = {}  # of categorical columns' levels
+    doubts: tuple[str, ...] = ()
+
+    def place(self, row: int | np.integer) -> str:
+        return f"{self.unit} {self.numbers[row]}"
+
+    def refuse(self, rows: np.ndarray, problem: str) -> None:
+        """Raise for the first of the rows marked, if any is."""
+        if rows.any():
+            raise DataError(f"{self.place(rows.argmax())}: {problem}")
+
+
+def from_records(
+    name: str, records: Sequence[Record], unit: str, separator: str | None, notes: tuple[str, ...]
+) -> Table:
+    """The first record is the header."""
+    if not records or not any(str(cell).strip() for cell in records[0][1]):
+        raise DataError("the file is empty")
+    header = [tidy(cell) for cell in records[0][1]]
+    header[0] = re.sub(r"^#\s+", "", header[0])
+    named = [i for i, cell in enumerate(header) if cell]
+    check_names([header[i] for i in named])
+    width = named[-1] + 1
+    # A short row may have lost any of its cells, unless this file always leaves off trailing blanks.
+    padded = separator is not None and any(len(row) >= width and not row[width - 1] for _, row in records if any(row))
+    strict = padded or (separator is not None and not separator.strip(" "))
+    body = records[1:]
+    if body and _is_units(body[0][1]):
+        body, notes = body[1:], (*notes, f"{unit} {body[0][0]} was taken as a row of units")
+    kept, comments = _full_rows(body, width, strict, unit, separator)
+    cells = np.empty((len(kept), width), object)
+    cells[:] = [row for _, row in kept] or cells
+    notes += (f"{comments} comment line(s) starting with # skipped",) * bool(comments)
+    numbers = np.array([number for number, _ in kept], int)
+    return checked(Table(name, {header[i]: cells[:, i] for i in named}, unit, numbers, separator, notes))
+
+
+def _is_units(row: Sequence[object]) -> bool:
+    words = [tidy(cell) for cell in row if tidy(cell)]
+    return bool(words) and all(re.fullmatch(_UNIT, word, re.IGNORECASE) for word in words)
+
+
+def _full_rows(
+    body: Sequence[Record], width: int, strict: bool, unit: str, separator: str | None
+) -> tuple[list[Record], int]:
+    """The rows of data, each with `width` cells, and the number of comments among them."""
+    kept, comments = [], 0
+    for number, row in body:
+        first = row[0] if row else ""
+        if len(row) != width or not first or str(first)[0] in "# `":
+            if not any(str(cell).strip("` \t\xa0") for cell in row):  # empty, or the end of a code fence
+                continue
+            if str(first).lstrip().startswith("#") and _is_comment(row, width):
+                comments += 1
+                continue
+            if any(str(cell).strip() for cell in row[width:]) or (len(row) < width and strict):
+                raise DataError(
+                    f"{unit} {number} has {len(row)} cells, but the header has {width}: remove any footer, put "
+                    f"quotes around cells that contain {SEPARATORS.get(separator or ',')}, and fill empty ones"
+                )
+            row = [*row[:width], *[""] * (width - len(row))]
+        kept.append((number, row))
+    return kept, comments
+
+
+def _is_comment(row: Sequence[object], width: int) -> bool:
+    """Not a unit numbered "#12", nor a spreadsheet's error value."""
+    first, more = str(row[0]).strip(), any(str(cell).strip() for cell in row[1:])
+    if ERROR_VALUE.fullmatch(first):
+        return not first.strip("#") and not more and width > 1  # a rule across the page
+    return len(row) < width or not (re.fullmatch(r"#[^\s#]+", first) and more)
+
+
+def tidy(cell: object) -> str:
+    """Text in ordinary letters, with single plain spaces inside and none around."""
+    return " ".join(str(cell).translate(_FULL_WIDTH).split())
+
+
+def check_names(names: list[str]) -> None:
+    if len(names) > MAX_COLUMNS:
+        raise DataError(f"there are {len(names):,} columns, and the limit is {MAX_COLUMNS:,}: remove the unused ones")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise DataError(f"two columns are named {repeated[0]!r}: rename or remove one")
+
+
+def checked(table: Table) -> Table:
+    if not len(table.numbers):
+        raise DataError("there are no rows of data")
+    if len(table.numbers) > MAX_ROWS:
+        raise DataError(f"there are more than {MAX_ROWS:,} rows, the limit: give equal rows a count column")
+    return table

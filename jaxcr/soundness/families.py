@@ -1,0 +1,159 @@
+"""Find what is wrong with a family before it gives wrong answers."""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.core.errors import FitError
+from jaxcr.core.families.built_in import find_family
+from jaxcr.core.families.record import Family, Params
+from jaxcr.core.links import real
+from jaxcr.core.model.specification import Cause
+from jaxcr.core.numerics.arrays import Array
+from jaxcr.core.numerics.elementary import Time, reach
+from jaxcr.runtime.eager import eager
+from jaxcr.runtime.programs import Program, compiled
+
+CHECKED_TIMES = 41
+UNTRACEABLE = (TypeError, ValueError, jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+
+
+@eager
+def check_family(
+    family: str | Family, params: Params | None = None, times: Sequence[float] | np.ndarray | None = None
+) -> list[str]:
+    """List the problems of a family; the list is empty if none is found.
+
+    It checks that H starts at 0, rises, and has finite first and second derivatives, and that whatever
+    the family declares agrees with H. By default it looks at three sets of parameters near 1, and at
+    times from 0.001 to 20. `fit` runs it on your family at the estimate, and `study` at the truth.
+
+    params, times: one set of parameters by name, and the times, to look at instead.
+
+    >>> import jaxcr as cr
+    >>> cr.check_family(cr.family(rate=cr.positive)(lambda t, rate: 1 + rate * t))[0][:13]
+    'H(0) is not 0'
+    """
+    family = find_family(family)
+    grid = np.geomspace(1e-3, 20, CHECKED_TIMES) if times is None else np.sort(np.asarray(times, float))
+    trials = [params] if params is not None else [_trial(family, free) for free in (0.3, -0.6, 0.8)]
+    problems: dict[str, str] = {}
+    for trial in trials:
+        values = {name: np.float64(trial[name]) for name in family.links}
+        try:
+            found = jax.tree.map(np.asarray, _program(family)(values, grid))
+        except UNTRACEABLE as error:
+            return [f"JAX cannot trace it; use jax.numpy, and jnp.where for branches: {str(error).splitlines()[0]}"]
+        where = ", ".join(f"{name}={value:.4g}" for name, value in values.items())
+        for problem, rows in _problems(found, grid):
+            if rows.any():
+                at = f"t={grid[rows.argmax()]:.4g}, " if rows.ndim else ""
+                problems.setdefault(problem, f"{problem} (at {at}{where})")
+    return list(problems.values())
+
+
+def prepare_check(family: Family) -> None:
+    """Start compiling. A family that cannot be traced is left for `check_family` to explain."""
+    with contextlib.suppress(*UNTRACEABLE):
+        _program(family).prepare(dict.fromkeys(family.links, np.float64(1)), np.ones(CHECKED_TIMES))
+
+
+def _program(family: Family) -> Program[dict[str, Array]]:
+    return compiled(_measure, family, what="the check of a family")
+
+
+def require_sound(cause: Cause, params: Params | None, times: np.ndarray | None) -> None:
+    """A user's family that is not a distribution, or not what it declares, must not yield numbers."""
+    if problems := check_family(cause.family, params, times):
+        raise FitError(f"family {cause.family.name} is not sound for cause {cause.label}: {'; '.join(problems)}")
+
+
+def _trial(family: Family, free: float) -> dict[str, float]:
+    """A real parameter may be valid for one sign only, so it is tried on the positive side."""
+    return {
+        name: abs(free) if link == real else float(link.natural(free + 0.17 * i, np))
+        for i, (name, link) in enumerate(family.links.items())
+    }
+
+
+def _measure(family: Family, params: Params, times: Array) -> dict[str, Array]:
+    found = _curves(family, params, times)
+    return found | _declared_levels(family, params, times, found["level"])
+
+
+def _curves(family: Family, params: Params, times: Array) -> dict[str, Array]:
+    """H and the hazard, the slope of H in time, their second derivatives in the parameters, and H near 0."""
+    near_zero = jnp.exp(jnp.array([-reach(times.dtype), -150.0]))
+    point = (params, jnp.concatenate([times, near_zero]))
+
+    def curves(params: Params, times: Array) -> Array:
+        log_hazard = family.log_hazard(Time.of(times), params)
+        return jnp.stack([log_hazard if family.integrated else family.cumulative(Time.of(times), params), log_hazard])
+
+    def along(share: Array) -> tuple[Array, Array, Array]:
+        """Derivatives in the parameters if `share` is 1, and in time if it is 0."""
+        change = (dict.fromkeys(params, share), jnp.full_like(point[1], 1 - share))
+        (value, first), (_, second) = jax.jvp(lambda *at: jax.jvp(curves, at, change), point, change)
+        return value, first, second
+
+    (level, log_hazard), (_, by_time), (by_parameters, _) = jax.vmap(along, out_axes=(None, 0, 0))(
+        jnp.array([1.0, 0.0])
+    )
+    slope = by_time[0]
+    if family.integrated:  # its derivatives are as good as the hazard's, and far longer to compile
+        level, slope = family.cumulative(Time.of(point[1]), params), jnp.exp(log_hazard)
+    return {
+        "level": level[:-2],
+        "hazard": jnp.exp(log_hazard[:-2]),
+        "slope": slope[:-2],
+        "second": by_parameters.sum(axis=0)[:-2],
+        "zero": level[-2:],
+    }
+
+
+def _declared_levels(family: Family, params: Params, times: Array, level: Array) -> dict[str, Array]:
+    """H again, by way of each thing that the family declares."""
+    found = {}
+    if family.inverse is not None:
+        found["inverse"] = family.cumulative(Time.from_log(family.inverse(jnp.log(level), params)), params)
+    if (name := family.proportional) is not None:
+        raised = family.cumulative(Time.of(times), {**params, name: 1.5 * params[name]})
+        found["proportional"] = raised / 1.5 ** family.power(params)
+    if family.units:
+        moved = {
+            name: (link := family.links[name]).natural(rescale(link.free(params[name]), jnp.log(2.0), params))
+            for name, rescale in family.units.items()
+        }
+        found["units"] = family.cumulative(Time.of(2 * times), {**params, **moved})
+    return found
+
+
+def _problems(found: Mapping[str, np.ndarray], times: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    level, slope = found["level"], found["slope"]
+    usable = (level > 1e-100) & (level < 200)  # beyond this, floats may give out in a correct formula
+    earliest, early = np.abs(found["zero"])
+
+    def differs(value: np.ndarray, wanted: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray:
+        return usable & ~(np.abs(value - wanted) <= 1e-6 * np.abs(wanted) + floor + 1e-14)
+
+    yield "H(0) is not 0", np.array(earliest > 1e-12 and earliest > 0.9 * early)
+    yield "H is NaN", np.isnan(level) & (np.fmax.accumulate(np.append(0, level))[:-1] < 200)
+    yield (
+        "H is not increasing",
+        (slope < -1e-12 * np.abs(level) / times) | (np.diff(level, prepend=0) < -1e-12),
+    )
+    yield "H is zero everywhere, so not increasing", np.array(np.all(level == 0))
+    yield "a derivative of H is NaN or infinite", usable & ~np.isfinite(slope + found["second"])
+    yield (
+        "the hazard is not the slope of H",
+        differs(found["hazard"], slope, 1e-9 * level / times) & (slope >= 0),
+    )
+    claims = {
+        "inverse": "inverse does not invert H",
+        "proportional": "H is not proportional to a power of the parameter declared",
+        "units": "H does not follow a change of time unit as declared",
+    }
+    yield from ((problem, differs(found[name], level)) for name, problem in claims.items() if name in found)
