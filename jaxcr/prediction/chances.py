@@ -89,7 +89,7 @@ def chances(fit: Fit, points: Points, asked: Asked, errors: bool = False) -> Cha
     """Points by units by causes by times. What cannot be computed is NaN, and the caller must say so."""
     point, unit = np.divmod(np.arange(len(points.x) * len(asked.given)), len(asked.given))
     found = _in_cells(fit, points, asked, point, unit, errors, 0)
-    failed = np.isnan(points.x).any(axis=1)[point]
+    failed = np.isnan(points.x.sum(axis=1))[point]
     for refinement in range(1, _MOST_REFINEMENTS + 1):
         if len(again := np.flatnonzero(found.rough & ~failed)):
             overwrite(found, again, _in_cells(fit, points, asked, point[again], unit[again], errors, refinement))

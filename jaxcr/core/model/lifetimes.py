@@ -311,10 +311,11 @@ def complete(model: Model, params: Params, dtype: DTypeLike, rows: int | None = 
         wrong = f"{missing[0]!r} is missing" if missing else f"{unknown[0]!r} is not one of them"
         raise ValueError(f"the model's parameters are {', '.join(model.names)}, but {wrong}")
     for name, value in model.fixed.items():
-        given = params.get(name, value)
-        if isinstance(given, jax.core.Tracer) or np.any(np.asarray(given != value)):
+        stated = params.get(name, value)
+        if isinstance(stated, jax.core.Tracer) or np.any(np.asarray(stated != value)):
             raise ValueError(f"the model fixes {name} at {value}: leave it out of the parameters")
-    values = {name: jnp.asarray(value, dtype) for name, value in {**params, **model.fixed}.items()}
+    given = {**params, **model.fixed}
+    values: dict[str, Array] = {name: jnp.asarray(value, dtype) for name, value in given.items()}
     if rows is not None:
         return {name: _for_rows(name, value, rows) for name, value in values.items()}
     _check_same_shape(values)

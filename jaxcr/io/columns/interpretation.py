@@ -110,11 +110,11 @@ def _choose_columns(table: Table, request: Request, spoken_for: set[str]) -> _Pa
     guessed = False
     if not given["status"]:
         has_cause = bool(found["cause"] or marked) or given["cause"] is False
-        statuses = [name for name in found["status"] if not statuses.is_covariate(table, name, found["cause"])]
-        for name in statuses:
+        candidates = [name for name in found["status"] if not statuses.is_covariate(table, name, found["cause"])]
+        for name in candidates:
             refuse_error_values(table, name, lenient=False)
-        as_causes = [name for name in statuses if statuses.holds_causes(table, name, has_cause, request.censored)]
-        found["status"], guessed = [name for name in statuses if name not in as_causes], bool(as_causes)
+        as_causes = [name for name in candidates if statuses.holds_causes(table, name, has_cause, request.censored)]
+        found["status"], guessed = [name for name in candidates if name not in as_causes], bool(as_causes)
         found["cause"] += as_causes
     if not found["status"] and given["status"] is None:
         taken = {*marked, *spoken_for, *(name for names in found.values() for name in names)}
