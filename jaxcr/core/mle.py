@@ -19,6 +19,7 @@ from jaxcr.core.numerics.arrays import Array, Vector, product
 from jaxcr.core.numerics.elementary import float_type
 from jaxcr.core.numerics.expansion import expand
 from jaxcr.core.numerics.matrices import invert, sandwich
+from jaxcr.core.numerics.sharding import on_any_mesh
 from jaxcr.core.solver import objective
 from jaxcr.core.solver.causes import frozen_coordinates
 from jaxcr.core.solver.fused import Plan, solve
@@ -76,6 +77,7 @@ def mle(model: Model, data: Data, start: Params | None = None) -> Estimate:
 
 
 @jax.jit(static_argnums=0)
+@on_any_mesh
 def _mle(model: Model, data: Data, start: Params | None) -> Estimate:
     rows = prepare(model, data, float_type(data.lower, data.weight))
     still, start = lax.stop_gradient((rows, start))

@@ -11,7 +11,7 @@ from jax import lax
 from jaxcr.core.families import integrated
 from jaxcr.core.families.record import Curve, Family, Formula, Params, time_power
 from jaxcr.core.links import Link, positive, real
-from jaxcr.core.numerics import fast
+from jaxcr.core.numerics import fast, sharding
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import Time, reach, safe_log
 
@@ -155,4 +155,4 @@ def _moderate_time(cumulative: Curve, params: Params, zero: Array) -> Time:
         return log_time + move, stride / 2, jnp.any(move != 0)
 
     first: tuple[Array, Array, Array] = (zero, jnp.asarray(reach(zero.dtype) / 2, zero.dtype), jnp.bool_(True))
-    return Time.from_log(lax.while_loop(lambda state: state[2] & (state[1] > 1e-9), halve, first)[0])
+    return Time.from_log(sharding.while_loop(lambda state: state[2] & (state[1] > 1e-9), halve, first)[0])

@@ -14,7 +14,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcr.core.families.record import Curve, Params
-from jaxcr.core.numerics import fast, peaks, quadrature
+from jaxcr.core.numerics import fast, peaks, quadrature, sharding
 from jaxcr.core.numerics.arrays import Array, Scalar
 from jaxcr.core.numerics.elementary import Time, reach, total
 from jaxcr.core.numerics.panels import Panels, Survey, by_one_panel, survey_to_the_ends
@@ -160,5 +160,5 @@ def _chained(slopes: Callable[[Array], Array], from_zero: Callable[[Scalar], Arr
         onwards = from_zero(ends[first])[None] + (sums - sums[first][None])
         return first_afresh(place > first), jnp.where(place[:, None] >= first, onwards, levels)
 
-    _, levels = lax.while_loop(lambda state: state[0] < len(place), restart, (first_afresh(place >= 0), sums))
+    _, levels = sharding.while_loop(lambda state: state[0] < len(place), restart, (first_afresh(place >= 0), sums))
     return levels[rank].T

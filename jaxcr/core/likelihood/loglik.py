@@ -11,6 +11,7 @@ from jaxcr.core.model.lifetimes import Lifetimes, complete, lifetimes
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import LOG_ZERO, float_type
+from jaxcr.core.numerics.sharding import on_any_mesh, on_any_mesh_by_row
 
 
 def row_terms(life: Lifetimes, rows: Rows) -> Array:
@@ -43,7 +44,7 @@ def row_terms(life: Lifetimes, rows: Rows) -> Array:
     return terms
 
 
-def loglik(model: Model, params: Params, data: Data) -> Array:
+def loglik(model: Model, params: Params, data: Data, *, by_row: bool = False) -> Array:
     """The log-likelihood: the log density on the time scale, with no combinatorial constant.
 
     A row with window (lower, upper], candidate causes C and h_C the sum of their hazards gives
@@ -57,13 +58,16 @@ def loglik(model: Model, params: Params, data: Data) -> Array:
     model: a `Model`.
     params: a value for each of `model.names`, by name.
     data: as made by `read` or `simulate`.
+    by_row: give each row's term, times its weight, in place of their sum. A row of weight 0 gives 0.
 
     >>> import jaxcr as cr
     >>> data = cr.read({"time": [1.0, 3.0], "cause": ["a", 0]})
     >>> float(cr.loglik(cr.Model("exponential", ["a"]), {"a.rate": 1.0}, data))
     -4.0
+    >>> cr.loglik(cr.Model("exponential", ["a"]), {"a.rate": 1.0}, data, by_row=True).tolist()
+    [-1.0, -3.0]
     """
-    return _loglik(model, _free(model, params, data), data)
+    return _loglik(model, _free(model, params, data), data, bool(by_row))
 
 
 def _free(model: Model, params: Params, data: Data) -> dict[str, Array]:
@@ -72,12 +76,14 @@ def _free(model: Model, params: Params, data: Data) -> dict[str, Array]:
     return {name: values[name].reshape(jnp.asarray(params[name]).shape) for name in model.names}
 
 
-@jax.jit(static_argnums=0)
-def _loglik(model: Model, free: Params, data: Data) -> Array:
+@jax.jit(static_argnums=(0, 3))
+@on_any_mesh_by_row
+def _loglik(model: Model, free: Params, data: Data, by_row: bool = False) -> Array:
     dtype = float_type(free, data.lower, data.weight)
     rows = prepare(model, data, dtype)
     params = complete(model, free, dtype, len(data.lower))
-    value = row_terms(lifetimes(model, params, [rows.columns] * len(model.causes)), rows).sum()
+    terms = row_terms(lifetimes(model, params, [rows.columns] * len(model.causes)), rows)
+    value = terms if by_row else terms.sum()
     return jnp.where(value < 1e-5 * LOG_ZERO, -jnp.inf, value)
 
 
@@ -91,8 +97,14 @@ def score(model: Model, params: Params, data: Data) -> dict[str, Array]:
     >>> float(cr.score(model, {"a.rate": 0.5}, data)["a.rate"])  # failures / rate - total time
     -2.0
     """
-    gradient = jax.grad(_loglik, argnums=1)(model, _free(model, params, data), data)
+    gradient = _score(model, _free(model, params, data), data)
     return {name: gradient[name] for name in model.names}
+
+
+@jax.jit(static_argnums=0)
+@on_any_mesh_by_row
+def _score(model: Model, free: Params, data: Data) -> dict[str, Array]:
+    return jax.grad(_loglik, argnums=1)(model, free, data)
 
 
 def information(model: Model, params: Params, data: Data) -> Array:
@@ -114,5 +126,6 @@ def information(model: Model, params: Params, data: Data) -> Array:
 
 
 @jax.jit(static_argnums=0)
+@on_any_mesh
 def _information(model: Model, vector: Array, data: Data) -> Array:
     return -jax.hessian(lambda v: _loglik(model, dict(zip(model.names, v, strict=True)), data))(vector)

@@ -209,7 +209,7 @@ class Lifetimes:
         if not self.alike or log_level.ndim == 0:
             return plus(zero, self.laws[0].shift)
         middle = self.log_time_at(zero - 1)
-        slope = jax.jvp(self._log_cumulative, (middle,), (zero + 1,))[1]
+        slope = jax.jvp(self._log_cumulative, (middle,), (jnp.ones_like(middle),))[1]
         guess = middle + (log_level + 1) / slope
         return jnp.where(jnp.isfinite(guess), guess, zero)
 

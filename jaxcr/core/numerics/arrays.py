@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+
+from jaxcr.core.numerics import sharding
 
 if TYPE_CHECKING:  # mypy cannot follow that union through arithmetic: it checks each use as NumPy's, and lets JAX's in
     Array: TypeAlias = np.ndarray | Any
@@ -113,7 +114,7 @@ def iterate(going: Callable[[Tree], Flag], advance: Callable[[Tree, Lanes], Tree
     loop that compiles nothing, and a lane that has finished leaves the batch.
     """
     if lanes is None:
-        return lax.while_loop(going, lambda state: advance(state, None), state)
+        return sharding.while_loop(going, lambda state: advance(state, None), state)
     state, places = lanes_last(state), np.arange(len(lanes))
     finished, finished_places = [], []
     while (unfinished := np.asarray(going(state))).any():

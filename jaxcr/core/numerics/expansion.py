@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Array, Matrix, Scalar, Tree, Vector, namespace
 
 Point = Annotated[Array, "parameters"]  # a vector of coordinates, or a list of them
@@ -79,13 +80,14 @@ def _forward(function: Function, x: Vector) -> Expansion:
         return value, slope, bend
 
     directions = np.eye(size, dtype=x.dtype)
-    value, slopes, bends = jax.vmap(along, out_axes=(None, 0, 0))(directions[rows], directions[columns])
+    pairs = sharding.matching((directions[rows], directions[columns]), x)
+    value, slopes, bends = jax.vmap(along, out_axes=(None, 0, 0))(*pairs)
     return Expansion(x, value, slopes[np.diagonal(pair)], -bends[pair])
 
 
 def _unrolled(function: Function, x: Vector) -> Expansion:
     """If the function gives a term for each row, they are summed last."""
-    size, one = len(x), jnp.ones((), x.dtype)
+    size, one = len(x), sharding.matching(jnp.ones((), x.dtype), x)
 
     def along(index: int, inner: Callable) -> Callable:
         return lambda at: jax.jvp(lambda v: inner([*at[:index], v, *at[index + 1 :]]), (at[index],), (one,))

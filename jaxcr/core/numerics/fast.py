@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
+from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Array
 
 
@@ -50,7 +51,8 @@ def running_sum(values: Array) -> Array:
     """`cumsum` along the first axis. For short vectors under `vmap`, a plain loop is quicker."""
     if len(values) > 256:
         return jnp.cumsum(values, axis=0)
-    return lax.scan(lambda before, value: (before + value,) * 2, jnp.zeros(values.shape[1:], values.dtype), values)[1]
+    zero = jnp.zeros(values.shape[1:], values.dtype)
+    return sharding.scan(lambda before, value: (before + value,) * 2, zero, values)[1]
 
 
 def order_and_rank(values: Array) -> tuple[Array, Array]:

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import lax
 
+from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Matrix, Scalar, diagonal, namespace, outer, product
 
 _LARGEST_SUMMED = 16  # up to this order, products are quicker as sums than as a batched matrix product
@@ -40,7 +40,7 @@ def invert(matrix: Matrix) -> Inverse:
         for k in range(size):
             swept = sweep(k, swept)
     else:
-        swept = lax.fori_loop(0, size, sweep, swept)
+        swept = sharding.fori_loop(0, size, sweep, swept)
     return Inverse(-swept.matrix, swept.least_pivot)
 
 

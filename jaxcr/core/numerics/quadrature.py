@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import LOG_ZERO, gauss_legendre, total
 from jaxcr.core.numerics.panels import NEGLIGIBLE, ORDER, Panels, Survey, log_tolerance, mass_and_error
@@ -105,7 +106,7 @@ class Rule(NamedTuple):
             return so_far + function(self.stretch.panels(left, right))
 
         groups = (self.partition.used + _GROUP - 1) // _GROUP
-        return lax.fori_loop(0 * groups, groups, add_group, zero + _zero_like_any(self.partition.left))
+        return sharding.fori_loop(0 * groups, groups, add_group, zero + _zero_like_any(self.partition.left))
 
     def integrals(self, functions: Callable[[Array], Array]) -> Array:
         """Of functions of log time that are stacked on a first axis, the first being the integrand itself."""
@@ -197,4 +198,4 @@ def _refine(look: Callable[[Panels], Survey], stretch: _Stretch, least: int, bud
         empty, empty + first, empty - np.inf, np.where(first, np.inf, -np.inf).astype(dtype), np.ones((), np.int32)
     )
     zero = _zero_like_any(like)
-    return lax.while_loop(unfinished, halve, jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), whole))
+    return sharding.while_loop(unfinished, halve, jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), whole))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import reach
 
@@ -17,6 +18,8 @@ def find_root(gap: Callable[[Array], Array], guess: Array) -> Array:
 
     Newton's method inside a shrinking bracket. NaN counts as too late, which is where curves overflow.
     """
+    if jax.sharding.get_abstract_mesh().manual_axes:  # under `shard_map` the guess must have the type of the root
+        guess = sharding.varying(guess, like=lax.stop_gradient(gap(guess)))
     far = reach(guess.dtype)
     tolerance = float(jnp.finfo(guess.dtype).eps) ** 0.5  # the step taken last squares this error
 
@@ -41,7 +44,7 @@ def find_root(gap: Callable[[Array], Array], guess: Array) -> Array:
             jnp.zeros(start.shape, bool),
             jnp.int32(0),
         )
-        x, *_, done, _ = lax.while_loop(lambda s: ~s[4].all() & (s[5] < _MAX_STEPS), step, state)
+        x, *_, done, _ = sharding.while_loop(lambda s: ~s[4].all() & (s[5] < _MAX_STEPS), step, state)
         return jnp.where(done, x, jnp.nan)
 
     root = lax.custom_root(gap, guess, search, _divide)

@@ -18,6 +18,7 @@ from jaxcr.core.model.lifetimes import Lifetimes, complete, lifetimes
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, ByRow
 from jaxcr.core.numerics.elementary import float_type
+from jaxcr.core.numerics.sharding import on_any_mesh
 from jaxcr.core.quantities.measures import HAZARD, KENDALL_TAU, QUANTILE, Measure, Question
 from jaxcr.core.quantities.target import Combined, Computed, Constant, Measured
 
@@ -83,6 +84,7 @@ def _in_precision(leaf: Array, dtype: np.dtype) -> Array:
 
 
 @jax.jit(static_argnums=0)
+@on_any_mesh
 def _value(model: Model, bound: Measured | Combined, params: Params) -> Array:
     def laws(columns: Columns) -> Lifetimes:
         return lifetimes(model, params, [columns] * len(model.causes))

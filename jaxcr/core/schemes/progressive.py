@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 
 from jaxcr.core.data.record import Data
 from jaxcr.core.errors import DataError
 from jaxcr.core.model.lifetimes import Lifetimes
+from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Array, Key
 from jaxcr.core.numerics.fast import running_sum
 from jaxcr.core.schemes.base import (
@@ -96,7 +96,7 @@ class _Withdrawing(Scheme):
             return jnp.where(others & (last | planned) | ~others & (left == jnp.inf), now, left), now
 
         plan = (removals, jnp.arange(len(removals)) == len(removals) - 1)
-        left, failures = lax.scan(next_failure, jnp.full_like(queue, jnp.inf), plan)
+        left, failures = sharding.scan(next_failure, jnp.full_like(queue, jnp.inf), plan)
         time = jnp.minimum(left[jnp.argsort(order)], self._end(failures))
         return observe(causes_key, life, time, time == lives)
 

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.data.histories import SEGMENTS, Course
-from jaxcr.core.data.record import Data, spell_out, with_columns, with_kinds
+from jaxcr.core.data.record import Columns, Data, spell_out, with_columns, with_kinds
 from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood.rows import covariate_columns
-from jaxcr.core.model.lifetimes import Lifetimes, complete, lifetimes
+from jaxcr.core.model.lifetimes import complete, lifetimes
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Key
 from jaxcr.core.numerics.elementary import float_type
+from jaxcr.core.numerics.sharding import on_any_mesh_by_row
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.masked import Masked
 
@@ -39,10 +40,16 @@ def simulate(
     dtype = float_type(params)
     designed, levels = coded(scheme.settings())
     columns = covariate_columns(model, {**designed, **(covariates or {})}, levels, dtype)
+    return _simulate(model, scheme, key, complete(model, params, dtype, scheme.n), columns)
+
+
+@jax.jit(static_argnums=(0, 1))
+@on_any_mesh_by_row
+def _simulate(model: Model, scheme: Scheme, key: Key, params: Params, columns: Columns) -> Data:
     shape = (scheme.n, columns[SEGMENTS].shape[-1]) if SEGMENTS in columns else (scheme.n,)
     columns = {name: jnp.broadcast_to(column, shape) for name, column in columns.items()}
-    life = lifetimes(model, complete(model, params, dtype, scheme.n), [columns] * len(model.causes))
-    data = _run(as_modelled(scheme, model), key, life)
+    life = lifetimes(model, params, [columns] * len(model.causes))
+    data = spell_out(as_modelled(scheme, model).run(key, life), jnp)
     return with_columns(with_kinds(data, data.kinds._replace(edges=True), scheme=scheme), columns)
 
 
@@ -57,8 +64,3 @@ def coded(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, tuple[
     texts = {name: np.unique(each, return_inverse=True) for name, each in arrays.items() if each.dtype.kind in "UO"}
     levels = {name: tuple(map(str, found[0])) for name, found in texts.items()}
     return {**settings, **{name: found[1] for name, found in texts.items()}}, levels
-
-
-@jax.jit(static_argnums=0)
-def _run(scheme: Scheme, key: Key, life: Lifetimes) -> Data:
-    return spell_out(scheme.run(key, life), jnp)

@@ -16,6 +16,7 @@ from jaxcr.core.errors import Status
 from jaxcr.core.likelihood.rows import Rows
 from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.model.specification import Model
+from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import (
     Array,
     ByCause,
@@ -30,6 +31,7 @@ from jaxcr.core.numerics.arrays import (
     pick,
 )
 from jaxcr.core.numerics.expansion import Expansion, Mode, expand
+from jaxcr.core.numerics.halving import halving
 from jaxcr.core.quantities.target import Target
 from jaxcr.core.solver import causes, objective, solution, tuned
 from jaxcr.core.solver.constrained import maximise_on_surface
@@ -106,13 +108,13 @@ def _or_with_fewer(search: Callable[[ByCause], Optimum], alive: ByCause, fewer: 
         )
 
     none_yet = _Attempt(Leaders.before_any(x).maximum, alive, jnp.bool_(True), jnp.bool_(True))
-    return lax.while_loop(lambda state: state.again, attempt, none_yet)
+    return sharding.while_loop(lambda state: state.again, attempt, none_yet)
 
 
 def _highest(climb: Callable[[Array], Optimum], starts: Array) -> Optimum:
     if len(starts) == 1:
         return climb(starts[0])
-    leaders, _ = lax.scan(
+    leaders, _ = sharding.scan(
         lambda so_far, start: (so_far.after(climb(start)), None), Leaders.before_any(starts[0]), starts
     )
     return leaders.winner()
@@ -162,7 +164,7 @@ def _climb(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause, p
         return (state.optimum.status != Status.CONVERGED) & (state.number < 2)
 
     none_yet = _Round(Leaders.before_any(start if quick is None else quick.x).maximum, jnp.int32(0))
-    return (lax.while_loop(stalled, attempt, none_yet) if plan.rescue else attempt(none_yet)).optimum
+    return (sharding.while_loop(stalled, attempt, none_yet) if plan.rescue else attempt(none_yet)).optimum
 
 
 def _by_cause(model: Model, rows: Rows, coordinates: Coordinates, starts: Array, plan: Plan) -> Solution:
@@ -212,7 +214,8 @@ def quasi_newton(function: Callable[[Array], Array], start: Vector, wanted: Flag
         value = -function(x).sum()
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-    solver = optax.lbfgs()
+    # The loop in optax's own line search starts from constants, which `shard_map` refuses.
+    solver = optax.lbfgs(linesearch=halving()) if sharding.varying_axes(start) else optax.lbfgs()
     least_gain = float(jnp.finfo(start.dtype).eps) ** 0.75  # relative to the value, as in Newton
 
     def advance(state: _Descent) -> _Descent:
@@ -225,4 +228,4 @@ def quasi_newton(function: Callable[[Array], Array], start: Vector, wanted: Flag
 
     memory = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), solver.init(start))
     first = _Descent(start, memory, wanted, jnp.int32(0))
-    return lax.while_loop(lambda state: state.going & (state.taken < QUASI_NEWTON_STEPS), advance, first).x
+    return sharding.while_loop(lambda state: state.going & (state.taken < QUASI_NEWTON_STEPS), advance, first).x

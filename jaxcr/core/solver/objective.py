@@ -10,7 +10,7 @@ from jaxcr.core.likelihood.loglik import row_terms
 from jaxcr.core.likelihood.rows import Rows
 from jaxcr.core.model.coordinates import Coordinates, laws_at
 from jaxcr.core.model.specification import Model
-from jaxcr.core.numerics import expansion, quadrature
+from jaxcr.core.numerics import expansion, quadrature, sharding
 from jaxcr.core.numerics.arrays import Array, ByCause, Vector
 from jaxcr.core.numerics.expansion import Expansion, Mode, Point
 
@@ -78,7 +78,7 @@ def expand(
 
     last_used = jnp.max(jnp.where(rows.used, jnp.arange(count), 0))
     nothing = Expansion(None, *(jnp.zeros(x.shape * rank, x.dtype) for rank in range(3)))
-    return lax.fori_loop(0, last_used // size + 1, add_block, nothing)._replace(x=x)
+    return sharding.fori_loop(0, last_used // size + 1, add_block, nothing)._replace(x=x)
 
 
 def may_decrease(model: Model) -> bool:

@@ -1,0 +1,119 @@
+"""Run a pure function however its caller has laid the arrays out over devices.
+
+JAX puts the layout into an array's type in two settings. On an explicit mesh, the default of `jax.make_mesh`, the type
+says how each axis is split. Under `shard_map` it says over which of the mesh's axes the value varies. The core is
+written for neither, so `on_any_mesh` removes the differences of type on the way in, and the loops here keep them out.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+
+State = TypeVar("State")  # an array, or a record of arrays
+Result = TypeVar("Result")
+
+
+def on_any_mesh(function: Callable[..., Result], *, by_row: bool = False) -> Callable[..., Result]:
+    """For the body of a pure function, just inside its `jax.jit`. Arguments that are not arrays pass through.
+
+    On an explicit mesh the compiler lays out the work, and every device gets the whole result. With `by_row`, a result
+    as long as an argument that is split on its first axis is split in the same way. Under `shard_map` each device
+    works on its own block alone, so no derivative that is taken inside is summed over devices.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **keywords: Any) -> Result:
+        given = varying((args, keywords))
+        mesh = _explicit_mesh(given)
+        if mesh is None:
+            return function(*given[0], **given[1])
+        automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+        with jax.sharding.use_abstract_mesh(automatic):
+            args, keywords = _map_arrays(lambda array: _laid_out(array, automatic), given)
+            result = function(*args, **keywords)
+        splits = _first_axis_splits(given) if by_row else {}
+        with jax.sharding.use_abstract_mesh(mesh):
+            return _map_arrays(lambda array: _laid_out(array, mesh, *splits.get(array.shape[:1], ())), result)
+
+    return wrapped
+
+
+def on_any_mesh_by_row(function: Callable[..., Result]) -> Callable[..., Result]:
+    return on_any_mesh(function, by_row=True)
+
+
+def _arrays(tree: object) -> list[jax.Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+
+
+def _map_arrays(change: Callable[[jax.Array], jax.Array], tree: State) -> State:
+    return jax.tree.map(lambda leaf: change(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def _explicit_mesh(tree: object) -> AbstractMesh | None:
+    """That of `jax.set_mesh` or, without one, that of the arrays."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(array).sharding.mesh for array in _arrays(tree))]
+    mesh = next((each for each in meshes if not each.empty), None)
+    return mesh if mesh is not None and mesh.explicit_axes else None
+
+
+def _laid_out(array: jax.Array, mesh: AbstractMesh, *splits: Any) -> jax.Array:
+    return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec(*splits)))
+
+
+def _first_axis_splits(tree: object) -> dict[tuple[int, ...], tuple[Any, ...]]:
+    """By the length of that axis."""
+    firsts = [(array.shape[:1], jax.typeof(array).sharding.spec.partitions[:1]) for array in _arrays(tree)]
+    return {length: split for length, split in firsts if any(split)}
+
+
+def varying_axes(tree: object) -> frozenset[Any]:
+    """Under `shard_map`, the axes of the mesh over which any of these arrays varies."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    return frozenset().union(*(jax.typeof(array).manual_axis_type.varying for array in _arrays(tree)))
+
+
+def varying(tree: State, like: object = None) -> State:
+    """With every array marked as varying wherever any of them does, or any in `like`. No value changes."""
+    axes = varying_axes((tree, like))
+    return _map_arrays(lambda array: _marked(array, axes), tree) if axes else tree
+
+
+def _marked(array: jax.Array, axes: frozenset[Any]) -> jax.Array:
+    return lax.pcast(array, tuple(axes - jax.typeof(array).manual_axis_type.varying), to="varying")
+
+
+def matching(state: State, like: object) -> State:
+    """`varying`, for constants too. A loop's state must keep its type, and a tangent must have that of its point."""
+    return varying(jax.tree.map(jnp.asarray, state), like) if varying_axes((state, like)) else state
+
+
+def while_loop(
+    going: Callable[[State], Any], advance: Callable[[State], State], state: State, like: object = None
+) -> State:
+    """`lax.while_loop`. Some of the first state must come from the arguments, or else `like` must."""
+    return lax.while_loop(going, lambda now: matching(advance(now), now), matching(state, like))
+
+
+def fori_loop(low: Any, high: Any, advance: Callable[[Any, State], State], state: State, like: object = None) -> State:
+    """`lax.fori_loop`, as in `while_loop`."""
+    low, high = varying((low, high))
+    return lax.fori_loop(low, high, lambda i, now: matching(advance(i, now), now), matching(state, (high, like)))
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any, like: object = None
+) -> tuple[State, Any]:
+    """`lax.scan`, as in `while_loop`."""
+
+    def carrying(now: State, item: Any) -> tuple[State, Any]:
+        after, result = step(now, item)
+        return matching(after, now), result
+
+    return lax.scan(carrying, matching(state, (items, like)), items)
