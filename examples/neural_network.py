@@ -1,46 +1,58 @@
-"""A small network predicts each row's Weibull scales, and is trained on `cr.loglik` with optax."""
+"""A flax network gives each unit its own Weibull laws. It is trained on minibatches, and judged on held-out rows."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+from flax import linen as nn
 
 import jaxcr as cr
 
-ROWS, HIDDEN = 2000, 16
-model = cr.Model("weibull", ["wear", "shock"], shared=["shape"])
-keys = jax.random.split(jax.random.key(0), 4)
+ROWS, TRAINING, BATCH, STEPS = 5000, 4000, 200, 2000
+model = cr.Model("weibull", ["wear", "shock"])
+data_key, weights_key, batches_key = jax.random.split(jax.random.key(0), 3)
 
-load = jax.random.uniform(keys[0], (ROWS,), minval=-2, maxval=2)
-truth = {"shape": 2.0, "wear.scale": jnp.exp(jnp.sin(2 * load)), "shock.scale": 1 + load**2}
-data = cr.simulate(keys[1], model, truth, cr.schemes.TypeI(ROWS, limit=3))
+# Made-up units, whose lives depend on load and heat in a way that no line follows.
+features = np.random.default_rng(0).uniform(-2, 2, (ROWS, 2))
+load, heat = features.T
+truth = {"wear.shape": 3, "wear.scale": np.exp(np.sin(2 * load)), "shock.shape": 1, "shock.scale": 1 + heat**2}
+lives = cr.simulate(data_key, model, truth, cr.schemes.TypeI(ROWS, limit=2))
+cause = np.where(lives.upper == np.inf, "censored", np.where(lives.candidates[:, 0], "wear", "shock"))
+data = cr.read({"time": np.asarray(lives.lower), "cause": cause, "load": load, "heat": heat})
+training, held_out = data[:TRAINING], data[TRAINING:]
+
+network = nn.Sequential([nn.Dense(32), nn.tanh, nn.Dense(len(model.names), kernel_init=nn.initializers.zeros)])
+optimiser = optax.adam(optax.cosine_decay_schedule(0.02, STEPS))
 
 
-def predict(weights):
-    hidden = jnp.tanh(jnp.column_stack([load, jnp.ones(ROWS)]) @ weights["first"])
-    wear, shock = jnp.exp(hidden @ weights["second"]).T
-    return {"shape": jnp.exp(weights["log_shape"]), "wear.scale": wear, "shock.scale": shock}
+def params_for(weights, rows):
+    inputs = jnp.column_stack([rows.covariates["load"], rows.covariates["heat"]])
+    return model.from_link(network.apply(weights, inputs))
 
 
-def loss(weights):
-    return -cr.loglik(model, predict(weights), data) / ROWS
+def loss(weights, batch):
+    return -cr.loglik(model, params_for(weights, batch), batch) / BATCH
 
 
 @jax.jit
-def step(weights, state):
-    updates, state = optimiser.update(jax.grad(loss)(weights), state)
+def step(weights, state, key):
+    batch = training[jax.random.randint(key, (BATCH,), 0, TRAINING)]
+    updates, state = optimiser.update(jax.grad(loss)(weights, batch), state)
     return optax.apply_updates(weights, updates), state
 
 
-weights = {
-    "first": jax.random.normal(keys[2], (2, HIDDEN)),
-    "second": 0.1 * jax.random.normal(keys[3], (HIDDEN, 2)),
-    "log_shape": jnp.zeros(()),
-}
-optimiser = optax.adam(0.02)
+weights = network.init(weights_key, features[:1])
 state = optimiser.init(weights)
-for _ in range(1500):
-    weights, state = step(weights, state)
+for key in jax.random.split(batches_key, STEPS):
+    weights, state = step(weights, state, key)
 
-learnt = predict(weights)
-error = jnp.abs(jnp.log(learnt["wear.scale"] / truth["wear.scale"])).mean()
-print(f"shape {learnt['shape']:.2f} (truth 2); the wear scale is off by {error:.1%} on average")
+# Compare the network with a regression, row by row, on units that neither has seen.
+fit = cr.fit(training, "weibull", formula="load + heat")
+learnt = params_for(weights, held_out)
+gain = cr.loglik(model, learnt, held_out, by_row=True)
+gain -= cr.loglik(fit.model, fit.params, fit.encode(held_out), by_row=True)
+print(f"held-out log-likelihood gained by each row: {gain.mean():.3f} +- {gain.std() / len(gain) ** 0.5:.3f}")
+
+times = np.linspace(0, 2, 21)
+wear = cr.incidence("wear", times)(model, learnt)  # rows by times
+print(f"worn out by time 2: {wear[:, -1].mean():.1%} predicted, {np.mean(cause[TRAINING:] == 'wear'):.1%} seen")

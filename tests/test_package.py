@@ -9,6 +9,7 @@ import re
 import runpy
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
@@ -98,18 +99,33 @@ def test_a_new_family_from_definition_to_intervals():
     assert ((table.lower < table.estimate) & (table.estimate < table.upper)).all()
 
 
-def test_a_network_learns_each_rows_parameters():
+def test_a_network_comes_near_the_truth_on_held_out_rows_and_beats_a_regression():
     found = runpy.run_path(str(ROOT / "examples" / "neural_network.py"))
-    assert found["error"] < 0.1
-    assert found["learnt"]["shape"] == pytest.approx(2, abs=0.15)
+    model, held_out, gain = found["model"], found["held_out"], found["gain"]
+    truth = {name: x[found["TRAINING"] :] if np.ndim(x) else x for name, x in found["truth"].items()}
+    assert (cr.loglik(model, truth, held_out) - cr.loglik(model, found["learnt"], held_out)) / len(gain) < 0.03
+    assert gain.mean() > 10 * gain.std() / len(gain) ** 0.5
+    assert found["wear"].shape == (1000, 21)
+    assert abs(found["wear"] - cr.incidence("wear", found["times"])(model, truth)).mean() < 0.03
 
 
+@pytest.mark.ci
 @pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
-def test_a_hierarchical_model_in_numpyro_finds_each_sites_scale():
+def test_a_hierarchical_model_in_numpyro_finds_each_sites_scale_and_wins_by_loo():
     found = runpy.run_path(str(ROOT / "examples" / "hierarchical.py"))
-    [scales], [shape] = found["draws"]["scales"], found["draws"]["shape"]
+    by_site, pooled = found["posteriors"].values()
+    [scales], [shape] = by_site.posterior["scales"].values, by_site.posterior["shape"].values
     assert (abs(scales.mean(axis=0) - found["true_scales"]) < 4 * scales.std(axis=0)).all()
     assert abs(shape.mean() - 2.5) < 4 * shape.std() < 1
+    assert by_site.log_likelihood["lifetimes"].shape == (1, 600, 320)
+    assert found["arviz"].compare({"pooled": pooled, "by site": by_site}).index[0] == "by site"
+
+
+def test_the_manuals_excerpts_are_from_the_examples():
+    """Blocks marked `py` are not run by themselves, as those marked `python` are."""
+    sources = "".join((ROOT / "examples" / name).read_text() for name in ("neural_network.py", "hierarchical.py"))
+    excerpts = re.findall(r"```py\n(.*?)```", (ROOT / "docs" / "embedding.md").read_text(), re.DOTALL)
+    assert excerpts and [each for each in excerpts if each not in sources] == []
 
 
 def test_the_version_is_that_of_the_install():

@@ -19,11 +19,12 @@ from jaxcr.engine.likelihoods import Likelihoods
 from jaxcr.engine.row_wise import Fitted
 from jaxcr.fitting import diagnosis
 from jaxcr.fitting.binding import used_rows
-from jaxcr.fitting.census import census
+from jaxcr.fitting.census import census, check_rows
 from jaxcr.fitting.confidence import normal_reach
 from jaxcr.fitting.summary import Cell, Described, Summary, data_lines, model_lines
 from jaxcr.fitting.support import thin_terms
 from jaxcr.formulas.encoding import Encoding
+from jaxcr.formulas.other_data import encoded_like
 from jaxcr.runtime.eager import warn
 
 FEW_FAILURES = 20  # of a cause; with fewer, Wald limits cover too seldom
@@ -59,6 +60,23 @@ class Fit(Described):
     _coordinates: Coordinates
     _solved: Solved
     _encoding: Encoding
+
+    def encode(self, data: Data) -> Data:
+        """Other data, with this fit's causes and the columns of its formulas, for the pure functions.
+
+        Levels, knots and centres are those that the fit learnt. A level that it never saw raises `DataError`.
+
+        data: as made by `read` or `simulate`, and not traced. The rows keep their order.
+
+        >>> import jaxcr as cr
+        >>> data = cr.read({"time": [1, 3, 2, 6, 4], "cause": ["a"] * 5, "site": ["n", "n", "s", "s", "s"]})
+        >>> fit = cr.fit(data[:4], "exponential", formula="site")
+        >>> round(float(cr.loglik(fit.model, fit.params, fit.encode(data[4:]))), 4)  # log(1/4) - 1
+        -2.3863
+        """
+        with np.errstate(all="ignore"):
+            check_rows(data)
+            return encoded_like(self.model, self._encoding, self.data, data)
 
     @property
     def _fitted(self) -> Fitted:

@@ -17,18 +17,35 @@ def encode_histories(model: Model, data: Data) -> tuple[Model, Data, Encoding]:
     """`encode`, with a row for each segment: levels and knots are learnt from all that the units went through."""
     if data.history is None or not model.has_formulas:
         return encode(model, data)
-    starts = np.asarray(data.history.starts)
-    real = np.diff(starts, axis=1, prepend=-1.0) > 0
+    model, long, encoding = encode(model, by_segment(data))
+    return model, by_unit(model, data, long), encoding
+
+
+def _real_segments(history: History) -> np.ndarray:
+    """Those that do not just repeat a unit's last."""
+    return np.diff(np.asarray(history.starts), axis=1, prepend=-1.0) > 0
+
+
+def by_segment(data: Data) -> Data:
+    """With a row for each segment of each unit's history."""
+    assert data.history is not None
+    real = _real_segments(data.history)
     long = take(dataclasses.replace(data, history=None), np.nonzero(real)[0])
     steps = {name: np.asarray(column)[real] for name, column in data.history.covariates.items()}
-    model, long, encoding = encode(model, dataclasses.replace(long, covariates={**long.covariates, **steps}))
+    return dataclasses.replace(long, covariates={**long.covariates, **steps})
+
+
+def by_unit(model: Model, data: Data, long: Data) -> Data:
+    """The data, with the columns that were added to their rows `by_segment`."""
+    assert data.history is not None
+    real, steps = _real_segments(data.history), data.history.covariates
     index = np.cumsum(real).reshape(real.shape) - 1
     columns = {name: np.asarray(column)[index] for name, column in long.covariates.items()}
     changing = {
         name: x for name, x in columns.items() if name in steps or (name in model.covariates and np.any(x != x[:, :1]))
     }
     covariates = {name: column[:, -1] for name, column in columns.items()}
-    return model, dataclasses.replace(data, covariates=covariates, history=History(starts, changing)), encoding
+    return dataclasses.replace(data, covariates=covariates, history=History(np.asarray(data.history.starts), changing))
 
 
 def changing_variables(data: Data, encoding: Encoding) -> list[str]:

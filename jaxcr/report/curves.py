@@ -11,8 +11,8 @@ from jaxcr.core.data.histories import SEGMENTS
 from jaxcr.core.data.record import Data, Setting, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.quantities import catalogue
-from jaxcr.core.quantities.catalogue import At
 from jaxcr.core.quantities.expressions import Group, Quantity
+from jaxcr.core.quantities.making import At
 from jaxcr.engine import row_wise
 from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.binding import used_rows

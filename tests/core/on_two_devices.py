@@ -90,6 +90,10 @@ def likelihood():
     gradient = jax.grad(lambda scale, data: cr.loglik(WEIBULL, with_scale(scale), data))
     by_rows("gradient", jax.jit(lambda given: gradient(*given)), (SCALES, data))
 
+    index = np.array([3, 11, 0, 7])
+    by_rows("a batch", lambda data: cr.loglik(WEIBULL, TRUTH, data[index]), data, ["explicit", "explicit, set"])
+    by_rows("an index", jax.jit(lambda rows: cr.loglik(WEIBULL, TRUTH, data[rows], by_row=True)), index, ["explicit"])
+
     def summed(data):
         return jax.lax.psum((cr.loglik(WEIBULL, TRUTH, data), derivatives(data)), "x")
 
@@ -111,6 +115,10 @@ def quantities():
         return [each(WEIBULL, with_scale(scale)) for each in (cr.incidence("a", 2), cr.quantile(0.3))]
 
     by_batch("quantities", values, SCALES, ["explicit", "explicit, set"])
+    by_rows("quantities", values, SCALES, ["explicit", "auto, set"])
+    by_rows("grid", lambda scale: cr.survival([1, 2, 3])(WEIBULL, with_scale(scale)), SCALES)
+    by_rows("times", jax.jit(lambda t: cr.survival(t, given=t[0] / 2)(WEIBULL, TRUTH)), SCALES, ["auto"])
+    by_rows("ages", jax.jit(lambda t: cr.survival(t[:, None] + 1, given=t)(WEIBULL, TRUTH)), SCALES, ["explicit"])
     by_batch("their slopes", jax.grad(lambda scale: sum(values(scale))), SCALES, [])
 
 

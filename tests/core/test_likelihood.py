@@ -236,12 +236,7 @@ def test_leading_axes_of_length_one_change_nothing(x64, rate):
     assert slope.sum() == pytest.approx(np.sum(1 / each[:2]) - 6)
 
 
-def test_a_quantity_takes_several_values_only_where_they_cannot_be_confused(x64):
+def test_a_quantity_takes_several_values_only_if_they_agree_in_shape(x64):
     np.testing.assert_allclose(cr.survival(2)(ONE_RATE, {"a.rate": RATES}), np.exp(-2 * RATES))
     with pytest.raises(ValueError, match=r"a\.shape has shape \(3, 1\), but a\.scale has shape \(3,\)"):
         cr.survival(2)(cr.Model("weibull", ["a"]), {"a.shape": RATES[:, None], "a.scale": RATES})
-    with pytest.raises(ValueError, match=r"a\.rate has shape \(14,\).*vmap"):
-        cr.restricted_mean(2)(ONE_RATE, {"a.rate": np.ones(14)})
-    stepped = cr.survival(2, at={"x": cr.history([0, 1, 1.5], [0, 1, 2])})
-    with pytest.raises(ValueError, match=r"a\.rate has shape \(3,\).*history.*vmap"):
-        stepped(cr.Model("exponential", ["a"], formula="x"), {"a.rate": RATES, "a:x": 0.1})

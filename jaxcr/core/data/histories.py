@@ -72,6 +72,17 @@ def split_courses(settings: Mapping[str, Any]) -> tuple[dict[str, Any], History 
     return {**settings, **{name: each.values[-1] for name, each in courses.items()}}, History(starts, steps)
 
 
+def courses_by_row(settings: Mapping[str, Sequence[Any]]) -> tuple[dict[str, Any], History]:
+    """`split_courses` for several units, from a list of courses or numbers for each covariate."""
+    units = []
+    for row in zip(*settings.values(), strict=True):
+        courses = (each if isinstance(each, Course) else history([0], [each]) for each in row)
+        units.append(split_courses(dict(zip(settings, courses, strict=True)))[1])
+    most = max(len(unit.starts) for unit in units if unit)
+    whole = jax.tree.map(lambda *own: np.stack([np.pad(each, (0, most - len(each)), "edge") for each in own]), *units)
+    return {name: steps[:, -1] for name, steps in whole.covariates.items()}, whole
+
+
 class Segments(NamedTuple):
     """The effect x'b of a history on one cause: on the log of time, or on the log of the hazard."""
 

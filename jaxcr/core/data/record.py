@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxcr.core.data.histories import SEGMENTS, Course, History
+from jaxcr.core.data.selection import gathered, positions
 from jaxcr.core.numerics.arrays import Array, ByRow
 
 Label = Any  # a cause as a user names it: text, a number, or anything else that prints as its name
@@ -69,7 +70,8 @@ class Data:
 
     `lower == upper` is a failure at that time, and `upper == inf` a right-censored unit.
     `candidates` is rows by `causes`. `covariates` maps names to columns; a text column holds codes
-    into its `levels`, with -1 for a missing value. `dataclasses.replace` works on traced values.
+    into its `levels`, with -1 for a missing value. `dataclasses.replace` works on traced values, and
+    `data[rows]` takes some rows.
 
     scheme, removed: the experiment, if known; the survivors withdrawn at each row.
     sampling, cluster, truncated_at: by row, where the data have them. `read` makes the other fields.
@@ -120,6 +122,31 @@ class Data:
     def counts(self) -> ByRow:
         """The units in each row of concrete data."""
         return self.weight if self.sampling is None else np.round(self.weight / self.sampling, 6)
+
+    def __getitem__(self, rows: Any) -> "Data":
+        """Some rows, by a slice, a mask, or whole numbers that may be traced.
+
+        They keep the causes, levels and kinds of row of the whole, so that all batches of one size share their compiled
+        code. They have no `scheme`, being only part of the experiment. A traced index that is out of range gives a row
+        of weight NaN.
+
+        >>> import jaxcr as cr
+        >>> cr.read({"time": [2, 5, 7], "cause": ["a", 0, "b"]})[[2, 0]].lower.tolist()
+        [7.0, 2.0]
+        """
+        if np.ndim(self.lower) != 1:
+            raise TypeError("these data are several samples: choose among them with jax.tree.map, or use jax.vmap")
+        count = len(self.lower)
+        index = positions(rows, count)
+        arrays = {name: getattr(self, name) for name in _ARRAYS if name != "weight"}
+        arrays, weight = gathered(arrays, self.weight, index)
+        lines = self.source.numbers
+        if not isinstance(index, np.ndarray):
+            lines = None
+        else:
+            lines = index % max(count, 1) + 1 if lines is None or len(lines) != count else lines[index]
+        source = self.source._replace(numbers=lines, notes=())
+        return with_kinds(self, self.kinds, **arrays, weight=weight, scheme=None, source=source)
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _ARRAYS]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
 
-from jaxcr.core.data.histories import SEGMENTS, History, split_courses
+from jaxcr.core.data.histories import SEGMENTS, Course, History, courses_by_row, split_courses
 from jaxcr.core.data.record import Columns, Data, Kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.model.lifetimes import weighted
@@ -171,6 +171,20 @@ def _time(value: Array, safe: Array) -> Time:
 
 def unit_columns(model: Model, data: Data, dtype: DTypeLike) -> dict[str, Array]:
     return covariate_columns(model, data.covariates, data.levels, dtype, data.history)
+
+
+def columns_at(model: Model, at: Mapping[str, Any], dtype: DTypeLike) -> dict[str, Array]:
+    """For a quantity in pure JAX. A covariate has one value or course, or a list with one for each row."""
+    used = {name: value for name, value in at.items() if name in model.covariates}
+    by_row = {name: value for name, value in used.items() if isinstance(value, list | tuple)}
+    courses = {name: value for name, value in by_row.items() if any(isinstance(each, Course) for each in value)}
+    if not courses:
+        return covariate_columns(model, used, {}, dtype)
+    courses |= {
+        name: [each] * max(map(len, courses.values())) for name, each in used.items() if isinstance(each, Course)
+    }
+    last, history = courses_by_row(courses)
+    return covariate_columns(model, used | last, {}, dtype, history)
 
 
 def covariate_columns(

@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxcr.core.likelihood.rows import Window
 from jaxcr.core.model.lifetimes import Lifetimes
-from jaxcr.core.numerics import quadrature
+from jaxcr.core.numerics import quadrature, sharding
 from jaxcr.core.numerics.arrays import Array, pick
 from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, reach, safe_log, total
 from jaxcr.core.numerics.panels import ORDER, Panels, Survey
@@ -47,7 +47,9 @@ def log_candidate_failure(life: Lifetimes, windows: Window) -> Array:
     def integrals() -> Array:
         return jnp.where(wanted, log_failing_of(life, safe), 0.0)
 
-    return integrals() if life.proportional else lax.cond(wanted.any(), integrals, lambda: jnp.zeros_like(lower.log))
+    if life.proportional or sharding.varying_axes(wanted):  # JAX cannot `vmap` this `cond` under `shard_map`
+        return integrals()
+    return lax.cond(wanted.any(), integrals, lambda: jnp.zeros_like(lower.log))
 
 
 def log_failing(life: Lifetimes, level: Array, upper: Time, safe: Time) -> Array:
@@ -106,7 +108,6 @@ def log_integral(
     survey: Callable[[Lifetimes, Panels], Survey],
 ) -> Array:
     """Over a span of log time, in pieces if some hazard jumps: no rule converges across a jump."""
-    life.require_one_unit("this quantity")
     # The jumps of a hazard that is given alone are not declared, so the panels must close in on them.
     budget = _PANELS_FOR_JUMPS if any(family.integrated for family in life.families) else PANELS
 

@@ -1,7 +1,6 @@
 """The joint law of failure time and cause that a model gives, at given parameters and covariates."""
 
 import itertools
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -105,16 +104,6 @@ class Lifetimes:
     @property
     def histories(self) -> list[Segments]:
         return [law.history for law in self.laws if law.history is not None]
-
-    def require_one_unit(self, purpose: str) -> None:
-        """Refuse several values of a parameter where they would be mistaken for an axis of times."""
-        if math.prod(self.shape) == 1:
-            return
-        pairs = zip(self.causes, self.families, self.laws, strict=True)
-        several = (
-            f"{cause}.{name}" for cause, family, law in pairs for name in family.links if jnp.size(law.params[name]) > 1
-        )
-        raise _not_one_value(next(several, "some parameter"), self.shape, purpose)
 
     def breaks(self) -> Array | None:
         """For one unit, the times at which some hazard jumps. They may repeat, or be 0."""
@@ -251,10 +240,6 @@ def lifetimes(
     offsets: Sequence[Law] | None = None,
 ) -> Lifetimes:
     """The laws at `params`, which include the fixed ones. `columns` and `offsets` go by cause."""
-    if SEGMENTS in columns[0] and jnp.ndim(columns[0][SEGMENTS]) == 1:  # the history of a single unit
-        for name, value in params.items():
-            if jnp.size(value) > 1:
-                raise _not_one_value(name, jnp.shape(value), "a quantity along a history")
     return lifetimes_of(model, driven(model, params, columns[0]), columns, offsets)
 
 
@@ -342,7 +327,3 @@ def _check_same_shape(values: Params) -> None:
                 f"{first} has shape {shape}, but {second} has shape {other}: give each parameter one value or the "
                 "same shape as the others, with .ravel() for a column"
             )
-
-
-def _not_one_value(name: str, shape: tuple[int, ...], purpose: str) -> ValueError:
-    return ValueError(f"{name} has shape {shape}, but {purpose} needs one value of it: for several, use jax.vmap")

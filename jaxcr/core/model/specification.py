@@ -8,12 +8,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
 from jaxcr.core.data.record import Label, cause_label
 from jaxcr.core.families.built_in import find_family
 from jaxcr.core.families.record import Family
 from jaxcr.core.links import Link, real, unit
 from jaxcr.core.model.copulas import Copula, find_copula, theta_for
 from jaxcr.core.model.masking import Sets, masking_names
+from jaxcr.core.numerics.arrays import Array
 
 Choice = str | Family | None  # of a family or a formula
 
@@ -235,6 +239,23 @@ class Model:
     def names(self) -> tuple[str, ...]:
         """The free parameters, in the order of every vector and matrix."""
         return tuple(name for name in self.links if name not in self.fixed)
+
+    def from_link(self, raw: ArrayLike) -> dict[str, Array]:
+        """Parameters by name from any real numbers, such as a network's outputs. Each is mapped into its range.
+
+        raw: an array (..., parameters) on the link scale, in the order of `names`. The axes before the last are kept.
+
+        >>> Model("lognormal", ["a"]).from_link([[-1.0, 0.0], [2.0, 0.0]])["a.sigma"].tolist()
+        [1.0, 1.0]
+        """
+        free = jnp.asarray(raw)
+        if free.shape[-1:] != (len(self.names),):
+            raise ValueError(
+                f"raw has shape {free.shape}, but its last axis needs {len(self.names)} values, for "
+                f"{', '.join(self.names)}"
+            )
+        free = free.astype(jnp.result_type(float, free))
+        return {name: self.links[name].natural(free[..., i]) for i, name in enumerate(self.names)}
 
     @functools.cached_property
     def covariates(self) -> tuple[str, ...]:

@@ -86,8 +86,7 @@ def _plain_power(step: Any) -> JaxprEqn:
         return step
     if not all(jnp.issubdtype(each.aval.dtype, jnp.floating) for each in step.invars):
         return step
-    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in step.invars]
-    [call] = jax.make_jaxpr(lambda x, y: _power(x, y))(*shapes).jaxpr.eqns
+    [call] = jax.make_jaxpr(lambda x, y: _power(x, y))(*(each.aval for each in step.invars)).jaxpr.eqns
     return call.replace(invars=step.invars, outvars=step.outvars)
 
 

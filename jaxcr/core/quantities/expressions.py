@@ -12,13 +12,13 @@ import numpy as np
 
 from jaxcr.core.data.record import Columns, Setting
 from jaxcr.core.families.record import Params
-from jaxcr.core.likelihood.rows import covariate_columns
+from jaxcr.core.likelihood.rows import columns_at
 from jaxcr.core.links import Link, positive, real
-from jaxcr.core.model.lifetimes import Lifetimes, complete, lifetimes
+from jaxcr.core.model.lifetimes import complete
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, ByRow
 from jaxcr.core.numerics.elementary import float_type
-from jaxcr.core.numerics.sharding import on_any_mesh
+from jaxcr.core.quantities.grids import Layout, Shape, layout_of, on_grid
 from jaxcr.core.quantities.measures import HAZARD, KENDALL_TAU, QUANTILE, Measure, Question
 from jaxcr.core.quantities.target import Combined, Computed, Constant, Measured
 
@@ -52,16 +52,23 @@ class Expression(abc.ABC):
     def with_covariates(self, choose: Callable[["Quantity"], Mapping[str, Setting]]) -> "Expression":
         """The same, with each quantity's `at` replaced."""
 
+    @property
+    @abc.abstractmethod
+    def quantities(self) -> list["Quantity"]: ...
+
+    @abc.abstractmethod
+    def _on_grid(self, model: Model, params: Params, layout: Layout) -> Array: ...
+
     def __call__(self, model: Model, params: Params) -> Array:
-        dtype = float_type(params)
-
-        def units(quantity: Quantity) -> tuple[Columns, None]:
-            if quantity.average:
-                raise ValueError(f"{quantity.label} is a mean over a fit's units: give it to cr.interval")
-            return covariate_columns(model, dict(quantity.at), {}, dtype), None
-
-        bound = jax.tree.map(lambda leaf: _in_precision(leaf, dtype), self.bind(model, units))
-        return self.link.natural(_value(model, bound, complete(model, params, dtype)))
+        """One array, of rows by times; see `grids.py`."""
+        values = complete(model, params, float_type(params))
+        by_row, grids = {name: value.shape for name, value in values.items()}, {}
+        for number, quantity in enumerate(self.quantities):
+            which = f" in {quantity.label}" if number else ""
+            by_row |= {f"at[{name!r}]{which}": _shape(value) for name, value in quantity.at}
+            by_row[f"given{which}"] = np.shape(quantity.given)
+            grids[("t" if quantity.measure.allowed.is_time else "p") + which] = np.shape(quantity.argument)
+        return self._on_grid(model, values, layout_of(by_row, grids))
 
     def __sub__(self, other: "Expression | float") -> "Contrast":
         return Contrast.of(self, "-", other)
@@ -79,28 +86,30 @@ class Expression(abc.ABC):
         return self.label
 
 
-def _in_precision(leaf: Array, dtype: np.dtype) -> Array:
-    return leaf if leaf.dtype == bool else jnp.asarray(leaf, dtype)
+def _shape(value: Any) -> Shape:
+    """NumPy's own would refuse a list of traced numbers."""
+    return (len(value), *(_shape(value[0]) if value else ())) if isinstance(value, list | tuple) else np.shape(value)
 
 
-@jax.jit(static_argnums=0)
-@on_any_mesh
-def _value(model: Model, bound: Measured | Combined, params: Params) -> Array:
-    def laws(columns: Columns) -> Lifetimes:
-        return lifetimes(model, params, [columns] * len(model.causes))
+def _as_data(value: float | Array) -> Array:
+    return np.float64(value) if isinstance(value, float) else value
 
-    return bound.value(laws)
+
+def _shown(value: Any, form: str = "") -> str:
+    if shape := _shape(value):
+        return f"<{' by '.join(map(str, shape))} values>"
+    return "<traced>" if isinstance(value, jax.core.Tracer) else format(value, form)
 
 
 @dataclass(frozen=True, repr=False)
 class Quantity(Expression):
     name: str
-    shown: tuple[str | float | None, ...]  # its arguments, as the label has them
     measure: Measure
     cause: str | None = None
-    argument: float = 0.0
-    at: tuple[tuple[str, Setting], ...] = ()
-    given: float | None = None
+    argument: float | Array = 0.0  # arrays, here and in `at` and `given`, are for pure JAX
+    has_argument: bool = True  # whether the user gave it
+    at: tuple[tuple[str, Any], ...] = ()
+    given: float | Array | None = None
     without: tuple[str, ...] = ()
     average: Average = False
     group: Group | None = None  # the units of an average, if not all
@@ -108,11 +117,13 @@ class Quantity(Expression):
 
     @property
     def label(self) -> str:
-        words = [f"{each:.12g}" if isinstance(each, float) else each for each in self.shown if each is not None]
-        words += [f"given {self.given:.12g}"] if self.given is not None else []
+        argument = _shown(self.argument, ".12g") if self.has_argument else None
+        shown = (self.cause, argument) if self.measure.competing else (argument, self.cause)
+        words = [each for each in shown if each is not None]
+        words += [f"given {_shown(self.given, '.12g')}"] if self.given is not None else []
         words += [f"without {cause}" for cause in self.without]
         words += ["average curve" if self.average == "curve" else "average"] if self.average else []
-        where = " | " + ", ".join(f"{name}={value}" for name, value in self.at) if self.at else ""
+        where = " | " + ", ".join(f"{name}={_shown(value)}" for name, value in self.at) if self.at else ""
         return f"{self.name}({', '.join(words)}{where})"
 
     @property
@@ -127,7 +138,24 @@ class Quantity(Expression):
     def with_covariates(self, choose: Callable[["Quantity"], Mapping[str, Setting]]) -> "Quantity":
         return replace(self, at=tuple(choose(self).items()))
 
+    @property
+    def quantities(self) -> list["Quantity"]:
+        return [self]
+
     def bind(self, model: Model, units: Units) -> Measured:
+        if np.ndim(self.argument) or np.ndim(self.given):
+            raise ValueError(f"{self.label}: a target has one time and one age, so make a quantity for each")
+        return self._bound(model, units)
+
+    def _on_grid(self, model: Model, params: Params, layout: Layout) -> Array:
+        if self.average:
+            raise ValueError(f"{self.label} is a mean over a fit's units: give it to cr.interval")
+        dtype = float_type(params)
+        bound = self._bound(model, lambda _: (columns_at(model, dict(self.at), dtype), None))
+        bound = jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else jnp.asarray(leaf, dtype), bound)
+        return on_grid(model, layout, bound, params)
+
+    def _bound(self, model: Model, units: Units) -> Measured:
         if strangers := [cause for cause in (self.cause, *self.without) if cause not in (None, *model.causes)]:
             raise ValueError(f"{self.label}: no cause {strangers[0]!r}; the causes are {', '.join(model.causes)}")
         left = np.array([cause not in self.without for cause in model.causes])
@@ -137,12 +165,13 @@ class Quantity(Expression):
         acting: np.ndarray | None = about
         if self.measure.competing:
             acting = left if self.without else None
-        question = Question(about, np.float64(self.argument), None if self.given is None else np.float64(self.given))
+        question = Question(about, _as_data(self.argument), None if self.given is None else _as_data(self.given))
         if self.measure is KENDALL_TAU:  # which is the same for every unit
             return Measured(self.measure, question, dict.fromkeys(model.covariates, np.float64(0)))
         columns, weights = units(self)
         of_curves = weights is not None and self.average == "curve"
-        return Measured(self.measure, question, columns, acting, weights, of_curves)
+        unchecked = isinstance(self.argument, jax.Array) or not isinstance(self.given, float | None)
+        return Measured(self.measure, question, columns, acting, weights, of_curves, unchecked)
 
 
 @dataclass(frozen=True, repr=False)
@@ -175,6 +204,17 @@ class Contrast(Expression):
             each.with_covariates(choose) if isinstance(each, Expression) else each for each in (self.first, self.second)
         )
         return Contrast(first, self.operator, second)
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        return [one for each in (self.first, self.second) if isinstance(each, Expression) for one in each.quantities]
+
+    def _on_grid(self, model: Model, params: Params, layout: Layout) -> Array:
+        first, second = (
+            each._on_grid(model, params, layout) if isinstance(each, Expression) else float(each)
+            for each in (self.first, self.second)
+        )
+        return first - second if self.operator == "-" else first / second
 
     def bind(self, model: Model, units: Units) -> Combined:
         def side(each: Expression | float) -> Computed:

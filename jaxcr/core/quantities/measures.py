@@ -1,7 +1,8 @@
 """The kinds of quantity, each as a function of the laws. Each is computed directly on its link scale."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -23,11 +24,25 @@ class Question(NamedTuple):
     given: Scalar | None = None  # an age that the unit is known to have reached
 
 
+class Range(NamedTuple):
+    """Of a measure's argument."""
+
+    rule: str
+    holds: Callable[[Any], Any]  # of a number or an array
+    is_time: bool = True
+
+
+_TIME = Range("t must be a time of 0 or more", lambda t: t >= 0)
+_POSITIVE_TIME = Range("t must be a positive, finite time", lambda t: (t > 0) & (t < math.inf))
+_SHARE = Range("p must lie strictly between 0 and 1", lambda p: (p > 0) & (p < 1), is_time=False)
+
+
 class Measure(NamedTuple):
     value: Callable[[Lifetimes, Question], Scalar]
     link: Link  # the scale of that value, on which Wald limits are made
     integrates: Callable[[Model], bool] = lambda model: False  # whether it takes a quadrature, and so is dear
     competing: bool = False  # whether the causes that it is not about are still at work
+    allowed: Range = _TIME
 
 
 def _level_gained(life: Lifetimes, question: Question) -> Scalar:
@@ -35,9 +50,16 @@ def _level_gained(life: Lifetimes, question: Question) -> Scalar:
     return level if question.given is None else level - life.level_at(question.given)
 
 
+def _past(t: Scalar, given: Scalar) -> Scalar:
+    """An integral over no time at all is not used, but its derivatives must still be numbers."""
+    return jnp.where(t > given, t, 1.001 * given)
+
+
 def _window(life: Lifetimes, question: Question) -> Window:
     """From the given age, or from 0, to the time that is asked about."""
     t, given, shift = question.argument, question.given, life.laws[0].shift
+    if given is not None:
+        t = _past(t, given)
     inside = Time.of(jnp.where((t > 0) & (t < jnp.inf), t, 1.0))
     # Any time that evaluates will do for a lower end that is not used.
     lower = inside.where(t < jnp.inf, Time.from_log(0 * inside.log if shift is None else shift))
@@ -95,7 +117,10 @@ def _mean_life(life: Lifetimes, question: Question) -> Scalar:
 
 
 def _restricted_mean(life: Lifetimes, question: Question) -> Scalar:
-    return log_restricted_mean(life, question.argument, question.given)
+    _, t, given = question
+    if given is None:
+        return log_restricted_mean(life, t, None)
+    return jnp.where(t > given, log_restricted_mean(life, _past(t, given), given), jnp.log(t))
 
 
 def _kendall_tau(life: Lifetimes, question: Question) -> Scalar:
@@ -112,10 +137,10 @@ def _always(model: Model) -> bool:
 
 INCIDENCE = Measure(_incidence, unit, _unless_proportional, competing=True)
 SHARE = Measure(_share, unit, _unless_proportional, competing=True)
-TIME_LOST = Measure(_time_lost, positive, _always, competing=True)
+TIME_LOST = Measure(_time_lost, positive, _always, competing=True, allowed=_POSITIVE_TIME)
 SURVIVAL = Measure(_survival, loglog)
-HAZARD = Measure(_hazard, positive)
-QUANTILE = Measure(_quantile, positive)
+HAZARD = Measure(_hazard, positive, allowed=_POSITIVE_TIME)
+QUANTILE = Measure(_quantile, positive, allowed=_SHARE)
 MEAN_LIFE = Measure(_mean_life, positive, _always)
 KENDALL_TAU = Measure(_kendall_tau, correlation)
-RESTRICTED_MEAN = Measure(_restricted_mean, positive, _always)
+RESTRICTED_MEAN = Measure(_restricted_mean, positive, _always, allowed=_POSITIVE_TIME)

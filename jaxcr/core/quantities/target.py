@@ -1,7 +1,7 @@
 """Parameters, quantities and users' functions in one form: a link-scale function of the coordinates."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jaxcr.core.quantities.averages import Population, mean_of_units, of_mean_cu
 from jaxcr.core.quantities.measures import Measure, Question
 
 _FROM_LOG_ZERO = 1e20  # no link-scale value is this large unless it stands for an infinite one
+_STAND_IN = 1e-6  # a time or a share, too early for any curve to overflow
 _STATIC = {"static": True}
 
 Laws = Callable[[Columns], Lifetimes]  # of a unit with these covariates
@@ -34,6 +35,7 @@ class Measured:
     acting: ByCause | None = None  # the causes at work, if some may not be
     weights: ByRow | None = None  # for a mean over units, which add up to 1; `columns` then has a row for each
     of_curves: bool = field(default=False, metadata=_STATIC)  # of their mean curves, not the mean of their values
+    unchecked: bool = field(default=False, metadata=_STATIC)  # whether the question may be out of range
 
     @property
     def link(self) -> Link:
@@ -44,6 +46,9 @@ class Measured:
         return [self]
 
     def value(self, laws: Laws) -> Scalar:
+        if self.unchecked:
+            return self._where_in_range(laws)
+
         def acting(columns: Columns) -> Lifetimes:
             life = laws(columns)
             return life if self.acting is None else life.acting(self.acting)
@@ -54,6 +59,16 @@ class Measured:
             average = of_mean_curves if self.of_curves else mean_of_units
             value = average(Population(acting, self.columns, self.weights), self.measure, self.question)
         return jnp.where(jnp.abs(value) > _FROM_LOG_ZERO, jnp.sign(value) * jnp.inf, value)
+
+    def _where_in_range(self, laws: Laws) -> Scalar:
+        """NaN elsewhere. A question that evaluates stands in there, so that a caller's mask keeps a gradient finite."""
+        (causes, argument, given), allowed = self.question, self.measure.allowed
+        valid = allowed.holds(argument)
+        if given is not None:
+            valid &= (given >= 0) & (given < jnp.inf) & ((argument >= given) | (not allowed.is_time))
+            given = jnp.where(valid, given, 0.0)
+        question = Question(causes, jnp.where(valid, argument, _STAND_IN), given)
+        return jnp.where(valid, replace(self, question=question, unchecked=False).value(laws), jnp.nan)
 
 
 class Constant(NamedTuple):

@@ -1,0 +1,46 @@
+"""Some rows of a record of arrays, by an index that may be traced."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.core.numerics.arrays import Array, ByRow, Tree
+from jaxcr.core.numerics.sharding import on_any_mesh_by_row
+
+
+def positions(rows: Any, count: int) -> Array:
+    """As an array of whole numbers, with at least one axis. They are checked, unless they are traced."""
+    if isinstance(rows, slice):
+        return np.arange(*rows.indices(count))
+    traced = any(isinstance(each, jax.core.Tracer) for each in (rows if isinstance(rows, list) else [rows]))
+    index = jnp.asarray(rows) if traced else np.asarray(rows)
+    if isinstance(rows, tuple) or (index.dtype.kind not in "iub" and index.size):
+        raise TypeError("rows are chosen by a slice, whole numbers or a mask; for a column, use data.covariates")
+    if index.dtype == bool:
+        if traced:
+            raise TypeError("a traced mask has no fixed number of rows: multiply the weights by it instead")
+        if index.shape != (count,):
+            raise IndexError(f"a mask needs one value for each of the {count} rows, not shape {index.shape}")
+        return np.flatnonzero(index)
+    if traced:
+        return jnp.atleast_1d(index)
+    if (outside := (index < -count) | (index >= count)).any():
+        raise IndexError(f"there is no row {index[outside][0]}: the data have {count} rows, counted from 0")
+    return np.atleast_1d(index).astype(int)
+
+
+def gathered(arrays: Tree, weight: ByRow, index: Array) -> tuple[Tree, ByRow]:
+    """NumPy's arrays stay on the host, and so keep their precision, unless the index is traced."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((arrays, weight, index))):
+        return _on_device(arrays, weight, index)
+    return jax.tree.map(lambda array: np.asarray(array)[index], (arrays, weight))
+
+
+@jax.jit
+@on_any_mesh_by_row
+def _on_device(arrays: Tree, weight: jax.Array, index: Array) -> tuple[Tree, ByRow]:
+    """JAX puts the nearest row in place of one that does not exist. A weight of NaN makes that show."""
+    weight = weight.astype(jnp.result_type(float, weight))
+    return jax.tree.map(lambda array: array[index], arrays), weight.at[index].get(mode="fill", fill_value=jnp.nan)
