@@ -31,7 +31,8 @@ def halving() -> Any:
             length = state[0] / 2
             return length, value_fn(x + length * step)
 
-        length, reached = sharding.while_loop(too_long, halve, (jnp.full_like(value, 2), jnp.full_like(value, jnp.inf)))
+        first: tuple[Scalar, Scalar] = (jnp.full_like(value, 2), jnp.full_like(value, jnp.inf))
+        length, reached = sharding.while_loop(too_long, halve, first)
         return length * step, _Reached(reached)
 
     return optax.GradientTransformationExtraArgs(lambda x: _Reached(jnp.zeros((), x.dtype)), update)

@@ -66,7 +66,7 @@ class Expression(abc.ABC):
         for number, quantity in enumerate(self.quantities):
             which = f" in {quantity.label}" if number else ""
             by_row |= {f"at[{name!r}]{which}": _shape(value) for name, value in quantity.at}
-            by_row[f"given{which}"] = np.shape(quantity.given)
+            by_row[f"given{which}"] = _shape(quantity.given)
             grids[("t" if quantity.measure.allowed.is_time else "p") + which] = np.shape(quantity.argument)
         return self._on_grid(model, values, layout_of(by_row, grids))
 
@@ -106,7 +106,7 @@ class Quantity(Expression):
     name: str
     measure: Measure
     cause: str | None = None
-    argument: float | Array = 0.0  # arrays, here and in `at` and `given`, are for pure JAX
+    argument: Any = 0.0  # a number; arrays, here and in `at` and `given`, are for pure JAX
     has_argument: bool = True  # whether the user gave it
     at: tuple[tuple[str, Any], ...] = ()
     given: float | Array | None = None
@@ -143,7 +143,7 @@ class Quantity(Expression):
         return [self]
 
     def bind(self, model: Model, units: Units) -> Measured:
-        if np.ndim(self.argument) or np.ndim(self.given):
+        if _shape(self.argument) or _shape(self.given):
             raise ValueError(f"{self.label}: a target has one time and one age, so make a quantity for each")
         return self._bound(model, units)
 

@@ -124,7 +124,8 @@ def _map_rows(function: Callable[[_Row], Array], whole: _Row, own_axes: _Row, at
     differing = {place: leaf for place, leaf in enumerate(flat) if len(leaf) != 1}
 
     def of_row(own: dict[int, Array]) -> Array:
-        return function(structure.unflatten([own[i] if i in own else leaf[0] for i, leaf in enumerate(flat)]))
+        parts = [own[place] if place in own else leaf[0] for place, leaf in enumerate(flat)]
+        return function(jax.tree.unflatten(structure, parts))
 
     if not differing:
         return of_row({})[None]

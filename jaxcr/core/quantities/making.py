@@ -88,7 +88,7 @@ def _checked_age(given: ArrayLike | None) -> float | Array | None:
         return None if given is None else jnp.asarray(given)
     ages = np.asarray(given)
     for age in ages.ravel().tolist():
-        if not (isinstance(age, numbers.Real) and 0 <= age < math.inf):
+        if not (isinstance(age, numbers.Real) and 0 <= float(age) < math.inf):
             raise ValueError(f"given must be one age of 0 or more, or one for each row, not {age!r}")
     return ages.astype(float) if ages.ndim else float(ages)
 
@@ -147,5 +147,5 @@ def _flattened(items: Quantities) -> list[Quantity]:
     return [one for each in items for one in _flattened(each)] if isinstance(items, list) else [items]
 
 
-def _as_one(made: Quantities) -> Quantity:
+def _as_one(made: Quantities) -> Any:
     return made._whole if isinstance(made, QuantityList) else made
