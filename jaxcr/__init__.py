@@ -1,6 +1,6 @@
 """Parametric competing-risks inference in JAX."""
 
-from jaxcr import datasets, plot, schemes
+from jaxcr import _startup, datasets, plot, schemes  # noqa: F401  (_startup must come before JAX)
 from jaxcr.bayes.posterior import Posterior, posterior
 from jaxcr.checks.compare import compare
 from jaxcr.checks.goodness import goodness_of_fit

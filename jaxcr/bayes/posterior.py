@@ -60,8 +60,17 @@ class Posterior(summary.Described):
 
     @property
     def by_chain(self) -> dict[str, np.ndarray]:
-        """`draws` as chains by draws, which is the form that ArviZ reads: `arviz.convert_to_dataset(by_chain)`."""
-        return {name: each.reshape(self._chains, -1) for name, each in self.draws.items()}
+        """`draws` as chains by draws, which is the form that ArviZ reads: `arviz.convert_to_dataset(by_chain)`.
+
+        ArviZ takes a "/" in a name for a path, so each becomes "_".
+        """
+        chains: dict[str, np.ndarray] = {}
+        for name, each in self.draws.items():
+            label = name.replace("/", "_")
+            while label != name and (label in self.draws or label in chains):
+                label += "_"
+            chains[label] = each.reshape(self._chains, -1)
+        return chains
 
     def _describe(self) -> list[summary.Summary]:
         how = "conjugate" if self.method == "conjugate" else f"NUTS, {self.divergences} divergences"

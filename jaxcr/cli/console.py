@@ -6,14 +6,16 @@ import itertools
 import json
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 import typer
 
+from jaxcr._startup import usual_interrupts
 from jaxcr.core.errors import DataError, FitError, InferenceWarning
 from jaxcr.fitting.summary import Summary, as_text, printable
 from jaxcr.report.tables import check_table_path, write_table
@@ -27,23 +29,42 @@ if TYPE_CHECKING:
 Paths = Sequence[Path | None]
 _CACHE_BYTES = 200 * 2**20
 _IMAGES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_NO_MAXIMUM, _BAD_INPUT, _NO_MEMORY = 1, 2, 3  # exit codes
+_unshown: list[OSError] = []  # why results could not be printed
 
 
 def say(text: str) -> None:
-    with progress.interrupting():
-        print(printable(text), file=sys.stderr, flush=True)
+    with contextlib.suppress(OSError):
+        _print(printable(text) + "\n", sys.stderr)
 
 
-def show(result: object) -> None:
-    """Print on stdout, which may be the terminal that shows the progress."""
-    with progress.interrupting():
-        print(result, flush=True)
+def show(result: object, end: str = "\n") -> None:
+    """Print on stdout. If that fails, the command goes on to write its files, and `running` reports it afterwards."""
+    try:
+        _print(f"{result}{end}", sys.stdout)
+    except BrokenPipeError:
+        pass  # whoever was reading, such as `head`, wants no more
+    except OSError as error:
+        _unshown.append(OSError(error.errno, error.strerror, "standard output"))
+
+
+def _print(text: str, stream: TextIO | None) -> None:
+    if stream is None:  # it was closed before we started
+        return
+    try:
+        with progress.interrupting():
+            print(text, end="", file=stream, flush=True)
+    except OSError:
+        with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())  # or Python would try again, and fail, as it exits
+        raise
 
 
 @contextlib.contextmanager
 def running(cache: bool) -> Iterator[list[str]]:
-    """Yield the warnings so far. Bad input exits with 2, and a `FitError` with 1."""
+    """Yield the warnings so far. An error that the user can act on becomes one line and an exit code."""
     notes = list[str]()
+    _unshown.clear()
     folder = _use_cache() if cache and os.environ.get("JAXCR_CACHE", "").lower() not in ("0", "off") else None
 
     def show_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
@@ -55,15 +76,20 @@ def running(cache: bool) -> Iterator[list[str]]:
             say(f"warning: {message}")
 
     try:
-        with warnings.catch_warnings(), attending(always_show=True):
+        with usual_interrupts(), warnings.catch_warnings(), attending(always_show=True):
             warnings.showwarning = show_warning
             yield notes
-    except BrokenPipeError:
-        raise
+        if _unshown:
+            raise _unshown[0]
     except (FitError, ValueError, OSError) as error:
         plain = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
         say(f"error: {plain}")
-        raise typer.Exit(1 if isinstance(error, FitError) else 2) from None
+        raise typer.Exit(_NO_MAXIMUM if isinstance(error, FitError) else _BAD_INPUT) from None
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not re.search("RESOURCE_EXHAUSTED|Out of memory|bad_alloc", str(error)):
+            raise
+        say("error: out of memory: ask for fewer replicates or samples, or give equal rows a count column")
+        raise typer.Exit(_NO_MEMORY) from None
 
 
 def _use_cache() -> Path | None:

@@ -8,10 +8,9 @@ from typing import Annotated
 
 import typer
 
+from jaxcr._startup import INTERRUPTED
 from jaxcr.cli import compare, fit, forecast, plan, read, sensitivity, simulate, study
 from jaxcr.core.version import VERSION
-
-_INTERRUPTED = 130  # the exit code after Ctrl-C
 
 app = typer.Typer(
     help="Parametric competing-risks inference. Start with: jaxcr fit FILE",
@@ -39,17 +38,22 @@ def _options(
     pass
 
 
+def _arguments() -> list[str]:
+    """Left to itself on Windows, typer takes a formula's ~ for the home folder, and ? and * for patterns of files."""
+    home = ("~/", "~\\") if sys.platform == "win32" else ()
+    return [os.path.expanduser(each) if each.startswith(home) else each for each in sys.argv[1:]]
+
+
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label that the terminal cannot show is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
     # Collecting cycles among JAX's long-lived objects takes a fifth of a short run, most of it at exit.
     gc.freeze()
     try:
-        app(prog_name="jaxcr")
+        app(_arguments(), prog_name="jaxcr")
     except SystemExit as stop:
-        if stop.code == _INTERRUPTED:  # an ordinary exit would wait for the compiler's threads
-            sys.stdout.flush()
-            os._exit(_INTERRUPTED)
+        if stop.code == INTERRUPTED:  # an ordinary exit would wait for the compiler's threads
+            os._exit(INTERRUPTED)
         raise
     finally:
         gc.freeze()

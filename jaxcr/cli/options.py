@@ -26,7 +26,9 @@ def option(help: str, metavar: str | None = None, panel: str | None = None, *nam
 
 
 Many = list[str] | None
-File = Annotated[Path, typer.Argument(help="Text, a workbook, or a Parquet, Stata, SAS or R file.", metavar="FILE")]
+File = Annotated[
+    Path, typer.Argument(help="Text, a workbook, or a Parquet, Stata, SAS, SPSS or R file.", metavar="FILE")
+]
 Families = Annotated[
     Many,
     option(
@@ -77,6 +79,7 @@ _READING = {
     "sheet": ("The workbook's sheet, or the data frame of an R file.", "NAME"),
     "origin": ("The column of dates from which ages count.", "COLUMN"),
     "end_of_study": ("The date up to which units with no last date were running.", "DATE"),
+    "after_end": ("censor: censor at the end of the study the units with a later date.", "WORD"),
     "time_unit": ("Of ages made from dates: days (the default), hours, years, ...", "UNIT"),
     "date_format": ("How dates are written, such as %d/%m/%Y.", "FORMAT"),
 }

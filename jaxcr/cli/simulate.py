@@ -1,7 +1,6 @@
 """jaxcr simulate"""
 
 import dataclasses
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -47,7 +46,7 @@ def command(
         text = data_csv(_sample(model, params, notation.scheme(scheme), seed))
         if out is None:
             with interrupting():
-                sys.stdout.write(text)
+                console.show(text, end="")
         else:
             write_atomically(out, text.encode())
 

@@ -51,8 +51,9 @@ def read(
     cluster: str | None = None,
     truncated_at: Column = None,
     resolved: str | None = None,
+    after_end: str | None = None,
 ) -> Data:
-    """Read text, a workbook, or a Parquet, Stata, SAS or R file; a data frame; or a dict of columns.
+    """Read text, a workbook, or a Parquet, Stata, SAS, SPSS or R file; a data frame; or a dict of columns.
 
     Columns with usual names are found by themselves, and any other column is a covariate. In the cause
     column, 0 is right-censored, ? an unknown cause and a|b a set of candidates. A reading that cannot be right
@@ -73,6 +74,7 @@ def read(
         before it, it is never found by its name alone.
     origin: the column of dates from which ages count, if `time` holds dates.
     end_of_study: the date up to which units with a blank `time` were still running.
+    after_end: "censor" to censor at `end_of_study` the units with a later date; by default they are refused.
     time_unit: of ages made from dates or durations: "days" by default, or "seconds" up to "years".
     date_format: as for `strptime`, such as "%d/%m/%Y", if the dates do not show it.
 
@@ -86,8 +88,9 @@ def read(
     with attending(), doing("reading the data"), np.errstate(all="ignore"):
         table = load_table(source, roles.recogniser(given | {"origin": origin}), encoding, sheet)
         if isinstance(censored, str) and status in (None, censored) and _is_flag_column(table, censored):
+            table = table.with_codes([censored])
             given["status"], censored = censored, 1
-        clock = Clock(origin, end_of_study, time_unit, date_format)
+        clock = Clock(origin, end_of_study, time_unit, date_format, after_end)
         data = interpret(table, Request(given, candidates, marks(censored), marks(unknown), decimal, clock))
         for doubt in data.source.doubts:  # before any refusal that a misreading could explain
             warn(doubt)
@@ -99,7 +102,8 @@ def read(
 
 def _is_flag_column(table: Table, name: str) -> bool:
     """Whether `censored=` names a column that is true for censored units, rather than a label."""
-    return name in table.columns and set(labels(table.columns[name]).keys) <= {"0", "1", "true", "false"}
+    columns = table.with_codes([name]).columns
+    return name in columns and set(labels(columns[name]).keys) <= {"0", "1", "true", "false"}
 
 
 def read_columns(source: Any) -> dict[str, np.ndarray]:

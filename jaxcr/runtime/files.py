@@ -51,10 +51,12 @@ def _replace(target: Path, content: bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         if old is not None:
+            # Some file systems, such as those of memory sticks and network shares, have no owners or permissions.
             if hasattr(os, "chown"):
-                with contextlib.suppress(PermissionError):
+                with contextlib.suppress(OSError):
                     os.chown(partial, old.st_uid, old.st_gid)
-            partial.chmod(stat.S_IMODE(old.st_mode))
+            with contextlib.suppress(OSError):
+                partial.chmod(stat.S_IMODE(old.st_mode))
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcr.core.errors import DataError
 from jaxcr.core.model.specification import MAX_CAUSES
 from jaxcr.io.advice import flag, give, listed
-from jaxcr.io.columns import words
+from jaxcr.io.columns import choices, words
 from jaxcr.io.columns.cells import Labels, labels, text
 from jaxcr.io.columns.statuses import Fates
 from jaxcr.io.columns.words import FALSE, TRUE
@@ -37,7 +37,7 @@ def unmatched(keyword: str, wanted: set[str] | None, columns: Sequence[Labels]) 
     """A doubt for a value of `censored=` or `unknown=` that no cell has. 0 is how to say that there is none."""
     spellings = {key: label for column in columns for key, label in zip(column.keys, column.labels, strict=True)}
     missing = sorted((wanted or set()) - spellings.keys() - {"0", "false"})
-    if not missing or (set(missing) <= TRUE | FALSE and spellings.keys() <= TRUE | FALSE):
+    if not missing or (set(missing) <= TRUE | FALSE and any(set(each.keys) <= TRUE | FALSE for each in columns)):
         return ()
     near = [
         each for key in missing for each in difflib.get_close_matches(key, spellings.keys() - (wanted or set()), 1, 0.7)
@@ -59,8 +59,11 @@ def read_causes(
 ) -> Events:
     column = labels(table.columns[name])
     keys, hidden = set(column.keys), words.UNKNOWN | (unknown or set())
+    unsure: tuple[str, ...] = ()
     if censored and censored & keys:
         survivors = censored - hidden
+        if "0" in keys - hidden and not words.has_code(censored):
+            survivors, unsure = _with_zero(name, column, status, survivors)
     else:
         survivors = _survivor_labels(name, column, status, settled=censored is not None) - hidden
     if status is None and "" not in survivors | hidden:
@@ -79,7 +82,22 @@ def read_causes(
         failed = status.failed
     causes, members = _candidate_sets(table, name, column, survivors | hidden | {""})
     doubts = _survivors_as_causes(name, column, failed, survivors, hidden, status is not None, censored)
-    return Events(causes, members[column.codes], failed, doubts)
+    return Events(causes, members[column.codes], failed, unsure + doubts)
+
+
+def _with_zero(
+    name: str, column: Labels, status: Fates | None, survivors: set[str]
+) -> tuple[set[str], tuple[str, ...]]:
+    """Code 0 is censored beside the word that the user gave, unless the causes may be numbered from 0."""
+    if status is not None:
+        return survivors | ({"0"} - _on_failures(column, status.failed)), ()
+    if not any(key.isdecimal() for key in set(column.keys) - {"0"}):
+        return survivors | {"0"}, ()
+    named = [label for label in column.labels if label.casefold() in survivors]
+    return survivors, (
+        f"0 in column {name!r} was taken as a cause. If it means censored too, give {give(censored=[*named, '0'])}; "
+        f"or give {give(censored=[*named, 'false'])} to confirm",
+    )
 
 
 def marks_survivors(column: Labels, censored: set[str] | None) -> np.ndarray:
@@ -207,9 +225,10 @@ def likely_candidates(table: Table, names: Sequence[str], status: Fates | None) 
     if status is None or any(set(column.keys) <= {"0", "1"} for column in columns.values()):
         otherwise = f"{give(candidates=False)} for the second"
         if status is None:
-            choices = " or ".join(give(status=name, candidates=False) for name in list(columns)[:8])
+            statuses = choices.offer(table, choices.fates(table, names) or [("status", name) for name in columns])
             otherwise = (
-                f"{choices} if one says which units failed; or {give(status=False, candidates=False)} if all did"
+                f"else name the column that says which units failed, with {statuses}; or give "
+                f"{give(status=False, candidates=False)} if all did"
             )
         raise DataError(
             f"columns {', '.join(columns)} may mark candidate causes or may be covariates: give "

@@ -83,7 +83,7 @@ def labels(column: np.ndarray) -> Labels:
 def levels(column: np.ndarray, declared: Sequence[str] = ()) -> Labels:
     """As `labels`, for a covariate, where case can matter (AA, Aa) and "-" can be the opposite of "+".
 
-    Categories that the source has `declared` are never joined, whatever their case.
+    Categories that the source has `declared` are never joined, whatever their case, nor taken for blanks.
     """
     codes, cells = distinct(column)
     signs = any(re.fullmatch(r"\++|\+/-|\u00b1", tidy(cell)) for cell in cells)
@@ -92,8 +92,8 @@ def levels(column: np.ndarray, declared: Sequence[str] = ()) -> Labels:
     names = []
     for cell, row in zip(cells, first_rows, strict=True):
         own = text(cell)
-        if tidy(cell) == "-" and (signs or "-" in declared):
-            names.append("-")
+        if not own and isinstance(cell, str) and (tidy(cell) in declared or (signs and tidy(cell) == "-")):
+            names.append(tidy(cell))
         else:
             names.append(own if own in declared or _GENOTYPE.fullmatch(own) else merged.labels[merged.codes[row]])
     position = {name: i for i, name in enumerate(dict.fromkeys(names))}
@@ -201,8 +201,12 @@ class NumberReader:
         values, wrong = self.parse(name)
         if wrong.any():
             row = wrong.argmax()
+            cell = tidy(self.table.columns[name][row])
+            if re.fullmatch(r"\d+:\d\d", cell):
+                problem = f"{cell!r} in column {name!r} may be hours and minutes, or minutes and seconds"
+                self.table.refuse(wrong, f"{problem}: write durations as h:mm:ss, or as plain numbers")
             raise DataError(
-                f"{self.table.place(row)}: {tidy(self.table.columns[name][row])[:60]!r} in column {name!r} is not a "
+                f"{self.table.place(row)}: {cell[:60]!r} in column {name!r} is not a "
                 f"number (the decimal mark is {self.decimal!r}). Correct or remove that {self.table.unit}; times "
                 f"must be ages, not dates, unless {flag('origin')} names the dates from which they count."
             )

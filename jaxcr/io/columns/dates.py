@@ -3,17 +3,22 @@
 import datetime
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcr.core.errors import DataError
 from jaxcr.io.advice import flag, give
 from jaxcr.io.columns.cells import BLANKS, distinct
-from jaxcr.io.formats.table import Table, tidy
+from jaxcr.io.formats.table import DAY, Table, tidy
 
-_DAY = 86_400
-UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": _DAY, "weeks": 7 * _DAY, "years": 365.25 * _DAY}
+UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY, "years": 365.25 * DAY}
 UNITS["months"] = UNITS["years"] / 12
+
+_EPOCH = datetime.datetime(1970, 1, 1)
+SERIAL_DATES = (25_569, 73_051)  # as a spreadsheet numbers the days from 1970 to 2100
+_LAST_SERIAL = 2_958_465  # 9999-12-31
+_CLOCK = re.compile(r"(?=\d)(?:(\d+) days?,? ?)?(?:(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?))?")
 
 _MONTH = r"[^\W\d]{3,9}\.?"
 _DATE = re.compile(
@@ -58,6 +63,21 @@ def holds_durations(column: np.ndarray) -> bool:
     return any(isinstance(cell, datetime.timedelta | np.timedelta64) for cell in _sample(column))
 
 
+def holds_clock_times(column: np.ndarray) -> bool:
+    """Such as 125:30:00, or pandas' "5 days 05:30:00". These are durations if they are to be the times."""
+    timed = [_seconds(cell) is not None for cell in _sample(column)] if column.dtype == object else []
+    return sum(timed) > len(timed) / 2
+
+
+def holds_serial_dates(column: np.ndarray) -> bool:
+    numbers = [number for cell in _sample(column) if (number := _number(cell)) is not None]
+    return bool(numbers) and SERIAL_DATES[0] <= np.median(numbers) <= SERIAL_DATES[1]
+
+
+def _number(cell: object) -> float | None:
+    return float(tidy(cell).replace(",", ".")) if re.fullmatch(r"\d+([.,]\d+)?", tidy(cell)) else None
+
+
 def duration_seconds(table: Table, name: str) -> np.ndarray:
     column = table.columns[name]
     if column.dtype != object:
@@ -72,16 +92,36 @@ def _seconds(cell: object) -> float | None:
         return 3600 * cell.hour + 60 * cell.minute + cell.second + cell.microsecond / 1e6
     if isinstance(cell, np.timedelta64):
         return float(cell / np.timedelta64(1, "s"))
+    if isinstance(cell, str) and (clock := _CLOCK.fullmatch(tidy(cell))):
+        return sum(float(part or 0) * unit for part, unit in zip(clock.groups(), (DAY, 3600, 60, 1), strict=True))
     return cell.total_seconds() if isinstance(cell, datetime.timedelta) else None
 
 
+class _Readings(NamedTuple):
+    """What the clocks showed, for each row of a column."""
+
+    seconds: np.ndarray  # since 1970 on that clock; NaN for a blank
+    offsets: np.ndarray  # from UTC; NaN if none is stated
+    zones: np.ndarray
+
+
 class Calendar:
-    """Reads some date columns of one table as seconds since 1970, with one format for them all."""
+    """Reads some date columns of one table as seconds since 1970, with one format for them all.
+
+    A date with no time zone is in that of another date on its row, if any has one.
+    """
 
     def __init__(self, table: Table, names: Sequence[str], date_format: str | None) -> None:
         self.table = table
         texts = {name: _written(table.columns[name]) for name in names}
         self.format = date_format or self._only_format(texts)
+        self.serial = date_format is None and any(holds_serial_dates(table.columns[name]) for name in names)
+        self._readings = {name: self._read(name) for name in names}
+        self._zoned = np.zeros(len(table.numbers), bool)
+        self._zones = np.full(len(table.numbers), None)
+        for readings in self._readings.values():
+            self._zoned |= ~np.isnan(readings.offsets)
+            self._zones = np.where(np.isnan(readings.offsets), self._zones, readings.zones)
 
     @property
     def has_short_years(self) -> bool:
@@ -106,26 +146,67 @@ class Calendar:
                 self.table.refuse(rows, f"in {cell!r} in column {name!r}, day and month are ambiguous: give {choices}")
         return fitting[0]
 
-    def column(self, name: str) -> np.ndarray:
-        """NaN for a blank."""
+    def _read(self, name: str) -> _Readings:
         column = self.table.columns[name]
         if column.dtype.kind == "M":
-            return (column.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+            seconds = (column.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+            return _Readings(seconds, np.full(len(column), np.nan), np.full(len(column), None))
         codes, cells = distinct(column)
-        values = [np.nan if _is_blank(cell) else self.moment(cell) for cell in cells]
-        if None in values:
-            problem = f"{tidy(cells[values.index(None)])[:40]!r} in column {name!r} is not a date"
-            like = f" like the others, {self.format}" if self.format else ""
-            self.table.refuse(
-                codes == values.index(None), f"{problem}{like}: correct it, or give {flag('date_format')}"
-            )
-        return np.array(values, float)[codes]
+        moments = [None if _is_blank(cell) else self.moment(cell) for cell in cells]
+        for code, cell in enumerate(cells):
+            if moments[code] is None and not _is_blank(cell):
+                like = f" like the others, {self.format}" if self.format else ""
+                compact = re.fullmatch(r"(19|20)\d{6}(\.0)?", tidy(cell))
+                cure = give(date_format="%Y%m%d") if compact else flag("date_format")
+                problem = f"{tidy(cell)[:40]!r} in column {name!r} is not a date{like}: correct it, or give {cure}"
+                self.table.refuse(codes == code, problem)
+        return _readings(moments, codes)
 
-    def moment(self, cell: object) -> float | None:
+    def column(self, name: str) -> np.ndarray:
+        """NaN for a blank."""
+        return self._in_utc(self._readings[name])
+
+    def on_each_row(self, moment: datetime.datetime) -> np.ndarray:
+        """One date for the whole table. Its time zone, if it has one, is ignored on a row that has none."""
+        readings = _readings([moment], np.zeros(len(self._zoned), int))
+        return self._in_utc(readings._replace(offsets=np.where(self._zoned, readings.offsets, np.nan)))
+
+    def _in_utc(self, readings: _Readings) -> np.ndarray:
+        offsets = np.nan_to_num(readings.offsets)
+        for row in np.flatnonzero(self._borrows_zone(readings)):
+            shown = _EPOCH + datetime.timedelta(seconds=readings.seconds[row])
+            offsets[row] = _offset(shown.replace(tzinfo=self._zones[row]))
+        return readings.seconds - offsets
+
+    def _borrows_zone(self, readings: _Readings) -> np.ndarray:
+        return self._zoned & np.isnan(readings.offsets) & ~np.isnan(readings.seconds)
+
+    def moved_by_zone(self, name: str) -> np.ndarray:
+        """What the clock showed, on the rows where a borrowed time zone makes a difference."""
+        readings = self._readings[name]
+        return readings.seconds[self._borrows_zone(readings) & (self._in_utc(readings) != readings.seconds)]
+
+    def moment(self, cell: object) -> datetime.datetime | None:
+        if isinstance(cell, datetime.datetime):
+            return datetime.datetime.combine(cell.date(), cell.timetz())
+        if self.serial and (days := _number(cell)) is not None and 0 < days <= _LAST_SERIAL:
+            return _EPOCH + datetime.timedelta(days=days - SERIAL_DATES[0])
         written = _from_format(tidy(cell), self.format) if self.format and isinstance(cell, str) else None
         if written is None and self.format and isinstance(cell, int | float):  # such as 20240131
             written = _from_format(f"{cell:.0f}", self.format)
         return _from_iso(tidy(cell)) if written is None else written
+
+
+def _readings(moments: Sequence[datetime.datetime | None], codes: np.ndarray) -> _Readings:
+    seconds = [(each.replace(tzinfo=None) - _EPOCH).total_seconds() if each else np.nan for each in moments]
+    offsets = [_offset(each) if each else np.nan for each in moments]
+    zones = np.array([each.tzinfo if each else None for each in moments], object)
+    return _Readings(np.array(seconds)[codes], np.array(offsets)[codes], zones[codes])
+
+
+def _offset(moment: datetime.datetime) -> float:
+    offset = moment.utcoffset()
+    return np.nan if offset is None else offset.total_seconds()
 
 
 def _written(column: np.ndarray) -> list[str]:
@@ -133,19 +214,15 @@ def _written(column: np.ndarray) -> list[str]:
     return [tidy(cell) for cell in cells if isinstance(cell, str) and not _is_blank(cell)]
 
 
-def _from_iso(text: str) -> float | None:
+def _from_iso(text: str) -> datetime.datetime | None:
     try:
-        return _since_1970(datetime.datetime.fromisoformat(text)) if text[4:5] == "-" else None
+        return datetime.datetime.fromisoformat(text.replace(" UTC", "Z")) if text[4:5] == "-" else None
     except ValueError:
         return None
 
 
-def _from_format(text: str, date_format: str) -> float | None:
+def _from_format(text: str, date_format: str) -> datetime.datetime | None:
     try:
-        return _since_1970(datetime.datetime.strptime(text, date_format))
+        return datetime.datetime.strptime(text, date_format)
     except (ValueError, re.error):
         return None
-
-
-def _since_1970(moment: datetime.datetime) -> float:
-    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()

@@ -11,25 +11,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcr.core.data.record import Data
-from jaxcr.io.advice import give
-from jaxcr.io.columns import roles, words
+from jaxcr.io.advice import give, listed
+from jaxcr.io.columns import choices, dates, roles, words
+from jaxcr.io.columns.ages import Aged, in_order
+from jaxcr.io.columns.contents import is_serial
+from jaxcr.io.columns.roles import plain
 
-_TIME_NAME = re.compile(
-    r"time|durat|surviv|surv$|follow|life|elapsed|tenure|\b(fu|os|pfs|dfs|rfs|ttf|tte|los|t\d?|t?stop|exit|ageexit)\b"
-    r"|\b(hours?|hrs|cycles|days?|weeks?|months?|years|mileage|odometer)\b"
-)
 _ENTRY_NAME = re.compile(r"start|entry|enter|begin|trunc|enrol|recruit|\b(from|time0|t0|age0|in)\b")
 _LOWER_NAME = re.compile(r"inspect|lower|\b(left|l|lo|low|previous|prev|last)\b")
 _UPPER_NAME = re.compile(r"upper|stop|\b(right|r|u|hi|high|end|to|next|until|exit)\b")
 _TRUNCATION_NAME = re.compile(r"truncated at|right trunc")
-_STATUS_NAME = re.compile(r"stat(us)?\b|cens|cnsr|event|fail|dead|death|died|outcome|cause|mode\b|reason|alive|surviv")
-_COVARIATE_NAME = re.compile(
-    r"[xz]\d*|sex|gender|(is )?(fe)?male|tr(ea)?t(ment|ed)?|rx|arm|group|grp|drug|dose|placebo|control|smok\w+|stage"
-    r"|grade|race|site|cent(er|re)|batch|lot|type|design|material|supplier|vendor|coat\w+|stress|load|temp\w*|volt\w*"
+_COUNT_NAME = re.compile(
+    r"((n|no|num|number|total)( of)? ?)?(failed )?"
+    r"(units|failures|items|cases|specimens|pieces|counts?|qty|quantity|freq)"
+    r"|(n|no|num|number|total)( of)? ?(failed|frequency|events?|obs\w*|subjects|patients|people|persons|records|parts)"
+    r"|((unit|failure|item|case|event)s?|total) (counts?|qty|quantity|freq|frequency|n|no|num|number|total|failed)"
+    r"|total (n|no|num|number)( of \w+)?"
 )
-_MEASUREMENT_NAME = re.compile(r"weight|wt|height|bmi|size|score|pressure|s?bp|chol\w*|income|year|id|no|serial")
-_COUNTED = {"units", "failures", "items", "cases", "specimens", "pieces", "count", "counts", "qty", "quantity", "freq"}
-_COUNTING = _COUNTED | {"n", "no", "num", "number", "of", "total", "failed", "frequency"}
+_WEAK_COUNT_NAME = re.compile(r"w|wts?|weights?|(n|no|num|number) .*|.* (count|qty|freq)")
 _ID_NAME = re.compile(
     r"((unit|patient|subject|pat|item|case|rand|p|usubj|subj) ?)?id|serial( (no|number))?|subject|patient"
 )
@@ -43,10 +42,18 @@ class Reading:
     """A table as it was read. The covariates of `data` are the columns left unused."""
 
     data: Data
+    aged: Aged
     used: Mapping[str, str]  # column by role
     given: Mapping[str, object]  # keyword by role; None where we chose
     all_fail: bool  # because no column says otherwise
-    dated: bool  # the times come from a pair of dates
+
+    @property
+    def dated(self) -> bool:
+        """Whether the times come from a pair of dates."""
+        return self.aged.origin is not None
+
+    def offer(self, found: list[choices.Choice]) -> str:
+        return choices.offer(self.aged.table, found)
 
     def chose(self, *parts: str) -> bool:
         return all(self.given.get(part) is None for part in parts)
@@ -56,15 +63,14 @@ class Reading:
         return np.where(self.data.upper < np.inf, self.data.upper, self.data.lower)
 
     def numeric(self) -> Iterator[tuple[str, str, np.ndarray]]:
-        """Each unused column of numbers, none negative: its name, that name in plain words, and its values."""
-        for name, values in self.data.covariates.items():
-            if name not in self.data.levels and not np.isnan(values).all() and not np.any(values < 0):
+        """Each unused column of numbers, none negative: its name, that name in plain words, and its values.
+
+        Dates come as ages, and one before the origin as 0.
+        """
+        numbers = {name: values for name, values in self.data.covariates.items() if name not in self.data.levels}
+        for name, values in (numbers | {name: np.maximum(x, 0) for name, x in self.aged.unused.items()}).items():
+            if not np.isnan(values).all() and not np.any(values < 0):
                 yield name, plain(name), values
-
-
-def plain(name: str) -> str:
-    """A name as lower-case words: "LastInspected_h" is "last inspected h"."""
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
 
 
 def doubts(reading: Reading) -> list[str]:
@@ -78,20 +84,51 @@ def _another_time(reading: Reading) -> Iterator[str]:
     status = plain(reading.used.get("status", "")).replace(" ", "")
     weak = reading.dated or roles.key(time) in roles.POSSIBLE_TIMES
     personal = roles.key(time) == "age" and reading.times.max() <= _OLDEST_PERSON and "entry" not in reading.used
-    named, unnamed = [], []
-    for name, said, values in reading.numeric():
-        if np.isnan(values).mean() > 0.5 or len(np.unique(values[:1000])) < min(5, len(values)):
-            continue
-        if (weak and _TIME_NAME.search(said)) or _is_time_of(said, status):
-            named.append(name)
-        elif personal and not _is_serial(values) and not any(map(_is_covariate, said.split())):
-            unnamed.append(name)
-    if rivals := named or unnamed:
-        choices = " or ".join(give(time=name) for name in rivals[:3])
+    rivals = [
+        name
+        for name, said, values in reading.numeric()
+        if np.isnan(values).mean() <= 0.5 and len(np.unique(values[:1000])) >= min(5, len(values))
+        if (weak and roles.suggests_time(said) and not _is_score(values, reading.times))
+        or _is_time_of(said, status)
+        or (personal and not is_serial(values) and not roles.suggests_covariate(said))
+    ]
+    table, ways = reading.aged.table, []
+    if rivals:
+        ways += [reading.offer(choices.times(table, reading.data.covariates) or [("time", name) for name in rivals])]
+    dated = [name for name in reading.data.levels if personal and dates.holds_dates(table.columns[name])]
+    if len(dated) > 1:
+        first, *_, last = in_order(table, dated, None)
+        ways += [f"{give(origin=first, time=last)} for the time between two of the dates {listed(dated, 30)}"]
+    if ways:
         yield (
-            f"the time was taken from {time!r}, but it may be in {' or '.join(map(repr, rivals[:3]))}: give {choices}, "
-            f"or {give(time=time)} to confirm"
+            f"the time was taken from {time!r}, but another column may hold it: give {'; or '.join(ways)}; or give "
+            f"{give(time=time)} to confirm"
         )
+
+
+def _is_score(values: np.ndarray, times: np.ndarray) -> bool:
+    """From 0 to 1, beside times that are not."""
+    return bool(np.nanmax(values) <= 1 < np.median(times))
+
+
+def _times_that_are_moments(reading: Reading) -> Iterator[str]:
+    """Times of day, or a spreadsheet's serial dates, that were taken as ages."""
+    time, times = reading.used["time"], reading.times
+    if reading.aged.within_a_day and reading.chose("time"):
+        yield (
+            f"{time!r} was taken as durations, but it may hold times of day: join them to their dates if so, or give "
+            f"{give(time=time)} to confirm"
+        )
+    if reading.dated or not reading.chose("entry"):
+        return
+    entry = reading.used.get("entry")
+    starts = {entry: reading.data.entry} if entry else {name: values for name, _, values in reading.numeric()}
+    for name, values in starts.items():
+        if np.all((dates.SERIAL_DATES[0] <= values) & (values <= times) & (times <= dates.SERIAL_DATES[1])):
+            yield (
+                f"{time!r} was taken as ages, but it and {name!r} look like a spreadsheet's serial dates: give "
+                f"{give(origin=name, time=time)} if they are, or {give(entry=entry or False)} to confirm"
+            )
 
 
 def _is_time_of(said: str, status: str) -> bool:
@@ -102,38 +139,45 @@ def _is_time_of(said: str, status: str) -> bool:
     return bool(re.match(".*".join(map(re.escape, rest)), status))
 
 
-def _is_covariate(word: str) -> bool:
-    return bool(_COVARIATE_NAME.fullmatch(word) or _MEASUREMENT_NAME.fullmatch(word))
-
-
-def _is_serial(values: np.ndarray) -> bool:
-    return len(values) > 3 and bool(np.all(np.diff(np.sort(values)) == 1))
-
-
 def _an_unused_status(reading: Reading) -> Iterator[str]:
-    if not reading.all_fail or not reading.chose("status"):
+    data, cause = reading.data, reading.used.get("cause")
+    if not reading.chose("status") or {"status", "time_upper"} & reading.used.keys() or np.any(data.upper == np.inf):
+        return
+    if not reading.all_fail and not (cause and reading.chose("censored")):
         return
     confirm = f"{give(status=False)} to confirm that every unit failed"
-    marks = [(name, role) for name in reading.data.covariates if (role := _marks_fate(reading.data, name))]
-    marks.sort(key=lambda mark: not _STATUS_NAME.search(plain(mark[0])))
+    marks = [name for name in data.covariates if _marks_fate(data, name, by_codes=reading.all_fail)]
+    if marks:
+        found = choices.fates(reading.aged.table, data.covariates) or [("status", name) for name in marks]
+        yield (
+            f"every row was taken as a failure, but another column may say which units failed: give "
+            f"{reading.offer([('status' if cause else role, name) for role, name in found])}; or give {confirm}"
+        )
+    elif reading.all_fail:
+        yield from _no_survivors(reading, confirm)
+
+
+def _no_survivors(reading: Reading, confirm: str) -> Iterator[str]:
+    """Signs of censoring in a table where no column is an evident status."""
     times, rows = np.unique(reading.times, return_inverse=True)
     units = np.bincount(rows, reading.data.weight)
-    if marks:
-        choices = " or ".join(give(**{role: name}) for name, role in marks[:3])
-        yield (
-            f"every row was taken as a failure, but {' or '.join(repr(name) for name, _ in marks[:3])} may say which "
-            f"units failed: give {choices}, or {confirm}"
-        )
+    partly_blank = [
+        name
+        for name, values in reading.data.covariates.items()
+        if roles.STATUS_HINT.search(plain(name))
+        and 0 < np.mean(values < 0 if name in reading.data.levels else np.isnan(values)) < 1
+    ]
+    if partly_blank:
+        sign = f"{partly_blank[0]!r} may be blank for the units that did not fail"
     elif _ends_follow_up(plain(reading.used["time"]), reading.dated):
-        yield (
-            f"every row was taken as a failure, but {reading.used['time']!r} may only end the follow-up: add a "
-            f"status column, or give {confirm}"
-        )
+        sign = f"{reading.used['time']!r} may only end the follow-up"
     elif len(times) > 2 and units[-1] >= 3 * units[:-1].max():
-        yield (
-            f"every row was taken as a failure, but {units[-1]:g} units share the last time, {times[-1]:g}, as "
-            f"survivors would: add a status column, or give {confirm}"
-        )
+        sign = f"{units[-1]:g} units share the last time, {times[-1]:g}, as survivors would"
+    else:
+        return
+    found = choices.fates(reading.aged.table, reading.data.covariates)
+    cure = f"give {reading.offer(found)}; or add" if found else "add"
+    yield f"every row was taken as a failure, but {sign}: {cure} a status column, or give {confirm}"
 
 
 def _ends_follow_up(said: str, dated: bool) -> bool:
@@ -144,23 +188,21 @@ def _ends_follow_up(said: str, dated: bool) -> bool:
     )
 
 
-def _marks_fate(data: Data, name: str) -> str | None:
-    """The role in which an unused column could tell failures from survivors."""
+def _marks_fate(data: Data, name: str, by_codes: bool) -> bool:
+    """Whether an unused column's words or name, or if need be its codes, suggest that it tells who failed."""
     said = plain(name)
     if name in data.levels:
         keys = {level.casefold() for level in data.levels[name]}
     else:
         values = np.unique(data.covariates[name])
         keys = {f"{value:g}" for value in values[~np.isnan(values)][:20]}
-    role = "status" if len(keys) == 2 else "cause"
     if not 1 < len(keys) < 20:
-        return None
+        return False
     if any(key in words.PLAINLY_CENSORED or words.may_mean_survival(key) for key in keys):
-        return role
-    if _STATUS_NAME.search(said):
-        return role if name not in data.levels or keys <= words.STATUS else "cause"
+        return True
     coded = keys <= words.TRUE | words.FALSE or (len(keys) <= 4 and keys == set(map(str, range(len(keys)))))
-    return role if coded and not _COVARIATE_NAME.fullmatch(said) else None
+    named = bool(roles.STATUS_HINT.search(said))
+    return (named or (coded and not roles.COVARIATE_HINT.fullmatch(said))) if by_codes else named and coded
 
 
 def _a_doubtful_count(reading: Reading) -> Iterator[str]:
@@ -183,9 +225,11 @@ def _an_unused_count(reading: Reading) -> Iterator[str]:
     if "count" in reading.used or not reading.chose("count"):
         return
     for name, said, values in reading.numeric():
-        tokens = set(said.split())
-        counting = tokens <= _COUNTING and (tokens & _COUNTED or len(tokens) > 1)
-        if counting and np.all(values == np.round(values)) and values.max() > 1 and not _is_serial(values):
+        if not np.all(values == np.round(values)) or values.max() <= 1 or is_serial(values):
+            continue
+        # Rows are grouped when little else tells them apart, and then some group is nearly always of one.
+        grouped = values.min() == 1 and (len(reading.data.covariates) == 1 or " " not in said)
+        if _COUNT_NAME.fullmatch(said) or (grouped and _WEAK_COUNT_NAME.fullmatch(said)):
             yield (
                 f"each row was taken as one unit, but {name!r} may count them: give {give(count=name)}, or "
                 f"{give(count=False)} to confirm"
@@ -198,22 +242,34 @@ def _an_earlier_time(reading: Reading) -> Iterator[str]:
     for name, said, values in reading.numeric():
         if np.any(values > times) or np.mean(values < times) < 0.3 or not np.any(values > 0):
             continue
-        may_open = "time_upper" not in reading.used and not _ENTRY_NAME.search(said)
-        if may_open and not reading.chose("time_upper"):
+        if _is_score(values, times) and not _ENTRY_NAME.search(said):
             continue
-        if may_open and _LOWER_NAME.search(said):
+        # A date that every unit has, between its first and its last, needs no telling name.
+        between = name in reading.aged.unused and not np.isnan(values).any()
+        may_open = "time_upper" not in reading.used and not _ENTRY_NAME.search(said)
+        if may_open and not between and not reading.chose("time_upper"):
+            continue
+        if may_open and reading.chose("time_upper") and _LOWER_NAME.search(said) and _overlaps(values, times):
             yield (
                 f"the failures were taken to be at their times in {time!r}, but {name!r} may be when each unit was "
                 f"last seen working: give {give(time=name, time_upper=time)}, or {give(time_upper=False)} to confirm"
             )
         elif "entry" in reading.used or not reading.chose("entry"):
             continue
-        elif _ENTRY_NAME.search(said) or _are_siblings(said, plain(time)) or _always_earlier(said, values, times):
+        elif between or _is_like_an_entry(said, plain(time), values, times):
             window = f", {give(time=name, time_upper=time)} if it opens a window" * may_open
             yield (
                 f"every unit was taken as watched from time 0, but {name!r} is never later than {time!r}: give "
                 f"{give(entry=name)} if it is the age at entry{window}, or {give(entry=False)} to confirm"
             )
+
+
+def _overlaps(values: np.ndarray, times: np.ndarray) -> bool:
+    return bool(np.nanmax(values) >= np.quantile(times, 0.1, method="lower"))
+
+
+def _is_like_an_entry(said: str, time: str, values: np.ndarray, times: np.ndarray) -> bool:
+    return bool(_ENTRY_NAME.search(said)) or _are_siblings(said, time) or _always_earlier(said, values, times)
 
 
 def _are_siblings(first: str, second: str) -> bool:
@@ -223,7 +279,11 @@ def _are_siblings(first: str, second: str) -> bool:
 
 def _always_earlier(said: str, values: np.ndarray, times: np.ndarray) -> bool:
     """Whether a column stays below the times although their ranges overlap, and is not just another clock."""
-    if not np.all(values < times) or (_TIME_NAME.search(said) and "time" not in said) or _is_covariate(said):
+    if (
+        not np.all(values < times)
+        or (roles.suggests_time(said) and "time" not in said)
+        or roles.suggests_covariate(said)
+    ):
         return False
     by_chance = np.searchsorted(np.sort(times), values).sum() / len(times)
     return bool(by_chance > _CHANCE_BREAKS and np.corrcoef(values, times)[0, 1] < 0.95)
@@ -248,7 +308,7 @@ def _a_later_time(reading: Reading) -> Iterator[str]:
                     f"give {give(time_upper=name, status=codes)}, {confirm}"
                 )
                 continue
-        if not np.any(values < data.lower) and (sibling or _TIME_NAME.search(said) or len(said.split()) == 1):
+        if not np.any(values < data.lower) and (sibling or roles.suggests_time(said) or len(said.split()) == 1):
             exit_ = f", {give(time=name, entry=time)} if it is the exit" * bool(
                 later.all() and "entry" not in reading.used
             )
@@ -313,6 +373,7 @@ def _rows_of_one_unit(reading: Reading) -> Iterator[str]:
 
 _CHECKS: tuple[Callable[[Reading], Iterator[str]], ...] = (
     _another_time,
+    _times_that_are_moments,
     _an_unused_status,
     _a_doubtful_count,
     _an_unused_count,

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxcr.core.data.record import Data, Source
 from jaxcr.core.errors import DataError
-from jaxcr.io.columns import ages, causes, designs, roles, statuses, values
+from jaxcr.io.advice import give
+from jaxcr.io.columns import ages, causes, choices, codes, dates, designs, roles, statuses, values
 from jaxcr.io.columns.causes import Events
 from jaxcr.io.columns.cells import NumberReader, labels, refuse_error_values
 from jaxcr.io.columns.doubts import Reading, doubts
@@ -43,19 +44,23 @@ def interpret(table: Table, request: Request) -> Data:
         raise DataError(f"column {twice.pop()!r} cannot play two parts")
     for role, name in [*used.items(), *design.items(), *(("candidates", name) for name in marked)]:
         refuse_error_values(table, name, lenient=role == "cause")
-    table, origin, running = ages.in_ages(table, used | design, origin, request.clock)
-    status = _status(table, used, running, request, has_cause="cause" in used or bool(marked))
+    numeric = [name for role, name in used.items() if role not in ("cause", "status")]
+    numeric += [name for role, name in design.items() if role in designs.NUMERIC]
+    table, request = _with_value_labels(table, request, used | design, numeric + marked)
+    aged = ages.in_ages(table, used | design, origin, request.clock)
+    table = aged.table
+    status = _status(table, used, aged.running, request, has_cause="cause" in used or bool(marked))
+    if "cause" in used and "status" in used and status is not None:
+        table = codes.as_fates(table, used["cause"], None, status.failed)
     others = [name for name in table.columns if name not in {*used.values(), *design.values(), *marked}]
     if request.candidates is None and "cause" not in used and request.given["cause"] is None:
         marked = causes.likely_candidates(table, others, status)
         others = [name for name in others if name not in marked]
     events = _events(table, used, marked, status, request)
     if guessed_causes and events.failed is not None:
-        more = statuses.doubts_of_causes(table, used["cause"], events.failed, request.censored)
+        more = statuses.doubts_of_causes(table, used["cause"], events.failed, request.censored, others)
         events = events._replace(doubts=events.doubts or more)
 
-    numeric = [name for role, name in used.items() if role not in ("cause", "status")]
-    numeric += [name for role, name in design.items() if role in designs.NUMERIC]
     numbers = NumberReader(table, numeric + others, request.decimal)
     if (
         "entry" in used
@@ -69,15 +74,18 @@ def interpret(table: Table, request: Request) -> Data:
     all_fail = events.failed is None and "time_upper" not in used
     coded = [labels(table.columns[used[role]]) for role in ("status", "cause") if role in used]
     confirmed = {"entry": used["entry"]} if "id" in design and "entry" in used else {}
+    given = {**request.given, **confirmed, "censored": request.censored}
     found = (
         *table.doubts,
         *(status.doubts if status else ()),
         *causes.unmatched("censored", request.censored, coded),
         *causes.unmatched("unknown", request.unknown, coded),
         *events.doubts,
-        *doubts(Reading(data, used, {**request.given, **confirmed}, all_fail, dated=origin is not None)),
+        *doubts(Reading(data, aged, used, given, all_fail)),
     )
     data, used = designs.with_design(data, numbers, design), used | design
+    if aged.late is not None:
+        data = ages.censored_at_the_end(data, aged.late)
     parts = [f"{role} from {name!r}" for role, name in used.items()]
     parts += [f"candidates from {', '.join(map(repr, marked))}"] * bool(marked)
     parts += ["no cause or status column, so every row is a failure"] * all_fail
@@ -99,28 +107,67 @@ def _choose_columns(table: Table, request: Request, spoken_for: set[str]) -> _Pa
     if marked and given["cause"]:
         raise DataError("give either a cause column or candidate columns, not both")
     origin = request.clock.origin and roles.find_column(table, request.clock.origin, "origin")
-    found = roles.candidates_for(
-        table, {**given, "cause": False} if marked else given, {*marked, *spoken_for, origin or ""}
-    )
-    if (pair := ages.pair_of_dates(table, roles.only_one("time", found["time"]), request.clock)) is not None:
+    taken = {*marked, *spoken_for, origin or ""}
+    found = roles.candidates_for(table, {**given, "cause": False} if marked else given, taken)
+
+    def unused() -> list[str]:
+        return [name for name in table.columns if name not in taken.union(*found.values())]
+
+    time = choices.only_one(table, "time", found["time"], unused())
+    if (pair := ages.pair_of_dates(table, time, request.clock)) is not None:
         found = {role: [name for name in names if name not in pair] for role, names in found.items()}
         origin, found["time"] = pair[0], [pair[1]]
+        taken.add(origin)
+    for role in found.keys() - {"time"}:
+        if not given[role] and not (role in ages.TIME_ROLES and (origin or roles.key(time or "") == "age")):
+            found[role] = [name for name in found[role] if not dates.holds_dates(table.columns[name])]
+    if not found["time"] and given["time"] is None:
+        found["time"] = choices.sole_time(table, unused())
     if not found["time"]:
-        raise roles.no_time(table)
-    guessed = False
+        raise choices.no_time(table, unused())
+    guessed: list[str] = []
     if not given["status"]:
         has_cause = bool(found["cause"] or marked) or given["cause"] is False
-        candidates = [name for name in found["status"] if not statuses.is_covariate(table, name, found["cause"])]
-        for name in candidates:
-            refuse_error_values(table, name, lenient=False)
-        as_causes = [name for name in candidates if statuses.holds_causes(table, name, has_cause, request.censored)]
-        found["status"], guessed = [name for name in candidates if name not in as_causes], bool(as_causes)
-        found["cause"] += as_causes
+        found["status"], guessed = _statuses_and_causes(table, found, has_cause, request.censored)
+        found["cause"] += guessed
     if not found["status"] and given["status"] is None:
-        taken = {*marked, *spoken_for, *(name for names in found.values() for name in names)}
-        found["status"] = statuses.worded_status(table, [name for name in table.columns if name not in taken])
-    used = {role: chosen for role, names in found.items() if (chosen := roles.only_one(role, names))}
-    return _Parts(used, marked, origin, guessed)
+        found["status"] = statuses.worded_status(table, unused())
+    used = {role: name for role, names in found.items() if (name := choices.only_one(table, role, names, unused()))}
+    return _Parts(used, marked, origin, bool(guessed))
+
+
+def _statuses_and_causes(
+    table: Table, found: Mapping[str, list[str]], has_cause: bool, censored: set[str] | None
+) -> tuple[list[str], list[str]]:
+    """Sort the columns that are named like a status by what they hold. Some are neither."""
+    for name in (*found["status"], *found["cause"]):
+        table = codes.as_fates(table, name, censored)
+    named = [name for name in found["status"] if not statuses.is_covariate(table, name, found["cause"])]
+    for name in named:
+        refuse_error_values(table, name, lenient=False)
+    worded = [
+        name for name in named if statuses.holds_causes(table, name, has_cause, codes.spelt(table, name, censored))
+    ]
+    plain = [name for name in named if name not in worded]
+    return plain, [name for name in worded if len(plain) != 1 or not statuses.is_unrelated(table, name, plain[0])]
+
+
+def _with_value_labels(
+    table: Table, request: Request, used: Mapping[str, str], numeric: list[str]
+) -> tuple[Table, Request]:
+    """Each coded column as its role needs it, and any code that the user gave as its label."""
+    guessed_time = [used["time"]] * (used["time"] in table.coded and not request.given["time"])
+    unsure = [
+        f"{codes.labelled_numbers(table, name)}: correct it if it is not one, or give {give(time=name)} to confirm"
+        for name in guessed_time
+    ]
+    table = table.with_codes(numeric)._replace(doubts=(*table.doubts, *unsure))
+    table = table.with_labels(used[role] for role in ("cause", "resolved") if role in used)
+    if (fate := used.get("status", used.get("cause"))) is None:
+        return table, request
+    table = (codes.as_status if "status" in used else codes.as_fates)(table, fate, request.censored)
+    censored = codes.spelt(table, fate, request.censored)
+    return table, request._replace(censored=censored, unknown=codes.spelt(table, used.get("cause"), request.unknown))
 
 
 def _status(

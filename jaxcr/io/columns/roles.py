@@ -1,10 +1,14 @@
-"""Decide which column plays which part, from the keywords given and from the usual names."""
+"""Find each role's column, from the keywords given and from the usual names that its values bear out."""
 
+import difflib
 import re
 from collections.abc import Mapping
 
+import numpy as np
+
 from jaxcr.core.errors import DataError
-from jaxcr.io.advice import flag, give, listed
+from jaxcr.io.advice import flag, listed
+from jaxcr.io.columns.contents import Contents, contents
 from jaxcr.io.formats.layout import Recognise
 from jaxcr.io.formats.table import Table, tidy
 
@@ -37,6 +41,34 @@ _NAMES = {
 _MEASURED = re.compile(r"[(\[]\s*([kmg]?hz|rpm|cpm|bpm|k?g|mg|m?l|k?n|mm|%|per .*|.*/.*)\s*[)\]]", re.IGNORECASE)
 _KNOWN = _LAST_RESORTS.union(*_NAMES.values())
 
+# Weaker signs, in a name's `plain` words. They rank and doubt columns that have no usual name.
+STATUS_HINT = re.compile(
+    r"stat(us)?\b|cens|cnsr|event|fail|dead|death|died|outcome|cause|mode\b|reason|alive|surviv|\bvital\b"
+)
+COVARIATE_HINT = re.compile(
+    r"[xz]\d*|sex|gender|(is )?(fe)?male|tr(ea)?t(ment|ed)?|rx|arm|group|grp|drug|dose|placebo|control|smok\w+|stage"
+    r"|grade|race|site|cent(er|re)|batch|lot|type|design|material|supplier|vendor|coat\w+|stress|load|temp\w*|volt\w*"
+)
+_MEASUREMENT_HINT = re.compile(r"weight|wt|height|bmi|size|score|pressure|s?bp|chol\w*|income|year|id|no|serial")
+_TIME_HINT = re.compile(
+    r"time|durat|surviv|surv$|follow|fol$|life|elapsed|tenure"
+    r"|\b(fu|os|pfs|dfs|rfs|ttf|tte|los|t\d?|t?stop|exit|ageexit)\b"
+    r"|\b(hours?|hrs|cycles|days?|weeks?|months?|years|mileage|odometer)\b"
+)
+
+
+def plain(name: str) -> str:
+    """A name as lower-case words: "LastInspected_h" is "last inspected h"."""
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
+
+
+def suggests_time(said: str) -> bool:
+    return bool(_TIME_HINT.search(said))
+
+
+def suggests_covariate(said: str) -> bool:
+    return any(COVARIATE_HINT.fullmatch(word) or _MEASUREMENT_HINT.fullmatch(word) for word in said.split())
+
 
 def key(name: str) -> str:
     """A header without its case, its punctuation or a unit in brackets: "Time (h)" is "time"."""
@@ -54,15 +86,13 @@ def recogniser(given: Mapping[str, object]) -> Recognise:
     return lambda cell: len(cell) < 200 and (key(cell) in _KNOWN or tidy(cell).casefold() in named)
 
 
-def _listing(table: Table) -> str:
-    return listed(list(table.columns), 30)
-
-
 def find_column(table: Table, name: object, role: str) -> str:
     wanted = tidy(name)
     matches = [each for each in table.columns if each.casefold() == wanted.casefold()]
     if wanted not in matches and len(matches) != 1:
-        raise DataError(f"there is no column {wanted!r} for {flag(role)}: the columns are {_listing(table)}")
+        near = difflib.get_close_matches(wanted, table.columns, 3)
+        names = listed(list(dict.fromkeys([*near, *table.columns])), 30)
+        raise DataError(f"there is no column {wanted!r} for {flag(role)}: the columns are {names}")
     return wanted if wanted in matches else matches[0]
 
 
@@ -72,31 +102,35 @@ def candidates_for(table: Table, given: Mapping[str, object], taken: set[str]) -
     if len(set(chosen.values())) < len(chosen):
         raise DataError(f"one column cannot play two parts: {chosen}")
     free = [name for name in table.columns if name not in {*taken, *chosen.values()}]
-    found = {
-        role: [chosen[role]] if role in chosen else [name for name in free if key(name) in names]
-        for role, names in _NAMES.items()
-    }
-    found |= {role: [] for role, name in given.items() if name is False}
-    if any(key(name) == "time" for name in found["time"]):
-        found["time"] = [name for name in found["time"] if key(name) in _SURE_TIMES]
-    if len(found["time"]) > 1:
-        found["time"] = [name for name in found["time"] if key(name) != "age"]
-    if not found["time"] and given.get("time") is None:
-        found["time"] = [name for name in free if key(name) == "aval" or (key(name) == "end" and found["entry"])]
-    if given.get("count") is None:
-        found["count"] = [name for name in found["count"] if not _MEASURED.search(name)]
+    found = {role: [chosen[role]] if role in chosen else [] for role in _NAMES}
+    for role in (role for role in _NAMES if given.get(role) is None):
+        named = [name for name in free if key(name) in _NAMES[role]]
+        found[role] = [name for name in named if not _rules_out(contents(table, name), role, name)]
+    if given.get("time") is None:
+        found["time"] = _likeliest_times(found, free)
     return found
 
 
-def no_time(table: Table) -> DataError:
-    return DataError(
-        f"no column is named like a time: the columns are {_listing(table)}. Name it with {flag('time')}, or "
-        "add a header line such as time,cause."
-    )
+def _rules_out(held: Contents, role: str, name: str) -> bool:
+    """Whether a column's values show that its name means something else. A few bad cells must not: they are errors."""
+    if role in ("status", "cause"):
+        return held.kind == "numbers" and len(held.labels) > 4 and np.mean(held.numbers % 1 != 0) > 0.5
+    if held.is_prose:
+        return True
+    if role == "count" and key(name) in POSSIBLE_COUNTS and (held.is_flag or held.kind == "words"):
+        return True
+    if role == "count":
+        fractional = held.kind == "numbers" and np.mean(held.numbers % 1 != 0) > 0.5
+        return bool(_MEASURED.search(name)) or (fractional and key(name) in POSSIBLE_COUNTS)
+    return role in ("time", "time_upper") and held.is_flag
 
 
-def only_one(role: str, names: list[str]) -> str | None:
+def _likeliest_times(found: Mapping[str, list[str]], free: list[str]) -> list[str]:
+    names = found["time"]
+    if not names and found["time_upper"]:  # windows around one inspection, at time 1, open at 0 or 1
+        names = [name for name in free if key(name) in _SURE_TIMES]
+    if any(key(name) == "time" for name in names):
+        names = [name for name in names if key(name) in _SURE_TIMES]
     if len(names) > 1:
-        choices = " or ".join(give(**{role: name}) for name in names[:4])
-        raise DataError(f"columns {' and '.join(map(repr, names))} could each be the {role}: give {choices}")
-    return names[0] if names else None
+        names = [name for name in names if key(name) != "age"]
+    return names or [name for name in free if key(name) == "aval" or (key(name) == "end" and found["entry"])]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcr.core.errors import DataError
 from jaxcr.io.advice import flag, give, listed
-from jaxcr.io.columns import roles, words
+from jaxcr.io.columns import choices, roles, words
 from jaxcr.io.columns.cells import Labels, labels, text
 from jaxcr.io.columns.words import FALSE, TRUE
 from jaxcr.io.formats.table import Table
@@ -41,12 +41,17 @@ def holds_causes(table: Table, name: str, has_cause: bool, censored: set[str] | 
     if all(re.fullmatch(r"-?\d+", key) for key in keys):
         _refuse_tallies(table, name, column)
         if censored is None and (keys <= {"1", "2"} or any("-" in key for key in keys)):
-            choices = " or ".join(give(censored=int(key)) for key in sorted(keys)[:3])
+            ways = _each_as_censored([int(key) for key in sorted(keys)])
             raise DataError(
                 f"column {name!r} holds {', '.join(sorted(keys))}, which may be causes or a code for censoring: give "
-                f"{give(cause=name)} if every unit failed, or the value that means censored, {choices}"
+                f"{give(cause=name)} if every unit failed, or the value that means censored, {ways}"
             )
     return True
+
+
+def _each_as_censored(values: Sequence[str | int]) -> str:
+    rest = [str(value) for value in values[4:]]
+    return " or ".join(give(censored=value) for value in values[:4]) + f", or one of {listed(rest, 30)}" * bool(rest)
 
 
 def _refuse_tallies(table: Table, name: str, column: Labels) -> None:
@@ -60,7 +65,9 @@ def _refuse_tallies(table: Table, name: str, column: Labels) -> None:
         )
 
 
-def doubts_of_causes(table: Table, name: str, failed: np.ndarray, censored: set[str] | None) -> tuple[str, ...]:
+def doubts_of_causes(
+    table: Table, name: str, failed: np.ndarray, censored: set[str] | None, others: Sequence[str]
+) -> tuple[str, ...]:
     """For a column that was named like a status, and that we took for the causes."""
     column, confirm = labels(table.columns[name]), f"{give(cause=name)} to confirm"
     if roles.key(name) in _TALLIES and all(key.isdecimal() for key in column.keys):
@@ -69,10 +76,12 @@ def doubts_of_causes(table: Table, name: str, failed: np.ndarray, censored: set[
             f"survivors rows of their own with a count column, or {confirm}",
         )
     if failed.all() and censored is None:
-        choices = " or ".join(give(censored=label) for label in sorted(column.labels)[:4])
+        ways = _each_as_censored(sorted(column.labels, key=lambda x: (not words.suits_a_survivor(x.casefold()), x)))
+        if flags := [choice for choice in choices.fates(table, others) if choice[0] == "status"]:
+            ways += f". If another column says which units failed, give {choices.offer(table, flags)}"
         return (
             f"column {name!r} was taken as causes, with no unit censored. If one of its values means censored, give "
-            f"{choices}; or give {confirm}",
+            f"{ways}; or give {confirm}",
         )
     return ()
 
@@ -87,6 +96,14 @@ def is_covariate(table: Table, name: str, causes: Sequence[str]) -> bool:
     censored, true = labels(table.columns[causes[0]]).among({"0", *words.CENSORED}), column.among(TRUE)
     plain = set(column.keys) <= TRUE | FALSE and censored.any()
     return bool(plain and (np.all(true == censored) or np.all(true != censored)))
+
+
+def is_unrelated(table: Table, name: str, status: str) -> bool:
+    """Whether a column's labels cannot be causes, since failures and survivors share them, as with Ohio or Texas."""
+    column, fate = labels(table.columns[name]), labels(table.columns[status])
+    pairs = np.unique(column.codes * len(fate.keys) + fate.codes) // len(fate.keys)
+    shared = np.bincount(pairs) > 1
+    return "" not in column.keys and "0" not in column.keys and np.mean(shared[column.codes]) > 0.9
 
 
 def worded_status(table: Table, names: Sequence[str]) -> list[str]:
@@ -127,6 +144,11 @@ def read_status(
             f"in column {name!r}, 1 or true was taken as a failure, but its name suggests a censored unit: give "
             f"{give(censored=1)} if it is, or {give(censored=0)} to confirm",
         )
+    if censored is not None and {"0", "1"} <= keys - survivors:
+        doubts = (
+            f"in column {name!r}, both 0 and 1 were taken as failures: give {give(censored=[*sorted(censored), '0'])} "
+            f"or {give(censored=[*sorted(censored), '1'])} if one means censored, or {give(cause=name)} for two causes",
+        )
     left, interval = column.among(words.LEFT | {"l"}), column.among(words.INTERVAL | {"i"})
     return Fates(~column.among(survivors), left, interval, doubts=doubts)
 
@@ -146,8 +168,9 @@ def _survivor_codes(name: str, column: Labels, censored: set[str] | None) -> set
     boolean = keys <= TRUE | FALSE and (keys != {"f"} or roles.key(name) not in ("status", "state", "f_or_s"))
     worded = words.CENSORED | set(filter(words.means_survival, keys))
     if censored is not None and (censored & keys or (boolean and censored <= TRUE | FALSE) or censored == {"f"}):
-        if not boolean:
-            return censored | worded
+        if not boolean:  # a word for some survivors does not make failures of those that 0 or No marks
+            two_sided = keys & (TRUE | words.FAILED) and not flagged and not words.has_code(censored)
+            return censored | worded | ({"0", "false", "no"} if two_sided else set())
         return next((truth for truth in (TRUE, FALSE) if censored <= truth), censored)
     either = f"give the value that means censored, {give(censored=1)} or {give(censored=0)}"
     if boolean and (flagged or (censored is None and keys == {"f"})):
@@ -172,10 +195,11 @@ def _refuse_strangers(
     failing = [label for label in column.labels if label.casefold() not in survivors]
     lasting = [label for label in column.labels if label.casefold() in survivors]
     odd = [label for label in failing if label.casefold() in strangers]
+    odd.sort(key=lambda label: not words.suits_a_survivor(label.casefold()))
     ways = []
     if len(column.labels) == 2 or has_cause:
         ways += [f"{give(censored=lasting)} if the other values are failures"] * bool(lasting)
-        ways += [f"{give(censored=[*lasting, label])} if {label!r} means censored" for label in odd[:2]]
+        ways += [f"{give(censored=[*lasting, label])} if {label!r} means censored" for label in odd[:12]]
         ways += [f"{give(censored=failing[:1] if failing[:1] != odd[:1] else failing[1:])}"] * (
             not lasting and len(odd) == 1 < len(failing)
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcr.core.errors import DataError
 from jaxcr.io.advice import flag, give, listed
-from jaxcr.io.columns import roles
+from jaxcr.io.columns import codes, roles
 from jaxcr.io.columns.cells import NumberReader, distinct, levels, text
 from jaxcr.io.columns.statuses import Fates
 from jaxcr.io.formats.table import ERROR_VALUE
@@ -103,6 +103,8 @@ def read_covariates(numbers: NumberReader, names: list[str]) -> Covariates:
     for name in names:
         found.values[name], wrong = numbers.parse(name)
         if not wrong.any() and name not in table.orders:
+            if name in table.coded:
+                found.notes.append(codes.labelled_numbers(table, name))
             continue
         declared = [text(level) or level for level in table.orders.get(name, ())]  # spelt as the cells will be
         column = levels(table.columns[name], declared)

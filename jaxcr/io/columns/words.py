@@ -22,16 +22,23 @@ _PERHAPS_SURVIVAL = re.compile(
     r"|^(ok|okay|good|pass(ed)?|intact|active|removed|retired|healthy|functioning|functional|nff|ltfu|nil|never)$"
     r"|^(disease|relapse|progression|recurrence) free$|^(test )?(stopped|terminated|completed|discontinued)$"
 )
+_FAILURE = re.compile(r"\b(dead|death|died|deceased|killed|fail\w*|broken?)\b")
 _NEGATION = re.compile(r"^(no|not|non|none|nothing|without)\b|\b(free|ok|fine|well|normal|suspen\w+|running|service)\b")
 
 
 def _plain(label: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", label))
+    """Its words alone, without a code such as that of "0:LIVING"."""
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"^\d ?[:=]", "", label)))
 
 
 def means_survival(label: str) -> bool:
     """Whether a label says in so many words that the unit had not failed."""
     return bool(_SURVIVAL.fullmatch(_plain(label)))
+
+
+def means_failure(label: str) -> bool:
+    """Whether a label speaks of a death or a failure, and does not deny it."""
+    return bool(_FAILURE.search(_plain(label))) and not suits_a_survivor(label)
 
 
 def may_mean_survival(label: str) -> bool:
@@ -42,3 +49,8 @@ def may_mean_survival(label: str) -> bool:
 def suits_a_survivor(label: str) -> bool:
     """For a label that only survivors have, which needs less evidence."""
     return may_mean_survival(label) or bool(_NEGATION.search(_plain(label)))
+
+
+def has_code(marks: set[str]) -> bool:
+    """Whether `censored=` gave a number or a truth value, and so replaces the usual 0 instead of adding to it."""
+    return any(mark in TRUE | FALSE or mark.lstrip("-").isdecimal() for mark in marks)

@@ -1,4 +1,4 @@
-"""What calamine does not tell of a workbook's sheets: error cells, formulas with no value, merges and extents.
+"""What calamine does not tell of a sheet: error cells, formulas with no value, merges, extents and hidden rows.
 
 It gives the first three as blanks, and it allocates a sheet's whole rectangle however few cells that holds.
 """
@@ -40,6 +40,7 @@ class Cell(NamedTuple):
 class Scan:
     errors: dict[Cell, str] = field(default_factory=dict)
     merges: list[tuple[Cell, Cell]] = field(default_factory=list)  # first and last cell
+    hidden: list[range] = field(default_factory=list)  # rows
     filled: int = 0
     lowest: Cell = Cell(0, 0)  # noqa: RUF009
     rightmost: Cell = Cell(0, 0)  # noqa: RUF009
@@ -118,6 +119,8 @@ class _XlsxScanner(_Scanner):
         self.text.clear()
         if tag == "row":
             self.cell = Cell(int(attributes.get("r", self.cell.row + 2)) - 1, -1)
+            if attributes.get("hidden") in ("1", "true"):
+                self.sheet.hidden.append(range(self.cell.row, self.cell.row + 1))
         elif tag == "c":
             self.cell = Cell.at(attributes["r"]) if "r" in attributes else Cell(self.cell.row, self.cell.column + 1)
             self.kind, self.formula, self.value = attributes.get("t", ""), False, ""
@@ -146,6 +149,8 @@ class _OdsScanner(_Scanner):
             self.sheet, self.cell = self.scans.setdefault(attributes.get("table:name", ""), Scan()), Cell(0, 0)
         elif tag == "table-row":
             self.repeats = int(attributes.get("table:number-rows-repeated", 1))
+            if attributes.get("table:visibility", "visible") != "visible":
+                self.sheet.hidden.append(range(self.cell.row, self.cell.row + self.repeats))
         elif tag.endswith("table-cell"):
             self.attributes = attributes
             self.text.clear()
@@ -188,6 +193,7 @@ def _scan_xls(content: bytes) -> dict[str, Scan]:
                 if cell.ctype == xlrd.XL_CELL_ERROR
             },
             merges=[(Cell(top, left), Cell(below - 1, right - 1)) for top, below, left, right in sheet.merged_cells],
+            hidden=[range(row, row + 1) for row, about in sheet.rowinfo_map.items() if about.hidden],
         )
         for sheet in book.sheets()
     }

@@ -18,9 +18,9 @@ from jaxcr.io.formats.table import MAX_BYTES, MAX_ROWS, Table, from_records
 def load_table(source: Any, recognise: Recognise, encoding: str | None = None, sheet: str | None = None) -> Table:
     """`recognise` says whether a cell is a column name that we know, which finds the header."""
     if isinstance(source, np.ndarray) and source.dtype.names:
-        return frames.from_columns({name: source[name] for name in source.dtype.names})
+        return frames.from_columns({name: source[name] for name in source.dtype.names}, encoding)
     if hasattr(source, "columns") or isinstance(source, Mapping):
-        return frames.from_columns(source)
+        return frames.from_columns(source, encoding)
     if hasattr(source, "read"):
         name, content = str(getattr(source, "name", "")), source.read()
     elif isinstance(source, str | os.PathLike):
@@ -31,8 +31,8 @@ def load_table(source: Any, recognise: Recognise, encoding: str | None = None, s
         return _from_text(name, content, recognise, ())
     if workbooks.is_workbook(content):
         return workbooks.from_workbook(name, content, recognise, sheet)
-    if (frame := packages.data_frame(content, encoding, sheet)) is not None:
-        return frames.from_columns(frame)._replace(name=name)
+    if (table := packages.from_package(content, encoding, sheet)) is not None:
+        return table._replace(name=name)
     text, notes = decode(content, encoding)
     return _from_text(name, text, recognise, notes)
 
@@ -49,7 +49,9 @@ def _contents(path: Path) -> bytes:
 def _from_text(name: str, text: str, recognise: Recognise, notes: tuple[str, ...]) -> Table:
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise DataError("this is not text, a workbook, or a Parquet, Stata, SAS or R file: save it as CSV or xlsx")
+        raise DataError(
+            "this is not text, a workbook, or a Parquet, Stata, SAS, SPSS or R file: save it as CSV or xlsx"
+        )
     if text.count("\n") > MAX_ROWS + HEADER_WITHIN:
         raise DataError(f"the file has more than {MAX_ROWS:,} rows, the limit: give equal rows a count column")
     if (table := long_plain_table(name, text, recognise, notes)) is not None:

@@ -1,15 +1,17 @@
 """A table of named columns, whatever it came from."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcr.core.data.record import cause_label
 from jaxcr.core.errors import DataError
-from jaxcr.io.formats.layout import SEPARATORS
+from jaxcr.io.formats.layout import SEPARATORS, VALUE
 
 MAX_ROWS, MAX_COLUMNS, MAX_BYTES = 20_000_000, 1000, 2**31
+DAY = 86_400  # seconds
 SAME_TIME = 1e-9  # the relative difference that rounding may leave between two writings of one time
 # As spreadsheets write them, in any language; a run of # is a number that was too wide for its cell.
 ERROR_VALUE = re.compile(r"#[^\s#a-z]{2,14}[!?]|#N/A|#NV|#N/D|#N/B|Err:\d{3}|#{4,}")
@@ -18,6 +20,13 @@ _UNIT = r"[(\[][^\d]*[)\]]|h|hrs?|hours|min|days|weeks|months|years|cycles|km|mi
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x200B: None, 0xFEFF: None}
 
 Record = tuple[int, Sequence[object]]  # a line's or a row's number, and its cells
+
+
+class Coded(NamedTuple):
+    """A column of numbers with value labels, as Stata and SPSS have them."""
+
+    codes: np.ndarray
+    labels: Mapping[float, str]  # of the codes that occur, in their order
 
 
 class Table(NamedTuple):
@@ -29,9 +38,26 @@ class Table(NamedTuple):
     notes: tuple[str, ...]
     orders: Mapping[str, list[str]] = {}  # of categorical columns' levels
     doubts: tuple[str, ...] = ()
+    coded: Mapping[str, Coded] = {}  # whether `columns` shows their codes or their labels
 
     def place(self, row: int | np.integer) -> str:
         return f"{self.unit} {self.numbers[row]}"
+
+    def with_labels(self, names: Iterable[str]) -> "Table":
+        """Those of these columns that are coded become factors. A code with no label stands for itself."""
+        columns, orders = dict(self.columns), dict(self.orders)
+        for name in self.coded.keys() & set(names):
+            codes, rows = np.unique(self.coded[name].codes, return_inverse=True)
+            orders[name] = [self.coded[name].labels.get(code, cause_label(code)) for code in codes[~np.isnan(codes)]]
+            columns[name] = np.array([*orders[name], None], object)[rows]
+        return self._replace(columns=columns, orders=orders)
+
+    def with_codes(self, names: Iterable[str]) -> "Table":
+        """Those of these columns that are coded become plain numbers."""
+        codes = {name: self.coded[name].codes for name in names if name in self.coded}
+        orders = {name: levels for name, levels in self.orders.items() if name not in codes}
+        coded = {name: each for name, each in self.coded.items() if name not in codes}
+        return self._replace(columns=self.columns | codes, orders=orders, coded=coded)
 
     def refuse(self, rows: np.ndarray, problem: str) -> None:
         """Raise for the first of the rows marked, if any is."""
@@ -48,6 +74,8 @@ def from_records(
     header = [tidy(cell) for cell in records[0][1]]
     header[0] = re.sub(r"^#\s+", "", header[0])
     named = [i for i, cell in enumerate(header) if cell]
+    if len(set(header)) < len(named) < 2 * sum(bool(VALUE.fullmatch(cell)) for cell in header):
+        raise DataError(f"{unit} {records[0][0]} holds values, not names: add a header line such as time,cause")
     check_names([header[i] for i in named])
     width = named[-1] + 1
     # A short row may have lost any of its cells, unless this file always leaves off trailing blanks.

@@ -3,6 +3,8 @@
 import io
 from collections.abc import Iterator
 
+import numpy as np
+
 from jaxcr.core.errors import DataError
 from jaxcr.io.advice import flag, give
 from jaxcr.io.formats.layout import Recognise, find_header
@@ -31,12 +33,23 @@ def from_workbook(name: str, content: bytes, recognise: Recognise, sheet: str | 
         raise DataError(f"sheets {', '.join(tables)} all hold data: choose one, as in {give(sheet=tables[0])}")
     title = tables[0] if tables else max(headers, key=lambda title: headers[title].score)
     grid, header = grids[title], headers[title].row
-    _restore_cells(grid, (scans or {}).get(title, Scan()), header)
+    scanned = (scans or {}).get(title, Scan())
+    _restore_cells(grid, scanned, header)
     table = from_records(name, list(enumerate(grid, 1))[header:], "row", None, (f"sheet {title!r}",) * (len(grids) > 1))
+    table = table._replace(notes=table.notes + _hidden_rows(table, scanned, len(grid)))
     if scans is None and any("" in column for column in table.columns.values()):
         doubt = "in this kind of workbook an error value cannot be told from a blank cell: save it as xlsx or CSV"
         return table._replace(doubts=(doubt,))
     return table
+
+
+def _hidden_rows(table: Table, sheet: Scan, height: int) -> tuple[str, ...]:
+    """A filter only hides rows, so the user may not expect them."""
+    hidden = np.zeros(height, bool)
+    for rows in sheet.hidden:
+        hidden[rows.start : rows.stop] = True
+    numbers = table.numbers[hidden[table.numbers - 1]]
+    return (f"{len(numbers):,} hidden row(s) were read too, from row {numbers[0]}",) if len(numbers) else ()
 
 
 def _check_extent(title: str, sheet: Scan, others: bool) -> None:

@@ -1,0 +1,57 @@
+"""Read a status or a cause that has value labels: the labels name the causes, and the codes say who is censored."""
+
+import numpy as np
+
+from jaxcr.core.data.record import cause_label
+from jaxcr.io.advice import give
+from jaxcr.io.columns import words
+from jaxcr.io.columns.cells import labels, text
+from jaxcr.io.formats.table import Table
+
+
+def spelt(table: Table, name: str | None, marks: set[str] | None) -> set[str] | None:
+    """`censored=` and `unknown=` may give a code, which stands for its label in this column."""
+    if not marks or name not in table.coded:
+        return marks
+    named = {cause_label(code): text(label).casefold() for code, label in table.coded[name].labels.items()}
+    return {named.get(mark, mark) for mark in marks}
+
+
+def as_fates(table: Table, name: str, censored: set[str] | None, on_failures: np.ndarray | None = None) -> Table:
+    """Show the column's labels, but keep code 0 unless they, or the user, say that it is a failure.
+
+    `on_failures` marks the rows that another column says failed.
+    """
+    if name not in table.coded:
+        return table
+    table, (codes, named) = table.with_labels([name]), table.coded[name]
+    if 0 not in named or (on_failures is not None and on_failures[codes == 0].any()):
+        return table
+    zero, keys = text(named[0]).casefold(), set(labels(table.columns[name]).keys)
+    if censored is not None and (zero in censored or words.has_code(censored)):
+        return table
+    if zero in words.STATUS | words.UNKNOWN or words.means_survival(zero) or words.means_failure(zero):
+        return table
+    if any(key in words.PLAINLY_CENSORED or words.means_survival(key) for key in keys - (censored or set())):
+        return table
+    note = f"code 0 of {name!r}, labelled {named[0]!r}, is censored; if it is a cause, give {give(censored='false')}"
+    column = np.where(codes == 0, "0", table.columns[name])
+    return table._replace(columns=table.columns | {name: column}, notes=(*table.notes, note))
+
+
+def as_status(table: Table, name: str, censored: set[str] | None) -> Table:
+    """Beside a code 0 that is censored, code 1 is a failure whatever its label."""
+    shown = as_fates(table, name, censored)
+    if name not in table.coded or not np.isin(np.nan_to_num(table.coded[name].codes), (0, 1)).all():
+        return shown
+    keys = set(labels(shown.columns[name]).keys)
+    has_zero = "0" in keys or (
+        words.means_survival(text(table.coded[name].labels.get(0, "")).casefold()) and not keys <= words.STATUS
+    )
+    return shown.with_codes([name]) if has_zero and censored is None else shown
+
+
+def labelled_numbers(table: Table, name: str) -> str:
+    """What to say of a column of numbers in which some values have labels, such as 999 for "not stated"."""
+    code, label = next(iter(table.coded[name].labels.items()))
+    return f"in {name!r}, {cause_label(code)} is labelled {label!r} but was taken as a number"
