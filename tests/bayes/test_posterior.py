@@ -93,6 +93,12 @@ def test_a_wrong_prior_is_refused(hybrid_exponential, prior):
         cr.posterior(hybrid_exponential, prior)
 
 
+def test_the_names_for_arviz_have_no_slash_and_stay_apart():
+    found = cr.posterior(cr.fit(cr.read({"time": [1, 2, 3], "cause": ["I/O", "I_O", "I_O"]}), "exponential"))
+    assert list(found.by_chain) == ["I_O.rate_", "I_O.rate"]
+    assert found.by_chain["I_O.rate_"].ravel().tolist() == found.draws["I/O.rate"].tolist()
+
+
 @pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
 def test_arviz_reads_the_chains_apart(hybrid_exponential):
     import arviz

@@ -27,6 +27,10 @@ def named(*labels):
     return np.array(labels)[CAUSE]
 
 
+def days(numbers):
+    return np.datetime64("2000-01-01") + numbers
+
+
 def truth(lower=TIME, upper=None, failed=FAILED, causes=1, weight=1, entry=0):
     upper = np.where(failed, lower if upper is None else upper, np.inf)
     return causes, *(np.broadcast_to(each, SIZE).tolist() for each in (lower, upper, weight, entry))
@@ -120,6 +124,26 @@ DOUBTFUL = {
     "S as a survivor": ({"time": TIME, "mode": named("S", "A", "B")}, truth(causes=2)),
     "0 as an unknown cause": ({"time": TIME, "status": 1, "cause": CAUSE}, truth(failed=1, causes=2)),
     "a serial n": ({"n": np.arange(SIZE) + 1, "time": TIME, "status": FAILED}, truth()),
+    "a flag named left": ({"month": TIME, "left": FAILED}, truth()),
+    "a status after many columns of words": (
+        {**{f"plan {i}": np.where(COIN, "Active", "No") for i in range(4)}, "months": TIME, "gone": FAILED},
+        truth(),
+    ),
+    "a time with no telling name": ({"age": AGE, "los": COUNT, "q": TIME, "status": FAILED}, truth()),
+    "no usual time": ({"bp": AGE, "seen for": TIME, "status": FAILED}, truth()),
+    "a count of events": ({"time": TIME, "event": FAILED, "n_events": COUNT}, truth(weight=COUNT)),
+    "a count of bearings": ({"time": TIME, "event": FAILED, "num_bearings": COUNT}, truth(weight=COUNT)),
+    "a state that is a place": ({"time": TIME, "state": np.where(COIN, "Ohio", "Utah"), "gone": FAILED}, truth()),
+    "causes beside an unused status": ({"time": TIME, "mode": COIN + 1, "is_event": FAILED}, truth(causes=2)),
+    "a start that is a year": ({"start": 1950 + AGE, "time": TIME, "status": FAILED}, truth()),
+    "serial dates": ({"start": 44000 + AGE, "stop": 44000 + AGE + TIME, "status": FAILED}, truth()),
+    "serial dates with other names": ({"sold": 44000 + AGE, "exit": 44000 + AGE + TIME, "status": FAILED}, truth()),
+    "an unused entry date": (
+        {"dob": days(AGE), "doe": days(AGE + ENTRY), "dox": days(AGE + TIME), "fail": FAILED},
+        truth(entry=ENTRY),
+    ),
+    "age beside two dates": ({"age": AGE, "a": days(AGE), "b": days(AGE + TIME), "status": FAILED}, truth()),
+    "ages among many dates": ({"a": days(AGE), "b": days(ENTRY), "c": days(TIME), "q": TIME, "event": FAILED}, truth()),
     "two statuses": ({"time": TIME, "status": FAILED, "fail": COIN}, truth()),
 }
 
@@ -150,6 +174,19 @@ PLAIN = {
     "a second clock": ({"time": TIME, "status": FAILED, "starts": TIME + 500, "wear": TIME * 0.9}, truth()),
     "a year of entry": ({"time": TIME, "status": FAILED, "start_year": 1950 + AGE}, truth()),
     "pairs of eyes": ({"id": np.arange(SIZE) // 2, "time": TIME, "status": FAILED}, truth()),
+    "a score": ({"time": TIME, "status": FAILED, "last_review": RANDOM.random(SIZE)}, truth()),
+    "flags named like times": ({"hours": TIME, "status": FAILED, "left": COIN, "right": OTHER_COIN}, truth()),
+    "words named like numbers": (
+        {"time": TIME, "status": FAILED, **dict.fromkeys(["upper", "entry", "n", "removed"], named("up", "in", "by"))},
+        truth(),
+    ),
+    "nodes, not a count": ({"time": TIME, "status": FAILED, "N": COIN}, truth()),
+    "a measured delta": ({"time": TIME, "status": FAILED, "delta": RANDOM.random(SIZE)}, truth()),
+    "a state beside a status": ({"time": TIME, "status": FAILED, "state": np.where(COIN, "Ohio", "Utah")}, truth()),
+    "a date beside a duration": ({"start": days(AGE), "duration": TIME, "status": FAILED}, truth()),
+    "the only possible time": ({"survival_days": TIME, "status": FAILED, "sex": COIN}, truth()),
+    "one inspection": ({"left": 1 - FAILED, "right": np.where(FAILED, 1, np.nan)}, truth(1 - FAILED, 1)),
+    "CDISC with an age": ({"AGE": AGE, "AVAL": TIME, "CNSR": 1 - FAILED}, truth()),
     "CDISC": ({"AVAL": TIME, "CNSR": (1 - FAILED) * (1 + COIN)}, truth()),
     "numbered causes": ({"time": TIME, "status": CAUSE, "cause": named("event-free", "a", "b")}, truth(causes=2)),
     "Minitab": (
@@ -170,6 +207,33 @@ def test_a_plain_file_is_read_right_with_no_complaint(name, tmp_path):
     columns, wanted = PLAIN[name]
     pd.DataFrame(columns).to_csv(path := tmp_path / "file.csv", index=False)
     assert attempt(path, {}) == (wanted, [])
+
+
+def test_every_column_that_could_be_the_time_is_offered_with_what_it_holds_and_the_likeliest_first():
+    measured = {f"m{i}": 100 + AGE + i for i in range(9)}
+    [message] = attempt({"id": TIME, **measured, "flag": COIN, "q": TIME, "status": FAILED}, {})[1]
+    assert re.findall(r"time='(\w+)'", message) == ["q", *measured]
+    assert f"(--time q) [{TIME.min()} to {TIME.max()}]" in message
+
+
+@pytest.mark.parametrize(
+    ("name", "labels", "causes"), [("cause", ("0", "a", "b"), 2), ("cause", "012", 2), ("status", "011", 1)]
+)
+def test_a_word_for_some_survivors_does_not_make_failures_of_code_0(name, labels, causes):
+    table = {"time": TIME, name: np.where((CAUSE == 0) & COIN, "lost", named(*labels))}
+    assert settle(table, truth(causes=causes), {"censored": "lost"}) is not None
+
+
+def test_causes_numbered_from_0_can_be_confirmed_and_a_status_of_0_and_1_is_not_all_failures():
+    table = {"time": TIME, "cause": named("lost", "0", "1")}
+    assert settle(table, truth(causes=2), {"censored": "lost"}) == ["--censored", "lost,false"]
+    table = {"time": TIME, "status": np.where((CAUSE == 0) & COIN, 9, FAILED)}
+    assert settle(table, truth(), {"censored": 9}) == ["--censored", "9,0"]
+
+
+def test_censored_1_matches_true():
+    table = {"time": TIME, "censored": FAILED == 0, "mode": named("", "a", "b")}
+    assert attempt(table, {"censored": 1}) == (truth(causes=2), [])
 
 
 def test_a_censored_value_that_matches_nothing_is_named_with_the_nearest():

@@ -15,7 +15,7 @@ CLEAN = "time,cause\n1.5,seal leak\n1200,?\n2400.25,0\n30,b\u00e9aring\n"
 
 
 def text(content, **options):
-    return cr.read(io.StringIO(content.replace(" / ", "\n")), **options)
+    return cr.read(io.BytesIO(content.replace(" / ", "\n").encode()), **options)
 
 
 def meaning(data):
@@ -124,6 +124,34 @@ def test_frames_dicts_and_workbooks_read_alike(tmp_path):
         ),
         ("t,a,b / 1,0,1 / 2,0,0", {"candidates": ["a", "b"]}, [(1, 1, "b", 1, 0), (2, INF, "a|b", 1, 0)]),
         ("time;cause / 1.062;a / 35;a", {"decimal": ","}, [(1062, 1062, "a", 1, 0), (35, 35, "a", 1, 0)]),
+        ('"time" "status" / "1" 7 1 / "2" 9 0', {}, [(7, 7, "failure", 1, 0), (9, INF, "failure", 1, 0)]),
+        ("Pumps, lot 2 / time status / 1,5 1 / 2,5 0", {}, [(1.5, 1.5, "failure", 1, 0), (2.5, INF, "failure", 1, 0)]),
+        (
+            "Number in State,Condition F or S,Time to F or S / 2,F,30 / 5,S,40",
+            {"count": "Number in State"},
+            [(30, 30, "failure", 2, 0), (40, INF, "failure", 5, 0)],
+        ),
+        (
+            "Study ID\tPatient ID\tSurvival (Months)\tAge at entry\tResult / s\tp\t3\t\tFailed / s\tq\t4\t\tAlive",
+            {},
+            [(3, 3, "failure", 1, 0), (4, INF, "failure", 1, 0)],
+        ),
+        (
+            "#Age\tTime\tStatus / #STRING\tSTRING\tSTRING / #1\t1\t1 / PATIENT\tOS_MONTHS\tOS_STATUS / "
+            "a\t3\t1:DECEASED / b\t4\t0:LIVING",
+            {"status": "OS_STATUS"},
+            [(3, 3, "failure", 1, 0), (4, INF, "failure", 1, 0)],
+        ),
+        (
+            "Time / Unit,Run hours,Result / a,3,Failed / b,4,Alive",
+            {},
+            [(3, 3, "failure", 1, 0), (4, INF, "failure", 1, 0)],
+        ),
+        (
+            "% note / @relation r / @attribute time real / @attribute status {dead,alive} / @data / 3,dead / 4,alive",
+            {},
+            [(3, 3, "failure", 1, 0), (4, INF, "failure", 1, 0)],
+        ),
         ("time / 1,5 / 2,25", {}, [(1.5, 1.5, "failure", 1, 0), (2.25, 2.25, "failure", 1, 0)]),
     ],
 )
@@ -159,6 +187,9 @@ def test_the_usual_names_and_words(content, options, wanted):
         ("time,cause,status / 1,0,1", "line 2: the status says failed"),
         ("time,status / 1,Failed / 2,Faild", "line 3: 'Faild'"),
         ("time,time / 1,2", "two columns"),
+        ("5,1,1 / 7,0,1", "line 1 holds values.*header"),
+        ("5,a,1 / 7,b,0", "add a header"),
+        ("time,status / 12:30,1 / 5:10,0", "line 2: '12:30'.*h:mm:ss"),
         ("time,cause", "no rows"),
         ("", "empty"),
         ("time,cause / " + " / ".join(f"1,m{i}" for i in range(101)), "limit is 100"),

@@ -92,6 +92,17 @@ def test_a_merged_cell_holds_for_each_of_its_rows_but_not_for_other_columns():
         cr.read(saved(book))
 
 
+def test_hidden_rows_are_read_and_noted():
+    book = workbook(["time"], [1], [2], [3])
+    book.active.row_dimensions[3].hidden = book.active.row_dimensions[9].hidden = True
+    sheet = (old := xlwt.Workbook()).add_sheet("S")
+    for row, value in enumerate(["time", 1, 2, 3]):
+        sheet.write(row, 0, value)
+    sheet.row(2).hidden = True
+    for data in map(cr.read, (saved(book), saved(old))):
+        assert (data.lower.tolist(), data.source.notes[-1]) == ([1, 2, 3], "1 hidden row(s) were read too, from row 3")
+
+
 def test_a_stray_cell_is_named_instead_of_using_up_the_memory():
     book = workbook(["time"], [1], [2])
     book.create_sheet("Notes")["XFD1048576"] = "oops"

@@ -1,3 +1,4 @@
+import errno
 import os
 import stat
 import subprocess
@@ -29,6 +30,17 @@ def test_a_replaced_file_keeps_its_permissions(mode, tmp_path):
     path.chmod(mode)
     write_atomically(path, b"new")
     assert (path.read_bytes(), stat.S_IMODE(path.stat().st_mode)) == (b"new", mode)
+
+
+def test_a_file_is_replaced_where_there_are_no_owners_or_permissions(tmp_path, monkeypatch):
+    def unsupported(*arguments, **keywords):
+        raise OSError(errno.ENOTSUP, "Operation not supported")
+
+    (path := tmp_path / "file").touch()
+    monkeypatch.setattr(os, "chown", unsupported, raising=False)
+    monkeypatch.setattr(os, "chmod", unsupported)
+    write_atomically(path, b"new")
+    assert [each.read_bytes() for each in tmp_path.iterdir()] == [b"new"]
 
 
 @pytest.mark.filterwarnings("default::jaxcr.InferenceWarning")

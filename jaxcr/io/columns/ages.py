@@ -75,7 +75,11 @@ def in_order(table: Table, dated: list[str], date_format: str | None) -> list[st
     except DataError:
         return dated
     moments = {name: calendar.column(name) for name in dated}
-    return sorted(dated, key=lambda name: sum(np.sum(moments[name] > other) for other in moments.values()))
+
+    def columns_before(name: str) -> int:
+        return sum(np.sum(moments[name] > other) > np.sum(moments[name] < other) for other in moments.values())
+
+    return sorted(dated, key=columns_before)
 
 
 def in_ages(table: Table, used: Mapping[str, str], origin: str | None, clock: Clock) -> Aged:

@@ -223,15 +223,13 @@ def likely_candidates(table: Table, names: Sequence[str], status: Fates | None) 
     if status is not None and not np.all(np.where(status.failed, marked > 0, marked % len(columns) == 0)):
         return []
     if status is None or any(set(column.keys) <= {"0", "1"} for column in columns.values()):
-        otherwise = f"{give(candidates=False)} for the second"
-        if status is None:
-            statuses = choices.offer(table, choices.fates(table, names) or [("status", name) for name in columns])
-            otherwise = (
-                f"else name the column that says which units failed, with {statuses}; or give "
-                f"{give(status=False, candidates=False)} if all did"
-            )
+        problem = f"columns {listed(list(columns))} may mark candidate causes or may be covariates"
+        as_causes = f"{give(candidates=list(columns))} if they are causes"
+        if status is not None:
+            raise DataError(f"{problem}: give {as_causes}, or {give(candidates=False)} if not")
+        statuses = choices.offer(table, choices.fates(table, names) or [("status", name) for name in columns])
         raise DataError(
-            f"columns {', '.join(columns)} may mark candidate causes or may be covariates: give "
-            f"{give(candidates=list(columns))} for the first, or {otherwise}"
+            f"{problem}. If one column says which units failed, give {statuses}. Otherwise give {as_causes}, or "
+            f"{give(status=False, candidates=False)} if every unit failed"
         )
     return list(columns)

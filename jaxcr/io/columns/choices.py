@@ -8,7 +8,7 @@ from jaxcr.core.errors import DataError
 from jaxcr.io.advice import flag, give, listed
 from jaxcr.io.columns import roles, words
 from jaxcr.io.columns.contents import Contents, contents, is_serial
-from jaxcr.io.formats.table import Table
+from jaxcr.io.formats.table import Table, is_headless
 
 Choice = tuple[str, str]  # a role, and the column that could fill it
 
@@ -28,10 +28,14 @@ def offer(table: Table, choices: Sequence[Choice]) -> str:
 
 def times(table: Table, names: Iterable[str], first: Sequence[str] = ()) -> list[Choice]:
     """Those of the columns that could be the time, after any that must come `first`."""
-    found = {name: contents(table, name) for name in names if name not in first}
+    found = {name: contents(table, name) for name in names if name not in first and not _is_id(name)}
     ranks = {name: _rank_as_time(name, held) for name, held in found.items() if held.could_be_time}
     possible = [name for name, rank in ranks.items() if rank[0] or not is_serial(found[name].numbers)]
     return [("time", name) for name in (*first, *sorted(possible, key=ranks.__getitem__, reverse=True))]
+
+
+def _is_id(name: str) -> bool:
+    return bool(roles.ID_HINT.fullmatch(roles.plain(name)))
 
 
 def _rank_as_time(name: str, held: Contents) -> tuple[bool, bool, bool, float]:
@@ -41,7 +45,8 @@ def _rank_as_time(name: str, held: Contents) -> tuple[bool, bool, bool, float]:
     said, values = roles.plain(name), held.numbers[np.isfinite(held.numbers)]
     quartiles = np.quantile(values, [0.25, 0.75]) if len(values) else np.zeros(2)
     spread = np.ptp(quartiles) / (quartiles.sum() or 1) * np.log(len(np.unique(values)) or 1)
-    return roles.suggests_time(said), held.blanks < 0.1, not roles.suggests_covariate(said), float(spread)
+    varied = len(held.labels) > 4 and values.max(initial=0) > 1 and held.blanks < 0.1
+    return roles.suggests_time(said), varied, not roles.suggests_covariate(said), float(spread)
 
 
 def sole_time(table: Table, names: Iterable[str]) -> list[str]:
@@ -57,10 +62,10 @@ def fates(table: Table, names: Iterable[str]) -> list[Choice]:
     return [(_role_of_fate(found[name]), name) for name in ranked]
 
 
-def _rank_as_fate(name: str, held: Contents) -> tuple[int, bool, bool, int]:
+def _rank_as_fate(name: str, held: Contents) -> tuple[int, bool, bool, bool, int]:
     said = roles.plain(name)
     signs = [bool(roles.STATUS_HINT.search(said)), any(map(words.means_survival, held.keys)), held.is_flag]
-    return sum(signs), not roles.suggests_covariate(said), "0" in held.keys, -len(held.labels)
+    return sum(signs), held.blanks == 0, not roles.suggests_covariate(said), "0" in held.keys, -len(held.labels)
 
 
 def _role_of_fate(held: Contents) -> str:
@@ -82,7 +87,8 @@ def only_one(table: Table, role: str, names: list[str], others: Iterable[str] = 
 
 def no_time(table: Table, names: Iterable[str]) -> DataError:
     problem = f"no column is named like a time and holds times: the columns are {listed(list(table.columns), 12)}"
-    if choices := times(table, names):
+    choices = times(table, names)
+    if choices and not is_headless(list(table.columns)):
         return DataError(f"{problem}. Give {offer(table, choices)}")
     return DataError(f"{problem}. Name it with {flag('time')}, or add a header line such as time,cause")
 

@@ -10,7 +10,7 @@ from jaxcr.io.columns.cells import NumberReader, labels
 from jaxcr.io.formats.table import Table
 
 _SAMPLE = 5000  # rows, spread over a longer table, by which a column is judged
-_FEW = 20  # a status or a cause has fewer values than this
+_FEW = 20  # a status or a cause has fewer labels than this, and half as many codes
 
 
 class Contents(NamedTuple):
@@ -47,7 +47,8 @@ class Contents(NamedTuple):
     @property
     def could_be_fate(self) -> bool:
         """A status or a cause. A blank may be one of its values."""
-        return (self.kind == "words" or self.is_whole) and 1 < len(self.labels) + (self.blanks > 0) < _FEW
+        most = _FEW if self.kind == "words" else _FEW // 2
+        return (self.kind == "words" or self.is_whole) and 1 < len(self.labels) + (self.blanks > 0) < most
 
     def __str__(self) -> str:
         if self.kind == "numbers" and not 0 < len(self.labels) <= 4:

@@ -29,9 +29,6 @@ _COUNT_NAME = re.compile(
     r"|total (n|no|num|number)( of \w+)?"
 )
 _WEAK_COUNT_NAME = re.compile(r"w|wts?|weights?|(n|no|num|number) .*|.* (count|qty|freq)")
-_ID_NAME = re.compile(
-    r"((unit|patient|subject|pat|item|case|rand|p|usubj|subj) ?)?id|serial( (no|number))?|subject|patient"
-)
 _ENDPOINT_NAME = re.compile(r"end ?point|e(vent)? ?type|param(cd)?|trans(ition)?")
 _OLDEST_PERSON = 120
 _CHANCE_BREAKS = 10  # an order of two columns that chance would have broken in so many rows is no accident
@@ -213,7 +210,7 @@ def _a_doubtful_count(reading: Reading) -> Iterator[str]:
     like_a_setting = (
         not windows and len(counts) >= 8 and counts.min() != 1 and len(np.unique(counts)) <= len(counts) / 4
     )
-    has_ids = any(_ID_NAME.fullmatch(plain(other)) for other in reading.data.covariates)
+    has_ids = any(roles.ID_HINT.fullmatch(plain(other)) for other in reading.data.covariates)
     if (roles.key(name) == "number" and not windows) or like_a_setting or has_ids:
         yield (
             f"column {name!r} was taken as a count of units, {counts.sum():,.0f} in {len(counts):,} rows, but it may "
@@ -350,7 +347,7 @@ def _rows_of_one_unit(reading: Reading) -> Iterator[str]:
     if not reading.chose("id") or "entry" in reading.used or "count" in reading.used:
         return
     failed = reading.data.upper < np.inf
-    for name in filter(lambda name: _ID_NAME.fullmatch(plain(name)), reading.data.covariates):
+    for name in filter(lambda name: roles.ID_HINT.fullmatch(plain(name)), reading.data.covariates):
         order = np.lexsort((~failed, reading.times, reading.data.covariates[name]))
         ids, times, fates = (each[order] for each in (reading.data.covariates[name], reading.times, failed))
         goes_on = ids[1:] == ids[:-1]

@@ -69,6 +69,8 @@ def interpret(table: Table, request: Request) -> Data:
         and values.start_opens_window(numbers, used, status, events.failed)
     ):
         used["time"], used["time_upper"] = used.pop("entry"), used["time"]
+    if "entry" in used and not request.given["entry"]:
+        values.check_guessed_entry(numbers, used)
     data = _data(numbers, used, status, events, values.read_covariates(numbers, others), request)
 
     all_fail = events.failed is None and "time_upper" not in used

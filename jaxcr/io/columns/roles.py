@@ -43,11 +43,15 @@ _KNOWN = _LAST_RESORTS.union(*_NAMES.values())
 
 # Weaker signs, in a name's `plain` words. They rank and doubt columns that have no usual name.
 STATUS_HINT = re.compile(
-    r"stat(us)?\b|cens|cnsr|event|fail|dead|death|died|outcome|cause|mode\b|reason|alive|surviv|\bvital\b"
+    r"stat(us)?\b|cens|cnsr|event|fail|dead|death|died|outcome|cause|mode\b|reason|alive|surviv"
+    r"|\bvital\b|churn|broke|^left$"
 )
 COVARIATE_HINT = re.compile(
     r"[xz]\d*|sex|gender|(is )?(fe)?male|tr(ea)?t(ment|ed)?|rx|arm|group|grp|drug|dose|placebo|control|smok\w+|stage"
     r"|grade|race|site|cent(er|re)|batch|lot|type|design|material|supplier|vendor|coat\w+|stress|load|temp\w*|volt\w*"
+)
+ID_HINT = re.compile(
+    r"((unit|patient|subject|pat|item|case|rand|p|usubj|subj) ?)?id|serial( (no|number))?|subject|patient"
 )
 _MEASUREMENT_HINT = re.compile(r"weight|wt|height|bmi|size|score|pressure|s?bp|chol\w*|income|year|id|no|serial")
 _TIME_HINT = re.compile(
@@ -131,6 +135,10 @@ def _likeliest_times(found: Mapping[str, list[str]], free: list[str]) -> list[st
         names = [name for name in free if key(name) in _SURE_TIMES]
     if any(key(name) == "time" for name in names):
         names = [name for name in names if key(name) in _SURE_TIMES]
-    if len(names) > 1:
-        names = [name for name in names if key(name) != "age"]
-    return names or [name for name in free if key(name) == "aval" or (key(name) == "end" and found["entry"])]
+    ages = [name for name in names if key(name) == "age"]
+    return (
+        [name for name in names if name not in ages]
+        or [name for name in free if key(name) == "aval"]
+        or ages
+        or [name for name in free if key(name) == "end" and found["entry"]]
+    )

@@ -136,6 +136,8 @@ def read_status(
         return Fates(~column.among({"0"}), nothing, nothing)
     survivors = _survivor_codes(name, column, censored)
     strangers, named = keys - survivors - words.STATUS, bool(censored and censored & keys)
+    if len(keys - survivors) == 1 < len(keys):  # "Deceased" beside "Living" needs no asking
+        strangers = {key for key in strangers if not words.means_failure(key)}
     if strangers and not (named and (has_cause or len(keys - survivors) == 1)):
         _refuse_strangers(table, name, column, strangers, survivors, has_cause)
     doubts: tuple[str, ...] = ()
@@ -196,10 +198,10 @@ def _refuse_strangers(
     lasting = [label for label in column.labels if label.casefold() in survivors]
     odd = [label for label in failing if label.casefold() in strangers]
     odd.sort(key=lambda label: not words.suits_a_survivor(label.casefold()))
-    ways = []
+    ways, doubtful = [], odd[:12] if len(failing) > 1 else []
     if len(column.labels) == 2 or has_cause:
         ways += [f"{give(censored=lasting)} if the other values are failures"] * bool(lasting)
-        ways += [f"{give(censored=[*lasting, label])} if {label!r} means censored" for label in odd[:12]]
+        ways += [f"{give(censored=[*lasting, label])} if {label!r} means censored" for label in doubtful]
         ways += [f"{give(censored=failing[:1] if failing[:1] != odd[:1] else failing[1:])}"] * (
             not lasting and len(odd) == 1 < len(failing)
         )

@@ -31,6 +31,16 @@ def start_opens_window(
     return bool(open_ended[censored].all() if censored.any() else not np.isfinite(stop).all())
 
 
+def check_guessed_entry(numbers: NumberReader, used: Mapping[str, str]) -> None:
+    """A column named like an entry may be a calendar year, or an age beside a length of follow-up."""
+    entry, last = used["entry"], used.get("time_upper", used["time"])
+    if np.mean(numbers.column(entry) > numbers.column(last)) > 0.5:
+        raise DataError(
+            f"column {entry!r} is named like an entry time, but is mostly later than {last!r}: give "
+            f"{give(entry=False)} if it is a covariate, or put the two on the same clock"
+        )
+
+
 def read_windows(
     numbers: NumberReader,
     used: Mapping[str, str],

@@ -135,7 +135,7 @@ def _body_between(lines: list[_Line], first: int, last: int) -> bool:
 def split_text(text: str, recognise: Recognise) -> tuple[str, list[tuple[int, Sequence[str]]]]:
     """The separator under which the text best reads as a table, and its records from the header on."""
     skipped = 0
-    separators = list(SEPARATORS)
+    separators = [each for each in SEPARATORS if each != "  " or re.search(r"\S( ?\t|  )", text[: 2**20])]
     if hint := re.match(r'"?sep=([,;\t|])"?[,;\t]*\r?\n', text):  # Excel's own line
         text, skipped, separators = text[hint.end() :], 1, [hint[1]]
     scores, failure = {}, None

@@ -1,15 +1,19 @@
-"""Tell other programs' data files by their content: Parquet, Stata, SAS, SPSS and R."""
+"""Tell other programs' data files by their content: Parquet, Stata, SAS, SPSS, R and ARFF."""
 
 import bz2
 import gzip
 import io
 import lzma
+import re
 import warnings
 import zlib
 from collections.abc import Callable
 
+import numpy as np
+
 from jaxcr.core.errors import DataError
 from jaxcr.io.formats import r_files, readstat
+from jaxcr.io.formats.decoding import decode
 from jaxcr.io.formats.frames import from_columns
 from jaxcr.io.formats.table import Table, tidy
 
@@ -37,6 +41,8 @@ def from_package(content: bytes, encoding: str | None, sheet: str | None) -> Tab
             warnings.simplefilter("ignore")  # about attributes that a table of lifetimes does not need
             if kind == "Parquet":
                 return _from_parquet(content, encoding)
+            if kind == "ARFF":
+                return _from_arff(content, encoding)
             if kind == "R":
                 return r_files.from_r(content, _first_bytes(content).startswith(_R_WORKSPACE), encoding, sheet)
             return readstat.from_readstat(content, kind, encoding)
@@ -54,6 +60,8 @@ def _kind(content: bytes) -> str | None:
     for kind, magic in _MAGIC.items():
         if content.startswith(magic):
             return kind
+    if re.match(rb"(\s*%[^\n]*\n)*\s*@relation\s", content[:100_000], re.IGNORECASE):
+        return "ARFF"
     if len(content) > 3 and 104 <= content[0] <= 115 and content[1] in (1, 2) and content[2] == 1:
         return "Stata"  # before version 13
     return "R" if _first_bytes(content).startswith((*_R_WORKSPACE, b"X\n\x00\x00\x00")) else None
@@ -68,6 +76,17 @@ def _first_bytes(content: bytes) -> bytes:
             except (OSError, EOFError, lzma.LZMAError, zlib.error):
                 break
     return content[:8]
+
+
+def _from_arff(content: bytes, encoding: str | None) -> Table:
+    """Weka's text format, in which scikit-survival and OpenML keep their data. A missing value is "?"."""
+    from scipy.io.arff import loadarff
+
+    rows, about = loadarff(io.StringIO(decode(content, encoding)[0]))
+    columns = {name: rows[name] for name in about.names()}
+    return from_columns(
+        {name: np.where(x == b"?", b"", x) if x.dtype.kind == "S" else x for name, x in columns.items()}
+    )
 
 
 def _from_parquet(content: bytes, encoding: str | None) -> Table:

@@ -74,7 +74,7 @@ def from_records(
     header = [tidy(cell) for cell in records[0][1]]
     header[0] = re.sub(r"^#\s+", "", header[0])
     named = [i for i, cell in enumerate(header) if cell]
-    if len(set(header)) < len(named) < 2 * sum(bool(VALUE.fullmatch(cell)) for cell in header):
+    if len(set(header)) < len(named) and is_headless(header):
         raise DataError(f"{unit} {records[0][0]} holds values, not names: add a header line such as time,cause")
     check_names([header[i] for i in named])
     width = named[-1] + 1
@@ -90,6 +90,11 @@ def from_records(
     notes += (f"{comments} comment line(s) starting with # skipped",) * bool(comments)
     numbers = np.array([number for number, _ in kept], int)
     return checked(Table(name, {header[i]: cells[:, i] for i in named}, unit, numbers, separator, notes))
+
+
+def is_headless(header: Sequence[str]) -> bool:
+    """Whether what stands for the names is more like a first row of data."""
+    return 2 * sum(bool(VALUE.fullmatch(cell)) for cell in header) >= len(header)
 
 
 def _is_units(row: Sequence[object]) -> bool:
