@@ -50,8 +50,8 @@ def pair_of_dates(table: Table, time: str | None, clock: Clock) -> tuple[str, st
     dated = [name for name, column in table.columns.items() if name in (origin, time) or dates.holds_dates(column)]
     if len(dated) > 2:
         ordered = in_order(table, dated, clock.date_format)
-        first = origin or next(name for name in ordered if name != time)
-        raise choices.too_many_dates(table, ordered, first, time or [name for name in ordered if name != first][-1])
+        origin = origin or next(name for name in ordered if name != time)
+        raise choices.too_many_dates(table, ordered, origin, time or [name for name in ordered if name != origin][-1])
     if len(dated) < 2:
         return None
     if origin is not None or time is not None:
@@ -77,7 +77,7 @@ def in_order(table: Table, dated: list[str], date_format: str | None) -> list[st
     moments = {name: calendar.column(name) for name in dated}
 
     def columns_before(name: str) -> int:
-        return sum(np.sum(moments[name] > other) > np.sum(moments[name] < other) for other in moments.values())
+        return sum(bool(np.nansum(np.sign(moments[name] - other)) > 0) for other in moments.values())
 
     return sorted(dated, key=columns_before)
 

@@ -11,7 +11,7 @@ from jaxcr.io.formats.table import Table
 
 def spelt(table: Table, name: str | None, marks: set[str] | None) -> set[str] | None:
     """`censored=` and `unknown=` may give a code, which stands for its label in this column."""
-    if not marks or name not in table.coded:
+    if not marks or name is None or name not in table.coded:
         return marks
     named = {cause_label(code): text(label).casefold() for code, label in table.coded[name].labels.items()}
     return {named.get(mark, mark) for mark in marks}

@@ -42,7 +42,7 @@ class Contents(NamedTuple):
     def could_be_time(self) -> bool:
         if self.kind != "numbers":
             return self.kind == "durations"
-        return not self.is_flag and np.mean(self.numbers < 0) < 0.05 and len(self.labels) != 1
+        return not self.is_flag and float(np.mean(self.numbers < 0)) < 0.05 and len(self.labels) != 1
 
     @property
     def could_be_fate(self) -> bool:

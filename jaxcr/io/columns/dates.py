@@ -71,7 +71,7 @@ def holds_clock_times(column: np.ndarray) -> bool:
 
 def holds_serial_dates(column: np.ndarray) -> bool:
     numbers = [number for cell in _sample(column) if (number := _number(cell)) is not None]
-    return bool(numbers) and SERIAL_DATES[0] <= np.median(numbers) <= SERIAL_DATES[1]
+    return bool(numbers and SERIAL_DATES[0] <= np.median(numbers) <= SERIAL_DATES[1])
 
 
 def _number(cell: object) -> float | None:

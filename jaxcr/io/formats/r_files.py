@@ -110,9 +110,9 @@ def _columns(name: str, column: _Object) -> Iterator[tuple[str, Any]]:
             [each for _, each in column.attributes["dimnames"].members()] if "dimnames" in column.attributes else []
         )
         names = titles[1].cells() if len(titles) == 2 and titles[1].kind == "STR" else range(1, len(parts) + 1)
-        for inner, values in zip(names, parts, strict=True):
-            is_fate = "Surv" in column.attribute("class") and inner == "status"
-            yield f"{name}.{inner}", _surv_status(column, values) if is_fate else values
+        for title, values in zip(names, parts, strict=True):
+            is_fate = "Surv" in column.attribute("class") and title == "status"
+            yield f"{name}.{title}", _surv_status(column, values) if is_fate else values
 
 
 def _surv_status(surv: _Object, codes: np.ndarray) -> np.ndarray:

@@ -21,7 +21,8 @@ _SAS_DAYS = (
     r"DATE|DAY|DDMMYY|MMDDYY|MMYY|YY[MQ]|YEAR|MON(YY|TH|NAME)|QTR|WEEK(DA|[UVW]\b)|WORDDAT|DOWNAME|JUL(IAN|DAY)"
     r"|NLDATE|EURDF|MINGUO|NENGO|(B|E|IS)8601DA"
 )
-_CLOCKS = {  # a format's beginning, the day from which it counts, and the seconds in its unit
+# A format's beginning, the day from which it counts, and the seconds in its unit.
+_CLOCKS: dict[str, list[tuple[str, str, float]]] = {
     "Stata": [("%-?t[cC]", "1960-01-01", 0.001), ("%-?t?d", "1960-01-01", DAY)],
     "SAS": [(_SAS_SECONDS, "1960-01-01", 1), (_SAS_DAYS, "1960-01-01", DAY)],
     "SPSS": [("[AEJS]?DATE|YMDHMS|QYR|MOYR|WKYR", "1582-10-14", 1)],
