@@ -144,6 +144,7 @@ DOUBTFUL = {
     ),
     "age beside two dates": ({"age": AGE, "a": days(AGE), "b": days(AGE + TIME), "status": FAILED}, truth()),
     "ages among many dates": ({"a": days(AGE), "b": days(ENTRY), "c": days(TIME), "q": TIME, "event": FAILED}, truth()),
+    "a word for failures alone": ({"time": TIME, "result": named("vivant", "dead", "dead")}, truth()),
     "two statuses": ({"time": TIME, "status": FAILED, "fail": COIN}, truth()),
 }
 

@@ -188,6 +188,8 @@ def test_the_usual_names_and_words(content, options, wanted):
         ("time,status / 1,Failed / 2,Faild", "line 3: 'Faild'"),
         ("time,time / 1,2", "two columns"),
         ("5,1,1 / 7,0,1", "line 1 holds values.*header"),
+        ("id,time,status / a,1,1 / b,5,1 / Total,6,2", "line 4: 'Total' adds up"),
+        ("Unit,Run hours,Result / a,n/a,Failed / b,4,Failed / c,6,Alive", "line 2: the time in column 'Run hours'"),
         ("5,a,1 / 7,b,0", "add a header"),
         ("time,status / 12:30,1 / 5:10,0", "line 2: '12:30'.*h:mm:ss"),
         ("time,cause", "no rows"),

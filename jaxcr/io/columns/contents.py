@@ -39,6 +39,11 @@ class Contents(NamedTuple):
         return self.kind == "numbers" and bool(np.all(self.numbers == np.round(self.numbers)))
 
     @property
+    def is_measured(self) -> bool:
+        """Mostly fractions, as no code or count is."""
+        return self.kind == "numbers" and bool(np.mean(self.numbers != np.round(self.numbers)) > 0.5)
+
+    @property
     def could_be_time(self) -> bool:
         if self.kind != "numbers":
             return self.kind == "durations"

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import zoneinfo
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -200,8 +201,14 @@ class Calendar:
 def _readings(moments: Sequence[datetime.datetime | None], codes: np.ndarray) -> _Readings:
     seconds = [(each.replace(tzinfo=None) - _EPOCH).total_seconds() if each else np.nan for each in moments]
     offsets = [_offset(each) if each else np.nan for each in moments]
-    zones = np.array([each.tzinfo if each else None for each in moments], object)
+    zones = np.array([_zone(each) if each else None for each in moments], object)
     return _Readings(np.array(seconds)[codes], np.array(offsets)[codes], zones[codes])
+
+
+def _zone(moment: datetime.datetime) -> datetime.tzinfo | None:
+    """pytz, which pandas 2 uses, ties a zone to the offset that it had at that moment."""
+    name = getattr(moment.tzinfo, "zone", None)
+    return zoneinfo.ZoneInfo(name) if name else moment.tzinfo
 
 
 def _offset(moment: datetime.datetime) -> float:

@@ -197,6 +197,8 @@ def _marks_fate(data: Data, name: str, by_codes: bool) -> bool:
         return False
     if any(key in words.PLAINLY_CENSORED or words.may_mean_survival(key) for key in keys):
         return True
+    if by_codes and any(map(words.means_failure, keys)) and len(keys) == 2:
+        return True
     coded = keys <= words.TRUE | words.FALSE or (len(keys) <= 4 and keys == set(map(str, range(len(keys)))))
     named = bool(roles.STATUS_HINT.search(said))
     return (named or (coded and not roles.COVARIATE_HINT.fullmatch(said))) if by_codes else named and coded

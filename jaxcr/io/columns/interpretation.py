@@ -127,6 +127,7 @@ def _choose_columns(table: Table, request: Request, spoken_for: set[str]) -> _Pa
         found["time"] = choices.sole_time(table, unused())
     if not found["time"]:
         raise choices.no_time(table, unused())
+    values.refuse_totals(table, found["time"][0], request.decimal)
     guessed: list[str] = []
     if not given["status"]:
         has_cause = bool(found["cause"] or marked) or given["cause"] is False

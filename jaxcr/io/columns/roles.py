@@ -4,8 +4,6 @@ import difflib
 import re
 from collections.abc import Mapping
 
-import numpy as np
-
 from jaxcr.core.errors import DataError
 from jaxcr.io.advice import flag, listed
 from jaxcr.io.columns.contents import Contents, contents
@@ -118,15 +116,13 @@ def candidates_for(table: Table, given: Mapping[str, object], taken: set[str]) -
 def _rules_out(held: Contents, role: str, name: str) -> bool:
     """Whether a column's values show that its name means something else. A few bad cells must not: they are errors."""
     if role in ("status", "cause"):
-        return held.kind == "numbers" and len(held.labels) > 4 and np.mean(held.numbers % 1 != 0) > 0.5
+        return held.is_measured and len(held.labels) > 4
     if held.is_prose:
         return True
-    if role == "count" and key(name) in POSSIBLE_COUNTS and (held.is_flag or held.kind == "words"):
-        return True
     if role == "count":
-        fractional = held.kind == "numbers" and np.mean(held.numbers % 1 != 0) > 0.5
-        return bool(_MEASURED.search(name)) or (fractional and key(name) in POSSIBLE_COUNTS)
-    return role in ("time", "time_upper") and held.is_flag
+        unlike = held.kind == "words" or held.is_measured or (held.is_flag and key(name) in ("n", "number"))
+        return bool(_MEASURED.search(name)) or (unlike and key(name) in POSSIBLE_COUNTS)
+    return role in ("time", "time_upper") and held.is_flag and key(name) != "time"
 
 
 def _likeliest_times(found: Mapping[str, list[str]], free: list[str]) -> list[str]:

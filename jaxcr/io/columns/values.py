@@ -1,5 +1,6 @@
 """Read the columns of numbers: each row's window, its count and its covariates."""
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from jaxcr.io.advice import flag, give, listed
 from jaxcr.io.columns import codes, roles
 from jaxcr.io.columns.cells import NumberReader, distinct, levels, text
 from jaxcr.io.columns.statuses import Fates
-from jaxcr.io.formats.table import ERROR_VALUE
+from jaxcr.io.formats.table import ERROR_VALUE, Table
 
 MAX_COUNT = 1e12
 
@@ -39,6 +40,15 @@ def check_guessed_entry(numbers: NumberReader, used: Mapping[str, str]) -> None:
             f"column {entry!r} is named like an entry time, but is mostly later than {last!r}: give "
             f"{give(entry=False)} if it is a covariate, or put the two on the same clock"
         )
+
+
+def refuse_totals(table: Table, time: str, decimal: str | None) -> None:
+    """A last row that says Total, and whose time is the sum of the others."""
+    last = [text(column[-1]) for column in table.columns.values()]
+    if said := [cell for cell in last if re.fullmatch(r"(grand )?(totals?|sum):?", cell, re.IGNORECASE)]:
+        times = NumberReader(table, [time], decimal).parse(time)[0]
+        if len(times) > 2 and np.isclose(times[-1], np.nansum(times[:-1]), rtol=1e-3, atol=0):
+            raise DataError(f"{table.place(-1)}: {said[0]!r} adds up the other rows, and is no unit; remove it")
 
 
 def read_windows(

@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from jaxcr.core.errors import DataError
 
 HEADER_WITHIN = 200
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", "  ": "spaces", " ": "spaces"}
-VALUE = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?|\d{1,4}([-/])\d\d?\2\d{1,4}([ T]\d.*)?")
+VALUE = re.compile(r"[-+]?[.,]?\d[\d.,\xa0\u202f]*([eE][-+]?\d+)?|\d{1,4}([-/])\d\d?\2\d{1,4}([ T]\d.*)?")
 Records = Iterable[tuple[int, Sequence[object]]]
 Recognise = Callable[[str], bool]
 
@@ -63,15 +64,26 @@ class _Line(NamedTuple):
     comment: bool
 
 
-def _shape(row: Sequence[object], recognise: Recognise) -> _Line:
-    cells = [str(cell).strip() for cell in row]
-    valued, known = any(map(VALUE.fullmatch, cells)), sum(map(recognise, cells[:10_000]))
-    return _Line(len(cells), sum(map(bool, cells)), valued, known, bool(cells) and cells[0].startswith("#"))
+def _shapes(records: Records, recognise: Recognise) -> list[_Line]:
+    rows = [[str(cell).strip() for cell in row[:10_000]] for _, row in itertools.islice(records, HEADER_WITHIN)]
+    valued = [any(map(VALUE.fullmatch, row)) for row in rows]
+    # A word such as "Failed" is no name if rows of data have it in the same column.
+    data = Counter(cell for row in itertools.compress(rows, valued) for cell in enumerate(row))
+    return [
+        _Line(
+            cells=len(row),
+            filled=sum(map(bool, row)),
+            valued=has_value,
+            known=sum(data[place, cell] <= has_value and recognise(cell) for place, cell in enumerate(row)),
+            comment=bool(row) and row[0].startswith("#"),
+        )
+        for row, has_value in zip(rows, valued, strict=True)
+    ]
 
 
 def find_header(records: Records, recognise: Recognise, spaced: bool = False) -> Header:
     """How well these records read as a table, and which of them is its header."""
-    lines = [_shape(row, recognise) for _, row in itertools.islice(records, HEADER_WITHIN)]
+    lines = _shapes(records, recognise)
     if not any(line.filled for line in lines):
         return Header(Score(-1), 0)
     row = _header_row(lines)
