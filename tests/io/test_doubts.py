@@ -215,6 +215,8 @@ def test_every_column_that_could_be_the_time_is_offered_with_what_it_holds_and_t
     [message] = attempt({"id": TIME, **measured, "flag": COIN, "q": TIME, "status": FAILED}, {})[1]
     assert re.findall(r"time='(\w+)'", message) == ["q", *measured]
     assert f"(--time q) [{TIME.min()} to {TIME.max()}]" in message
+    [message] = attempt({"time": AGE, "timechd": TIME, "timedth": TIME + 500, "death": FAILED}, {})[1]
+    assert re.findall(r"time='(\w+)'", message) == ["timedth", "timechd", "time"]
 
 
 @pytest.mark.parametrize(

@@ -91,11 +91,13 @@ def _another_time(reading: Reading) -> Iterator[str]:
     ]
     table, ways = reading.aged.table, []
     if rivals:
-        ways += [reading.offer(choices.times(table, reading.data.covariates) or [("time", name) for name in rivals])]
+        first = [name for name in rivals if _is_time_of(plain(name), status)]
+        found = choices.times(table, reading.data.covariates, first) or [("time", name) for name in rivals]
+        ways += [reading.offer(found)]
     dated = [name for name in reading.data.levels if personal and dates.holds_dates(table.columns[name])]
     if len(dated) > 1:
-        first, *_, last = in_order(table, dated, None)
-        ways += [f"{give(origin=first, time=last)} for the time between two of the dates {listed(dated, 30)}"]
+        origin, *_, last = in_order(table, dated, None)
+        ways += [f"{give(origin=origin, time=last)} for the time between two of the dates {listed(dated, 30)}"]
     if ways:
         yield (
             f"the time was taken from {time!r}, but another column may hold it: give {'; or '.join(ways)}; or give "
