@@ -28,6 +28,11 @@ def test_dates_that_were_all_moved_into_the_future_and_long_lives_are_not_stand_
     assert lives.upper.round().tolist() == [80, 79]
 
 
+def test_the_origin_cannot_be_the_time_too():
+    with pytest.raises(cr.DataError, match="'sold' cannot play two parts"):
+        cr.read({"sold": SOLD}, origin="sold", time="sold")
+
+
 def test_a_far_origin_is_doubted():
     table = {"sold": [*SOLD, "2021-01-22", "1900-01-01"], "failed on": ["2021-02-01"] * 5, "status": [1] * 5}
     with pytest.warns(cr.InferenceWarning, match="row 5: 1900-01-01"):

@@ -40,7 +40,7 @@ def interpret(table: Table, request: Request) -> Data:
     named = {role: name for role in designs.ROLES if (name := request.given[role]) not in (None, False)}
     design = {role: roles.find_column(table, name, role) for role, name in named.items()}
     used, marked, origin, guessed_causes = _choose_columns(table, request, set(design.values()))
-    if twice := set(design.values()) & set(used.values()):
+    if twice := {*design.values(), origin} & set(used.values()):
         raise DataError(f"column {twice.pop()!r} cannot play two parts")
     for role, name in [*used.items(), *design.items(), *(("candidates", name) for name in marked)]:
         refuse_error_values(table, name, lenient=role == "cause")

@@ -44,7 +44,7 @@ def check_guessed_entry(numbers: NumberReader, used: Mapping[str, str]) -> None:
 
 def refuse_totals(table: Table, time: str, decimal: str | None) -> None:
     """A last row that says Total, and whose time is the sum of the others."""
-    last = [text(column[-1]) for column in table.columns.values()]
+    last = [text(column[-1]) for column in table.columns.values() if isinstance(column[-1], str)]
     if said := [cell for cell in last if re.fullmatch(r"(grand )?(totals?|sum):?", cell, re.IGNORECASE)]:
         times = NumberReader(table, [time], decimal).parse(time)[0]
         if len(times) > 2 and np.isclose(times[-1], np.nansum(times[:-1]), rtol=1e-3, atol=0):
