@@ -15,11 +15,11 @@ from jaxcr.core.likelihood.rows import prepare
 from jaxcr.core.likelihood.sandwich import robust_covariance
 from jaxcr.core.model.coordinates import Coordinates, natural, reported
 from jaxcr.core.model.specification import Model
+from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Array, Vector, product
 from jaxcr.core.numerics.elementary import float_type
 from jaxcr.core.numerics.expansion import expand
 from jaxcr.core.numerics.matrices import invert, sandwich
-from jaxcr.core.numerics.sharding import on_any_mesh
 from jaxcr.core.solver import objective
 from jaxcr.core.solver.causes import frozen_coordinates
 from jaxcr.core.solver.fused import Plan, solve
@@ -76,8 +76,7 @@ def mle(model: Model, data: Data, start: Params | None = None) -> Estimate:
     return estimate._replace(params={name: estimate.params[name] for name in model.names})
 
 
-@jax.jit(static_argnums=0)
-@on_any_mesh
+@sharding.program(0)
 def _mle(model: Model, data: Data, start: Params | None) -> Estimate:
     rows = prepare(model, data, float_type(data.lower, data.weight))
     still, start = lax.stop_gradient((rows, start))

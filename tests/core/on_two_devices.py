@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxcr as cr
+from jaxcr.core.solver.fused import quasi_newton
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -90,6 +91,8 @@ def likelihood():
     gradient = jax.grad(lambda scale, data: cr.loglik(WEIBULL, with_scale(scale), data))
     by_rows("gradient", jax.jit(lambda given: gradient(*given)), (SCALES, data))
 
+    by_rows("plain gradient", lambda data: gradient(3.0, data), data, ["explicit, set", "auto"])
+
     index = np.array([3, 11, 0, 7])
     by_rows("a batch", lambda data: cr.loglik(WEIBULL, TRUTH, data[index]), data, ["explicit", "explicit, set"])
     by_rows("an index", jax.jit(lambda rows: cr.loglik(WEIBULL, TRUTH, data[rows], by_row=True)), index, ["explicit"])
@@ -128,6 +131,13 @@ def estimates():
     by_rows("mle", lambda data: cr.mle(model, data), first(batch), ["explicit"])
     by_batch("mle", lambda data: cr.mle(model, data), batch, ["explicit, set"])
 
+    def rescue(peak):
+        return quasi_newton(lambda x: -jnp.cosh(x - peak), jnp.zeros_like(peak), True)
+
+    peaks = np.array([3.0, -1, 0.5, 6])
+    found = jax.jit(jax.shard_map(rescue, mesh=AUTO, in_specs=P("x"), out_specs=P("x")))(peaks)
+    np.testing.assert_allclose(found, peaks, atol=1e-4)
+
 
 def harder_estimates():
     model = cr.Model("lognormal", ["a", "b"])
@@ -137,6 +147,7 @@ def harder_estimates():
     def influence(data):
         return jax.grad(lambda w: cr.mle(model, dataclasses.replace(data, weight=w)).params["a.mu"])(data.weight)
 
+    by_rows("mle", lambda data: cr.mle(model, data), first(batch), ["explicit, set", "auto", "auto, set"])
     by_batch("influence", influence, batch, ["explicit"])
     by_batch("mle by cause", lambda data: cr.mle(WEIBULL, data), samples(WEIBULL, TRUTH, cr.schemes.TypeI(40, 5)), [])
 

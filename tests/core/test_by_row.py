@@ -93,6 +93,10 @@ def test_rows_keep_their_history_truncation_and_withdrawn_survivors():
     assert whole.sum() == pytest.approx(cr.loglik(MODEL, RATES, progressive))
 
 
+def test_no_rows_have_a_likelihood_of_one():
+    assert cr.loglik(MODEL, RATES, cr.read({"time": [1, 2], "cause": ["a", "b"]})[:0]) == 0
+
+
 def test_rows_that_cannot_be_meant_are_refused():
     for rows, error in [(6, IndexError), ([True, False], IndexError), ("site", TypeError), ([0.5], TypeError)]:
         with pytest.raises(error):

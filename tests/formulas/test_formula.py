@@ -262,7 +262,7 @@ def test_a_prediction_in_the_other_unit_brings_a_warning():
     with pytest.warns(cr.InferenceWarning, match="temp = 298 looks like kelvins"):
         cr.interval(fit, cr.quantile(0.1, at={"temp": 298}))
     with pytest.warns(cr.InferenceWarning, match="temp = 298 looks like kelvins"):
-        cr.predict(fit, [100], at={"temp": 298})
+        cr.predict(fit, {"temp": 298}, [100])
     with pytest.warns(cr.InferenceWarning, match="temp = 25 looks like degrees Celsius"):
         heated("arrhenius(temp, kelvin=True)", 423, 473)[2].columns({"temp": 25})
     with pytest.raises(cr.DataError, match="absolute zero"):

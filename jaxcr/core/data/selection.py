@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Array, ByRow, Tree
-from jaxcr.core.numerics.sharding import on_any_mesh_by_row
 
 
 def positions(rows: Any, count: int) -> Array:
@@ -38,8 +38,7 @@ def gathered(arrays: Tree, weight: ByRow, index: Array) -> tuple[Tree, ByRow]:
     return jax.tree.map(lambda array: np.asarray(array)[index], (arrays, weight))
 
 
-@jax.jit
-@on_any_mesh_by_row
+@sharding.program(by_row=True)
 def _on_device(arrays: Tree, weight: jax.Array, index: Array) -> tuple[Tree, ByRow]:
     """JAX puts the nearest row in place of one that does not exist. A weight of NaN makes that show."""
     weight = weight.astype(jnp.result_type(float, weight))

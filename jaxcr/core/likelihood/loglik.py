@@ -9,9 +9,9 @@ from jaxcr.core.likelihood import windows
 from jaxcr.core.likelihood.rows import Rows, prepare
 from jaxcr.core.model.lifetimes import Lifetimes, complete, lifetimes
 from jaxcr.core.model.specification import Model
+from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import LOG_ZERO, float_type
-from jaxcr.core.numerics.sharding import on_any_mesh, on_any_mesh_by_row
 
 
 def row_terms(life: Lifetimes, rows: Rows) -> Array:
@@ -76,8 +76,7 @@ def _free(model: Model, params: Params, data: Data) -> dict[str, Array]:
     return {name: values[name].reshape(jnp.asarray(params[name]).shape) for name in model.names}
 
 
-@jax.jit(static_argnums=(0, 3))
-@on_any_mesh_by_row
+@sharding.program(0, 3, by_row=True)
 def _loglik(model: Model, free: Params, data: Data, by_row: bool = False) -> Array:
     dtype = float_type(free, data.lower, data.weight)
     rows = prepare(model, data, dtype)
@@ -101,8 +100,7 @@ def score(model: Model, params: Params, data: Data) -> dict[str, Array]:
     return {name: gradient[name] for name in model.names}
 
 
-@jax.jit(static_argnums=0)
-@on_any_mesh_by_row
+@sharding.program(0, by_row=True)
 def _score(model: Model, free: Params, data: Data) -> dict[str, Array]:
     return jax.grad(_loglik, argnums=1)(model, free, data)
 
@@ -125,7 +123,6 @@ def information(model: Model, params: Params, data: Data) -> Array:
     return _information(model, jnp.stack([value.reshape(()) for value in free.values()]), data)
 
 
-@jax.jit(static_argnums=0)
-@on_any_mesh
+@sharding.program(0)
 def _information(model: Model, vector: Array, data: Data) -> Array:
     return -jax.hessian(lambda v: _loglik(model, dict(zip(model.names, v, strict=True)), data))(vector)

@@ -161,7 +161,7 @@ def _safe_time(lower: Array, upper: Array, weight: Array) -> tuple[Array, Array]
     """A time inside the data to stand in for 0, and the unused rows that are far outside the data."""
     time = lax.stop_gradient(jnp.where(lower > 0, lower, upper))
     used = (weight != 0) & (time > 0) & (time < jnp.inf)
-    safe = jnp.where(used.any(), jnp.max(jnp.where(used, time, 0.0)), 1.0)
+    safe = jnp.where(used.any(), jnp.max(jnp.where(used, time, 0.0), initial=0.0), 1.0)
     return safe, (weight == 0) & ~((time > 0) & (time < 1e3 * safe) & (upper >= lower))
 
 

@@ -2,7 +2,7 @@
 
 JAX puts the layout into an array's type in two settings. On an explicit mesh, the default of `jax.make_mesh`, the type
 says how each axis is split. Under `shard_map` it says over which of the mesh's axes the value varies. The core is
-written for neither, so `on_any_mesh` removes the differences of type on the way in, and the loops here keep them out.
+written for neither, so `program` removes the differences of type on the way in, and the loops here keep them out.
 """
 
 import functools
@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 
 
 def on_any_mesh(function: Callable[..., Result], *, by_row: bool = False) -> Callable[..., Result]:
-    """For the body of a pure function, just inside its `jax.jit`. Arguments that are not arrays pass through.
+    """For a function that is being traced by `jax.jit`. Arguments that are not arrays pass through.
 
     On an explicit mesh the compiler lays out the work, and every device gets the whole result. With `by_row`, a result
     as long as an argument that is split on its first axis is split in the same way. Under `shard_map` each device
@@ -43,8 +43,36 @@ def on_any_mesh(function: Callable[..., Result], *, by_row: bool = False) -> Cal
     return wrapped
 
 
-def on_any_mesh_by_row(function: Callable[..., Result]) -> Callable[..., Result]:
-    return on_any_mesh(function, by_row=True)
+def program(*static: int, by_row: bool = False) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """In place of `jax.jit` on the body of a pure function: `on_any_mesh`, with these arguments static."""
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        compiled = jax.jit(on_any_mesh(function, by_row=by_row), static_argnums=static)
+
+        @functools.wraps(function)
+        def wrapped(*args: Any) -> Result:
+            return compiled(*placed(args))
+
+        return wrapped
+
+    return decorate
+
+
+def placed(tree: State) -> State:
+    """Under `jax.set_mesh`, with every traced float on the mesh. Call it before converting or reshaping one.
+
+    Outside `jit`, the gradient in an array that is on no mesh can come back on an automatic one, which JAX then
+    refuses. Resharding has the same fault, so this multiplies by one.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+
+    def place(array: jax.Array) -> jax.Array:
+        plain = isinstance(array, jax.core.Tracer) and jax.typeof(array).sharding.mesh.empty
+        if plain and jnp.issubdtype(array.dtype, jnp.floating):
+            return array * _laid_out(jnp.ones((), array.dtype), mesh)
+        return array
+
+    return _map_arrays(place, tree) if mesh.explicit_axes else tree
 
 
 def _arrays(tree: object) -> list[jax.Array]:
@@ -66,9 +94,13 @@ def _laid_out(array: jax.Array, mesh: AbstractMesh, *splits: Any) -> jax.Array:
     return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec(*splits)))
 
 
+def _splits(array: jax.Array) -> tuple[Any, ...]:
+    return tuple(jax.typeof(array).sharding.spec.partitions)
+
+
 def _first_axis_splits(tree: object) -> dict[tuple[int, ...], tuple[Any, ...]]:
     """By the length of that axis."""
-    firsts = [(array.shape[:1], jax.typeof(array).sharding.spec.partitions[:1]) for array in _arrays(tree)]
+    firsts = [(array.shape[:1], _splits(array)[:1]) for array in _arrays(tree)]
     return {length: split for length, split in firsts if any(split)}
 
 

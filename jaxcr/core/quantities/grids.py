@@ -19,8 +19,8 @@ from jaxcr.core.families.record import Params
 from jaxcr.core.links import Link
 from jaxcr.core.model.lifetimes import lifetimes
 from jaxcr.core.model.specification import Model
+from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Array, Scalar
-from jaxcr.core.numerics.sharding import on_any_mesh_by_row
 from jaxcr.core.quantities.measures import INCIDENCE, SURVIVAL
 from jaxcr.core.quantities.target import Measured
 
@@ -68,8 +68,7 @@ class _Row(NamedTuple):
     arguments: Array  # its times or shares
 
 
-@jax.jit(static_argnums=(0, 1))
-@on_any_mesh_by_row
+@sharding.program(0, 1, by_row=True)
 def on_grid(model: Model, layout: Layout, quantity: Measured, params: Params) -> Array:
     """The quantity on its natural scale, in the shape of the layout."""
 

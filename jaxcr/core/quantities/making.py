@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxcr.core.data.record import Label, cause_label
 from jaxcr.core.families.record import Params
 from jaxcr.core.model.specification import Model
+from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.quantities.expressions import Average, Quantity
 from jaxcr.core.quantities.measures import Measure
@@ -46,6 +47,7 @@ class QuantityList(list):
 def make(name: str, measure: Measure, cause: Label | None, values: ArrayLike | None, options: Options) -> Quantities:
     """A list for several known times or units. With anything traced, or an age for each row, one quantity for all."""
     at, given, without, average = options
+    values, given = sharding.placed((values, given))
     removed = [] if without is None else list(without) if isinstance(without, list | tuple | set) else [without]
     age = _checked_age(given)
     quantity = Quantity(
@@ -59,7 +61,7 @@ def make(name: str, measure: Measure, cause: Label | None, values: ArrayLike | N
         average=_checked_average(average),
     )
     if isinstance(at, Mapping) and _is_traced(at):
-        return replace(quantity, at=tuple(at.items()))
+        return replace(quantity, at=tuple(sharding.placed(list(at.items()))))
     if _is_traced((values, at)) or not isinstance(age, float | None):
         return _as_one(_for_units(quantity, at))
     return _for_times(quantity, at)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,9 +12,9 @@ from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood.rows import covariate_columns
 from jaxcr.core.model.lifetimes import complete, lifetimes
 from jaxcr.core.model.specification import Model
+from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Key
 from jaxcr.core.numerics.elementary import float_type
-from jaxcr.core.numerics.sharding import on_any_mesh_by_row
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.masked import Masked
 
@@ -43,8 +42,7 @@ def simulate(
     return _simulate(model, scheme, key, complete(model, params, dtype, scheme.n), columns)
 
 
-@jax.jit(static_argnums=(0, 1))
-@on_any_mesh_by_row
+@sharding.program(0, 1, by_row=True)
 def _simulate(model: Model, scheme: Scheme, key: Key, params: Params, columns: Columns) -> Data:
     shape = (scheme.n, columns[SEGMENTS].shape[-1]) if SEGMENTS in columns else (scheme.n,)
     columns = {name: jnp.broadcast_to(column, shape) for name, column in columns.items()}
