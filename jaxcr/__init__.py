@@ -1,6 +1,6 @@
 """Parametric competing-risks inference in JAX."""
 
-from jaxcr import _startup, datasets, plot, schemes  # noqa: F401  (_startup must come before JAX)
+from jaxcr import _startup, datasets, generators, plot, schemes  # noqa: F401  (_startup must come before JAX)
 from jaxcr.bayes.posterior import Posterior, posterior
 from jaxcr.checks.compare import compare
 from jaxcr.checks.goodness import goodness_of_fit
@@ -12,9 +12,10 @@ from jaxcr.core.data.record import Data
 from jaxcr.core.errors import DataError, FitError, InferenceWarning, Status
 from jaxcr.core.families.declaration import family
 from jaxcr.core.families.flexible import piecewise, spline
+from jaxcr.core.families.generators import generator
 from jaxcr.core.families.record import Family
 from jaxcr.core.likelihood.loglik import information, loglik, score
-from jaxcr.core.links import positive, real, unit
+from jaxcr.core.links import between, positive, real, unit
 from jaxcr.core.mle import Estimate, mle
 from jaxcr.core.model.copulas import copula
 from jaxcr.core.model.specification import Model
@@ -65,6 +66,7 @@ __all__ = [
     "Study",
     "aalen_johansen",
     "attribution",
+    "between",
     "bootstrap",
     "cause_probability",
     "check_family",
@@ -77,6 +79,8 @@ __all__ = [
     "family",
     "fit",
     "forecast",
+    "generator",
+    "generators",
     "goodness_of_fit",
     "hazard",
     "history",

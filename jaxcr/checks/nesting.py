@@ -5,7 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 
 from jaxcr.core.data.record import Data
-from jaxcr.core.families.built_in import exponential, find_family, weibull, weibull_rate
+from jaxcr.core.families.built_in import exponential, weibull, weibull_rate
+from jaxcr.core.families.generators import find_family
 from jaxcr.core.families.record import Family
 from jaxcr.core.links import real
 from jaxcr.core.model.coordinates import centred

@@ -1,5 +1,6 @@
 """Ranges of parameters and quantities, each with an increasing map onto the real line."""
 
+import math
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -30,6 +31,9 @@ class Link:
             return xp.log(value - 1)
         if self.name == "correlation":
             return xp.arctanh(value)
+        if self.is_between:
+            above = xp.log(value - self.low) if self.low > -np.inf else 0.0
+            return above - xp.log(self.high - value) if self.high < np.inf else above
         return value
 
     def natural(self, free: Array, xp: ModuleType = jnp) -> Array:
@@ -44,6 +48,10 @@ class Link:
             return 1 + xp.exp(free)
         if self.name == "correlation":
             return xp.tanh(free)
+        if self.is_between and self.is_bounded:
+            return self.low * unit.natural(-free, xp) + self.high * unit.natural(free, xp)
+        if self.is_between:
+            return self.low + xp.exp(free) if self.high == np.inf else self.high - xp.exp(-free)
         return free
 
     def slope(self, free: Array, xp: ModuleType = jnp) -> Array:
@@ -56,7 +64,19 @@ class Link:
             return self.natural(free, xp) * self.natural(-free, xp)
         if self.name == "loglog":
             return xp.exp(-free - xp.exp(-free))
+        if self.is_between and self.is_bounded:
+            return (self.high - self.low) * unit.slope(free, xp)
+        if self.is_between:
+            return xp.exp(free if self.high == np.inf else -free)
         return xp.ones_like(free)
+
+    @property
+    def is_between(self) -> bool:
+        return self.name.startswith("between")
+
+    @property
+    def is_bounded(self) -> bool:
+        return math.isfinite(self.high - self.low)
 
     def holds(self, value: ArrayLike) -> bool:
         return bool(np.all((self.low < np.asarray(value)) & (np.asarray(value) < self.high)))
@@ -74,3 +94,19 @@ unit = Link("unit", 0.0, 1.0)
 above_one = Link("above 1", 1.0, np.inf)
 correlation = Link("correlation", -1.0, 1.0)
 loglog = Link("loglog", 0.0, 1.0)  # for survival: minus the log of the cumulative hazard
+
+
+def between(low: float, high: float) -> Link:
+    """The range of a parameter, for `family` or `generator`. Its link is the log of the odds, or of the distance.
+
+    low, high: the ends, which are not in the range. Either may be infinite.
+
+    >>> import jaxcr as cr
+    >>> cr.between(-1, 1)
+    between -1 and 1
+    """
+    low, high = float(low), float(high)
+    if not low < high:
+        raise ValueError(f"a range needs its lower end first, as in between(-1, 1), not between({low:g}, {high:g})")
+    named = [link for link in (positive, real, unit) if (link.low, link.high) == (low, high)]
+    return named[0] if named else Link(f"between {low:g} and {high:g}", low, high)

@@ -14,7 +14,7 @@ from jaxcr import schemes
 from jaxcr.core.data.histories import History
 from jaxcr.core.data.record import Data, Source
 from jaxcr.core.errors import DataError
-from jaxcr.core.families.built_in import find_family
+from jaxcr.core.families.generators import find_family
 from jaxcr.core.families.flexible import MAKERS
 from jaxcr.core.families.record import Family
 from jaxcr.core.model.copulas import Copula

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.errors import FitError
-from jaxcr.core.families.built_in import find_family
+from jaxcr.core.families.density import mass_tolerance
+from jaxcr.core.families.generators import find_family
 from jaxcr.core.families.record import Family, Params
 from jaxcr.core.links import real
 from jaxcr.core.model.specification import Cause
@@ -16,9 +17,11 @@ from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import Time, reach
 from jaxcr.runtime.eager import eager
 from jaxcr.runtime.programs import Program, compiled
+from jaxcr.soundness.digits import lost_digits
 
 CHECKED_TIMES = 41
 UNTRACEABLE = (TypeError, ValueError, jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+_MASS = "the density does not integrate to 1"
 
 
 @eager
@@ -28,8 +31,9 @@ def check_family(
     """List the problems of a family; the list is empty if none is found.
 
     It checks that H starts at 0, rises, and has finite first and second derivatives, and that whatever
-    the family declares agrees with H. By default it looks at three sets of parameters near 1, and at
-    times from 0.001 to 20. `fit` runs it on your family at the estimate, and `study` at the truth.
+    the family declares agrees with H; that a density integrates to 1; and that neither tail loses its digits.
+    By default it looks at three sets of parameters near 1, and at times from 0.001 to 20, or across the support.
+    `fit` runs it on your family at the estimate, and `study` at the truth.
 
     params, times: one set of parameters by name, and the times, to look at instead.
 
@@ -38,21 +42,56 @@ def check_family(
     'H(0) is not 0'
     """
     family = find_family(family)
-    grid = np.geomspace(1e-3, 20, CHECKED_TIMES) if times is None else np.sort(np.asarray(times, float))
-    trials = [params] if params is not None else [_trial(family, free) for free in (0.3, -0.6, 0.8)]
+    return _faults(family, params, times) or rounding_problems(family, params)
+
+
+def _faults(family: Family, params: Params | None, times: Sequence[float] | np.ndarray | None) -> list[str]:
+    grid = _usual_times(family) if times is None else np.sort(np.asarray(times, float))
     problems: dict[str, str] = {}
-    for trial in trials:
-        values = {name: np.float64(trial[name]) for name in family.links}
+    for values in _trials(family, params):
         try:
             found = jax.tree.map(np.asarray, _program(family)(values, grid))
         except UNTRACEABLE as error:
             return [f"JAX cannot trace it; use jax.numpy, and jnp.where for branches: {str(error).splitlines()[0]}"]
-        where = ", ".join(f"{name}={value:.4g}" for name, value in values.items())
+        mass = found.get("mass", np.ones(1))
+        if np.any(wrong := np.abs(mass - 1) >= mass_tolerance(mass.dtype)):
+            advice = "check its constant, and give its range as support="
+            problems.setdefault(_MASS, f"{_MASS} but to {mass[wrong][0]:.7g}: {advice} (at {_in_words(values)})")
+            continue
         for problem, rows in _problems(found, grid):
             if rows.any():
                 at = f"t={grid[rows.argmax()]:.4g}, " if rows.ndim else ""
-                problems.setdefault(problem, f"{problem} (at {at}{where})")
+                problems.setdefault(problem, f"{problem} (at {at}{_in_words(values)})")
     return list(problems.values())
+
+
+def rounding_problems(family: Family, params: Params | None) -> list[str]:
+    """Where the formula of a sound family loses its digits, at the first parameters at which it does."""
+    for values in _trials(family, params):
+
+        def curves(times: np.ndarray, values: Params = values) -> tuple[np.ndarray, np.ndarray]:
+            found = _program(family)(values, times)
+            return np.asarray(found["level"]), np.asarray(found["hazard"])
+
+        with np.errstate(all="ignore"):
+            losses = [] if family.integrated else lost_digits(curves, CHECKED_TIMES)
+        if losses:
+            return [f"{problem} (at t={time:.4g}, {_in_words(values)})" for problem, time in losses]
+    return []
+
+
+def _usual_times(family: Family) -> np.ndarray:
+    (low, high), times = family.support, np.geomspace(1e-3, 20, CHECKED_TIMES)
+    return low + (times * max(low, 1) if high == np.inf else (high - low) * times / (1 + times))
+
+
+def _trials(family: Family, params: Params | None) -> list[dict[str, np.float64]]:
+    trials = [params] if params is not None else [_trial(family, free) for free in (0.3, -0.6, 0.8)]
+    return [{name: np.float64(trial[name]) for name in family.links} for trial in trials]
+
+
+def _in_words(params: Params) -> str:
+    return ", ".join(f"{name}={value:.4g}" for name, value in params.items())
 
 
 def prepare_check(family: Family) -> None:
@@ -67,7 +106,7 @@ def _program(family: Family) -> Program[dict[str, Array]]:
 
 def require_sound(cause: Cause, params: Params | None, times: np.ndarray | None) -> None:
     """A user's family that is not a distribution, or not what it declares, must not yield numbers."""
-    if problems := check_family(cause.family, params, times):
+    if problems := _faults(cause.family, params, times):
         raise FitError(f"family {cause.family.name} is not sound for cause {cause.label}: {'; '.join(problems)}")
 
 
@@ -81,6 +120,8 @@ def _trial(family: Family, free: float) -> dict[str, float]:
 
 def _measure(family: Family, params: Params, times: Array) -> dict[str, Array]:
     found = _curves(family, params, times)
+    if family.mass is not None:
+        found["mass"] = family.mass(Time.of(times), params)
     return found | _declared_levels(family, params, times, found["level"])
 
 
@@ -90,7 +131,7 @@ def _curves(family: Family, params: Params, times: Array) -> dict[str, Array]:
     point = (params, jnp.concatenate([times, near_zero]))
 
     def curves(params: Params, times: Array) -> Array:
-        log_hazard = family.log_hazard(Time.of(times), params)
+        log_hazard = (family.log_density or family.log_hazard)(Time.of(times), params)
         return jnp.stack([log_hazard if family.integrated else family.cumulative(Time.of(times), params), log_hazard])
 
     def along(share: Array) -> tuple[Array, Array, Array]:
@@ -104,7 +145,9 @@ def _curves(family: Family, params: Params, times: Array) -> dict[str, Array]:
     )
     slope = by_time[0]
     if family.integrated:  # its derivatives are as good as the hazard's, and far longer to compile
-        level, slope = family.cumulative(Time.of(point[1]), params), jnp.exp(log_hazard)
+        level = family.cumulative(Time.of(point[1]), params)
+        log_hazard = log_hazard if family.log_density is None else log_hazard + level
+        slope = jnp.exp(log_hazard)
     return {
         "level": level[:-2],
         "hazard": jnp.exp(log_hazard[:-2]),
@@ -140,7 +183,7 @@ def _problems(found: Mapping[str, np.ndarray], times: np.ndarray) -> Iterator[tu
         return usable & ~(np.abs(value - wanted) <= 1e-6 * np.abs(wanted) + floor + 1e-14)
 
     yield "H(0) is not 0", np.array(earliest > 1e-12 and earliest > 0.9 * early)
-    yield "H is NaN", np.isnan(level) & (np.fmax.accumulate(np.append(0, level))[:-1] < 200)
+    yield "H is NaN, as where a chance is outside 0 to 1", np.isnan(level) & (np.fmax.accumulate(np.append(0, level))[:-1] < 200)
     yield (
         "H is not increasing",
         (slope < -1e-12 * np.abs(level) / times) | (np.diff(level, prepend=0) < -1e-12),

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxcr.core.errors import DataError
+from jaxcr.core.families.generators import Generator
 from jaxcr.core.families.record import Family
 from jaxcr.core.model.copulas import Copula
 from jaxcr.core.version import VERSION
@@ -56,6 +57,8 @@ def _pack(job: Job) -> bytes:
         def reducer_override(self, value: object) -> Any:
             if isinstance(value, Family) and value.declaration is not None:
                 return value.declaration.declare, ()
+            if isinstance(value, Generator) and not value.built_in:
+                return value.remade()
             if isinstance(value, Copula) and value.own_tau is None:
                 return Copula, (value.name, value.link, value.joint)
             return super().reducer_override(value)
@@ -73,7 +76,7 @@ def _pack(job: Job) -> bytes:
 
 
 def _users_modules(job: Job) -> set[ModuleType]:
-    code: list[object] = [family.declaration.function for family in job.model.families if family.declaration]
+    code: list[object] = [each for x in job.model.families if x.declaration for each in x.declaration.functions]
     code += [job.model.copula.joint] if job.model.copula else []
     code += [job.priors] if callable(job.priors) else [each for each in job.priors.values() if callable(each)]
     code += [estimand.target.function for estimand in job.estimands if estimand.target.function]

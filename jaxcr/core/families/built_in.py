@@ -1,16 +1,16 @@
 """The built-in families. `docs/families.md` sets their parameters beside other packages'."""
 
+import dataclasses
 import math
-import re
 
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
+from jax.scipy.special import gammainc, ndtr, ndtri
 
-from jaxcr.core.families.flexible import piecewise, spline
+from jaxcr.core.families.given import from_formula
 from jaxcr.core.families.record import Family, Params, log_of, time_power
 from jaxcr.core.links import positive, real
 from jaxcr.core.numerics.arrays import Array
-from jaxcr.core.numerics.elementary import Time
+from jaxcr.core.numerics.elementary import Time, reach
 from jaxcr.core.numerics.log_gamma import log_gamma_hazards
 from jaxcr.core.numerics.special import gamma_hazards, logistic, normal_hazards
 
@@ -37,6 +37,7 @@ exponential = Family(
     log_hazard=lambda t, p: log_of(p, "rate") + jnp.zeros_like(t.value),
     inverse=lambda log, p: log - log_of(p, "rate"),
     start=lambda time, level, slope: {"rate": level - time},
+    cdf=lambda t, rate: 1 - jnp.exp(-rate * t),
     proportional="rate",
     units=_RATE,
     proper=True,
@@ -52,6 +53,7 @@ weibull = Family(
     log_hazard=lambda t, p: log_of(p, "shape") - t.log + _power(t, p, "shape"),
     inverse=lambda log, p: log_of(p, "scale") + log / p["shape"],
     start=lambda time, level, slope: {"shape": jnp.log(slope), "scale": time - level / slope},
+    cdf=lambda t, shape, scale: 1 - jnp.exp(-((t / scale) ** shape)),
     proportional="scale",
     power=lambda p: -p["shape"],
     units=_SCALE,
@@ -68,6 +70,7 @@ weibull_rate = Family(
     log_hazard=lambda t, p: log_of(p, "rate") + log_of(p, "shape") + (p["shape"] - 1) * t.log,
     inverse=lambda log, p: (log - log_of(p, "rate")) / p["shape"],
     start=lambda time, level, slope: {"shape": jnp.log(slope), "rate": level - slope * time},
+    cdf=lambda t, shape, rate: 1 - jnp.exp(-rate * t**shape),
     proportional="rate",
     units={"rate": lambda free, shift, p: free - p["shape"] * shift},
     entangled=("shape",),
@@ -89,6 +92,7 @@ burr12 = Family(
     log_hazard=lambda t, p: log_of(p, "k") + _logistic_log_hazard(t, p, "c"),
     inverse=lambda log, p: log_of(p, "scale") + _log_expm1(log - log_of(p, "k")) / p["c"],
     start=lambda time, level, slope: {"c": jnp.log(1.5 * slope), "k": level + 0.4, "scale": time},
+    cdf=lambda t, c, k, scale: 1 - (1 + (t / scale) ** c) ** -k,
     proportional="k",
     units=_SCALE,
     contains={"loglogistic": {"k": 1}},
@@ -106,6 +110,7 @@ loglogistic = Family(
     cumulative=lambda t, p: logistic(_power(t, p, "shape")).cumulative,
     log_hazard=lambda t, p: _logistic_log_hazard(t, p, "shape"),
     inverse=lambda log, p: log_of(p, "scale") + _log_expm1(log) / p["shape"],
+    cdf=lambda t, shape, scale: 1 - 1 / (1 + (t / scale) ** shape),
     start=lambda time, level, slope: {"shape": jnp.log(slope), "scale": time - level / slope},
     units=_SCALE,
     proper=True,
@@ -117,11 +122,12 @@ def _normal_score(t: Time, p: Params) -> Array:
     return (t.log - p["mu"]) / p["sigma"]
 
 
-def _lognormal_inverse(log: Array, p: Params) -> Array:
+def _normal_quantile(log: Array) -> Array:
+    """The score at which log H takes a value."""
     level = jnp.exp(log)
     early = level < math.log(2)
     score = ndtri(jnp.where(early, -jnp.expm1(-level), jnp.exp(-level)))
-    return p["mu"] + p["sigma"] * jnp.where(early, score, -score)
+    return jnp.where(early, score, -score)
 
 
 lognormal = Family(
@@ -130,7 +136,8 @@ lognormal = Family(
     formula="H(t) = -log(1 - Phi((log t - mu)/sigma))",
     cumulative=lambda t, p: normal_hazards(_normal_score(t, p))[0],
     log_hazard=lambda t, p: normal_hazards(_normal_score(t, p))[1] - log_of(p, "sigma") - t.log,
-    inverse=_lognormal_inverse,
+    inverse=lambda log, p: p["mu"] + p["sigma"] * _normal_quantile(log),
+    cdf=lambda t, mu, sigma: ndtr((jnp.log(t) - mu) / sigma),
     start=lambda time, level, slope: {"mu": time - level / slope, "sigma": 0.5 - jnp.log(slope)},
     units={"mu": lambda free, shift, p: free + shift},
     proper=True,
@@ -148,6 +155,7 @@ gamma = Family(
     formula="H(t) = -log Q(shape, rate t), Q the upper incomplete gamma ratio",
     cumulative=lambda t, p: _gamma(t, p)[0],
     log_hazard=lambda t, p: _gamma(t, p)[1] + log_of(p, "rate"),
+    cdf=lambda t, shape, rate: gammainc(shape, rate * t),
     start=lambda time, level, slope: {"shape": jnp.log(slope), "rate": jnp.log(slope) + level / slope - time},
     units=_RATE,
     contains={"exponential": {"shape": 1}},
@@ -221,23 +229,49 @@ gengamma = Family(
     nodes=64,
 )
 
+
+def _fatigue_score(t: Time, p: Params) -> tuple[Array, Array]:
+    """The normal score, and the log of its slope in log t."""
+    half = (t.log.clip(max=reach(t.log.dtype)) - log_of(p, "scale")) / 2
+    return 2 * jnp.sinh(half) / p["shape"], half + logistic(-2 * half).cumulative - jnp.log(2 * p["shape"])
+
+
+def _fatigue_log_hazard(t: Time, p: Params) -> Array:
+    score, log_slope = _fatigue_score(t, p)
+    return normal_hazards(score)[1] + log_slope - t.log
+
+
+birnbaum_saunders = Family(
+    name="birnbaum_saunders",
+    links={"shape": positive, "scale": positive},
+    formula="F(t) = Phi((sqrt(t/scale) - sqrt(scale/t))/shape)",
+    cumulative=lambda t, p: normal_hazards(_fatigue_score(t, p)[0])[0],
+    log_hazard=_fatigue_log_hazard,
+    inverse=lambda log, p: log_of(p, "scale") + 2 * jnp.arcsinh(p["shape"] * _normal_quantile(log) / 2),
+    start=lambda time, level, slope: {"shape": 0.5 - jnp.log(slope), "scale": time - level / slope},
+    units=_SCALE,
+    cdf=lambda t, shape, scale: ndtr((jnp.sqrt(t / scale) - jnp.sqrt(scale / t)) / shape),
+    advice={("scale", 1): "Under heavy censoring its scale can run off: fit 'lognormal', which is much like it."},
+    proper=True,
+)
+
+
+def _inverse_gaussian_cdf(t: Array, mean: Array, shape: Array) -> Array:
+    root = jnp.sqrt(shape / t)
+    return ndtr(root * (t / mean - 1)) + jnp.exp(2 * shape / mean) * ndtr(-root * (t / mean + 1))
+
+
+inverse_gaussian = dataclasses.replace(
+    from_formula("inverse_gaussian", _inverse_gaussian_cdf, "cdf", {"mean": positive, "shape": positive}),
+    formula="f(t) = sqrt(shape/(2 pi t^3)) exp(-shape (t - mean)^2/(2 mean^2 t))",
+    start=lambda time, level, slope: {"mean": time - level / slope, "shape": time + jnp.log(slope)},
+    units=dict.fromkeys(["mean", "shape"], time_power(positive, 1)),
+    advice={("mean", 1): "The failures have a heavier tail than any inverse Gaussian law: fit 'lognormal'."},
+    proper=True,
+)
+
 BUILT_IN = {
     each.name: each
     for each in (exponential, weibull, weibull_rate, burr12, lognormal, loglogistic, gamma, gompertz, gengamma)
 }
-
-
-def find_family(family: str | Family) -> Family:
-    if isinstance(family, Family):
-        return family
-    if isinstance(family, str) and family.lower() in BUILT_IN:
-        return BUILT_IN[family.lower()]
-    if call := re.fullmatch(r"(spline|piecewise)\(([\d.e+\-/, ]+)\)", str(family).lower()):
-        values = [float(each) for each in re.split(r"[/, ]+", call[2].strip())]
-        if call[1] == "piecewise":
-            return piecewise(values)
-        return spline(int(values[0])) if len(values) == 1 and values[0].is_integer() else spline(knots=values)
-    raise ValueError(
-        f"no family {family!r}: choose from {', '.join(BUILT_IN)}, spline(2) and piecewise(30/45), or make one with "
-        "@cr.family"
-    )
+BUILT_IN |= {each.name: each for each in (inverse_gaussian, birnbaum_saunders)}

@@ -1,19 +1,21 @@
 """The decorator that makes a family from a user's formula."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxcr.core.families import integrated
+from jaxcr.core.families.given import SYMBOLS, from_formula
 from jaxcr.core.families.record import Curve, Family, Formula, Params, time_power
 from jaxcr.core.links import Link, positive, real
-from jaxcr.core.numerics import fast, sharding
+from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Array
-from jaxcr.core.numerics.elementary import Time, reach, safe_log
+from jaxcr.core.numerics.elementary import Time, reach
 
 
 class Declaration(NamedTuple):
@@ -21,6 +23,10 @@ class Declaration(NamedTuple):
 
     function: Formula
     options: dict[str, Any]  # the keywords of `family`
+
+    @property
+    def functions(self) -> list[Formula]:
+        return [self.function]
 
     def declare(self) -> Family:
         return family(**self.options)(self.function)
@@ -34,18 +40,23 @@ def family(
     start: Mapping[str, float] | Callable[[Array, Array], Params] | None = None,
     proportional: str | None = None,
     units: Mapping[str, float] | None = None,
+    support: tuple[float, float] | Link | None = None,
     **links: Link,
 ) -> Callable[[Formula], Family]:
-    """Turn a cumulative hazard H(t, **parameters), written in JAX, into a family.
+    """Turn a function of the time and the parameters, written in JAX, into a family.
+
+    Type it as it is printed: it is evaluated so that neither tail cancels or underflows.
 
     >>> import jax.numpy as jnp, jaxcr as cr
-    >>> @cr.family(beta=cr.positive, rate=cr.positive)
-    ... def chen(t, beta, rate):
-    ...     return rate * jnp.expm1(t**beta)
+    >>> @cr.family(given="cdf", power=cr.positive, rate=cr.positive)
+    ... def generalised_exponential(t, power, rate):
+    ...     return (1 - jnp.exp(-rate * t)) ** power
 
-    Each parameter is named with its range: `positive`, `real` or `unit`. The rest is optional.
+    Each parameter is named with its range: `positive`, `real`, `unit` or `between(low, high)`. The rest is optional.
 
-    given: "hazard" if the function is the hazard; it is then integrated.
+    given: what the function is: "cumulative_hazard", "cdf", "survival", "density", "hazard", or "quantile", whose
+        first argument is a chance. A density or a hazard is integrated, and a quantile function is inverted.
+    support: the known range of the lifetimes, such as (0, 1). The function is not called outside it.
     log_hazard: log h(t, **parameters), which is quicker than differentiating H.
     inverse: the t at which H takes a value, as inverse(H, **parameters).
     start: starting values, or a function of (a typical time, a crude constant hazard) giving them.
@@ -54,75 +65,72 @@ def family(
     units: the power of time that parameters carry, such as {"scale": 1} or {"rate": -1}, when a
         change of unit alters nothing else. The solver can then centre times and covariates.
     """
+    if isinstance(support, Link):  # a parameter of that name
+        links, support = {**links, "support": support}, None
     options: dict[str, Any] = {"given": given, "log_hazard": log_hazard, "inverse": inverse, "start": start}
-    options |= {"proportional": proportional, "units": units, **links}
+    options |= {"proportional": proportional, "units": units, "support": support, **links}
     _check_options(given, proportional, units or {}, links)
+    ends = _checked_support(support)
 
     def declare(function: Formula) -> Family:
-        name = getattr(function, "__name__", "family")
-        try:
-            inspect.signature(function).bind(0.0, **links)
-        except TypeError as error:
-            raise ValueError(f"{name} must take the time and then {', '.join(links)}: {error}") from None
-        cumulative, log_rate = _curves(function, given, log_hazard)
-        return Family(
-            name=name,
-            links=links,
-            cumulative=cumulative,
-            log_hazard=log_rate,
-            formula=f"{'h' if given == 'hazard' else 'H'}(t) = {name}(t, {', '.join(links)})",
-            inverse=inverse and (lambda log, params: jnp.log(inverse(jnp.exp(log), **params))),
+        name = name_of(function, "a chance" if given == "quantile" else "the time", links)
+        ordered = _in_order_of(function, links) if "support" in links else links
+        argument = "p" if given == "quantile" else "t"
+        stated = from_formula(name, function, given, ordered, ends, log_hazard)
+        return dataclasses.replace(
+            stated,
+            formula=f"{SYMBOLS[given]}({argument}) = {name}({argument}, {', '.join(links)})",
+            inverse=(lambda log, params: jnp.log(inverse(jnp.exp(log), **params))) if inverse else stated.inverse,
             start=_users_start(start, links) if start is not None else None,
             proportional=proportional,
-            power=lambda params: _elasticity(cumulative, params, proportional or ""),
+            power=lambda params: _elasticity(stated.cumulative, params, proportional or ""),
             units={key: time_power(links[key], power) for key, power in (units or {}).items()},
             entangled=tuple(key for key in units or () if links[key] == real),
-            nodes=integrated.NODES if given == "hazard" else 1,
             declaration=Declaration(function, options),
         )
 
     return declare
 
 
-def _curves(function: Formula, given: str, log_hazard: Formula | None) -> tuple[Curve, Curve]:
-    """H and log h, one of which follows from the other. Under `jit`, each is traced once for all the causes."""
-
-    @jax.jit
-    def stated(time: Time, params: Params) -> Array:
-        return _applied(function, time, params)
-
-    @jax.jit
-    def log_rate(time: Time, params: Params) -> Array:
-        if log_hazard is not None:
-            return _applied(log_hazard, time, params)
-        if given == "hazard":
-            return safe_log(stated(time, params))
-        _, slope = jax.jvp(lambda t: stated(Time(t, t), params), (time.value,), (jnp.ones_like(time.value),))
-        return safe_log(slope)
-
-    def rate(time: Time, params: Params) -> Array:
-        return jnp.maximum(stated(time, params), 0.0) if log_hazard is None else jnp.exp(log_rate(time, params))
-
-    return integrated.cumulative_of(rate, log_rate) if given == "hazard" else stated, log_rate
-
-
-def _applied(function: Formula, time: Time, params: Params) -> Array:
-    def call(t: Array, params: Params) -> Array:
-        return function(t, **params) + jnp.zeros_like(t)
-
-    return fast.with_plain_powers(call)(time.value, dict(params))
-
-
 def _check_options(given: str, proportional: str | None, units: Mapping[str, float], links: Mapping[str, Link]) -> None:
-    if given not in ("cumulative_hazard", "hazard"):
-        raise ValueError(f"given must be 'cumulative_hazard' or 'hazard', not {given!r}")
-    if not links or not all(isinstance(link, Link) for link in links.values()):
-        raise ValueError("name each parameter with its range: cr.positive, cr.real or cr.unit")
+    if given not in SYMBOLS:
+        raise ValueError(f"given must be one of {', '.join(map(repr, SYMBOLS))}, not {given!r}")
+    check_ranges(links)
     if proportional is not None and links.get(proportional) != positive:
         raise ValueError(f"proportional must name a positive parameter, not {proportional!r}")
     for name in units:
         if links.get(name) not in (positive, real):
             raise ValueError(f"units must name positive or real parameters, not {name!r}")
+
+
+def check_ranges(links: Mapping[str, Link]) -> None:
+    if not links or not all(isinstance(link, Link) for link in links.values()):
+        raise ValueError("name each parameter with its range: cr.positive, cr.real, cr.unit or cr.between(low, high)")
+
+
+def name_of(function: Formula, first: str, links: Mapping[str, Link]) -> str:
+    """Refuse a function that does not take these arguments."""
+    name = getattr(function, "__name__", "family")
+    try:
+        inspect.signature(function).bind(0.0, **links)
+    except TypeError as error:
+        raise ValueError(f"{name} must take {first} and then {', '.join(links)}: {error}") from None
+    return name
+
+
+def _in_order_of(function: Formula, links: Mapping[str, Link]) -> dict[str, Link]:
+    """The keyword `support` loses its place among the ranges, so the function's own order is taken."""
+    return {name: links[name] for name in inspect.signature(function).parameters if name in links} | dict(links)
+
+
+def _checked_support(support: Any) -> tuple[float, float]:
+    try:
+        low, high = (0.0, np.inf) if support is None else map(float, support)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not 0 <= low < high:
+        raise ValueError(f"support must be the least and the greatest lifetime, as in (0, 1), not {support!r}")
+    return low, high
 
 
 def _users_start(

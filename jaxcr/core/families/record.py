@@ -24,12 +24,34 @@ class Declared(Protocol):
     """What `family` keeps of a user's declaration."""
 
     @property
-    def function(self) -> Formula: ...
-
-    @property
-    def options(self) -> Mapping[str, object]: ...
+    def functions(self) -> list[Formula]: ...
 
     def declare(self) -> "Family": ...
+
+
+class Origin(NamedTuple):
+    """The call that makes a generated family."""
+
+    generator: Any
+    bases: tuple["Family", ...]
+    names: tuple[dict[str, str], ...]  # for each base, what the generated family calls its parameters
+    own: dict[str, str]  # and the generator's
+
+    @property
+    def functions(self) -> list[Formula]:
+        inner = [each for base in self.bases if base.declaration for each in base.declaration.functions]
+        return inner if self.generator.built_in else [self.generator.function, *inner]
+
+    def declare(self) -> "Family":
+        return self.generator(*self.bases)
+
+
+class Swap(NamedTuple):
+    """Parameters that can trade places without changing the law, as those of a mixture's like components can."""
+
+    names: tuple[str, ...]
+    needed: Callable[[Params], Array]  # whether they are out of order
+    traded: Callable[[Params], Params]  # on the link scale
 
 
 class Recipe(NamedTuple):
@@ -74,12 +96,20 @@ class Family:
     # parameters that carry the unit of time into others, or follow it by more than a shift of their link scale
     entangled: tuple[str, ...] = ()
     # for other families within this one, this one's parameters from theirs; a tuple is some function of its members
-    embeds: Mapping[str, Callable[[dict[str, Hashable]], dict[str, Hashable]]] = field(default_factory=dict)
+    embeds: Mapping["str | Family", Callable[[dict[str, Hashable]], dict[str, Hashable]]] = field(default_factory=dict)
     steps: Mapping[str, float] = field(default_factory=dict)  # a real parameter's usual size, where a start is 0
     breaks: tuple[float, ...] = ()  # times at which the hazard jumps
     least_slope: Callable[[Params], Array] | None = None  # of log H in log t, if the parameters can make H fall
     adapt: Callable[[np.ndarray, np.ndarray], "Family"] | None = None  # to a cause's failure times and their counts
     recipe: Recipe | None = None
+    origin: Origin | None = None
+    cdf: Formula | None = None  # as a paper prints it, for generators to build on
+    integrated: bool = False  # the cumulative hazard is a quadrature
+    log_density: Curve | None = None  # if that is what is integrated
+    mass: Curve | None = None  # and its whole integral, as found from either side of a time
+    support: tuple[float, float] = (0.0, np.inf)
+    kinks: Callable[[Params], list[Array]] = lambda params: []  # times at which the law starts or ends
+    swap: Swap | None = None
 
     def __call__(self, t: ArrayLike, *values: ArrayLike, **named: ArrayLike) -> Array:
         params = dict(zip(self.links, values, strict=False)) | named
@@ -90,11 +120,6 @@ class Family:
         params = {name: jnp.asarray(value, dtype) for name, value in params.items()}
         return jnp.where(t == 0, 0.0, self.cumulative(Time.of(jnp.where(t == 0, 1.0, t)), params))
 
-    @property
-    def integrated(self) -> bool:
-        """Whether the cumulative hazard is a quadrature of the hazard."""
-        return self.declaration is not None and self.declaration.options["given"] == "hazard"
-
     def __repr__(self) -> str:
         return f"Family({self.name}: {', '.join(self.links)})"
 
@@ -103,9 +128,11 @@ class Family:
             return functools.partial(
                 imported("jaxcr.core.families.flexible", self.recipe.maker), **dict(self.recipe.arguments)
             ), ()
+        if self.origin is not None:
+            return self.origin.declare, ()
         if self.declaration is None:
             return imported, ("jaxcr.core.families.built_in", self.name)
-        function = self.declaration.function
+        [function] = self.declaration.functions
         # Used as a decorator, the family took the function's name, so only it can be found there.
         if getattr(sys.modules.get(function.__module__), self.name, None) is self:
             return imported, (function.__module__, self.name)

@@ -111,20 +111,40 @@ def _to_the_centres(model: Model, coordinates: Coordinates, values: Params) -> d
     }
 
 
-def reported(model: Model, coordinates: Coordinates, x: Point, alive: ByCause | None = None) -> Array:
+def reported(
+    model: Model, coordinates: Coordinates, x: Point, alive: ByCause | None = None, *, ordered: bool = True
+) -> Array:
     """The parameters that users see, on the link scale.
 
     A cause that is not `alive` is at its limit, a rate of 0 or an infinite scale; the data say nothing
-    of its other parameters, which are NaN.
+    of its other parameters, which are NaN. If `ordered`, a mixture's like components go by their medians.
     """
     free, values = _split(model, coordinates, x)
     free |= {slot: free[slot] - move for slot, move in _to_the_centres(model, coordinates, values).items()}
     for k, part in enumerate(model.parts):
         _move(model, part, free, values, _origin(model, part, coordinates, values))
+        free |= _in_order(model, part, free, values) if ordered else {}
         if alive is not None:
             for slot, limit in _limits(model, part, values).items():
                 free[slot] = jnp.where(alive[k], free[slot], limit)
     return jnp.stack([free[name] for name in model.names]) if model.names else x
+
+
+def can_swap(model: Model, part: Cause) -> bool:
+    """Whether a mixture's components are alike in the model too, so that only a convention tells them apart."""
+    swap = part.family.swap
+    if swap is None:
+        return False
+    return all(model.owns(part.slots[name]) and name not in part.ancillary for name in swap.names)
+
+
+def _in_order(model: Model, part: Cause, free: Params, values: Params) -> dict[str, Array]:
+    swap = part.family.swap
+    if swap is None or not can_swap(model, part):
+        return {}
+    needed = swap.needed({name: values[slot] for name, slot in part.slots.items()})
+    own = {name: free[part.slots[name]] for name in swap.names}
+    return {part.slots[name]: jnp.where(needed, value, own[name]) for name, value in swap.traded(own).items()}
 
 
 def _limits(model: Model, part: Cause, values: Params) -> dict[str, Array]:

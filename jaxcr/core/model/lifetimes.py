@@ -106,10 +106,13 @@ class Lifetimes:
         return [law.history for law in self.laws if law.history is not None]
 
     def breaks(self) -> Array | None:
-        """For one unit, the times at which some hazard jumps. They may repeat, or be 0."""
+        """For one unit, the times at which some hazard jumps, starts or ends. They may repeat, or be 0."""
         times: list[Array] = [
             jnp.asarray(each, self.dtype) for each in dict.fromkeys(f.breaks for f in self.families) if each
         ]
+        for family, law in zip(self.families, self.laws, strict=True):
+            kinks = family.kinks(law.params)
+            times += [jnp.ravel(each * jnp.exp(plus(jnp.zeros((), self.dtype), law.shift))) for each in kinks]
         times += [each.starts[1:] for each in self.histories[:1]]
         return jnp.concatenate(times) if times else None
 

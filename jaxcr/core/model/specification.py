@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxcr.core.data.record import Label, cause_label
-from jaxcr.core.families.built_in import find_family
+from jaxcr.core.families.generators import find_family
 from jaxcr.core.families.record import Family
 from jaxcr.core.links import Link, real, unit
 from jaxcr.core.model.copulas import Copula, find_copula, theta_for

@@ -1,14 +1,11 @@
 """Stand-ins for operations that XLA runs slowly on a CPU. Each gives the usual result, to rounding."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Array
@@ -30,6 +27,7 @@ def log(x: Array) -> Array:
 log.defjvps(lambda tangent, _, x: tangent / x)
 
 
+@jax.custom_jvp
 def log1p(x: Array) -> Array:
     """`jnp.log1p` for x from -1/2 to 1, which it would likewise take one element at a time."""
     if x.dtype != np.float64 or x.ndim == 0:
@@ -37,6 +35,9 @@ def log1p(x: Array) -> Array:
     # 1 + x = m 2^e as in `log`, but m - 1 is formed from x itself, which keeps the digits of a small x.
     power = jnp.where(x > math.sqrt(2) - 1, 2.0, jnp.where(x < math.sqrt(0.5) - 1, 0.5, 1.0))
     return jnp.sign(power - 1) * math.log(2) + _twice_atanh((x + (1 - power)) / (x + (1 + power)))
+
+
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
 def _twice_atanh(ratio: Array) -> Array:
@@ -64,34 +65,3 @@ def order_and_rank(values: Array) -> tuple[Array, Array]:
     earlier = (keys[None, :] < keys[:, None]) | ((keys[None, :] == keys[:, None]) & (place[None, :] < place[:, None]))
     rank = earlier.sum(axis=1, dtype=jnp.int32)
     return jnp.where(rank[None, :] == place[:, None], place[None, :], 0).sum(axis=1, dtype=jnp.int32), rank
-
-
-def with_plain_powers(function: Callable[..., Array]) -> Callable[..., Array]:
-    """`function`, with each x**y whose exponent is not a constant computed as exp(y log x).
-
-    Every derivative of a power is another power, which costs twenty exponentials; every derivative
-    of an exponential reuses it.
-    """
-
-    def rewritten(*args: object) -> Array:
-        traced = jax.make_jaxpr(function)(*args)
-        program = traced.jaxpr.replace(eqns=[_plain_power(step) for step in traced.jaxpr.eqns])
-        return jaxpr_as_fun(ClosedJaxpr(program, traced.consts))(*jax.tree.leaves(args))[0]
-
-    return rewritten
-
-
-def _plain_power(step: Any) -> JaxprEqn:
-    if step.primitive is not lax.pow_p or isinstance(step.invars[1], Literal):
-        return step
-    if not all(jnp.issubdtype(each.aval.dtype, jnp.floating) for each in step.invars):
-        return step
-    [call] = jax.make_jaxpr(lambda x, y: _power(x, y))(*(each.aval for each in step.invars)).jaxpr.eqns
-    return call.replace(invars=step.invars, outvars=step.outvars)
-
-
-@jax.jit
-def _power(x: Array, y: Array) -> Array:
-    zero = x == 0
-    at_zero = lax.stop_gradient(jnp.where(y > 0, 0.0, jnp.where(y == 0, 1.0, jnp.inf)))
-    return jnp.where(zero, at_zero, jnp.exp(y * log(jnp.where(zero, 1.0, x))))

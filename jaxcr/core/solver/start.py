@@ -1,8 +1,6 @@
 """Where the solver starts, from the data alone."""
 
 import functools
-import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,21 +10,20 @@ from jax import lax
 
 from jaxcr.core.data.histories import SEGMENTS
 from jaxcr.core.data.record import Columns, Kinds
-from jaxcr.core.families.record import Family, Params
+from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood.rows import Rows
-from jaxcr.core.links import positive, real
+from jaxcr.core.links import real
 from jaxcr.core.model.coordinates import Coordinates, anchored, centred, has_own_rate, natural, point_of, reported
 from jaxcr.core.model.lifetimes import complete
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, ByCause, ByRow, Scalar
 from jaxcr.core.numerics.elementary import Time, total
+from jaxcr.core.solver import guessing
 from jaxcr.core.solver.causes import uncertain
 
 MANY_STARTS = 12
 _SLOPE_SPREAD, _LEVEL_SPREAD = 1.2, 0.7  # standard deviations, in logs, of the later starts about the first
-_MOST_GUESSES = 3000
-# Where a guessed curve is set beside the wanted one, as changes of log H from the typical time, with weights.
-_MATCHED, _MATCH_WEIGHTS = np.array([-2.0, 0.0, 1.0, 3.0]), np.array([0.5, 1.0, 1.0, 0.1])
+_DELAYED_EVERY = 4  # so many starts have one that looks for a threshold
 
 
 def start_count(model: Model, kinds: Kinds) -> int:
@@ -56,6 +53,15 @@ class _Scale(NamedTuple):
     centres: Columns
 
 
+class _Luck(NamedTuple):
+    """What sets one start apart from the others."""
+
+    stretch: ByCause  # of the log slope
+    lift: ByCause  # of the log level
+    draws: list[guessing.Draws | None]  # by cause, for a family with no start of its own
+    delayed: Array
+
+
 def starts(model: Model, rows: Rows, count: int) -> tuple[Coordinates, Array]:
     """Coordinates for these data and `count` points in them: a plain one, then steeper and flatter ones."""
     rows = lax.stop_gradient(rows)
@@ -64,9 +70,10 @@ def starts(model: Model, rows: Rows, count: int) -> tuple[Coordinates, Array]:
         return Coordinates(scale.typical, scale.centres, jnp.zeros(0, dtype)), jnp.zeros((count, 0), dtype)
     random = np.random.default_rng(0).normal(size=(2, count, len(model.causes))).astype(dtype)
     random[:, 0] = 0
-    points = jax.vmap(functools.partial(_guess, model, rows, scale))(
-        _SLOPE_SPREAD * random[0], _LEVEL_SPREAD * random[1]
-    )
+    draws = [None if family.start else guessing.draws_for(family, count, dtype) for family in model.families]
+    delayed = np.arange(count) % _DELAYED_EVERY == _DELAYED_EVERY - 1
+    luck = _Luck(_SLOPE_SPREAD * random[0], _LEVEL_SPREAD * random[1], draws, delayed)
+    points = jax.vmap(functools.partial(_guess, model, rows, scale))(luck)
     steps = _steps(model, rows, scale, points)
     columns = [points.get(name, jnp.zeros(count, dtype)) / steps[name] for name in model.names]
     coordinates = Coordinates(scale.typical, scale.centres, jnp.stack([steps[name] for name in model.names]))
@@ -80,8 +87,9 @@ def _scale_of(rows: Rows) -> _Scale:
     return _Scale(*_times(rows), [jnp.where(each > 0, each, 0.5) for each in failures], centres)
 
 
-def _guess(model: Model, rows: Rows, scale: _Scale, stretch: ByCause, lift: ByCause) -> dict[str, Array]:
-    """Link-scale parameters whose curves pass near the data, with their log slopes and levels moved by so much."""
+def _guess(model: Model, rows: Rows, scale: _Scale, luck: _Luck) -> dict[str, Array]:
+    """Link-scale parameters whose curves pass near the data."""
+    stretch, lift = luck.stretch, luck.lift
     guesses: dict[str, list[Array]] = {}
     anchors = []
     slopes = scale.slope * jnp.exp(stretch)
@@ -93,10 +101,24 @@ def _guess(model: Model, rows: Rows, scale: _Scale, stretch: ByCause, lift: ByCa
         if held and not centred(model, part):
             time, level = (time - total(held), level) if model.effect == "time" else (time, level - total(held))
         anchors.append((time, level))
-        for name, value in (part.family.start or _search(part.family))(time, level, slopes[k]).items():
+        rough = guessing.Rough(time, level, slopes[k])
+        guess = part.family.start(*rough) if part.family.start else _searched(model, rows, scale, luck, k, rough)
+        for name, value in guess.items():
             guesses.setdefault(part.slots[name], []).append(value)
     guesses |= _assumptions(model, rows, stretch, lift)
     return _match_levels(model, {slot: total(values) / len(values) for slot, values in guesses.items()}, anchors)
+
+
+def _searched(model: Model, rows: Rows, scale: _Scale, luck: _Luck, k: int, rough: guessing.Rough) -> Params:
+    """The life table is tilted as the curve is, so that the starts differ even where the search does well."""
+    part, candidates = model.parts[k], total(member.astype(rows.exact.dtype) for member in rows.among)
+    own = jnp.where(rows.among[k] & rows.lower.is_finite, rows.failures / candidates, 0.0)
+    units = jnp.maximum(rows.at_lower, rows.failures)
+    table = guessing.life_table(scale.log_times + (rough.time - scale.typical), own, units, scale.slope)
+    tilt = luck.lift[k] + luck.stretch[k] * np.linspace(-1, 1, len(table.ends), dtype=own.dtype)
+    table = table._replace(failed=table.failed * jnp.exp(tilt if uncertain(model, rows.kinds) else tilt / 3))
+    held = {name: jnp.asarray(model.fixed[slot], own.dtype) for name, slot in part.slots.items() if slot in model.fixed}
+    return guessing.search(part.family, table, rough, luck.draws[k], luck.delayed, held)
 
 
 def _assumptions(model: Model, rows: Rows, stretch: ByCause, lift: ByCause) -> dict[str, list[Array]]:
@@ -179,51 +201,3 @@ def _match_levels(model: Model, free: dict[str, Array], anchors: list[tuple[Arra
             slot = part.slots[part.family.proportional or ""]
             free[slot] = free[slot] + jnp.where(jnp.isfinite(gap), gap / part.family.power(params), 0.0)
     return free
-
-
-@functools.lru_cache(maxsize=64)
-def _search(family: Family) -> Callable[[Array, Array, Array], Params]:
-    """For a family with no start: the guess on a grid whose curve lies nearest the wanted one."""
-
-    @jax.jit  # so that it is traced once for all the causes
-    def search(time: Array, level: Array, slope: Array) -> Params:
-        one, steep = jnp.ones_like(time), jnp.log(slope)
-        scale = time - level / slope
-        logs = [0 * one, steep, -steep, scale, -scale, level - slope * time, level, level - 3, time, -time]
-        logs += [level - time, -one, -jnp.log1p(jnp.abs(time))]
-        reals = [0 * one, one, -one, scale, -scale, level - slope * time, level - time, level]
-        reals += [jnp.exp(-time), -0.5 * jnp.exp(-time), jnp.exp(time), slope]
-        grids = {positive: jnp.stack(logs), real: jnp.stack(reals)}
-        options = [grids.get(link, jnp.stack([0 * one, -2 * one, 2 * one])) for link in family.links.values()]
-        index = _grid_index([len(each) for each in options])
-        guesses = {name: each[index[:, i]] for i, (name, each) in enumerate(zip(family.links, options, strict=True))}
-
-        def distance(guess: Params) -> Array:
-            params = {name: family.links[name].natural(value) for name, value in guess.items()}
-            logs = jnp.log(_rough_cumulative(family, params, time, slope))
-            return jnp.sum(_MATCH_WEIGHTS.astype(time.dtype) * (logs - level - _MATCHED.astype(time.dtype)) ** 2)
-
-        distances = jax.vmap(distance)(guesses)
-        best = jnp.argmin(jnp.where(jnp.isfinite(distances), distances, jnp.inf))
-        return {name: each[best] for name, each in guesses.items()}
-
-    return search
-
-
-def _rough_cumulative(family: Family, params: Params, time: Array, slope: Array) -> Array:
-    """H at the matched times. To choose a start, the midpoint rule will do for a hazard's integral."""
-    if not family.integrated:
-        return family.cumulative(Time.from_log(time + _MATCHED.astype(time.dtype) / slope), params)
-    middles = np.arange(-11.5, _MATCHED.max())
-    log_times = time + middles.astype(time.dtype) / slope
-    pieces = jnp.exp(log_times + family.log_hazard(Time.from_log(log_times), params)) / slope
-    return jnp.where(middles[None, :] < _MATCHED[:, None], pieces[None, :], 0.0).sum(axis=1)
-
-
-def _grid_index(sizes: list[int]) -> np.ndarray:
-    if np.prod(sizes, dtype=float) <= _MOST_GUESSES:
-        return np.array(list(itertools.product(*map(range, sizes))))
-    random = np.random.default_rng(0)
-    shape = (_MOST_GUESSES, len(sizes))
-    # Most parameters of a large family are shapes, for which the first guess is a good one.
-    return np.where(random.random(shape) < 2.5 / len(sizes), random.integers(0, sizes, shape), 0)

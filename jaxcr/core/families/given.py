@@ -1,0 +1,213 @@
+"""From whichever function a paper gives to the cumulative hazard and the log hazard."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.core.families import density, integrated
+from jaxcr.core.families.record import Curve, Family, Formula, Params
+from jaxcr.core.links import Link
+from jaxcr.core.numerics.arrays import Array
+from jaxcr.core.numerics.elementary import LOG_ZERO, Time, float_type, reach, safe_log
+from jaxcr.core.numerics.roots import find_root
+from jaxcr.core.printed import number, steps
+from jaxcr.core.printed.functions import INCOMPLETE
+from jaxcr.core.printed.walk import Node, evaluate
+from jaxcr.core.printed.wide import Wide, log_of_zero
+
+SYMBOLS = {"cumulative_hazard": "H", "cdf": "F", "survival": "S", "density": "f", "hazard": "h", "quantile": "Q"}
+_INCOMPLETE_NODES, _ROOT_NODES = 32, 8  # array elements that an incomplete function takes, and an inversion
+
+Support = tuple[float, float]
+Fields = dict[str, Any]  # of a `Family`
+
+
+def from_formula(
+    name: str,
+    function: Formula,
+    given: str,
+    links: Mapping[str, Link],
+    support: Support = (0.0, np.inf),
+    log_hazard: Formula | None = None,
+) -> Family:
+    """All that follows from the function alone. Under `jit`, each curve is traced once for all the causes."""
+
+    def formula(t: Array, params: Params) -> Array:
+        return function(t, **{key: params[key] for key in links})
+
+    stated = log_hazard and _curve(lambda time, p: _value(evaluate(lambda t, p: log_hazard(t, **p), time, p)))
+    if given == "hazard":
+        fields = _by_hazard(formula, stated, support)
+    elif given == "density":
+        fields = _by_density(formula, support)
+    else:
+        fields = _by_quantile(formula) if given == "quantile" else _by_closed_form(formula, given, support)
+    fields["cumulative"] = _within(support, fields["cumulative"], 0.0, None)
+    fields["log_hazard"] = _within(support, stated or fields["log_hazard"], LOG_ZERO, LOG_ZERO)
+    ends = [end for end in support if 0 < end < np.inf]
+    made = Family(name, links, formula="", support=support, kinks=lambda params: list(ends), **fields)
+    return dataclasses.replace(made, nodes=made.nodes * _nodes(formula, links))
+
+
+def _nodes(formula: Callable[[Array, Params], Array], links: Mapping[str, Link]) -> int:
+    with contextlib.suppress(Exception):  # a formula that cannot be traced is explained when it is first used
+        traced = jax.make_jaxpr(formula)(np.ones(2, np.float32), dict.fromkeys(links, np.float32(1)))
+        return _INCOMPLETE_NODES if steps.names_in(traced.jaxpr).intersection(INCOMPLETE) else 1
+    return 1
+
+
+def _curve(function: Curve) -> Curve:
+    """For times and parameters of any shapes."""
+
+    @jax.jit
+    def curve(time: Time, params: Params) -> Array:
+        dtype = float_type(time, params)
+        shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((time, params))))
+
+        def spread(x: Array) -> Array:
+            return jnp.broadcast_to(jnp.asarray(x, dtype), shape)
+
+        time = Time(spread(time.value), spread(jnp.where(time.is_finite, time.log, reach(dtype))))
+        params = {name: spread(x) if jnp.ndim(x) else jnp.asarray(x, dtype) for name, x in params.items()}
+        return spread(steps.pruned(function)(time, params))
+
+    return curve
+
+
+def _within(support: Support, curve: Curve, before: float, after: float | None) -> Curve:
+    """The curve, with these values outside the support. None stands for a level that no unit outlives."""
+    low, high = support
+    if support == (0.0, np.inf):
+        return curve
+
+    def bounded(time: Time, params: Params) -> Array:
+        early, late = time.value <= low, time.value >= high
+        middle = (low + high) / 2 if high < np.inf else 2 * low
+        inside = curve(Time(middle, math.log(middle)).where(early | late, time), params)
+        return jnp.where(early, before, jnp.where(late, -log_of_zero(inside) if after is None else after, inside))
+
+    return bounded
+
+
+def _value(node: Node) -> Array:
+    return node.marked(node.held.whole.value)
+
+
+def _log(wide: Wide) -> Array:
+    """As `safe_log`."""
+    log = wide.log
+    return jnp.where((wide.factor <= 0) | (log < LOG_ZERO), LOG_ZERO, log)
+
+
+def _log_curve(formula: Callable[[Array, Params], Array]) -> Curve:
+    def log(time: Time, params: Params) -> Array:
+        node = evaluate(formula, time, params)
+        return node.marked(_log(node.held.whole))
+
+    return _curve(log)
+
+
+def _by_closed_form(formula: Callable[[Array, Params], Array], given: str, support: Support) -> Fields:
+    def level(time: Time, params: Params) -> Node:
+        if given == "cumulative_hazard":
+            return evaluate(formula, time, params)
+        alive = evaluate(formula if given == "survival" else lambda t, p: 1 - formula(t, p), time, params)
+        negative = alive.held.whole.value < -1e3 * jnp.finfo(time.log.dtype).eps  # by more than rounding
+        undefined = negative if alive.undefined is None else negative | alive.undefined
+        return Node(-number.log(alive.held), True, undefined)
+
+    def changing(time: Time, params: Params) -> tuple[tuple[Array, Array], Array]:
+        """The part of H that changes with time. Where H levels off, that keeps the hazard from underflowing."""
+        node = level(time, params)
+        rest, zero = node.held.parts[1], jnp.zeros_like(time.log)
+        return (rest.factor + zero, zero if rest.exponent is None else rest.exponent + zero), node.marked(zero)
+
+    def log_hazard(time: Time, params: Params) -> Array:
+        curve, in_log_time = steps.pruned(lambda time: changing(time, params)), Time(time.value, jnp.ones_like(time.log))
+        (factor, exponent), (by_factor, by_exponent), marks = jax.jvp(curve, (time,), (in_log_time,), has_aux=True)
+        return _log(Wide(by_factor + factor * by_exponent, exponent - time.log)) + marks
+
+    def cdf(t: Array, **params: Array) -> Array:
+        low, high = support
+        inside = t if support == (0.0, np.inf) else jnp.where((t > low) & (t < high), t, min(low + 1, (low + high) / 2))
+        value = formula(inside, params)
+        value = value if given == "cdf" else 1 - (value if given == "survival" else jnp.exp(-value))
+        return value if inside is t else jnp.where(t <= low, 0.0, jnp.where(t >= high, 1.0, value))
+
+    return {"cumulative": _curve(lambda *at: _value(level(*at))), "log_hazard": _curve(log_hazard), "cdf": cdf}
+
+
+def _by_hazard(formula: Callable[[Array, Params], Array], stated: Curve | None, support: Support) -> Fields:
+    log_hazard = _within(support, stated or _log_curve(formula), LOG_ZERO, LOG_ZERO)
+    plain = _within(support, _curve(lambda time, params: _value(evaluate(formula, time, params))), 0.0, 0.0)
+
+    def hazard(time: Time, params: Params) -> Array:
+        return jnp.maximum(plain(time, params), 0.0) if stated is None else jnp.exp(log_hazard(time, params))
+
+    cumulative = integrated.cumulative_of(hazard, log_hazard)
+    return {"cumulative": cumulative, "log_hazard": log_hazard, "integrated": True, "nodes": integrated.NODES}
+
+
+def _by_density(formula: Callable[[Array, Params], Array], support: Support) -> Fields:
+    """It is integrated over odds u that run from 0 to infinity across the support, so its ends may be singular."""
+    low, high = support
+
+    def of_odds(u: Array, params: Params) -> Array:
+        if high == np.inf:
+            return formula(low + u if low else u, params)
+        return formula(low + (high - low) * (u / (1 + u)), params) * (high - low) / (1 + u) ** 2
+
+    def odds(time: Time) -> tuple[Time, Array]:
+        """With the log of their slope in time."""
+        if high == np.inf:
+            return Time.of(time.value - low) if low else time, 0.0
+        left = high - time.value
+        return Time.of((time.value - low) / left), math.log(high - low) - 2 * jnp.log(left)
+
+    tails = density.tails_of(_log_curve(of_odds))
+
+    def log_hazard(time: Time, params: Params) -> Array:
+        u, log_slope = odds(time)
+        return tails(u, params).log_hazard + log_slope
+
+    return {
+        "cumulative": lambda time, params: tails(odds(time)[0], params).cumulative,
+        "log_hazard": log_hazard,
+        "log_density": _within(support, _log_curve(formula), LOG_ZERO, LOG_ZERO),
+        "mass": _within(support, lambda time, params: tails(odds(time)[0], params).mass, 1.0, 1.0),
+        "integrated": True,
+        "nodes": 2 * integrated.NODES,
+        "proper": True,
+    }
+
+
+def _by_quantile(formula: Callable[[Array, Params], Array]) -> Fields:
+    log_quantile = _log_curve(lambda level, params: formula(1 - jnp.exp(-level), params))
+
+    def inverse(log_level: Array, params: Params) -> Array:
+        return log_quantile(Time.from_log(log_level), params)
+
+    @jax.jit
+    def solve(time: Time, params: Params) -> Array:
+        """log H"""
+        guess = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((time, params)))), time.log.dtype)
+        return find_root(lambda log_level: inverse(log_level, params) - time.log, guess)
+
+    def cumulative(time: Time, params: Params) -> Array:
+        root = solve(time, params)
+        level = jnp.exp(jnp.where(jnp.isinf(root), 0.0, root))
+        return jnp.where(jnp.isinf(root), jnp.where(root > 0, -log_of_zero(root), 0.0), level)
+
+    def log_hazard(time: Time, params: Params) -> Array:
+        root = solve(time, params)
+        log_level = jnp.where(jnp.isinf(root), 0.0, root)
+        _, slope = jax.jvp(lambda x: inverse(x, params), (log_level,), (jnp.ones_like(log_level),))
+        return jnp.where(jnp.isinf(root) | (slope <= 0), LOG_ZERO, log_level - time.log - safe_log(slope))
+
+    return {"cumulative": cumulative, "log_hazard": log_hazard, "inverse": inverse, "nodes": _ROOT_NODES}

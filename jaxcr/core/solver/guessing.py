@@ -1,0 +1,156 @@
+"""Starts for a family that has none of its own: a short random search for a good fit to a life table of the data.
+
+It needs no derivatives, so a threshold does not stop it, and no two parameters start equal, as on a mixture's ridge.
+Every start searches with random numbers of its own, which are the same for all data.
+"""
+
+import functools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.core.families.record import Family, Params
+from jaxcr.core.links import Link, real
+from jaxcr.core.numerics import sharding
+from jaxcr.core.numerics.arrays import Array, ByRow, Scalar
+from jaxcr.core.numerics.elementary import Time, safe_log
+
+_BINS = 10  # between the first failure and the last
+_STREAMS = 64  # of random numbers; any further starts would repeat them
+_REDRAWN = 0.25  # the chance that a parameter of the best guess is drawn afresh, and not just moved
+_SHAPELY = 0.4  # the chance that a draw is of the size of a shape, and not of some power of a time
+_SPARE_SURVIVORS = 0.25  # in every bin, so that no guess makes the last failure impossible
+
+
+class LifeTable(NamedTuple):
+    """The first bin ends at the first failure, and the last one holds those who outlive the last failure."""
+
+    ends: Array  # in log time
+    failed: Array
+    survived: Array  # a unit withdrawn within a bin counts in part
+
+
+def life_table(log_times: ByRow, failures: ByRow, units: ByRow, slope: Scalar) -> LifeTable:
+    """`failures` are the weights of one cause's, and `slope` is a rough Weibull shape."""
+    seen = jnp.where((failures > 0).any(), failures > 0, units > 0)
+    first = jnp.min(jnp.where(seen, log_times, jnp.inf))
+    last = jnp.maximum(jnp.max(jnp.where(seen, log_times, -jnp.inf)), first + 0.5 / slope)
+    latest = jnp.maximum(jnp.max(jnp.where(units > 0, log_times, -jnp.inf)), last + 0.1 / slope)
+    share = np.linspace(0, 1, _BINS + 1)[1:-1].astype(first.dtype)
+    evenly = last + jnp.log(share + (1 - share) * jnp.exp(first - last))
+    inner = (evenly + first + share * (last - first)) / 2  # halfway between even steps in time and in log time
+    ends = jnp.concatenate([first[None], inner, last[None], latest[None]])
+    starts, times = jnp.concatenate([first[None] - 1 / slope, ends[:-1]])[:, None], log_times[None, :]
+    passed = jnp.clip((times - starts) / (ends[:, None] - starts), 0, 1)
+    failed_by = jnp.where(times <= ends[:, None], failures[None, :], 0.0).sum(axis=1)
+    survived = (passed * (units - failures)[None, :]).sum(axis=1) + failures.sum() - failed_by
+    return LifeTable(ends, jnp.diff(failed_by, prepend=0), survived + _SPARE_SURVIVORS)
+
+
+class Rough(NamedTuple):
+    """A curve through (log time, log H) with about this log-log slope."""
+
+    time: Scalar
+    level: Scalar
+    slope: Scalar
+
+
+class Draws(NamedTuple):
+    """By stream, round, guess and parameter."""
+
+    choice: Array  # uniform: which of the options is drawn
+    redrawn: Array
+    move: Array
+
+
+@functools.cache
+def _draws(size: int) -> Draws:
+    shape = (_STREAMS, 2 + 3 * min(size, 6), 16 * min(size, 4), size)
+    random = np.random.default_rng(0)
+    redrawn = random.random(shape) < min(_REDRAWN, 1 / size)
+    redrawn[:, : shape[1] // 4] = True
+    move = random.normal(size=shape) * np.exp(random.uniform(np.log(0.01), np.log(1.5), (*shape[:-1], 1)))
+    return Draws(random.random(shape), redrawn, np.where(redrawn, random.normal(0, 0.15, shape), move))
+
+
+def draws_for(family: Family, count: int, dtype: np.dtype) -> Draws:
+    choice, redrawn, move = (each[np.arange(count) % _STREAMS] for each in _draws(len(family.links)))
+    return Draws(choice.astype(dtype), redrawn, move.astype(dtype))
+
+
+@functools.partial(jax.jit, static_argnums=0)  # so that it is traced once for all the causes
+def search(family: Family, table: LifeTable, rough: Rough, draws: Draws, delayed: Array, held: Params) -> Params:
+    """Link-scale parameters. A `delayed` search expects no failures until just before the first."""
+    links = family.links
+    options = [_options(link, table, rough, delayed) for link in links.values()]
+
+    def natural(guesses: Array) -> Params:
+        return {name: held.get(name, link.natural(guesses[i])) for i, (name, link) in enumerate(links.items())}
+
+    def height(guess: Array) -> Scalar:
+        gains = jnp.diff(_levels(family, natural(guess), table.ends, rough.slope), prepend=0)
+        terms = table.failed * safe_log(-jnp.expm1(-gains)) - table.survived * gains
+        return jnp.where((gains > -1e-9).all(), terms.sum(), -jnp.inf)
+
+    def improve(best: tuple[Array, Scalar], draws: Draws) -> tuple[tuple[Array, Scalar], None]:
+        columns = []
+        for i, (link, (shapes, sizes)) in enumerate(zip(links.values(), options, strict=True)):
+            choice, redrawn, move = (each[:, i] for each in draws)
+            drawn = jnp.where(
+                choice < _SHAPELY, _one_of(shapes, choice / _SHAPELY), _one_of(sizes, (1 - choice) / (1 - _SHAPELY))
+            )
+            # A real parameter may carry any power of time, so it moves in proportion. So does one of a narrow law.
+            start = jnp.where(redrawn, drawn, best[0][i])
+            move = jnp.where(redrawn & (choice >= _SHAPELY), move / (10 * jnp.maximum(rough.slope, 1)), move)
+            columns.append(start * jnp.exp(move / 2) if link == real else start + move)
+        guesses = jnp.stack(columns, axis=1)
+        heights = jax.vmap(height)(guesses)
+        top = jnp.argmax(jnp.where(jnp.isnan(heights), -jnp.inf, heights))
+        better = heights[top] > best[1]
+        return (jnp.where(better, guesses[top], best[0]), jnp.where(better, heights[top], best[1])), None
+
+    nothing = (jnp.zeros(len(links), table.ends.dtype), jnp.full_like(rough.time, -jnp.inf))
+    (found, _), _ = sharding.scan(improve, nothing, draws)
+    return dict(zip(links, found, strict=True))
+
+
+def _one_of(options: Array, uniform: Array) -> Array:
+    return options[jnp.clip((uniform * len(options)).astype(jnp.int32), 0, len(options) - 1)]
+
+
+def _options(link: Link, table: LifeTable, rough: Rough, delayed: Array) -> tuple[Array, Array]:
+    """On the link scale: values that a shape might have, and values that a time, a rate or their powers might."""
+    (time, level, slope), first, last = rough, table.ends[0], table.ends[-2]
+    one = jnp.ones_like(time)
+    if link.is_bounded:
+        return jnp.stack([0 * one, -one, one]), jnp.stack([-4 * one, -2.5 * one, -1.5 * one, 1.5 * one, 2.5 * one, 4 * one])
+    spread = last + jnp.log(-jnp.expm1(first - last) / 2)
+    onset = first + jnp.log1p(-jnp.minimum(0.1 * jnp.exp(spread - first), 0.3))
+    time, slope = jnp.where(delayed, spread, time), jnp.where(delayed, 1.6, slope)
+    scale, rate = time - level / slope, level - slope * time
+    if link == real:
+        sizes = [scale, -scale, rate, level - time, level, jnp.exp(-time), -0.5 * jnp.exp(-time), jnp.exp(time)]
+        return jnp.stack([0 * one, one, -one, slope]), jnp.stack([*sizes, jnp.exp(onset)])
+    steep = jnp.log(slope)
+    shapes = [0 * one, steep, steep, -steep, steep + 1, -one, 1.5 * one, -jnp.log1p(jnp.abs(time)), level, level - 3]
+    early, late = (jnp.where(delayed, other, table.ends[place]) for other, place in ((onset, 1), (onset, -2)))
+    sizes = [scale, -scale, time, -time, rate, -rate, level - time, 2 * scale, -2 * scale, onset]
+    return jnp.stack(shapes), jnp.stack([*sizes, early, -early, late + 0.02 / rough.slope, -late])
+
+
+def _levels(family: Family, params: Mapping[str, Array], ends: Array, slope: Scalar) -> Array:
+    """H at the ends of the bins. To choose a start, the midpoint rule will do for an integral."""
+    if not family.integrated or family.origin is not None:
+        return family.cumulative(Time.from_log(ends), params)
+    outside = np.geomspace(0.3, 12, 6).astype(ends.dtype) / slope
+    edges = jnp.concatenate([ends[0] - outside[::-1], ends, ends[-1] + outside / 4])
+    middles, curve = (edges[1:] + edges[:-1]) / 2, family.log_density or family.log_hazard
+    pieces = jnp.exp(middles + curve(Time.from_log(middles), params)) * jnp.diff(edges)
+    before = np.arange(len(middles))[None, :] < len(outside) + np.arange(len(ends))[:, None]
+    below, above = (jnp.where(side, pieces[None, :], 0.0).sum(axis=1) for side in (before, ~before))
+    if family.log_density is None:
+        return below
+    return jnp.log1p(below / (above + jnp.maximum(1 - pieces.sum(), 0)))

@@ -1,0 +1,47 @@
+"""Find where a formula loses its digits in spite of the way that it is evaluated."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+Curves = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # H and the hazard at some times
+
+# Levels of H, in each tail, between which a sample or its refits may well go.
+_TAILS = {"lower": (1e-8, 0.5), "upper": (0.5, 60.0)}
+_LEAST_ERROR = 1e-6  # relative, in H
+_STEP = 1e-4  # relative, in H or in time, whichever is the shorter
+_ZOOMS = 4
+_CURES = {
+    "lower": "Write it so that nothing nearly equal is subtracted near the start, as jnp.expm1 and jnp.log1p allow",
+    "upper": "Give the survival function, with given='survival', in a form that subtracts nothing from 1",
+}
+
+
+def lost_digits(curves: Curves, count: int) -> list[tuple[str, float]]:
+    """For each tail in which H is not the integral of its own slope, what to do, and the time nearest the middle."""
+    found = []
+    for tail, (least, most) in _TAILS.items():
+        times = _spanning(curves, count, least, most)
+        level, hazard = curves(times)
+        step = times * _STEP / np.fmax(hazard * times / level, 1)
+        later, later_hazard = curves(times + step)
+        error = np.abs(later - level - step * (hazard + later_hazard) / 2) / level
+        noisy = (error > _LEAST_ERROR) & (level > least) & (level < most) & (step > 1e-9 * times)
+        if noisy.sum() > 1:  # one alone may be a jump of the hazard
+            place = np.flatnonzero(noisy)[-1 if tail == "lower" else 0]
+            chance = f"F is {level[place]:.1g}" if tail == "lower" else f"S is {np.exp(-level[place]):.1g}"
+            problem = f"it loses its digits in the {tail} tail, from where {chance}. {_CURES[tail]}"
+            found.append((f"{problem}, or give the density", float(times[place])))
+    return found
+
+
+def _spanning(curves: Curves, count: int, least: float, most: float) -> np.ndarray:
+    """Times from the last at which H is below `least` to the first at which it is above `most`, or stops rising."""
+    times = np.geomspace(1e-100, 1e100, count)
+    for _ in range(_ZOOMS):
+        level = curves(times)[0]
+        top = min(most, 0.999 * np.max(level, initial=0, where=~np.isnan(level)))
+        end = np.argmax(level > top) if np.any(level > top) else count - 1
+        start = np.max(np.flatnonzero(level[:end] < least), initial=0)
+        times = np.geomspace(times[start], times[end], count)
+    return times
