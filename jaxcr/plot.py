@@ -2,11 +2,13 @@
 
 from jaxcr.report.curves import hazard, incidence, probability, survival
 from jaxcr.report.residuals import residuals
+from jaxcr.report.shapes import density, total_time_on_test
 from jaxcr.report.uncertainty import bootstrap, coverage, forecast, profile, sensitivity
 
 __all__ = [
     "bootstrap",
     "coverage",
+    "density",
     "forecast",
     "hazard",
     "incidence",
@@ -15,4 +17,5 @@ __all__ = [
     "residuals",
     "sensitivity",
     "survival",
+    "total_time_on_test",
 ]

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import math
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,10 +11,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxcr.checks.equal_masking import MaskingPart, equal_masking
+from jaxcr.checks.goodness import COLUMNS, goodness_of_fit
+from jaxcr.checks.labels import labels_of
 from jaxcr.checks.nesting import nested
 from jaxcr.core.data.record import Data, Label, spell_out
 from jaxcr.core.errors import DataError, FitError, InferenceWarning
-from jaxcr.core.families.built_in import BUILT_IN
+from jaxcr.core.families.generators import split_outside_brackets
 from jaxcr.core.model.copulas import Copula
 from jaxcr.core.model.specification import Model
 from jaxcr.engine.restricted import assumption_names
@@ -23,14 +24,15 @@ from jaxcr.fitting import summary
 from jaxcr.fitting.binding import ModelSpec, bind, for_fitting, used_rows
 from jaxcr.fitting.census import check_rows
 from jaxcr.fitting.fit import fit, prepare_fit
-from jaxcr.fitting.result import Fit, lacking_causes, require_a_likelihood
-from jaxcr.runtime.eager import eager
+from jaxcr.fitting.result import Fit, corrected_aic, lacking_causes, require_a_likelihood
+from jaxcr.runtime.eager import check_count, eager, warn
 from jaxcr.runtime.progress import report
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _COMPARING = "comparing models by AIC, BIC or their ratio"
+_USUAL = ("exponential", "weibull", "burr12", "lognormal", "loglogistic", "gamma", "gompertz")
 _ROUNDING = 1e-6  # a likelihood ratio further below 0 than this shows that the larger model missed its maximum
 
 
@@ -74,19 +76,25 @@ def compare(
     copula: str | Copula | None = None,
     tau: float | None = None,
     masking: str | None = None,
+    goodness: bool = False,
+    replicates: int = 999,
+    seed: int = 0,
 ) -> Comparison:
     """Fit several models to the same data. One that has no maximum is listed with the reason.
 
     `models` is a list, or a dict by label, of anything that `fit` takes. A family's name may carry the
-    parameters to share, as in "weibull:shape". By default the built-in families but "gengamma" and "weibull_rate"
-    are compared, with a common Weibull shape and with equal rates as well. The keywords apply to all but ready-made
-    `Model`s and fits. Fits of the same times and causes may be given in place of the data and the models; each is
-    taken as it is, with its own covariates.
+    parameters to share, as in "weibull:shape". By default the exponential, Weibull, Burr XII, lognormal,
+    log-logistic, gamma and Gompertz families are compared, with a common Weibull shape and with equal rates as well.
+    The keywords apply to all but ready-made `Model`s and fits. Fits of the same times and causes may be given in place
+    of the data and the models; each is taken as it is, with its own covariates.
 
     With `masking="by-cause"`, each model is fitted with equal masking too. The chances of masking are then counted
     in every row's parameters and log-likelihood.
 
     formula, effect, ancillary, copula, tau: as in `Model`.
+    goodness: add `aicc`, and what `goodness_of_fit` gives for all causes together: `ks`, `cvm` and `ad`, each with
+        its p-value.
+    replicates, seed: of the refits for those p-values.
 
     >>> import jaxcr as cr
     >>> cr.compare(cr.datasets.appliance(), ["exponential", "weibull"]).table.index.tolist()
@@ -96,25 +104,25 @@ def compare(
 
     data, models = _fits_or_models(data, models)
     check_rows(data)
+    check_count("replicates", replicates)
     require_a_likelihood(data, _COMPARING)
     if models is None:
-        models = [name for name in BUILT_IN if name not in ("weibull_rate", "gengamma")]
+        models = list(_USUAL)
         models += ["weibull:shape", "exponential:rate"] * (len(data.causes) > 1)
     specs = models.items() if isinstance(models, Mapping) else [(None, spec) for spec in _listed(models)]
     if not specs:
         raise DataError("compare needs at least one model")
-    chosen: dict[str, Model] = {}
-    given: dict[str, Fit] = {}
+    entries = []
     for label, spec in specs:
         for way in dict.fromkeys([None, None if isinstance(spec, Model | Fit) else masking]):
             model = _model(
                 data, spec, formula=formula, effect=effect, ancillary=ancillary, copula=copula, tau=tau, masking=way
             )
-            name = _label(model) if label in (None, "") else str(label) + ", masking by cause" * bool(way)
-            name = f"{name} ({len(chosen) + 1})" if name in chosen else name
-            chosen[name] = model
-            if isinstance(spec, Fit):
-                given[name] = spec
+            wish = None if label in (None, "") else str(label) + ", masking by cause" * bool(way)
+            entries.append((wish, model, spec))
+    wishes, bound, sources = zip(*entries, strict=True)
+    chosen: dict[str, Model] = dict(zip(labels_of(bound, wishes), bound, strict=True))
+    given = {label: spec for label, spec in zip(chosen, sources, strict=True) if isinstance(spec, Fit)}
     left_out = equal_masking(data) if any(model.masking for model in chosen.values()) else MaskingPart(0.0, 0)
     for label, model in chosen.items():
         if label not in given:  # each is traced while the one before it compiles
@@ -133,7 +141,22 @@ def compare(
         raise FitError(f"no model could be fitted. {label}: {row.problem}")
     table = pd.DataFrame(list(rows.values()), index=list(rows)).sort_values("aic", kind="stable").rename_axis("model")
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
+    if goodness:
+        _add_goodness(table, fits, replicates, seed)
     return Comparison(table, _ratio_tests(fits, rows), {label: fits[label] for label in table.index if label in fits})
+
+
+def _add_goodness(table: "pd.DataFrame", fits: Mapping[str, Fit], replicates: int, seed: int) -> None:
+    units = float(next(iter(fits.values())).data.weight.sum())
+    table.insert(4, "aicc", [corrected_aic(row.aic, row.parameters, units) for row in table.itertuples()])
+    names = ["ks", "ks_p_value", *COLUMNS[2:]]
+    for name in names:
+        table.insert(len(table.columns) - 1, name, math.nan)
+    for label, fitted in fits.items():
+        try:
+            table.loc[label, names] = goodness_of_fit(fitted, replicates, seed=seed).iloc[0].to_numpy()
+        except FitError as error:
+            warn(f"the fit of {label} cannot be tested: {error}")
 
 
 def _with_a_maximum(given: Fit) -> Fit:
@@ -217,16 +240,5 @@ def _model(data: Data, spec: ModelSpec | Fit, **options: Any) -> Model:
         return bind(data, spec)[0]
     shared = None
     if isinstance(spec, str):
-        spec, *shared = re.split(r"[:,](?![^(]*\))", spec)
+        spec, *shared = split_outside_brackets(spec, ":,")
     return bind(data, spec, shared=shared, **options)[0]
-
-
-def _label(model: Model) -> str:
-    names = [family.name for family in model.families]
-    words = [names[0] if len(set(names)) == 1 else "/".join(names)]
-    words += [f"shared {' '.join(model.shared)}"] * bool(model.shared)
-    words += [f"{name}={value:g}" for name, value in model.held]
-    words += [f"{name} ~ {formula}" for name, formula in model.ancillary]
-    words += [model.copula.name + f" tau={model.tau:g}" if model.tau else model.copula.name] if model.copula else []
-    words += ["masking by cause"] * bool(model.masking)
-    return ", ".join(words)

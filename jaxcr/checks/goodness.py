@@ -16,20 +16,25 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+COLUMNS = ("distance", "p_value", "cvm", "cvm_p_value", "ad", "ad_p_value")
 _MOST_LOST = 0.025  # a larger share of the replicates could move a p-value across 0.05 from well inside
 
 
 @eager
 def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.DataFrame":
-    """The `distance` and its `p_value`, for all causes together and for each alone.
+    """The `distance` and its `p_value`, for all causes together and for each alone; and two more statistics.
 
     For exact and right-censored times, the distance is the largest gap between the fitted survival curve and the
     Kaplan-Meier one. Each unit is measured by its own fitted cumulative hazard, so covariates are allowed for. The
     p-value comes from refitting parametric replicates, whose times are rounded if the data's are. With late entry
     both curves are conditional on reaching an age at which enough units are at risk.
 
+    `cvm` and `ad` are the Cramér-von Mises and Anderson-Darling statistics of the same gap, up to the last unit. Their
+    p-values, `cvm_p_value` and `ad_p_value`, come from the same refits.
+
     For other data, such as inspections, and under a copula or masking by cause, it is the largest gap between the
-    share of units seen to have failed by some time and the share expected. Its p-value is then a large-sample one.
+    share of units seen to have failed by some time and the share expected. Its p-value is then a large-sample one,
+    and the other two statistics are NaN.
 
     fit: as made by `fit`.
     replicates, seed: of the simulation.
@@ -43,12 +48,22 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
 
     if not isinstance(fit, Fit):
         raise DataError(f"goodness_of_fit needs the result of cr.fit, not {type(fit).__name__}")
-    rows = check_fit(fit, check_count("replicates", replicates), seed)
-    return pd.DataFrame(rows, columns=["cause", "distance", "p_value"]).set_index("cause")
+    table = _statistics(fit, check_count("replicates", replicates), seed, simulate=True)
+    return pd.DataFrame(table, pd.Index(_labels(fit), name="cause"), list(COLUMNS))
 
 
 def check_fit(fit: Fit, replicates: int, seed: int, simulate: bool = True) -> list[tuple[str, float, float]]:
-    """`goodness_of_fit`, without loading pandas. Unless it may `simulate`, the p-values are large-sample ones."""
+    """The distances and their p-values, without loading pandas. Unless it may `simulate`, they are large-sample."""
+    table = _statistics(fit, replicates, seed, simulate)
+    return list(zip(_labels(fit), table[:, 0].tolist(), table[:, 1].tolist(), strict=True))
+
+
+def _labels(fit: Fit) -> list[str]:
+    return ["all causes", *(fit.model.causes if len(fit.model.causes) > 1 else ())]
+
+
+def _statistics(fit: Fit, replicates: int, seed: int, simulate: bool) -> np.ndarray:
+    """Curves by `COLUMNS`."""
     if not census(fit.data).failures:
         raise FitError("there are no failures to check the model against")
     if simulate and _by_kaplan_meier(fit):
@@ -61,8 +76,8 @@ def check_fit(fit: Fit, replicates: int, seed: int, simulate: bool = True) -> li
         warn(f"{lost:,} of {replicates:,} replicates could not be refitted, and are left out of the p-values{doubt}")
     observed = ways[0].observed
     p_values = np.max([(1 + np.sum(each >= observed, axis=0)) / (1 + len(each)) for each in usable], axis=0)
-    labels = ["all causes", *fit.model.causes][: len(observed)]
-    return list(zip(labels, observed.tolist(), p_values.tolist(), strict=True))
+    found = np.column_stack([observed, p_values]).reshape(len(_labels(fit)), -1)
+    return np.pad(found, [(0, 0), (0, len(COLUMNS) - found.shape[1])], constant_values=np.nan)
 
 
 def _by_kaplan_meier(fit: Fit) -> bool:

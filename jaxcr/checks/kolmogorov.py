@@ -1,4 +1,4 @@
-"""Kolmogorov-Smirnov distances for exact and right-censored times, with their law by parametric bootstrap."""
+"""Distances from the Kaplan-Meier curve of exact and right-censored times, with their law by parametric bootstrap."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -87,7 +87,7 @@ class _Residuals(NamedTuple):
 
 
 def _distances(likelihoods: Likelihoods, solution: Solution, rounded: bool) -> np.ndarray:
-    """Samples by curves: all causes together, then each alone if there are several."""
+    """A row for each sample: the statistics of all causes together, then of each alone if there are several."""
     model, rows = likelihoods.model, likelihoods.samples.rows
     cost = rows.exact.shape[1] * max(family.nodes for family in model.families)
     lanes = lanes_within(8192, cost) if likelihoods.many else 1
@@ -114,7 +114,7 @@ def _residuals(model: Model, _: None, sample: Sample, x: Vector, alive: ByCause)
 
 
 def _distance(curve: _Residuals, weight: np.ndarray, late: bool, rounded: bool) -> np.ndarray:
-    """For each sample, the largest gap between the Kaplan-Meier curve of the residuals and exp(-level).
+    """Samples by statistics of the gap between the Kaplan-Meier curve of the residuals and exp(-level).
 
     With late entry both are conditional on reaching the level at which enough units are at risk. A rounded time
     stands for failures on either side of it, so there the fitted curve should cross the middle of the step.
@@ -130,9 +130,27 @@ def _distance(curve: _Residuals, weight: np.ndarray, late: bool, rounded: bool) 
         failed, present = failed * (levels >= start), present * (levels >= start)
     after = np.cumprod(1 - np.where(failed > 0, failed / np.maximum(at_risk, failed), 0.0), axis=1)
     before, fitted = np.column_stack([np.ones(len(after)), after[:, :-1]]), np.exp(start - levels)
+    integrals = _squared_gaps(levels - start, before, after, present)
     if rounded:
         before = after = _middles(levels, before, after)
-    return np.where(present > 0, np.maximum(np.abs(after - fitted), np.abs(before - fitted)), 0.0).max(axis=1)
+    gaps = np.where(present > 0, np.maximum(np.abs(after - fitted), np.abs(before - fitted)), 0.0)
+    return np.column_stack([gaps.max(axis=1), *integrals])
+
+
+def _squared_gaps(levels: np.ndarray, before: np.ndarray, after: np.ndarray, present: np.ndarray) -> list[np.ndarray]:
+    """n times the integral over F of the squared gap; and the same, divided by F (1 - F) under the integral.
+
+    They end at the last unit, unless no survivor is left there. So without censoring they are the classical
+    statistics of Cramér and von Mises, and of Anderson and Darling.
+    """
+    last = np.where(present > 0, levels, 0.0).max(axis=1, keepdims=True)
+    levels, emptied = np.clip(np.where(np.isnan(levels), last, levels), 0, last), after[:, -1:] < 1e-9
+    edges = np.column_stack([0 * last, levels, np.where(emptied, np.maximum(last, 1e3), last)])
+    alive, failed = np.column_stack([before, np.where(emptied, 0.0, after[:, -1:])]), -np.expm1(-edges)
+    plain = ((failed[:, 1:] - (1 - alive)) ** 3 - (failed[:, :-1] - (1 - alive)) ** 3) / 3
+    log_failed = np.log(np.maximum(failed, 1e-300))
+    weighted = (1 - alive) ** 2 * np.diff(log_failed) + alive**2 * np.diff(edges) - np.diff(failed)
+    return [present.sum(axis=1) * each.sum(axis=1) for each in (plain, weighted)]
 
 
 def _middles(levels: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -1,13 +1,16 @@
 """Is one model a special case of another?"""
 
+import functools
+import itertools
 from collections.abc import Hashable
 
 import numpy as np
 
 from jaxcr.core.data.record import Data
 from jaxcr.core.families.built_in import exponential, weibull, weibull_rate
-from jaxcr.core.families.generators import find_family
-from jaxcr.core.families.record import Family
+from jaxcr.core.families.generated import own_names
+from jaxcr.core.families.generators import Generator, beta, exponentiated, find_family, kumaraswamy
+from jaxcr.core.families.record import Family, Origin
 from jaxcr.core.links import real
 from jaxcr.core.model.coordinates import centred
 from jaxcr.core.model.copulas import frank
@@ -86,6 +89,42 @@ def _within(family: Family, values: Values, outer: Family) -> Values | None:
     for name, embed in outer.embeds.items():
         if (inner := _within(family, values, find_family(name))) is not None:
             return embed(inner)
+    return outer.origin and _within_generated(family, values, outer.origin)
+
+
+def _within_generated(family: Family, values: Values, outer: Origin) -> Values | None:
+    """A cured share of 0, a threshold of 0 and a mixture of one law are edges, where no chi-square test holds."""
+    own = family.origin
+    widened = own and own.generator is exponentiated and outer.generator in (kumaraswamy, beta)
+    if own and (widened or own.generator is outer.generator):
+        settings = {"a": values[own.own["power"]], "b": 1.0} if widened else own_names(own.own, values)
+        laws = [(base, own_names(names, values)) for base, names in zip(own.bases, own.names, strict=True)]
+        if (found := _built(outer, laws, settings)) is not None:
+            return found
+    neutral = _neutral(outer.generator)
+    return None if neutral is None else _built(outer, [(family, values)], neutral)
+
+
+def _built(outer: Origin, laws: list[tuple[Family, Values]], settings: Values) -> Values | None:
+    found = {outer.own[name]: value for name, value in settings.items()}
+    for law, base, names in zip(laws, outer.bases, outer.names, strict=True):
+        if (inner := _within(*law, base)) is None:
+            return None
+        found |= {names[name]: value for name, value in inner.items()}
+    return found
+
+
+@functools.cache
+def _neutral(generator: Generator) -> Values | None:
+    """Values of 0 or 1, inside their ranges, at which a generator leaves its baseline as it is."""
+    chances = np.array([0.07, 0.4, 0.85])
+    choices = [[value for value in (1.0, 0.0) if link.holds(value)] for link in generator.links.values()]
+    for values in itertools.product(*choices) if generator.function else ():
+        settings = dict(zip(generator.links, values, strict=True))
+        with np.errstate(all="ignore"):
+            changed = generator.function(chances, **{name: np.float64(value) for name, value in settings.items()})
+        if np.allclose(changed, chances, rtol=1e-9, atol=0):
+            return dict(settings)
     return None
 
 

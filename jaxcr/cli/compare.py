@@ -21,6 +21,9 @@ def command(
     copula: options.CopulaName = None,
     tau: options.Tau = None,
     masking: options.Masking = None,
+    goodness: Annotated[bool, option("Add AICc and three tests of fit.", None, None, "--goodness")] = False,
+    replicates: Annotated[int, option("Refits for the p-values of those tests.", "N")] = 999,
+    seed: options.Seed = 0,
     as_json: options.Json = False,
     out: Annotated[Path | None, option("Write the ranking to a .csv, .md or .tex file.", "FILE")] = None,
     cache: options.Cache = True,
@@ -36,6 +39,9 @@ def command(
             effect=effect,
             ancillary=options.ancillary(ancillary),
             **options.assumptions(copula, tau, masking),
+            goodness=goodness,
+            replicates=replicates,
+            seed=seed,
         )
         if as_json:
             tables = {"models": result.table.reset_index(), "tests": result.tests}

@@ -10,6 +10,7 @@ from jaxcr import schemes
 from jaxcr.core.data.histories import Course, history
 from jaxcr.core.data.record import Setting
 from jaxcr.core.errors import DataError
+from jaxcr.core.families.generators import split_outside_brackets
 from jaxcr.core.model.specification import Model
 from jaxcr.core.quantities.catalogue import QUANTITIES
 from jaxcr.core.quantities.expressions import Contrast, Expression, Quantity
@@ -47,7 +48,7 @@ def numbers(items: Iterable[str], flag: str) -> dict[str, float]:
 
 
 def names(items: Iterable[str] | None) -> list[str]:
-    return [each.strip() for text in items or () for each in re.split(r",(?![^(]*\))", text) if each.strip()]
+    return [each.strip() for text in items or () for each in split_outside_brackets(text, ",") if each.strip()]
 
 
 def values(items: Iterable[str], flag: str) -> list[float]:

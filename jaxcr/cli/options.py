@@ -13,6 +13,7 @@ from jaxcr.cli import notation
 from jaxcr.core.data.record import Data, Setting
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.built_in import BUILT_IN
+from jaxcr.core.families.generators import GENERATORS
 from jaxcr.core.quantities import catalogue
 from jaxcr.fitting.estimands import One, typical
 from jaxcr.fitting.fit import fit
@@ -32,7 +33,10 @@ File = Annotated[
 Families = Annotated[
     Many,
     option(
-        f"{', '.join(BUILT_IN)}, spline(2), piecewise(30/45); or CAUSE=FAMILY for each. Default: weibull.", "F", "Model"
+        f"{', '.join(BUILT_IN)}, spline(2), piecewise(30/45); any inside {', '.join(GENERATORS)}, as in "
+        "'cure(weibull)'; or CAUSE=FAMILY for each. Default: weibull.",
+        "F",
+        "Model",
     ),
 ]
 Shared = Annotated[Many, option("A parameter with one value for all causes.", "P", "Model")]

@@ -23,12 +23,28 @@ def check_failures(model: Model, data: Data, counts: Census, none_will_do: bool)
             "as the hazard goes to 0. Check how the cause and status columns were read. For a bound on the "
             "hazard, fix any shape and give lacking='keep' (--lacking keep)."
         )
+    _check_support(model, data)
     at_zero = np.asarray(data.upper) == 0
     if at_zero.any() and (strict := [family for family in model.families if not family.finite_at_zero]):
         raise DataError(
             f"{place(data, int(at_zero.argmax()))}: a failure at time 0, where the {strict[0].name} density can "
             "be infinite, so the likelihood has no maximum. Record it as a window from 0 to the first time "
             "that could have been seen, in a time_upper column."
+        )
+
+
+def _check_support(model: Model, data: Data) -> None:
+    lows, highs = np.array([family.support for family in model.families]).T
+    lower, upper = np.asarray(data.lower), np.asarray(data.upper)
+    early = (upper > 0) & (upper <= np.where(data.candidates, lows, np.inf).min(axis=1)) & (upper < np.inf)
+    outside = early | ((lower >= highs.min()) & (highs.min() < np.inf))
+    if outside.any():
+        row = int(outside.argmax())
+        family = model.families[int(np.argmax(data.candidates[row]) if early[row] else highs.argmin())]
+        raise DataError(
+            f"{place(data, row)}: the time {upper[row] if early[row] else lower[row]:g} is not strictly inside the "
+            f"support of {family.name}, from {family.support[0]:g} to {family.support[1]:g}. Check the unit of time; "
+            "a failure at an end of the support can be recorded as a window, in a time_upper column."
         )
 
 
@@ -40,6 +56,12 @@ _HOLD_MASKING = (
     "The chances of masking are told apart only by resolved causes, or by hazards that differ in shape: read the data "
     "with resolved=, hold the chances as in fixed={'CAUSE.masked': 0.1}, or vary their odds with cr.sensitivity."
 )
+
+
+_SPIKES = {
+    "threshold": "where a threshold nears the first failure",
+    "mixture": "where a mixture's component closes on one failure",
+}
 
 
 def check_masking(model: Model, rows: Data) -> None:
@@ -100,6 +122,14 @@ def explain(model: Model, counts: Census, solution: Solution, likelihoods: Likel
 
 
 def only_local(model: Model, solution: Solution) -> str:
+    moving = {name for name, _ in _ways_out(model, solution)}
+    origins = [part.family.origin for part in model.parts if moving & set(part.slots.values())]
+    if origins and all(origin and origin.generator.name in _SPIKES for origin in origins):
+        spike = _SPIKES[next(origin.generator.name for origin in origins if origin)]
+        return (
+            f"this is the highest regular maximum found. The likelihood rises above it, as it always can {spike}: "
+            f"here as {_motion(model, _ways_out(model, solution))}."
+        )
     return (
         "this is the highest local maximum found, but the likelihood rises above it, towards the edge of the "
         f"model, as {_motion(model, _ways_out(model, solution))}. Compare it with a simpler family."
@@ -134,7 +164,10 @@ def _motion(model: Model, ways: Ways) -> str:
     def falling(name: str) -> str:
         return f"goes to {model.links[name].low:g}" if model.links[name].low > -np.inf else "falls"
 
-    return " and ".join(f"{name} {'grows' if way > 0 else falling(name)}" for name, way in ways)
+    def rising(name: str) -> str:
+        return f"goes to {model.links[name].high:g}" if model.links[name].high < np.inf else "grows"
+
+    return " and ".join(f"{name} {rising(name) if way > 0 else falling(name)}" for name, way in ways)
 
 
 def _advice(model: Model, counts: Census, part: Cause, ways: Ways) -> str:

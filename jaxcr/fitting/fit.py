@@ -7,10 +7,9 @@ import numpy as np
 from jaxcr.core.data.record import Data, Label
 from jaxcr.core.errors import DataError, Status
 from jaxcr.core.families.record import Params
-from jaxcr.core.model.coordinates import Coordinates, laws_at
 from jaxcr.core.model.copulas import Copula
 from jaxcr.core.model.specification import Model
-from jaxcr.core.numerics.arrays import pick, to_host
+from jaxcr.core.numerics.arrays import pick
 from jaxcr.core.solver.solution import Solution
 from jaxcr.engine import estimation
 from jaxcr.engine.restricted import doubts_of_theta
@@ -21,10 +20,10 @@ from jaxcr.fitting.result import Fit, assemble
 from jaxcr.formulas.groups import with_a_plan_for_each_group
 from jaxcr.formulas.histories import check_histories, unjoined_histories
 from jaxcr.runtime.eager import eager, warn
-from jaxcr.runtime.programs import compiled
 from jaxcr.runtime.progress import doing
 from jaxcr.soundness.copulas import require_a_copula
-from jaxcr.soundness.families import CHECKED_TIMES, prepare_check, require_sound
+from jaxcr.soundness.families import prepare_check
+from jaxcr.soundness.fitted import check_families
 
 
 @eager
@@ -87,7 +86,7 @@ def fit(
         prepare_fit(model, rows, first)
         likelihoods, found = estimation.estimate(model, pick(rows, None), first)
         coordinates, solution = pick((likelihoods.samples.coordinates, found), 0)
-        _check_own_families(model, rows, coordinates, solution)
+        check_families(model, rows, coordinates, solution)
         _check_own_copula(model, solution)
     if solution.status > (Status.NO_FAILURES if lacking == "keep" else Status.CONVERGED):
         raise diagnosis.explain(model, counts, solution, likelihoods)
@@ -102,21 +101,6 @@ def prepare_fit(model: Model, rows: Data, start: Params | None = None) -> None:
     for family in dict.fromkeys(model.families):
         if family.declaration is not None:
             prepare_check(family)
-
-
-def _check_own_families(model: Model, rows: Data, coordinates: Coordinates, solution: Solution) -> None:
-    """At the estimate and over the data's times or, if there is no estimate, at ordinary values."""
-    if not any(family.declaration for family in model.families):
-        return
-    converged = solution.status == Status.CONVERGED
-    columns = {name: np.asarray(centre) for name, centre in coordinates.centres.items()}
-    laws = to_host(compiled(laws_at, model, what="the estimates")(coordinates, solution.x, columns).laws)
-    times = np.concatenate([rows.lower, rows.upper])
-    times = np.quantile(times[(times > 0) & (times < np.inf)], np.linspace(0, 1, CHECKED_TIMES))
-    for part, law in zip(model.parts, laws, strict=True):
-        if part.family.declaration is not None:
-            own = times * np.exp(0.0 if law.shift is None else -law.shift)
-            require_sound(part, *((law.params, own) if converged else (None, None)))
 
 
 def _check_own_copula(model: Model, solution: Solution) -> None:

@@ -79,11 +79,20 @@ class Fit(Described):
             return encoded_like(self.model, self._encoding, self.data, data)
 
     @property
+    def aicc(self) -> float:
+        """AIC + 2p(p + 1)/(n - p - 1), for small samples."""
+        return corrected_aic(self.aic, len(self.params), float(self.data.weight.sum()))
+
+    @property
     def _fitted(self) -> Fitted:
         return Fitted.at(self._coordinates, self._solved.solution)
 
     def _describe(self) -> list[Summary]:
         return [describe(self)]
+
+
+def corrected_aic(aic: float, size: int, units: float) -> float:
+    return aic + (2 * size * (size + 1) / (units - size - 1) if units > size + 1 else math.inf)
 
 
 def natural_errors(model: Model, solved: Solved) -> dict[str, Array]:

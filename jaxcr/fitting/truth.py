@@ -13,7 +13,7 @@ from jaxcr.core.data.histories import Course, History, split_courses
 from jaxcr.core.data.record import Columns, Data, Label, columns_of, take, with_history
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Family, Params
-from jaxcr.core.model.coordinates import Coordinates
+from jaxcr.core.model.coordinates import Coordinates, can_swap
 from jaxcr.core.model.lifetimes import Law, Lifetimes, complete, lifetimes
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import join, pick
@@ -140,6 +140,11 @@ def _checked(model: Model, params: Params, columns: Columns) -> dict[str, np.nda
     free = {name: np.asarray(values[name]) for name in model.names}
     life = true_laws(model, free, columns)
     for k, part in enumerate(model.parts):
+        if part.family.swap and can_swap(model, part) and np.any(part.family.swap.needed(life.laws[k].params)):
+            raise DataError(
+                f"the first component of cause {part.label}'s mixture must have the smaller median, as it has in "
+                "every fit: exchange the components' parameters, and take 1 - share"
+            )
         if part.family.declaration is not None:
             baseline = replace(life.only([k]), laws=(Law(life.laws[k].params),))
             require_sound(part, life.laws[k].params, _typical_times(baseline))

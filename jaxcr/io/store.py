@@ -14,8 +14,8 @@ from jaxcr import schemes
 from jaxcr.core.data.histories import History
 from jaxcr.core.data.record import Data, Source
 from jaxcr.core.errors import DataError
-from jaxcr.core.families.generators import find_family
 from jaxcr.core.families.flexible import MAKERS
+from jaxcr.core.families.generators import GENERATORS, find_family
 from jaxcr.core.families.record import Family
 from jaxcr.core.model.copulas import Copula
 from jaxcr.core.model.specification import Model
@@ -92,6 +92,9 @@ def _numbers(values: Any) -> list[Any]:
 
 
 def _family_record(family: Family) -> dict[str, object]:
+    if (origin := family.origin) is not None and origin.generator.built_in:
+        bases = list(map(_family_record, origin.bases))
+        return {"name": family.name, "own": False, "generator": origin.generator.name, "bases": bases}
     recipe = {} if family.recipe is None else {"maker": family.recipe.maker, "arguments": dict(family.recipe.arguments)}
     return {"name": family.name, "own": family.declaration is not None, **recipe}
 
@@ -161,16 +164,7 @@ def load(
 def _model(record: dict[str, Any], own: Sequence[Family], copula: Copula | None) -> Model:
     if (joined := record.get("copula")) and joined["own"] and copula is None:
         raise DataError(f"this fit uses your own copula {joined['name']!r}: call cr.load(path, copula=...) with it")
-    given, families = {family.name: family for family in own}, []
-    for each in record["families"]:
-        if each["own"] and each["name"] not in given:
-            raise DataError(
-                f"this fit uses your own family {each['name']!r}: call cr.load(path, families=[...]) with it"
-            )
-        if "maker" in each:
-            families.append(MAKERS[each["maker"]](**each["arguments"]))
-        else:
-            families.append(given[each["name"]] if each["own"] else find_family(each["name"]))
+    families = [_family(each, _by_name(own)) for each in record["families"]]
     causes = record["causes"]
     return Model(
         dict(zip(causes, families, strict=True)),
@@ -184,6 +178,22 @@ def _model(record: dict[str, Any], own: Sequence[Family], copula: Copula | None)
         tau=record.get("tau"),
         masking=record.get("masking"),
     )
+
+
+def _by_name(families: Sequence[Family]) -> dict[str, Family]:
+    """These families, and those that they are built on."""
+    bases = [base for family in families if family.origin for base in family.origin.bases]
+    return (_by_name(bases) if bases else {}) | {family.name: family for family in families}
+
+
+def _family(record: dict[str, Any], own: dict[str, Family]) -> Family:
+    if "generator" in record:
+        return GENERATORS[record["generator"]](*(_family(base, own) for base in record["bases"]))
+    if record["own"] and record["name"] not in own:
+        raise DataError(f"this fit uses your own family {record['name']!r}: call cr.load(path, families=[...]) with it")
+    if "maker" in record:
+        return MAKERS[record["maker"]](**record["arguments"])
+    return own[record["name"]] if record["own"] else find_family(record["name"])
 
 
 def _scheme(record: Any) -> Any:

@@ -89,7 +89,7 @@ class Drawer(NamedTuple):
             shares = [0.5, *tails(self.level)]
             estimate, lower, upper = np.nanquantile(self._draws(targets), shares, axis=1, method="inverted_cdf")
             if isinstance(self.source, Bootstrap):
-                estimate = self._values(targets, top.x[None], top.alive[None], self._plain)[:, 0]
+                estimate = self.estimates(targets)
             return Curve(times, estimate, everywhere, lower, upper)
         some = np.array([round(place * (len(targets) - 1)) for place in _BARS if self.bars], int)
         if self._bayesian:
@@ -98,6 +98,11 @@ class Drawer(NamedTuple):
             measurer = measurer_of(self.source, self.method, []) if self.bars else Measurer(self.fit.model, 0)
             estimate = self._values(targets, top.x[None], top.alive[None], measurer)[:, 0]
         return Curve(times, estimate, some, *self._limits([targets[index] for index in some])[1:])
+
+    def estimates(self, targets: Sequence[Quantity]) -> np.ndarray:
+        """At the maximum, with no limits."""
+        top = self.fit._solved.solution
+        return self._values(targets, top.x[None], top.alive[None], self._plain)[:, 0]
 
     @property
     def _plain(self) -> Measurer:

@@ -74,7 +74,7 @@ def _series(fit: Fit, at: At, by: str | None, span: Coverage, with_steps: bool =
         units = take(whole, own)
         each = _Series(groups.label(number), typical(fit, settings[0], units), None, coverage(take(rows, own)).last)
         if comparable and any(np.ptp(units.covariates[column_named(units, name)]) > 0 for name in variables):
-            each = each._replace(at=settings[0], group=_before_truncation(fit, rows, own))
+            each = each._replace(at=settings[0], group=before_truncation(fit, rows, own))
         if comparable:
             steps = observed(take(rows, own), shares[own], span.given, _failing(fit, each, span.given))
             each = each._replace(steps=steps)
@@ -82,7 +82,7 @@ def _series(fit: Fit, at: At, by: str | None, span: Coverage, with_steps: bool =
     return series
 
 
-def _before_truncation(fit: Fit, rows: Data, own: np.ndarray) -> Group:
+def before_truncation(fit: Fit, rows: Data, own: np.ndarray) -> Group:
     """The population that some rows stand for, which is what their steps estimate.
 
     Late entry favours robust units, and right truncation frail ones, so each counts inversely to its chance of

@@ -26,6 +26,7 @@ from jaxcr.resampling.replicates import Replicates
 from jaxcr.runtime.eager import check_count, eager, warn
 from jaxcr.runtime.seeds import stream
 from jaxcr.runtime.threads import using_threads
+from jaxcr.soundness.fitted import blame_rounding
 
 _MAX_BYTES = 8e9
 
@@ -115,7 +116,8 @@ def bootstrap(
         errors = {name: np.full_like(each, np.nan) for name, each in errors.items()}
     result = Bootstrap(fit, kind, seed, estimates, errors, status, drawn)
     if failed := int(np.sum(status > Status.NO_FAILURES)):
-        warn(f"{failed:,} of {replicates:,} bootstrap replicates have no estimate, and are NaN: {result.counts}")
+        why = blame_rounding(fit.model, fit.params)
+        warn(f"{failed:,} of {replicates:,} bootstrap replicates have no estimate, and are NaN: {result.counts}{why}")
     return result
 
 

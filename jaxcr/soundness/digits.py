@@ -1,6 +1,7 @@
 """Find where a formula loses its digits in spite of the way that it is evaluated."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,14 @@ _CURES = {
 }
 
 
-def lost_digits(curves: Curves, count: int) -> list[tuple[str, float]]:
-    """For each tail in which H is not the integral of its own slope, what to do, and the time nearest the middle."""
+class Loss(NamedTuple):
+    tail: str
+    time: float  # beyond which the digits are lost
+    problem: str  # in words, with what to do
+
+
+def lost_digits(curves: Curves, count: int) -> list[Loss]:
+    """The tails in which H is not the integral of its own slope."""
     found = []
     for tail, (least, most) in _TAILS.items():
         times = _spanning(curves, count, least, most)
@@ -30,8 +37,8 @@ def lost_digits(curves: Curves, count: int) -> list[tuple[str, float]]:
         if noisy.sum() > 1:  # one alone may be a jump of the hazard
             place = np.flatnonzero(noisy)[-1 if tail == "lower" else 0]
             chance = f"F is {level[place]:.1g}" if tail == "lower" else f"S is {np.exp(-level[place]):.1g}"
-            problem = f"it loses its digits in the {tail} tail, from where {chance}. {_CURES[tail]}"
-            found.append((f"{problem}, or give the density", float(times[place])))
+            problem = f"loses its digits in the {tail} tail, from where {chance}. {_CURES[tail]}"
+            found.append(Loss(tail, float(times[place]), f"{problem}, or give the density"))
     return found
 
 

@@ -17,7 +17,7 @@ from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import Time, reach
 from jaxcr.runtime.eager import eager
 from jaxcr.runtime.programs import Program, compiled
-from jaxcr.soundness.digits import lost_digits
+from jaxcr.soundness.digits import Loss, lost_digits
 
 CHECKED_TIMES = 41
 UNTRACEABLE = (TypeError, ValueError, jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -42,7 +42,12 @@ def check_family(
     'H(0) is not 0'
     """
     family = find_family(family)
-    return _faults(family, params, times) or rounding_problems(family, params)
+    if problems := _faults(family, params, times):
+        return problems
+    for values in _trials(family, params):
+        if losses := rounding_losses(family, values):
+            return [f"it {loss.problem} (at t={loss.time:.4g}, {_in_words(values)})" for loss in losses]
+    return []
 
 
 def _faults(family: Family, params: Params | None, times: Sequence[float] | np.ndarray | None) -> list[str]:
@@ -65,19 +70,16 @@ def _faults(family: Family, params: Params | None, times: Sequence[float] | np.n
     return list(problems.values())
 
 
-def rounding_problems(family: Family, params: Params | None) -> list[str]:
-    """Where the formula of a sound family loses its digits, at the first parameters at which it does."""
-    for values in _trials(family, params):
+def rounding_losses(family: Family, params: Params) -> list[Loss]:
+    """Where the formula of a sound family loses its digits. A quadrature has no difference to lose them in."""
+    [values] = _trials(family, params)
 
-        def curves(times: np.ndarray, values: Params = values) -> tuple[np.ndarray, np.ndarray]:
-            found = _program(family)(values, times)
-            return np.asarray(found["level"]), np.asarray(found["hazard"])
+    def curves(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = _program(family)(values, times)
+        return np.asarray(found["level"]), np.asarray(found["hazard"])
 
-        with np.errstate(all="ignore"):
-            losses = [] if family.integrated else lost_digits(curves, CHECKED_TIMES)
-        if losses:
-            return [f"{problem} (at t={time:.4g}, {_in_words(values)})" for problem, time in losses]
-    return []
+    with np.errstate(all="ignore"):
+        return [] if family.integrated else lost_digits(curves, CHECKED_TIMES)
 
 
 def _usual_times(family: Family) -> np.ndarray:
@@ -183,7 +185,10 @@ def _problems(found: Mapping[str, np.ndarray], times: np.ndarray) -> Iterator[tu
         return usable & ~(np.abs(value - wanted) <= 1e-6 * np.abs(wanted) + floor + 1e-14)
 
     yield "H(0) is not 0", np.array(earliest > 1e-12 and earliest > 0.9 * early)
-    yield "H is NaN, as where a chance is outside 0 to 1", np.isnan(level) & (np.fmax.accumulate(np.append(0, level))[:-1] < 200)
+    yield (
+        "H is NaN, as where a chance is outside 0 to 1",
+        np.isnan(level) & (np.fmax.accumulate(np.append(0, level))[:-1] < 200),
+    )
     yield (
         "H is not increasing",
         (slope < -1e-12 * np.abs(level) / times) | (np.diff(level, prepend=0) < -1e-12),

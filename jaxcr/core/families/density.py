@@ -49,7 +49,9 @@ def tails_of(log_density: Curve) -> Callable[[Time, Params], Tails]:
         failed, alive = jax.vmap(tail)(jnp.array([1, -1], dtype))
         early, far = failed < 0.5, alive < np.exp(-reach(dtype) / 2)
         log_here, log_ratio = _far_tail(log_density, log_time, params, far)
-        level = -jnp.where(early, jnp.log1p(-jnp.where(early, failed, 0.0)), safe_log(jnp.where(early | far, 1.0, alive)))
+        level = -jnp.where(
+            early, jnp.log1p(-jnp.where(early, failed, 0.0)), safe_log(jnp.where(early | far, 1.0, alive))
+        )
         level = jnp.where(far, -log_here - log_ratio, level)
         log_hazard = jnp.where(far, -log_ratio, log_here + level) - log_time
         wrong = jnp.where(jnp.abs(failed + alive - 1) < mass_tolerance(dtype), 0.0, jnp.nan)

@@ -86,7 +86,9 @@ def _least_slope(pairs: Sequence[tuple[Family, dict[str, str]]]) -> Callable[[Pa
     slopes = [(base.least_slope, names) for base, names in pairs if base.least_slope is not None]
 
     def least(params: Params) -> Array:
-        return jnp.stack(jnp.broadcast_arrays(*(slope(own_names(names, params)) for slope, names in slopes))).min(axis=0)
+        return jnp.stack(jnp.broadcast_arrays(*(slope(own_names(names, params)) for slope, names in slopes))).min(
+            axis=0
+        )
 
     return least if slopes else None
 

@@ -129,7 +129,10 @@ def _by_closed_form(formula: Callable[[Array, Params], Array], given: str, suppo
         return (rest.factor + zero, zero if rest.exponent is None else rest.exponent + zero), node.marked(zero)
 
     def log_hazard(time: Time, params: Params) -> Array:
-        curve, in_log_time = steps.pruned(lambda time: changing(time, params)), Time(time.value, jnp.ones_like(time.log))
+        curve, in_log_time = (
+            steps.pruned(lambda time: changing(time, params)),
+            Time(time.value, jnp.ones_like(time.log)),
+        )
         (factor, exponent), (by_factor, by_exponent), marks = jax.jvp(curve, (time,), (in_log_time,), has_aux=True)
         return _log(Wide(by_factor + factor * by_exponent, exponent - time.log)) + marks
 

@@ -106,7 +106,7 @@ class _Walk:
     def constant(self, value: Any) -> Node:
         if isinstance(value, jax.core.Tracer) or np.ndim(value):
             return _node(value, varies=False)
-        if jnp.result_type(value) == bool:
+        if jnp.issubdtype(jnp.result_type(value), bool):
             return Node(value)
         return self.literals.setdefault(float(value), Node(Number.literal(float(value))))
 

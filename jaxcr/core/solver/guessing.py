@@ -126,7 +126,9 @@ def _options(link: Link, table: LifeTable, rough: Rough, delayed: Array) -> tupl
     (time, level, slope), first, last = rough, table.ends[0], table.ends[-2]
     one = jnp.ones_like(time)
     if link.is_bounded:
-        return jnp.stack([0 * one, -one, one]), jnp.stack([-4 * one, -2.5 * one, -1.5 * one, 1.5 * one, 2.5 * one, 4 * one])
+        return jnp.stack([0 * one, -one, one]), jnp.stack(
+            [-4 * one, -2.5 * one, -1.5 * one, 1.5 * one, 2.5 * one, 4 * one]
+        )
     spread = last + jnp.log(-jnp.expm1(first - last) / 2)
     onset = first + jnp.log1p(-jnp.minimum(0.1 * jnp.exp(spread - first), 0.3))
     time, slope = jnp.where(delayed, spread, time), jnp.where(delayed, 1.6, slope)

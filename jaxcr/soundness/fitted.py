@@ -1,0 +1,124 @@
+"""What a family's estimates show of it: faults of a user's formula, and an end of the support that the data pin."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.core.data.record import Data
+from jaxcr.core.errors import FitError, Status
+from jaxcr.core.families.generated import own_names
+from jaxcr.core.families.generators import threshold
+from jaxcr.core.families.record import Family, Params
+from jaxcr.core.links import positive, real
+from jaxcr.core.model.coordinates import Coordinates, laws_at
+from jaxcr.core.model.specification import Cause, Model
+from jaxcr.core.numerics.arrays import to_host
+from jaxcr.core.solver.solution import Solution
+from jaxcr.runtime.eager import warn
+from jaxcr.runtime.programs import compiled
+from jaxcr.soundness.families import CHECKED_TIMES, require_sound, rounding_losses
+
+_PINNED = 1e-5  # a parameter this near a failure's time, as a share of the failures' range, has run into it
+_REGULAR_POWER = 2.0  # Smith (1985): H must rise faster than this power of the time past a threshold
+
+
+class _Ended(NamedTuple):
+    """One cause where the search ended, for a unit with the mean covariates."""
+
+    part: Cause
+    params: Params
+    unit: float  # of time, in which those parameters are
+    failures: np.ndarray  # the times by which those that can only be its own had happened
+
+
+def check_families(model: Model, rows: Data, coordinates: Coordinates, solution: Solution) -> None:
+    """At the estimate and over the data's times or, if there is no estimate, at ordinary values."""
+    if not any(family.declaration or _delay(family) for family in model.families):
+        return
+    times = np.concatenate([rows.lower, rows.upper])
+    times = np.quantile(times[(times > 0) & (times < np.inf)], np.linspace(0, 1, CHECKED_TIMES))
+    for ended in _causes(model, rows, coordinates, solution):
+        if solution.status == Status.CONVERGED:
+            _check_estimate(model, ended, times / ended.unit)
+            continue
+        if ended.part.family.declaration:
+            require_sound(ended.part, None, None)
+        if Status.NO_FAILURES < solution.status < Status.NON_FINITE:
+            _refuse_pinned(model, ended)
+
+
+def _causes(model: Model, rows: Data, coordinates: Coordinates, solution: Solution) -> Iterator[_Ended]:
+    columns = {name: np.asarray(centre) for name, centre in coordinates.centres.items()}
+    laws = to_host(compiled(laws_at, model, what="the estimates")(coordinates, solution.x, columns).laws)
+    known = (rows.weight > 0) & (rows.upper < np.inf) & (rows.candidates.sum(axis=1) == 1)
+    for part, law, own in zip(model.parts, laws, rows.candidates.T, strict=True):
+        yield _Ended(part, law.params, float(np.exp(0.0 if law.shift is None else law.shift)), rows.upper[known & own])
+
+
+def _check_estimate(model: Model, ended: _Ended, times: np.ndarray) -> None:
+    part, family = ended.part, ended.part.family
+    if family.declaration:
+        require_sound(part, ended.params, times)
+        for loss in rounding_losses(family, ended.params):
+            if times[0] <= loss.time <= times[-1] or loss.tail == ("upper" if loss.time < times[0] else "lower"):
+                warn(f"the estimates for cause {part.label} may be inexact: {family.name} {loss.problem}")
+    delay = _delay(family)
+    if delay and part.slots[delay.name] not in model.fixed and (power := delay.power(ended.params)) <= _REGULAR_POWER:
+        warn(
+            f"the hazard of cause {part.label} rises so sharply from its threshold (a shape of {power:.3g}, which is "
+            "not above 2) that standard errors and Wald limits are not valid. Profile limits are a rough guide."
+        )
+
+
+class _Delay(NamedTuple):
+    """A family that begins at a threshold."""
+
+    name: str  # of that parameter
+    base: Family
+    names: dict[str, str]
+
+    def power(self, params: Params) -> float:
+        """Of the time past the threshold, as which H rises at first."""
+        times = float(params[self.name]) * np.array([1e-12, 2e-12])
+        early, later = np.asarray(self.base(times, **own_names(self.names, params)))
+        return float(np.log2(later / early)) if early > 0 else np.inf
+
+
+def _delay(family: Family) -> _Delay | None:
+    origin = family.origin
+    if origin is None or len(origin.bases) > 1:
+        return None
+    if origin.generator is threshold:
+        return _Delay(origin.own["threshold"], origin.bases[0], origin.names[0])
+    return _delay(origin.bases[0])
+
+
+def _refuse_pinned(model: Model, ended: _Ended) -> None:
+    """The likelihood has a cliff where an end of the support passes a failure, and a search can end at its edge."""
+    part = ended.part
+    if len(ended.failures) < 2 or not (part.family.declaration or _delay(part.family)):
+        return
+    first, last = ended.failures.min(), ended.failures.max()
+    for name, slot in part.slots.items():
+        value = float(ended.params[name]) * ended.unit
+        if slot in model.fixed or part.family.links[name] not in (positive, real):
+            continue
+        for which, time, side in (("first", first, "below"), ("last", last, "above")):
+            if abs(value - time) < _PINNED * (last - first):
+                raise FitError(
+                    f"no regular maximum for cause {part.label}: the likelihood keeps rising as {slot} nears the "
+                    f"{which} failure, at {time:.10g}. For an exponential law with a threshold that time is the "
+                    "estimate, and has no standard error; for a shape below 1 the likelihood is unbounded there. "
+                    f"Hold {name} just {side} it with fixed=, or record the failures as windows of their precision."
+                )
+
+
+def blame_rounding(model: Model, params: Params) -> str:
+    """A sentence for a message about searches that failed, if some family's formula may be why."""
+    values = {**params, **model.fixed}
+    for part in model.parts:
+        own = {name: values[slot] for name, slot in part.slots.items()}
+        for loss in rounding_losses(part.family, own) if part.family.declaration else ():
+            return f". The likely cause is rounding, and not the data: {part.family.name} {loss.problem}"
+    return ""
