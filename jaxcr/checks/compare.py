@@ -154,7 +154,8 @@ def _add_goodness(table: "pd.DataFrame", fits: Mapping[str, Fit], replicates: in
         table.insert(len(table.columns) - 1, name, math.nan)
     for label, fitted in fits.items():
         try:
-            table.loc[label, names] = goodness_of_fit(fitted, replicates, seed=seed).iloc[0].to_numpy()
+            found = goodness_of_fit(fitted, replicates, seed=seed).iloc[0].to_numpy()
+            table.loc[label, names[: len(found)]] = found
         except FitError as error:
             warn(f"the fit of {label} cannot be tested: {error}")
 

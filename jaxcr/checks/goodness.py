@@ -34,7 +34,7 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
 
     For other data, such as inspections, and under a copula or masking by cause, it is the largest gap between the
     share of units seen to have failed by some time and the share expected. Its p-value is then a large-sample one,
-    and the other two statistics are NaN.
+    and the other two statistics are left out.
 
     fit: as made by `fit`.
     replicates, seed: of the simulation.
@@ -49,7 +49,7 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
     if not isinstance(fit, Fit):
         raise DataError(f"goodness_of_fit needs the result of cr.fit, not {type(fit).__name__}")
     table = _statistics(fit, check_count("replicates", replicates), seed, simulate=True)
-    return pd.DataFrame(table, pd.Index(_labels(fit), name="cause"), list(COLUMNS))
+    return pd.DataFrame(table, pd.Index(_labels(fit), name="cause"), list(COLUMNS[: table.shape[1]]))
 
 
 def check_fit(fit: Fit, replicates: int, seed: int, simulate: bool = True) -> list[tuple[str, float, float]]:
@@ -63,7 +63,7 @@ def _labels(fit: Fit) -> list[str]:
 
 
 def _statistics(fit: Fit, replicates: int, seed: int, simulate: bool) -> np.ndarray:
-    """Curves by `COLUMNS`."""
+    """Curves by `COLUMNS`, or by the first two of them."""
     if not census(fit.data).failures:
         raise FitError("there are no failures to check the model against")
     if simulate and _by_kaplan_meier(fit):
@@ -76,8 +76,7 @@ def _statistics(fit: Fit, replicates: int, seed: int, simulate: bool) -> np.ndar
         warn(f"{lost:,} of {replicates:,} replicates could not be refitted, and are left out of the p-values{doubt}")
     observed = ways[0].observed
     p_values = np.max([(1 + np.sum(each >= observed, axis=0)) / (1 + len(each)) for each in usable], axis=0)
-    found = np.column_stack([observed, p_values]).reshape(len(_labels(fit)), -1)
-    return np.pad(found, [(0, 0), (0, len(COLUMNS) - found.shape[1])], constant_values=np.nan)
+    return np.column_stack([observed, p_values]).reshape(len(_labels(fit)), -1)
 
 
 def _by_kaplan_meier(fit: Fit) -> bool:

@@ -117,9 +117,11 @@ def _built(outer: Origin, laws: list[tuple[Family, Values]], settings: Values) -
 @functools.cache
 def _neutral(generator: Generator) -> Values | None:
     """Values of 0 or 1, inside their ranges, at which a generator leaves its baseline as it is."""
+    if generator.function is None:
+        return None
     chances = np.array([0.07, 0.4, 0.85])
     choices = [[value for value in (1.0, 0.0) if link.holds(value)] for link in generator.links.values()]
-    for values in itertools.product(*choices) if generator.function else ():
+    for values in itertools.product(*choices):
         settings = dict(zip(generator.links, values, strict=True))
         with np.errstate(all="ignore"):
             changed = generator.function(chances, **{name: np.float64(value) for name, value in settings.items()})

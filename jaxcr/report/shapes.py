@@ -1,7 +1,7 @@
 """The pictures that show a law's shape: a density over a histogram, and the total time on test."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -73,7 +73,12 @@ def density(fit: Source, ax: "Axes | None" = None, *, bins: int | None = None) -
     failed = np.append(0.0, steps.incidence[:, 0])[np.searchsorted(steps.times, edges[1:], "right")]
     heights = np.diff(failed, prepend=0.0) / np.diff(edges)
     if not ax.containers:
-        look = {"color": "0.85", "edgecolor": "white", "align": "edge", "label": steps.name("Kaplan-Meier")}
+        look: dict[str, Any] = {
+            "color": "0.85",
+            "edgecolor": "white",
+            "align": "edge",
+            "label": steps.name("Kaplan-Meier"),
+        }
         ax.bar(edges[:-1], heights, np.diff(edges), **look)
     times = np.linspace(edges[0], last + (last - edges[0]) / 10, _POINTS + 1)
     alive = np.append(1.0, _fitted_survival(fitted, times[1:], span.given))
@@ -117,7 +122,11 @@ def total_time_on_test(source: Data | Source, ax: "Axes | None" = None) -> "Axes
     if not ax.lines:
         failed = np.append(0.0, steps.incidence[:, 0])
         borne = np.append(0.0, np.cumsum((1 - failed[:-1]) * np.diff(steps.times, prepend=span.given)))
-        look = style.points(0) | {"linestyle": "-", "linewidth": 0.8, "markevery": max(len(failed) // 100, 1)}
+        look: dict[str, Any] = style.points(0) | {
+            "linestyle": "-",
+            "linewidth": 0.8,
+            "markevery": max(len(failed) // 100, 1),
+        }
         ax.plot(failed / failed[-1], borne / borne[-1], label="observed", **look)
         ax.plot([0, 1], [0, 1], color="0.5", linewidth=1, label="constant hazard")
     if fitted is not None:

@@ -160,6 +160,8 @@ def integrals():
     model = cr.Model({"a": by_hazard, "b": "weibull"}, ["a", "b"])
     batch = samples(WEIBULL, TRUTH, cr.schemes.TypeI(20, 4))
     by_batch("a hazard alone", lambda data: cr.score(model, TRUTH, data), batch, ["explicit"])
+    printed, truth = cr.Model("exponentiated(weibull)", ["a", "b"]), {**TRUTH, "a.power": 2.0, "b.power": 0.5}
+    by_batch("a printed CDF", lambda data: cr.score(printed, truth, data), batch, ["explicit"])
     batch = samples(WEIBULL, TRUTH, cr.schemes.Inspection(20, [1, 2, 4]))
     by_batch("windows", lambda data: cr.score(WEIBULL, TRUTH, data), batch, ["explicit"])
     gamma = cr.Model("gamma", ["a"])

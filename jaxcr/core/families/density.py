@@ -41,7 +41,7 @@ def tails_of(log_density: Curve) -> Callable[[Time, Params], Tails]:
     def tails(time: Time, params: Params) -> Tails:
         dtype = time.log.dtype
         shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((time, params))))
-        log_time = jnp.broadcast_to(jnp.where(time.is_finite, time.log, reach(dtype)), shape)
+        log_time = jnp.broadcast_to(time.within_reach.log, shape)
 
         def tail(way: Array) -> Array:
             return from_the_end(Time.from_log(way * log_time), {**params, _WAY: way})

@@ -14,7 +14,7 @@ from jaxcr.core.families import density, integrated
 from jaxcr.core.families.record import Curve, Family, Formula, Params
 from jaxcr.core.links import Link
 from jaxcr.core.numerics.arrays import Array
-from jaxcr.core.numerics.elementary import LOG_ZERO, Time, float_type, reach, safe_log
+from jaxcr.core.numerics.elementary import LOG_ZERO, Time, float_type, safe_log, total
 from jaxcr.core.numerics.roots import find_root
 from jaxcr.core.printed import number, steps
 from jaxcr.core.printed.functions import INCOMPLETE
@@ -73,7 +73,7 @@ def _curve(function: Curve) -> Curve:
         def spread(x: Array) -> Array:
             return jnp.broadcast_to(jnp.asarray(x, dtype), shape)
 
-        time = Time(spread(time.value), spread(jnp.where(time.is_finite, time.log, reach(dtype))))
+        time = Time(spread(time.value), spread(time.log)).within_reach
         params = {name: spread(x) if jnp.ndim(x) else jnp.asarray(x, dtype) for name, x in params.items()}
         return spread(steps.pruned(function)(time, params))
 
@@ -200,7 +200,8 @@ def _by_quantile(formula: Callable[[Array, Params], Array]) -> Fields:
     def solve(time: Time, params: Params) -> Array:
         """log H"""
         guess = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((time, params)))), time.log.dtype)
-        return find_root(lambda log_level: inverse(log_level, params) - time.log, guess)
+        root = find_root(lambda log_level: inverse(log_level, params) - time.log, guess)
+        return jnp.where(jnp.isnan(total([time.log, *params.values()])), jnp.nan, root)
 
     def cumulative(time: Time, params: Params) -> Array:
         root = solve(time, params)

@@ -96,7 +96,7 @@ class Family:
     # parameters that carry the unit of time into others, or follow it by more than a shift of their link scale
     entangled: tuple[str, ...] = ()
     # for other families within this one, this one's parameters from theirs; a tuple is some function of its members
-    embeds: Mapping["str | Family", Callable[[dict[str, Hashable]], dict[str, Hashable]]] = field(default_factory=dict)
+    embeds: Mapping[str, Callable[[dict[str, Hashable]], dict[str, Hashable]]] = field(default_factory=dict)
     steps: Mapping[str, float] = field(default_factory=dict)  # a real parameter's usual size, where a start is 0
     breaks: tuple[float, ...] = ()  # times at which the hazard jumps
     least_slope: Callable[[Params], Array] | None = None  # of log H in log t, if the parameters can make H fall

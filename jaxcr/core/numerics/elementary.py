@@ -52,6 +52,11 @@ class Time(NamedTuple):
     def is_finite(self) -> Array:
         return self.log < _LOG_END / 10
 
+    @property
+    def within_reach(self) -> "Time":
+        """With `end` as the ordinary time that its value is."""
+        return Time(self.value, jnp.where(self.log > _LOG_END / 10, reach(self.log.dtype), self.log))
+
     def where(self, keep: Array, other: "Time") -> "Time":
         return Time(jnp.where(keep, self.value, other.value), jnp.where(keep, self.log, other.log))
 

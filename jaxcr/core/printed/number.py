@@ -46,7 +46,7 @@ def each(function: Callable[..., Array], *anchors: Anchor) -> Anchor:
     return Anchor(value, function(*(anchor.value if anchor.twin is None else anchor.twin for anchor in anchors)))
 
 
-def _exactly(function: Callable[..., Array], *anchors: Anchor) -> Anchor:
+def _exactly(function: Callable, *anchors: Anchor) -> Anchor:
     """`each`, for a function that takes whole numbers to whole numbers."""
     choices = itertools.product(*(anchor.integers or () for anchor in anchors))
     return each(function, *anchors)._replace(integers=frozenset(itertools.starmap(function, choices)) or None)

@@ -146,7 +146,7 @@ def _apply(step: steps.Step, arguments: list[Node], jaxpr: Any) -> list[Node]:
         if list(result.terms.values()) == [1] and varies:  # as in 1 - (1 - S)
             return [*result.terms]
     if name == "div" and varies:
-        result.held = _ratio(*arguments, result.held)
+        result.held = _ratio(first, arguments[1], result.held)
     return [result]
 
 

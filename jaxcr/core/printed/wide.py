@@ -31,8 +31,8 @@ class Wide:
     """factor * exp(exponent). The factor carries the sign, so a number may pass smoothly through zero."""
 
     factor: Array
-    exponent: Array | None = None  # None stands for 0
-    plain: Array | None = None  # the number as a float, where that is known without exp
+    exponent: Array = None  # None stands for 0
+    plain: Array = None  # the number as a float, if that is known without exp
 
     @functools.cached_property
     def value(self) -> Array:
@@ -52,7 +52,7 @@ class Wide:
         return _product(self.factor, jnp.exp(capped(self.exponent, most)))
 
     @property
-    def known(self) -> Array | None:
+    def known(self) -> Array:
         return self.factor if self.exponent is None else self.plain
 
     @functools.cached_property

@@ -112,7 +112,7 @@ def search(family: Family, table: LifeTable, rough: Rough, draws: Draws, delayed
         better = heights[top] > best[1]
         return (jnp.where(better, guesses[top], best[0]), jnp.where(better, heights[top], best[1])), None
 
-    nothing = (jnp.zeros(len(links), table.ends.dtype), jnp.full_like(rough.time, -jnp.inf))
+    nothing: tuple[Array, Scalar] = (jnp.zeros(len(links), table.ends.dtype), jnp.full_like(rough.time, -jnp.inf))
     (found, _), _ = sharding.scan(improve, nothing, draws, like=table)
     return dict(zip(links, found, strict=True))
 
