@@ -33,6 +33,18 @@ def own(t, shape, scale):
     return shape / scale * (t / scale) ** (shape - 1)
 print(cr.fit(cr.read("field.csv"), own))
 """
+PRINTED = """
+import jax.numpy as jnp, jax.scipy.special as jsp, jaxcr as cr
+own = cr.family(given={given!r}, a=cr.positive, rate=cr.positive)(lambda t, a, rate: {formula})
+fit = cr.fit(cr.read("field.csv"), own)
+print(cr.interval(fit, method="profile"), cr.bootstrap(fit, 999))
+"""
+FORMULAS = {
+    "A CDF as printed, 38 rows: fit, profile intervals, 999 bootstraps": ("cdf", "(1 - jnp.exp(-rate * t)) ** a", 4),
+    "The same by a density": ("density", "a * rate * jnp.exp(-rate * t) * (1 - jnp.exp(-rate * t)) ** (a - 1)", 8),
+    "The same by a quantile function": ("quantile", "-jnp.log(1 - t ** (1 / a)) / rate", 8),
+    "The same with `betainc`": ("cdf", "jsp.betainc(a, 2.5, 1 - jnp.exp(-rate * t))", 8),
+}
 # surpyval has no unknown causes, so it gets the nearest jobs that it can do: each cause alone.
 SURPYVAL = """
 import pandas as pd, surpyval
@@ -80,6 +92,7 @@ JOBS = [
     ),
     Job("A user's family, 38 rows: fit, a profile interval for B10, 999 bootstraps", ["-c", OWN_FAMILY], 3.5),
     Job("A family given by its hazard alone: one fit", ["-c", OWN_HAZARD], 3),
+    *(Job(name, ["-c", PRINTED.format(given=x, formula=text)], goal) for name, (x, text, goal) in FORMULAS.items()),
     Job(
         "200 rows, lognormal, two covariates, `--interval profile --at T`",
         _command("fit rows.csv --family lognormal --formula x1+x2 --interval profile --at 2"),

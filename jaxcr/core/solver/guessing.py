@@ -117,6 +117,15 @@ def search(family: Family, table: LifeTable, rough: Rough, draws: Draws, delayed
     return dict(zip(links, found, strict=True))
 
 
+def step_in(family: Family, name: str, guess: Params, table: LifeTable, slope: Scalar) -> Scalar:
+    """A change of a real parameter that moves log H by about 1. It may carry any power of time."""
+    changes = np.append(0, np.exp(np.arange(-60.0, 60.0))).astype(table.ends.dtype)
+    levels = jax.vmap(lambda x: _levels(family, {**guess, name: guess[name] + x}, table.ends, slope))(changes)
+    logs = jnp.log(levels[:, _BINS // 2 : -1])
+    large = ~(jnp.abs(logs - logs[:1]).max(axis=1) < 1)
+    return jnp.where(large.any() & ~large[1], jnp.asarray(changes)[jnp.argmax(large) - 1], 1.0)
+
+
 def _one_of(options: Array, uniform: Array) -> Array:
     return options[jnp.clip((uniform * len(options)).astype(jnp.int32), 0, len(options) - 1)]
 

@@ -102,23 +102,42 @@ def _guess(model: Model, rows: Rows, scale: _Scale, luck: _Luck) -> dict[str, Ar
             time, level = (time - total(held), level) if model.effect == "time" else (time, level - total(held))
         anchors.append((time, level))
         rough = guessing.Rough(time, level, slopes[k])
-        guess = part.family.start(*rough) if part.family.start else _searched(model, rows, scale, luck, k, rough)
+        own_start = part.family.start
+        guess = own_start(*rough) if own_start else _searched(model, rows, scale, luck, k, rough, guesses)
         for name, value in guess.items():
             guesses.setdefault(part.slots[name], []).append(value)
     guesses |= _assumptions(model, rows, stretch, lift)
     return _match_levels(model, {slot: total(values) / len(values) for slot, values in guesses.items()}, anchors)
 
 
-def _searched(model: Model, rows: Rows, scale: _Scale, luck: _Luck, k: int, rough: guessing.Rough) -> Params:
-    """The life table is tilted as the curve is, so that the starts differ even where the search does well."""
-    part, candidates = model.parts[k], total(member.astype(rows.exact.dtype) for member in rows.among)
-    own = jnp.where(rows.among[k] & rows.lower.is_finite, rows.failures / candidates, 0.0)
-    units = jnp.maximum(rows.at_lower, rows.failures)
-    table = guessing.life_table(scale.log_times + (rough.time - scale.typical), own, units, scale.slope)
-    tilt = luck.lift[k] + luck.stretch[k] * np.linspace(-1, 1, len(table.ends), dtype=own.dtype)
+def _searched(
+    model: Model, rows: Rows, scale: _Scale, luck: _Luck, k: int, rough: guessing.Rough, earlier: dict[str, list[Array]]
+) -> Params:
+    """Shared parameters suit all the failures together, since a mean of the causes' own could suit none."""
+    part, draws, dtype = model.parts[k], luck.draws[k], rows.exact.dtype
+    held = {name: jnp.asarray(model.fixed[slot], dtype) for name, slot in part.slots.items() if slot in model.fixed}
+    shared = {name: earlier.get(slot, [None])[0] for name, slot in part.slots.items() if slot in model.shared}
+    shared = {name: value for name, value in shared.items() if name not in held}
+    if any(value is None for value in shared.values()):
+        level = rough.level + jnp.log(total(scale.failures) / scale.failures[k])
+        table = _table(rows, scale, rough.time, None)
+        pooled = guessing.search(part.family, table, rough._replace(level=level), draws, luck.delayed, held)
+        shared = {name: pooled[name] if value is None else value for name, value in shared.items()}
+    held |= {name: part.family.links[name].natural(value) for name, value in shared.items()}
+    # The table is tilted as the curve is, so that the starts differ even where the search does well.
+    table = _table(rows, scale, rough.time, k)
+    tilt = luck.lift[k] + luck.stretch[k] * np.linspace(-1, 1, len(table.ends), dtype=dtype)
     table = table._replace(failed=table.failed * jnp.exp(tilt if uncertain(model, rows.kinds) else tilt / 3))
-    held = {name: jnp.asarray(model.fixed[slot], own.dtype) for name, slot in part.slots.items() if slot in model.fixed}
-    return guessing.search(part.family, table, rough, luck.draws[k], luck.delayed, held)
+    return {**guessing.search(part.family, table, rough, draws, luck.delayed, held), **shared}
+
+
+def _table(rows: Rows, scale: _Scale, typical: Scalar, k: int | None) -> guessing.LifeTable:
+    """Of one cause or of all, in the unit of time in which a typical failure has this log time."""
+    failures = jnp.where(rows.lower.is_finite, rows.failures, 0.0)
+    if k is not None:
+        failures = jnp.where(rows.among[k], failures / total(each.astype(failures.dtype) for each in rows.among), 0.0)
+    units = jnp.maximum(rows.at_lower, rows.failures)
+    return guessing.life_table(scale.log_times + (typical - scale.typical), failures, units, scale.slope)
 
 
 def _assumptions(model: Model, rows: Rows, stretch: ByCause, lift: ByCause) -> dict[str, list[Array]]:
@@ -147,7 +166,14 @@ def _steps(model: Model, rows: Rows, scale: _Scale, points: dict[str, Array]) ->
     for part in model.parts:
         steps |= {slot: per_spread(name) for name, slot in part.coefficients.items()}
         for name, slot in part.slots.items():
-            if part.family.links[name] == real and not anchored(model, part):
+            if part.family.links[name] != real or anchored(model, part):
+                continue
+            if part.family.start is None:
+                guess = {key: model.links[each].natural(points[each][0]) for key, each in part.slots.items()}
+                guess |= {key: model.fixed[each] for key, each in part.slots.items() if each in model.fixed}
+                table = _table(rows, scale, scale.typical, None)
+                steps[slot] = guessing.step_in(part.family, name, guess, table, scale.slope)
+            else:
                 first = jnp.abs(points[slot][0])  # such a parameter may carry any power of time
                 steps[slot] = jnp.where(first > 0, first, part.family.steps.get(name, 1.0))
     for parameter, terms in model.driven.items():
