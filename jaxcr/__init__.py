@@ -14,9 +14,11 @@ from jaxcr.core.families.declaration import family
 from jaxcr.core.families.flexible import piecewise, spline
 from jaxcr.core.families.generators import generator
 from jaxcr.core.families.record import Family
+from jaxcr.core.inference.limits import limits
+from jaxcr.core.inference.mle import Estimate, mle
+from jaxcr.core.inference.refits import refits
 from jaxcr.core.likelihood.loglik import information, loglik, score
 from jaxcr.core.links import between, positive, real, unit
-from jaxcr.core.mle import Estimate, mle
 from jaxcr.core.model.copulas import copula
 from jaxcr.core.model.specification import Model
 from jaxcr.core.quantities.catalogue import (
@@ -35,6 +37,7 @@ from jaxcr.core.version import VERSION as __version__  # noqa: F401
 from jaxcr.exact.laws import exact_law
 from jaxcr.exact.unbiased import unbiased_rates
 from jaxcr.fitting.attribution import attribution
+from jaxcr.fitting.each import fit_each
 from jaxcr.fitting.em import em
 from jaxcr.fitting.fit import fit
 from jaxcr.fitting.result import Fit
@@ -78,6 +81,7 @@ __all__ = [
     "expected_information",
     "family",
     "fit",
+    "fit_each",
     "forecast",
     "generator",
     "generators",
@@ -88,6 +92,7 @@ __all__ = [
     "information",
     "interval",
     "kendall_tau",
+    "limits",
     "load",
     "loglik",
     "mean_life",
@@ -101,6 +106,7 @@ __all__ = [
     "quantile",
     "read",
     "real",
+    "refits",
     "restricted_mean",
     "save",
     "schemes",

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ import mpmath as mp
 import numpy as np
 
 import jaxcr as cr
+from jaxcr.runtime.programs import Program
 
 ROOT = Path(__file__).parents[1]
 WEIBULL = cr.Model("weibull", [1, 2], shared=["shape"])
@@ -103,3 +105,16 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def programs_run():
+    """The name of each compiled program that is called meanwhile."""
+    names, usual = [], Program.run
+
+    def run(self, *arguments):
+        names.append(self.function.__name__)
+        return usual(self, *arguments)
+
+    with mock.patch.object(Program, "run", run):
+        yield names

@@ -140,6 +140,23 @@ def pure(case):
         ]
 
 
+def pure_limits(case):
+    with jax.enable_x64(True):
+        found = cr.limits(case.truth[0], case.plain.data, f"{case.causes[0]}.rate")
+    return np.array(found[:3]) * case.hour
+
+
+def pure_replicates(case):
+    with jax.enable_x64(True):
+        found = cr.refits(jax.random.key(0), case.truth[0], case.plain.data, REPLICATES)
+    return np.array(found.params[f"{case.causes[0]}.rate"]) * case.hour
+
+
+def by_site(case):
+    table = cr.fit_each(case.data, "weibull", by="site").table
+    return table.loc[[case.name("north"), case.name("south")], [f"{cause}.shape" for cause in case.causes]]
+
+
 def plotted(case):
     lines = cr.plot.survival(case.fit, Figure().subplots(), by="site").lines
     return np.concatenate(sorted((line.get_ydata() for line in lines), key=np.mean))
@@ -182,6 +199,9 @@ def same_chances(found, wanted):
 VERBS = {
     "read fit": (lambda case: [case.in_hours(case.fit.loglik), case.fit.bic - case.fit.aic], same),
     "loglik score information mle": (pure, same),
+    "limits": (pure_limits, same),
+    "refits": (pure_replicates, same_law),
+    "fit_each": (by_site, same),
     "interval (wald)": (lambda case: cr.interval(case.fit, case.target), same),
     "interval (profile)": (lambda case: cr.interval(case.fit, case.target, method="profile"), same),
     "interval (exact)": (
@@ -194,6 +214,7 @@ VERBS = {
     ),
     "bootstrap (parametric)": (lambda case: replicates(case, "parametric"), same_law),
     "bootstrap (cases)": (lambda case: replicates(case, "cases"), same_law),
+    "bootstrap (weights)": (lambda case: replicates(case, "weights"), same_law),
     "posterior": (
         lambda case: cr.interval(cr.posterior(case.plain), f"{case.causes[0]}.rate")[LIMITS] * case.hour,
         same_limits,
@@ -240,7 +261,7 @@ def test_the_change_does_not_matter(change, verb):
 
 
 def test_every_public_verb_is_in_the_table():
-    descriptions = {"copula", "family", "history", "piecewise", "spline", "check_family"}
+    descriptions = {"copula", "family", "history", "piecewise", "spline", "check_family", "between", "generator"}
     writers = {"write_report", "write_table"}  # of what the others compute
     functions = {name for name in cr.__all__ if inspect.isfunction(getattr(cr, name))}
     quantities = {name for name in functions if getattr(cr, name).__module__ == cr.survival.__module__}

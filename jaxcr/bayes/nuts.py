@@ -9,14 +9,14 @@ import numpy as np
 from jaxcr.bayes.density import LogPrior, log_posterior
 from jaxcr.core.data.record import Data
 from jaxcr.core.errors import FitError
+from jaxcr.core.execution import strategy
 from jaxcr.core.likelihood.rows import prepare
 from jaxcr.core.numerics.arrays import Array, Key, diagonal_matrix, pick, to_host
+from jaxcr.core.resampling.sources import key_of
 from jaxcr.fitting.batches import Fits
 from jaxcr.runtime.programs import Program
 from jaxcr.runtime.progress import report
-from jaxcr.runtime.seeds import key_of
 from jaxcr.runtime.threads import in_threads, thread_count
-from jaxcr.runtime.xla import Effort
 
 _WARM_UP = 600
 
@@ -54,8 +54,8 @@ def sample(fits: Fits, log_prior: LogPrior, words: np.ndarray, chains: int, draw
 
         return jax.lax.scan(step, state, jax.random.split(run_key, draws))[1]
 
-    run = Program(chain, (), Effort.LIGHT, "the sampler")
-    run.wait(data, np.int64(0))
+    run = Program(chain, effort=strategy.layout_for_one(_WARM_UP * draws * len(data.lower)).effort, what="the sampler")
+    run.built(data, np.int64(0))
     finished = []
     for result in in_threads(lambda index: to_host(run(data, index)), list(np.arange(chains)), thread_count()):
         finished.append(result)

@@ -5,6 +5,7 @@ that keep a share of the effective size, and after each the particles are resamp
 along their own differences (ter Braak, 2006). Only values of the likelihood are needed.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -13,15 +14,16 @@ import numpy as np
 
 from jaxcr.bayes.density import LogPrior, log_posterior
 from jaxcr.core.data.record import Data
+from jaxcr.core.execution import strategy
 from jaxcr.core.likelihood.rows import prepare
 from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import quadrature
 from jaxcr.core.numerics.arrays import Array, Indices, Matrix, Vector, join, pick
+from jaxcr.engine.programs import Kernel
 from jaxcr.fitting.batches import Fits, data_cost
-from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
+from jaxcr.runtime.items import Chosen, Resident
 from jaxcr.runtime.threads import in_threads, thread_count
-from jaxcr.runtime.xla import Effort
 
 COUNT = 2000
 _DEGREES = 5  # of freedom, of the starting law
@@ -49,9 +51,10 @@ class Particles(NamedTuple):
 
 
 def log_densities(fits: Fits, log_prior: LogPrior | None) -> LogDensity:
-    at_once = lanes_within(2**15, data_cost(fits.model, fits.data), 16)
-    kernel = Kernel(_log_densities, fits.model, log_prior, at_once, lanes=1, effort=Effort.LIGHT, what="the posterior")
-    return lambda x, samples: kernel(None, Chosen((fits.data, fits.coordinates), samples), x)
+    cost, table = data_cost(fits.model, fits.data), Resident((fits.data, fits.coordinates))
+    at_once, layout = math.gcd(strategy.points_at_once(cost), COUNT), strategy.layout_for_one(20 * COUNT * cost)
+    kernel = Kernel(_log_densities, fits.model, log_prior, at_once, layout=layout, what="the posterior")
+    return lambda x, samples: kernel(None, Chosen(table, samples), x)
 
 
 def sample_one(

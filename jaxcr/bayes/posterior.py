@@ -174,7 +174,7 @@ def prior_in_words(model: Model, priors: Mapping[str, Marginal] | Joint) -> str:
 def conjugate(fits: Fits, priors: Mapping[str, Marginal]) -> Conjugate | None:
     """The gamma laws of the rates, or None where `_NOT_CONJUGATE` applies."""
     kinds, names = fits.data.kinds, fits.model.names
-    if not rates.only_rates(fits.model) or kinds.sets or kinds.truncated or any(map(callable, priors.values())):
+    if not rates.only_rates(fits.model, kinds) or any(map(callable, priors.values())):
         return None
     if np.any((fits.data.weight > 0) & (fits.data.lower < fits.data.upper) & (fits.data.upper < np.inf)):
         return None

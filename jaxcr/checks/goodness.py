@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcr.checks import expected_counts, kolmogorov
 from jaxcr.core.errors import DataError, FitError
+from jaxcr.core.model.structure import Structure
 from jaxcr.fitting.census import census
 from jaxcr.fitting.result import Fit, lacking_causes
 from jaxcr.resampling.bootstrap import can_simulate
@@ -81,8 +82,6 @@ def _statistics(fit: Fit, replicates: int, seed: int, simulate: bool) -> np.ndar
 
 def _by_kaplan_meier(fit: Fit) -> bool:
     """Whether the times are exact or right-censored, and the experiment can be run again."""
-    if fit.model.copula or fit.model.masking:  # a cause's own Kaplan-Meier curve then estimates nothing in the model
+    if not fit.model.preserves(Structure.MARGINS, fit.data.kinds):
         return False
-    return (
-        not census(fit.data).windows and not lacking_causes(fit) and can_simulate(fit) and not fit.data.kinds.truncated
-    )
+    return not census(fit.data).windows and not lacking_causes(fit) and can_simulate(fit)

@@ -14,16 +14,14 @@ from jaxcr.core.model.coordinates import Coordinates, laws_at
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import ByCause, ByRow, Key, Scalar, Vector, pick
 from jaxcr.core.numerics.elementary import log_sum, total
+from jaxcr.core.resampling.samplers import Sampler
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.solution import Solution, has_supremum
-from jaxcr.engine.likelihoods import Likelihoods
+from jaxcr.engine.batch import Batch
 from jaxcr.fitting.census import tied_rows
 from jaxcr.fitting.result import Fit
 from jaxcr.resampling.bootstrap import draw
 from jaxcr.resampling.replicates import Replicates
-from jaxcr.resampling.samplers import Sampler
-from jaxcr.runtime.programs import Kernel, lanes_within
-from jaxcr.runtime.xla import Effort
 
 _MANY_TIES = 0.05  # as a share of the failures; fewer hardly move the distance
 
@@ -35,15 +33,15 @@ def distances(fit: Fit, replicates: int, seed: int) -> list[Distances]:
     [observed] = _distances(drawn.fits.likelihoods, drawn.fits.solved.solution, step is not None)
     if step is None:
         return [Distances(observed, _simulated(drawn, False))]
-    samplers = [Rounded(drawn.samplers[0], np.float64(step), np.float64(shift)) for shift in (0.5, 0.0)]
-    ways = [Replicates(drawn.fits, [sampler], drawn.streams, replicates) for sampler in samplers]
+    samplers = [Rounded(drawn.sampler.tree, np.float64(step), np.float64(shift)) for shift in (0.5, 0.0)]
+    ways = [Replicates.of(drawn.fits, sampler, drawn.streams, replicates) for sampler in samplers]
     return [Distances(observed, _simulated(each, True)) for each in ways]
 
 
 def _simulated(drawn: Replicates, rounded: bool) -> np.ndarray:
     """A replicate with no maximum is measured where its search ended. NaN if that search failed."""
     refits = drawn.solved.solution
-    found = drawn.map(lambda chunk, each: _distances(each, pick(refits, chunk.indices), rounded), "Checking the fit")
+    found = drawn.map(lambda places, batch: _distances(batch, pick(refits, places), rounded), "Checking the fit")
     return np.where(has_supremum(refits.status)[:, None], found, np.nan)
 
 
@@ -86,19 +84,15 @@ class _Residuals(NamedTuple):
     failures: ByRow
 
 
-def _distances(likelihoods: Likelihoods, solution: Solution, rounded: bool) -> np.ndarray:
+def _distances(batch: Batch, solution: Solution, rounded: bool) -> np.ndarray:
     """A row for each sample: the statistics of all causes together, then of each alone if there are several."""
-    model, rows = likelihoods.model, likelihoods.samples.rows
-    cost = rows.exact.shape[1] * max(family.nodes for family in model.families)
-    lanes = lanes_within(8192, cost) if likelihoods.many else 1
-    effort = Effort.LIGHT if likelihoods.many and cost > 512 else Effort.NONE
-    kernel = Kernel(_residuals, model, lanes=lanes, effort=effort, what="the residuals")
-    weight = np.maximum(rows.at_lower, rows.exact)
-    curves = kernel(None, likelihoods.samples, solution.x, solution.alive)
-    return np.column_stack([_distance(curve, weight, rows.kinds.entry, rounded) for curve in curves])
+    layout = batch.layout_for(batch.job.rows * max(family.nodes for family in batch.model.families))
+    weight, curves = batch.map(_residuals, each=(solution.x, solution.alive), layout=layout, what="the residuals")
+    return np.column_stack([_distance(curve, weight, batch.job.kinds.entry, rounded) for curve in curves])
 
 
-def _residuals(model: Model, _: None, sample: Sample, x: Vector, alive: ByCause) -> list[_Residuals]:
+def _residuals(model: Model, sample: Sample, _: None, x: Vector, alive: ByCause) -> tuple[ByRow, list[_Residuals]]:
+    """The weight of each row, and the curves."""
     rows = sample.rows
     life = laws_at(model, sample.coordinates, x, rows.columns, alive)
     exits, logs = life.cumulatives(rows.lower), life.log_hazards(rows.lower)
@@ -110,7 +104,7 @@ def _residuals(model: Model, _: None, sample: Sample, x: Vector, alive: ByCause)
         either = log_sum(logs, rows.among)
         for left, entered, member, log in zip(exits, entries, rows.among, logs, strict=True):
             curves.append(_Residuals(left, entered, rows.exact * jnp.where(member, jnp.exp(log - either), 0.0)))
-    return curves
+    return jnp.maximum(rows.at_lower, rows.exact), curves
 
 
 def _distance(curve: _Residuals, weight: np.ndarray, late: bool, rounded: bool) -> np.ndarray:

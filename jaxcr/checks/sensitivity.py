@@ -11,8 +11,8 @@ from jaxcr.core.likelihood.sandwich import robust_covariance
 from jaxcr.core.model.copulas import Copula
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import pick
-from jaxcr.core.solver.start import start_count
 from jaxcr.engine import estimation, row_wise
+from jaxcr.engine.batch import job_of_fitting
 from jaxcr.engine.likelihoods import Likelihoods
 from jaxcr.engine.restricted import Held, assumption_names, holding, holding_tau, unit_vector
 from jaxcr.engine.row_wise import Fitted
@@ -169,19 +169,19 @@ def sweep(
     wanted = [estimand.target for estimand in estimands]
     with doing(f"refitting at each {chosen.name}"):
         estimation.prepare_estimation(model, rows)
-        samples, starts = estimation.set_up(model, rows, start_count(model, rows.kinds))
-        held = _held(Likelihoods(model, samples), chosen)
-        measurer = measurer_for(model, samples.coordinates, [method] if method else [], wanted, 1)
+        likelihoods, starts = estimation.set_up(job_of_fitting(model, rows), rows)
+        held = _held(likelihoods, chosen)
+        measurer = measurer_for(model, held.coordinates, [method] if method else [], wanted, 1)
         found = held.maximise(starts[:, :_FEW_STARTS] if brief or len(used.lower) > _FEW_ROWS else starts)
     if (failed := found.status != Status.CONVERGED).any():
         values = ", ".join(f"{value:g}" for value in chosen.values[failed])
         warn(f"at {chosen.name} = {values} the likelihood has no maximum, so those rows are NaN")
         found = found._replace(status=np.where(failed, Status.NO_MAXIMUM, found.status).astype(np.int32))
     for index in np.flatnonzero(~failed) if used.needs_sandwich else ():
-        scores = row_wise.scores(model, Fitted.at(pick(samples.coordinates, 0), pick(found, index)), used)
+        scores = row_wise.scores(model, Fitted.at(pick(held.coordinates, 0), pick(found, index)), used)
         found.covariance[index] = robust_covariance(used, scores, found.covariance[index])
-    solved = estimation.summarise(model, held.samples.coordinates, np.arange(len(held)), found).solved
-    fits, points = Fits(model, None, rows, held.samples.coordinates, solved, given=held), []
+    solved = estimation.summarise(model, held.coordinates, np.arange(len(held)), found)[0]
+    fits, points = Fits(model, None, rows, held.coordinates, solved, given=held), []
     for estimand, (value, error) in zip(estimands, fits.estimates(measurer, wanted), strict=True):
         inputs = Inputs(fits, estimand, measurer, value, error, level)
         limits = METHODS[method].limits(inputs) if method else np.full((2, len(value)), np.nan)

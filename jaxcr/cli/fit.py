@@ -4,13 +4,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
+
 from jaxcr.bayes.posterior import posterior
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import Many, option
+from jaxcr.core.errors import DataError, Status
 from jaxcr.fitting import summary
 from jaxcr.fitting.confidence import check_level
+from jaxcr.fitting.each import EachFit
 from jaxcr.fitting.result import Fit, few_failures, fit_lines
 from jaxcr.intervals.interval import Interval, exact_bounds, intervals, measurer_of
+from jaxcr.intervals.interval import interval as interval_table
 from jaxcr.intervals.methods import METHODS, find_method
 from jaxcr.io import store
 from jaxcr.report import curves, page
@@ -25,10 +30,11 @@ def command(
     file: options.File,
     *,
     fitting: options.Fitting,
+    each: options.Each = None,
     interval: Annotated[Many, option(f"{', '.join(METHODS)}. May be repeated.", "M", "Intervals")] = None,
     level: options.Level = 0.95,
     bootstrap: Annotated[int | None, option("Replicates; 1999 if an interval needs them.", "N", "Intervals")] = None,
-    kind: Annotated[str | None, option("Of bootstrap: parametric or cases.", "WORD", "Intervals")] = None,
+    kind: Annotated[str | None, option("Of bootstrap: parametric, cases or weights.", "WORD", "Intervals")] = None,
     stratify: Annotated[bool, option("Resample masked failures apart.", None, "Intervals", "--stratify")] = False,
     at: options.At = None,
     target: options.Target = None,
@@ -37,12 +43,22 @@ def command(
     plot: Annotated[Path | None, option("Draw the cumulative incidences (png, svg, pdf).", "FILE")] = None,
     report: Annotated[Path | None, option("Write a self-contained HTML report.", "FILE")] = None,
     save: Annotated[Path | None, option("Save the fit as JSON; give it as FILE to use it again.", "FILE")] = None,
+    out: options.Table = None,
     cache: options.Cache = True,
 ) -> None:
     """Fit a model to a file of failure times."""
     with console.running(cache) as notes, console.Outputs() as outputs:
-        console.check_outputs(file, plot, report, save, images=[plot])
+        console.check_outputs(file, plot, report, save, out, images=[plot], tables=[out])
         resampled = bootstrap is not None or kind is not None or stratify
+        if each:
+            if resampled or plot or report or save or len(notation.names(interval)) > 1:
+                raise DataError("--each gives a table by one --interval, with no bootstrap, plot, report or saved fit")
+            table, lines = _of_each(fitting.fit_each(file, each), notation.names(interval), at, target, level)
+            console.show_table(table, lines, as_json, notes)
+            outputs.table(table, out)
+            return
+        if out is not None:
+            raise DataError("--out writes the table of --each; for one fit, use --json or --report")
         methods = notation.names(interval) or [
             "profile" if fitting.given.get("lacking") == "keep" else "wald",
             *["percentile"] * resampled,
@@ -74,6 +90,18 @@ def command(
         outputs.plot(lambda ax: curves.incidence(fitted, ax, at=where, level=level), plot)
         if report is not None:
             page.render(sources, notation.names(interval), targets, report, level, where, seed, notes)
+
+
+def _of_each(fits: EachFit, methods: list[str], at: Many, wanted: Many, level: float) -> tuple[Any, list]:
+    """A row for each group and target: those that are asked for, or else the parameters."""
+    method = methods[0] if methods else None
+    targets = options.targets(fits, at, wanted)[1]
+    limits = interval_table(fits, targets or None, method=method, level=level).reset_index()
+    about = fits.table.reset_index().iloc[np.arange(len(fits.table)).repeat(len(limits) // len(fits.table))]
+    limits.insert(len(fits.table.index.names), "failures", about["failures"].to_numpy())
+    limits["status"] = [Status(code).message for code in about["status"]]
+    lines = [*fits._describe()[0].lines, ("Limits", f"{100 * level:g}% {method or 'wald'}")]
+    return limits, lines
 
 
 def _summary(fitted: Fit, sources: Mapping[str, Any], estimates: Estimates, level: float) -> summary.Summary:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import option
+from jaxcr.core.errors import DataError
 from jaxcr.fitting import summary
 from jaxcr.io.read import read_columns
 from jaxcr.prediction.forecast import forecast
@@ -16,6 +17,7 @@ def command(
     file: options.File,
     *,
     fitting: options.Fitting,
+    each: options.Each = None,
     horizon: Annotated[
         list[str], option("Lengths of time from now, as 30,60,90.", "T", "Forecast", "--horizon", "--horizons")
     ],
@@ -33,7 +35,10 @@ def command(
     with console.running(cache) as notes, console.Outputs() as outputs:
         for source in (file, units):
             console.check_outputs(source, plot, out, images=[plot], tables=[out])
-        fit, others = fitting.fit(file), None if units is None else read_columns(units)
+        if each and plot:
+            raise DataError("--plot draws one forecast: leave it out with --each")
+        fit = fitting.fit_each(file, each) if each else fitting.fit(file)
+        others = None if units is None else read_columns(units)
         table = forecast(fit, notation.values(horizon, "--horizon"), units=others, level=level, seed=seed)
         whose = "the units that are censored in the data" if units is None else f"the units of {units}"
         lines = [*summary.data_lines(fit.data), *summary.model_lines(fit.model)]

@@ -15,6 +15,7 @@ from jaxcr.core.errors import DataError
 from jaxcr.core.families.built_in import BUILT_IN
 from jaxcr.core.families.generators import GENERATORS
 from jaxcr.core.quantities import catalogue
+from jaxcr.fitting.each import EachFit, fit_each
 from jaxcr.fitting.estimands import One, typical
 from jaxcr.fitting.fit import fit
 from jaxcr.fitting.result import Fit
@@ -53,6 +54,7 @@ Level = Annotated[float, option("Confidence level.", "L", "Intervals")]
 Plot = Annotated[Path | None, option("Draw a picture (png, svg, pdf).", "FILE")]
 Table = Annotated[Path | None, option("Write the table to a .csv, .md or .tex file.", "FILE")]
 Truth = Annotated[list[str], option("A true value, as 1.scale=3, or shape=2 for every cause.", "P=V")]
+Each = Annotated[Many, option("Fit each value of this column by itself.", "COLUMN", "Model", "--each", "--by")]
 Seed = Annotated[int, option("Seed of the random numbers.", "S")]
 Json = Annotated[bool, option("Print strict JSON and nothing else.", None, None, "--json")]
 Cache = Annotated[bool, option("Keep compiled code in the user's cache folder.")]
@@ -142,8 +144,16 @@ class Fitting(NamedTuple):
             if self.given:
                 raise DataError("a saved fit has its data and its model: leave out the flags for those")
             return load(file)
+        return self._by(fit, file)
+
+    def fit_each(self, file: Path, by: list[str]) -> EachFit:
+        if file.suffix.lower() == ".json":
+            raise DataError("--each needs a data file, not a saved fit")
+        return self._by(functools.partial(fit_each, by=notation.names(by)), file)
+
+    def _by(self, verb: Callable[..., Any], file: Path) -> Any:
         flag = self.given.get
-        return fit(
+        return verb(
             read_file(file, {name: value for name, value in self.given.items() if name in _READING}),
             families(flag("family")),
             shared=notation.names(flag("shared")),
@@ -161,7 +171,7 @@ def assumptions(copula: str | None, tau: str | None, masking: str | None) -> dic
     return {"copula": copula, "tau": None if tau is None else notation.number(tau, "--tau"), "masking": masking}
 
 
-def targets(fitted: Fit, at: Many, wanted: Many) -> tuple[dict[str, Setting], list[One]]:
+def targets(fitted: Fit | EachFit, at: Many, wanted: Many) -> tuple[dict[str, Setting], list[One]]:
     """The covariates to predict at, and what --at and --target ask for."""
     pairs, levels = notation.pairs([each for each in at or () if "=" in each], "--at"), fitted._encoding.levels
     where = typical(fitted, {name: notation.setting(x, f"--at {name}", levels.get(name)) for name, x in pairs.items()})

@@ -7,19 +7,20 @@ from typing import Annotated
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import option
 from jaxcr.core.data.record import Data
+from jaxcr.core.execution import strategy
 from jaxcr.core.families.record import Params
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import to_host
+from jaxcr.core.resampling.sources import Stream, key_of
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.simulate import simulate
 from jaxcr.fitting.truth import model_for, planned
 from jaxcr.io.write import data_csv
 from jaxcr.runtime.eager import eager
 from jaxcr.runtime.files import write_atomically
-from jaxcr.runtime.programs import compiled
+from jaxcr.runtime.programs import Program
 from jaxcr.runtime.progress import interrupting
-from jaxcr.runtime.seeds import Stream, key_of, stream
-from jaxcr.runtime.xla import Effort
+from jaxcr.runtime.seeds import stream
 
 
 def command(
@@ -54,7 +55,9 @@ def command(
 @eager
 def _sample(model: Model, params: Params, scheme: Scheme, seed: int) -> Data:
     truth = planned(model, params, [scheme])
-    program = compiled(_simulate, truth.model, scheme, effort=Effort.LIGHT, what="the simulation")
+    program = Program(
+        _simulate, truth.model, scheme, effort=strategy.layout_for_one(100 * scheme.n).effort, what="the simulation"
+    )
     data = to_host(program(truth.params, stream(seed)))
     if truth.units is None:
         return data

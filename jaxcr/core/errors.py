@@ -62,3 +62,9 @@ class Status(enum.IntEnum):
             "non-finite likelihood",
             "a cumulative hazard that decreases",
         )[self]
+
+
+def with_status(error: FitError, status: Status) -> FitError:
+    """For a caller that keeps a table of how many fits ended."""
+    vars(error)["status"] = status
+    return error

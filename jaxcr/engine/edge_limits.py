@@ -3,75 +3,120 @@
 There is no standard error there to step by, so the root is followed from some point at which the target is finite.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from jaxcr.core.errors import Status
-from jaxcr.core.numerics.arrays import Vector
+from jaxcr.core.numerics.arrays import Flag, Indices, Matrix, Scalar, Vector, choose, iterate, pick
 from jaxcr.core.solver.limits import HEIGHT_TOLERANCE
 from jaxcr.core.solver.solution import Solution
 from jaxcr.engine.profile import Profile
 
 _RADII = np.array([0.5, 1.0, 1.5, 2.0, 3.0, 5.0])  # in standard errors
 _FIRST_STRIDE, _LEAST_STRIDE = 0.1, 1e-9
+_ROOT_TOLERANCE = 1e-8
 _FURTHEST = 60.0  # on the link scale; a root that has not been reached by then never is
 _MOST_TRIES = 200
 
 
-def limit_from_the_edge(profile: Profile, sample: int, fit: Solution, estimate: float, root: float) -> float:
-    """The target's value at which one sample's signed root equals `root`; positive roots lie below the estimate."""
-    if np.isnan(estimate) or np.isnan(root) or (np.isinf(estimate) and root * estimate <= 0):
-        return np.nan if np.isnan(root) else estimate
-    if (start := _finite_point(profile, sample, fit)) is None:
-        return estimate  # nothing that the data leave plausible makes it finite
-    walk = _Walk(profile, sample, float(fit.loglik), estimate, start)
-    return walk.to(root)
+def limits_from_the_edge(
+    profile: Profile, lanes: Indices, fits: Solution, estimates: np.ndarray, roots: np.ndarray
+) -> np.ndarray:
+    """The target's value at which each lane's signed root equals its one of `roots`, positive below the estimate."""
+    found = np.where(np.isnan(roots), np.nan, estimates)
+    at_the_limit = np.isinf(estimates) & (roots * estimates <= 0)
+    wanted = np.flatnonzero(~np.isnan(found) & ~at_the_limit)
+    if not len(wanted):
+        return found
+    starts = _finite_points(profile, lanes[wanted], pick(fits, wanted))
+    plausible = ~np.isnan(starts).any(axis=1)  # or else nothing that the data allow makes the target finite
+    wanted = wanted[plausible]
+    if len(wanted):
+        goal = _Goal(lanes[wanted], fits.loglik[wanted], estimates[wanted], roots[wanted])
+        found[wanted] = _walk(profile, goal, starts[plausible])
+    return found
 
 
-def _finite_point(profile: Profile, sample: int, fit: Solution) -> Vector | None:
-    """Among points around the estimate, the likeliest at which the target is finite."""
-    variances, axes = np.linalg.eigh(fit.covariance)
+def _finite_points(profile: Profile, lanes: Indices, fits: Solution) -> Vector:
+    """Each estimate, or else the likeliest point around it at which the target is finite. NaN if there is none."""
+    points = fits.x.copy()
+    for place in np.flatnonzero(_heights_where_finite(profile, lanes, fits.x) == -np.inf):
+        around = fits.x[place] + _offsets(fits.covariance[place])
+        heights = _heights_where_finite(profile, np.full(len(around), lanes[place]), around)
+        points[place] = around[np.argmax(heights)] if heights.max() > -np.inf else np.nan
+    return points
+
+
+def _offsets(covariance: Matrix) -> Vector:
+    variances, axes = np.linalg.eigh(covariance)
     spread = axes * np.sqrt(np.maximum(variances, 0))
     # Each direction takes one coordinate as far as it can go for the likelihood that it costs.
-    steepest = fit.covariance / np.sqrt(np.maximum(np.diagonal(fit.covariance), 1e-300))[:, None]
+    steepest = covariance / np.sqrt(np.maximum(np.diagonal(covariance), 1e-300))[:, None]
     directions = np.vstack([spread.T, steepest])
-    offsets = (np.concatenate([_RADII, -_RADII])[:, None, None] * directions).reshape(-1, len(fit.x))
-    points = fit.x + np.vstack([0 * fit.x, offsets])
-    samples = np.full(len(points), sample)
-    local, heights = profile.surface(points, samples), profile.likelihoods.expand(points, samples).value
-    usable = np.isfinite(local.value + local.gradient.sum(axis=1) + heights)
-    return points[np.argmax(np.where(usable, heights, -np.inf))] if usable.any() else None
+    return (np.concatenate([_RADII, -_RADII])[:, None, None] * directions).reshape(-1, len(covariance))
 
 
-class _Walk:
-    """Along the profile, each constrained maximum starting from the one before."""
+def _heights_where_finite(profile: Profile, lanes: Indices, points: Vector) -> np.ndarray:
+    local, heights = profile.surface(points, lanes), profile.batch.expand(points, lanes).value
+    return np.where(np.isfinite(local.value + local.gradient.sum(axis=1) + heights), heights, -np.inf)
 
-    def __init__(self, profile: Profile, sample: int, top: float, estimate: float, start: Vector) -> None:
-        self.profile, self.samples, self.top, self.estimate, self.x = profile, np.array([sample]), top, estimate, start
 
-    def root_at(self, value: float) -> float:
-        found = self.profile.highest(self.samples, np.array([value]), self.x[None], HEIGHT_TOLERANCE)
-        if found.status[0] != Status.CONVERGED:
-            return np.nan
-        self.x = found.x[0]
-        return float(np.sign(self.estimate - value) * np.sqrt(max(2 * (self.top - found.value[0]), 0.0)))
+class _Goal(NamedTuple):
+    lanes: Indices
+    top: Scalar
+    estimate: Scalar
+    root: Scalar
 
-    def to(self, root: float) -> float:
-        """The signed root falls as the value rises: stride out until it is passed, and then bisect."""
-        first = near = float(self.profile.surface(self.x[None], self.samples).value[0])
-        way, stride, far = np.sign(self.root_at(near) - root), _FIRST_STRIDE, np.nan
-        for _ in range(_MOST_TRIES if np.isfinite(way) else 0):
-            if way == 0 or abs(far - near) < _LEAST_STRIDE:
-                return near
-            if abs(near - first) > _FURTHEST:
-                return float(way * np.inf)
-            if stride < _LEAST_STRIDE:
-                break
-            trial, before = near + way * min(stride, np.nan_to_num(abs(far - near) / 2, nan=np.inf)), self.x
-            excess = (self.root_at(trial) - root) * way
-            if excess > 0:
-                near, stride = trial, 2 * stride
-            elif excess <= 0:
-                far, self.x = trial, before
-            else:
-                stride = abs(trial - near) / 4
-        return np.nan
+    def excess(self, profile: Profile, values: np.ndarray, starts: Vector) -> tuple[np.ndarray, Vector]:
+        """Of the signed root at these values over the one wanted; and the constrained maxima there."""
+        height, x = profile.heights(self.lanes, values, starts, HEIGHT_TOLERANCE)
+        return np.sign(self.estimate - values) * np.sqrt(np.maximum(2 * (self.top - height), 0.0)) - self.root, x
+
+
+class _Bracket(NamedTuple):
+    """Distances are from the first value, in the direction of the limit. Excesses are positive short of it."""
+
+    near: Scalar
+    near_excess: Scalar
+    x: Vector  # the constrained maximum at `near`
+    far: Scalar  # infinite until the limit has been passed
+    far_excess: Scalar
+    stride: Scalar
+    fell_short: Flag  # at the latest trial
+    tries: Scalar
+
+
+def _walk(profile: Profile, goal: _Goal, starts: Vector) -> np.ndarray:
+    """The signed root falls as the value rises. Stride out until it is passed, and then close in by false position."""
+    first = profile.surface(starts, goal.lanes).value
+    excess, x = goal.excess(profile, first, starts)
+    way, zero = np.sign(excess), np.zeros(len(first))
+
+    def arrived(state: _Bracket) -> Flag:
+        return (state.near_excess < _ROOT_TOLERANCE) | (state.far - state.near < _LEAST_STRIDE)
+
+    def going(state: _Bracket) -> Flag:
+        hopeful = (state.near <= _FURTHEST) & (state.stride >= _LEAST_STRIDE) & (state.tries < _MOST_TRIES)
+        return hopeful & ~arrived(state) & ~np.isnan(state.near_excess)
+
+    def advance(state: _Bracket, places: Indices) -> _Bracket:
+        share = np.clip(state.near_excess / (state.near_excess - state.far_excess), 1e-3, 1 - 1e-3)
+        step = np.minimum(state.stride, share * (state.far - state.near))
+        trial = state.near + step
+        excess, x = pick(goal, places).excess(profile, first[places] + way[places] * trial, state.x)
+        excess = excess * way[places]
+        short, passed = excess > -_ROOT_TOLERANCE, excess <= -_ROOT_TOLERANCE
+        # An end that stays twice running counts for half, so that both ends move (the Illinois rule).
+        near_excess = np.where(passed & ~state.fell_short, state.near_excess / 2, state.near_excess)
+        far_excess = np.where(short & state.fell_short, state.far_excess / 2, state.far_excess)
+        return _Bracket(
+            *choose(short, (trial, excess, x), (state.near, np.maximum(near_excess, _ROOT_TOLERANCE), state.x)),
+            *choose(passed, (trial, excess), (state.far, far_excess)),
+            stride=np.select([short, passed], [2 * state.stride, state.stride], step / 4),
+            fell_short=short,
+            tries=state.tries + 1,
+        )
+
+    begun = _Bracket(zero, np.abs(excess), x, zero + np.inf, zero - 1, zero + _FIRST_STRIDE, zero == 0, zero)
+    end = iterate(going, advance, begun, np.arange(len(first)))
+    return np.select([arrived(end), end.near > _FURTHEST], [first + way * end.near, way * np.inf], np.nan)

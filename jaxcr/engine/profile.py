@@ -2,79 +2,102 @@
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxcr.core.data.record import Data
 from jaxcr.core.errors import Status
-from jaxcr.core.likelihood.rows import prepare
-from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.model.specification import Model
-from jaxcr.core.numerics.arrays import Array, Indices, Lanes, Scalar, Vector
-from jaxcr.core.numerics.expansion import Expansion, Mode, expand
+from jaxcr.core.numerics.arrays import Array, Indices, Scalar, Vector, join, pick
+from jaxcr.core.numerics.expansion import Expansion
 from jaxcr.core.quantities.target import Target
+from jaxcr.core.solver import samples
+from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.constrained import maximise_on_surface
-from jaxcr.core.solver.fused import held_maximum
 from jaxcr.core.solver.limits import HEIGHT_TOLERANCE, Limit, find_limit
 from jaxcr.core.solver.newton import Optimum
+from jaxcr.core.solver.objective import Derivatives
 from jaxcr.core.solver.solution import Solution
+from jaxcr.engine.batch import Batch
 from jaxcr.engine.likelihoods import Likelihoods
 from jaxcr.engine.targets import Measurer
-from jaxcr.runtime.programs import Chosen
+from jaxcr.runtime.items import Chosen
+from jaxcr.runtime.threads import in_threads, thread_count
+
+_LIMITS_A_THREAD = 500
 
 
 @dataclass(frozen=True)
 class Profile:
-    """One target's profile in each of a batch of samples."""
+    """One target's profile in each lane of a batch. Python drives the searches if that is `Likelihoods`."""
 
-    likelihoods: Likelihoods
+    batch: Batch
     measurer: Measurer  # of order 2
     target: Target
 
-    def surface(self, x: Vector, samples: Indices) -> Expansion:
-        coordinates, points = (
-            Chosen(self.likelihoods.samples.coordinates, samples),
-            self.likelihoods.confined(x, samples),
+    def surface(self, x: Vector, lanes: Indices) -> Expansion:
+        coordinates, points = Chosen(self.batch.coordinates, lanes), self.batch.confined(x, lanes)
+        return self.batch.along(self.measurer.expand(self.target, coordinates, points))._replace(x=x)
+
+    def heights(
+        self, lanes: Indices, values: np.ndarray, starts: Vector, within: float, counting: str | None = None
+    ) -> tuple[np.ndarray, Vector]:
+        """Each lane's supremum where the target has its one of `values`, and where that is. NaN if it is not found."""
+        if isinstance(self.batch, Likelihoods):
+            found = self._highest(values, starts, lanes, within)
+            return np.where(found.status == Status.CONVERGED, found.value, np.nan), found.x
+        static, each = (self.batch.strategy.derivatives, within), (values, starts)
+        return self.batch.map(
+            _height, *static, common=self.target, each=each, lanes=lanes, what="a profile", counting=counting
         )
-        return self.likelihoods.along(self.measurer.expand(self.target, coordinates, points))._replace(x=x)
 
-    def highest(self, samples: Indices, values: np.ndarray, starts: Vector, tolerance: float) -> Optimum:
-        """For each of `samples`, the supremum of the log-likelihood where the target has its one of `values`."""
+    def _highest(self, values: np.ndarray, starts: Vector, lanes: Indices, within: float = HEIGHT_TOLERANCE) -> Optimum:
+        assert isinstance(self.batch, Likelihoods)
 
-        def loglik(x: Vector, lanes: Indices) -> Expansion:
-            return self.likelihoods.expand(x, samples[lanes])
+        def loglik(x: Vector, going: Indices) -> Expansion:
+            return self.batch.expand(x, lanes[going])
 
-        def gap(x: Vector, lanes: Indices) -> Expansion:
-            local = self.surface(x, samples[lanes])
-            return local._replace(value=local.value - values[lanes])
+        def gap(x: Vector, going: Indices) -> Expansion:
+            local = self.surface(x, lanes[going])
+            return local._replace(value=local.value - values[going])
 
-        return maximise_on_surface(loglik, gap, starts, self.likelihoods.failures[samples], tolerance)
+        return maximise_on_surface(loglik, gap, starts, self.batch.failures[lanes], within)
 
     def along(self, values: np.ndarray, x: Vector) -> np.ndarray:
-        """The first sample's profile log-likelihood along `values`, which lead away from its estimate `x`."""
+        """The first lane's profile log-likelihood along `values`, which lead away from its estimate `x`."""
         heights = np.full(len(values), np.nan)
         for index in range(len(values)):
-            optimum = self.highest(np.zeros(1, int), values[[index]], x[None], 10 * HEIGHT_TOLERANCE)
-            if optimum.status[0] == Status.CONVERGED:
-                heights[index], x = optimum.value[0], optimum.x[0]
+            [heights[index]], [there] = self.heights(np.zeros(1, int), values[[index]], x[None], 10 * HEIGHT_TOLERANCE)
+            x = x if np.isnan(heights[index]) else there
         return heights
 
-    def limits(self, samples: Indices, fits: Solution, roots: np.ndarray) -> Limit:
-        """The target's value at which each of `samples` has its one of the signed `roots`."""
+    def limits(self, fits: Solution, roots: np.ndarray) -> Limit:
+        """Lanes by roots: the target's values at which each lane's signed root equals those in its row of `roots`."""
+        if not isinstance(self.batch, Likelihoods):
+            derivatives = self.batch.strategy.derivatives
+            return self.batch.map(_limits, derivatives, common=self.target, each=(fits, roots), what="a profile")
+        owners = np.arange(len(roots)).repeat(roots.shape[1])
 
-        def highest(values: np.ndarray, starts: Vector, lanes: Indices) -> Optimum:
-            return self.highest(samples[lanes], values, starts, HEIGHT_TOLERANCE)
+        def search(places: Indices) -> Limit:
+            lanes, own = owners[places], pick(fits, owners[places])
 
-        return find_limit(highest, self.surface(fits.x, samples), fits, roots)
+            def highest(values: np.ndarray, starts: Vector, going: Indices) -> Optimum:
+                return self._highest(values, starts, lanes[going])
+
+            return find_limit(highest, self.surface(own.x, lanes), own, roots.ravel()[places])
+
+        jobs = np.array_split(np.arange(roots.size), -(-roots.size // _LIMITS_A_THREAD))
+        found = join([search(jobs[0])] if len(jobs) == 1 else list(in_threads(search, jobs, thread_count())))
+        return Limit(found.value.reshape(roots.shape), found.x.reshape(*roots.shape, -1))
 
 
-def fused_limits(model: Model, target: Target, item: tuple[Data, Coordinates, Solution, Array]) -> Limit:
-    """`Profile.limits` for one sample, as a single JAX program."""
-    data, coordinates, fit, roots = item
-    rows = prepare(model, data, float)
+def _height(
+    model: Model, derivatives: Derivatives, within: float, sample: Sample, target: Target, value: Scalar, start: Vector
+) -> tuple[Scalar, Vector]:
+    found = samples.held_maximum(model, derivatives, sample, target, value, start, within)
+    return jnp.where(found.status == Status.CONVERGED.value, found.value, jnp.nan), found.x
 
-    def highest(value: Scalar, start: Vector, _: Lanes) -> Optimum:
-        return held_maximum(model, rows, coordinates, target, value, start, HEIGHT_TOLERANCE)
 
-    top = expand(lambda x: target.value(model, coordinates, x), fit.x, Mode.FORWARD)
-    return lax.map(lambda root: find_limit(highest, top, fit, root), roots)
+def _limits(
+    model: Model, derivatives: Derivatives, sample: Sample, target: Target, fit: Solution, roots: Array
+) -> Limit:
+    return samples.profile_limits(model, derivatives, sample, target, fit, roots)

@@ -9,10 +9,11 @@ from jaxcr.core.model.copulas import theta_for
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import ByCause, Indices, Matrix, Vector, copies, pick
 from jaxcr.core.numerics.expansion import Expansion
-from jaxcr.core.solver.fused import Plan
+from jaxcr.core.solver.problem import Starts
+from jaxcr.core.solver.search import search
 from jaxcr.core.solver.solution import Solution
-from jaxcr.engine.likelihoods import Likelihoods
-from jaxcr.engine.search import Starts, search
+from jaxcr.engine.batch import Batch
+from jaxcr.engine.likelihoods import Likelihoods, stored
 
 _TAUS = np.arange(0, 0.91, 0.15)
 _WIDEST = 0.4  # a confidence set for tau that is wider than this leaves the dependence as good as unknown
@@ -26,31 +27,31 @@ class Held(Likelihoods):
     anchors: Vector
     free: Matrix
 
-    def confined(self, x: Vector, samples: Indices) -> Vector:
-        return self.anchors[samples] + (x - self.anchors[samples]) @ self.free
+    def confined(self, x: Vector, lanes: Indices) -> Vector:
+        return self.anchors[lanes] + (x - self.anchors[lanes]) @ self.free
 
     def along(self, local: Expansion) -> Expansion:
         return local._replace(
             gradient=local.gradient @ self.free, information=self.free @ local.information @ self.free
         )
 
-    def expand(self, x: Vector, samples: Indices, alive: ByCause | None = None) -> Expansion:
-        local = self.along(super().expand(self.confined(x, samples), samples, alive))
+    def expand(self, x: Vector, lanes: Indices, alive: ByCause | None = None) -> Expansion:
+        local = self.along(super().expand(self.confined(x, lanes), lanes, alive))
         return local._replace(x=x, information=local.information + np.eye(len(self.free)) - self.free)
 
     def maximise(self, starts: Starts) -> Solution:
         """From the same starts for every sample."""
-        found = search(self, np.tile(starts, (len(self), 1, 1)), Plan(shortcuts=False))
+        found = search(self.problem(), np.tile(starts, (len(self), 1, 1)), self.strategy.plan._replace(rescue=None))
         x = self.confined(found.x, np.arange(len(self)))
         return found._replace(x=x, covariance=self.free @ found.covariance @ self.free)
 
 
-def holding(likelihoods: Likelihoods, contrasts: Matrix, values: np.ndarray) -> Held:
+def holding(batch: Batch, contrasts: Matrix, values: np.ndarray) -> Held:
     """One sample's likelihood, with `contrasts @ x` held at each row of `values`."""
     inverse = np.linalg.pinv(contrasts)
     free = np.round(np.eye(contrasts.shape[1]) - inverse @ contrasts, 15)
-    samples = copies(pick(likelihoods.samples, 0), len(values))
-    return Held(likelihoods.model, samples, anchors=values @ inverse.T, free=free)
+    samples = copies(pick(stored(batch).samples, 0), len(values))
+    return Held.of(batch.job, samples, anchors=values @ inverse.T, free=free)
 
 
 def assumption_names(model: Model) -> set[str]:
@@ -62,22 +63,22 @@ def unit_vector(model: Model, name: str) -> np.ndarray:
     return 1.0 * (np.array(model.names) == name)
 
 
-def holding_tau(likelihoods: Likelihoods, taus: np.ndarray) -> Held:
-    model = likelihoods.model
+def holding_tau(batch: Batch, taus: np.ndarray) -> Held:
+    model = batch.model
     assert model.copula is not None
     thetas = np.array([[theta_for(model.copula, len(model.causes), float(tau))] for tau in taus])
-    return holding(likelihoods, unit_vector(model, "theta")[None], model.links["theta"].free(thetas, np))
+    return holding(batch, unit_vector(model, "theta")[None], model.links["theta"].free(thetas, np))
 
 
-def doubts_of_theta(likelihoods: Likelihoods, solution: Solution) -> list[str]:
+def doubts_of_theta(batch: Batch, solution: Solution) -> list[str]:
     """The curvature at the estimate can look sure of a theta that the rest of the likelihood hardly prefers."""
-    model = likelihoods.model
+    model = batch.model
     if model.copula is None or "theta" not in model.names:
         return []
     taus = np.array([tau for tau in _TAUS if _reaches(model, tau)])
     if not len(taus):
         return []
-    found = holding_tau(likelihoods, taus).maximise(solution.x[None, None])
+    found = holding_tau(batch, taus).maximise(solution.x[None, None])
     plausible = taus[(found.status == Status.CONVERGED) & (found.loglik > solution.loglik - _FALL)]
     if not len(plausible):
         return []

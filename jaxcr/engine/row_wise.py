@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.data.record import Columns, Data
+from jaxcr.core.execution import strategy
 from jaxcr.core.likelihood.loglik import row_terms
 from jaxcr.core.likelihood.rows import Rows, prepare, unit_columns
 from jaxcr.core.model.coordinates import Coordinates, laws_at
@@ -18,10 +19,7 @@ from jaxcr.core.numerics import quadrature
 from jaxcr.core.numerics.arrays import Array, ByCause, Tree, Vector, pick
 from jaxcr.core.solver import objective
 from jaxcr.core.solver.solution import Solution
-from jaxcr.runtime.programs import Kernel, lanes_within
-from jaxcr.runtime.xla import Effort
-
-_BRIEF_ELEMENTS = 100_000  # less work takes less time than optimising its code would
+from jaxcr.engine.programs import Kernel
 
 
 class Fitted(NamedTuple):
@@ -43,9 +41,8 @@ def by_row(
     function: Callable[..., Tree], model: Model, fitted: Fitted, rows: Data, *more: Array, cost: int = 1
 ) -> Tree:
     """function(model, fitted, row, *more) for each row and its entries of `more`. `cost` is in array elements."""
-    effort = Effort.NONE if len(rows.lower) * cost <= _BRIEF_ELEMENTS else Effort.LIGHT
-    lanes = lanes_within(16_384, cost, 256 if len(rows.lower) < 20_000 else 4096)
-    return Kernel(function, model, lanes=lanes, effort=effort, what="each row's figures")(fitted, rows, *more)
+    layout = strategy.layout_for(cost, len(rows.lower))
+    return Kernel(function, model, layout=layout, what="each row's figures")(fitted, rows, *more)
 
 
 def _one_unit(model: Model, row: Data) -> Rows:

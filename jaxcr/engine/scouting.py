@@ -5,24 +5,28 @@ import numpy as np
 from jaxcr.core.errors import Status
 from jaxcr.core.likelihood.rows import Rows
 from jaxcr.core.numerics.arrays import copies, pick
-from jaxcr.core.solver.causes import Sample
-from jaxcr.core.solver.fused import Plan
+from jaxcr.core.solver.problem import Starts
+from jaxcr.core.solver.search import search
+from jaxcr.core.solver.solution import Solution
 from jaxcr.engine.likelihoods import Likelihoods
-from jaxcr.engine.search import Starts, search
 
-LONG, _KEPT = 30_000, 8192  # rows
+_KEPT = 8192  # rows
 _SAME_POINT = 1e-3
 
 
-def scouts(likelihoods: Likelihoods, count: int) -> Likelihoods:
-    """So many copies of one sample's thinned likelihood."""
-    rows, coordinates = pick(likelihoods.samples, 0)
-    return Likelihoods(likelihoods.model, copies(Sample(_thinned(rows), coordinates), count))
+def scouted(likelihoods: Likelihoods, starts: Starts) -> Solution | None:
+    """One sample's solution, or None if this way finds no maximum."""
+    sample, plan = pick(likelihoods.samples, 0), likelihoods.strategy.plan._replace(rescue=None)
+    thinned = copies(sample._replace(rows=_thinned(sample.rows)), starts.shape[1])
+    few = _promising(search(Likelihoods.of(likelihoods.job, thinned).problem(), starts.swapaxes(0, 1), plan), starts)
+    if few is None:
+        return None
+    found = search(likelihoods.problem(), few, plan)
+    return found if found.status[0] == Status.CONVERGED else None
 
 
-def promising(scouting: Likelihoods, starts: Starts) -> Starts | None:
+def _promising(ends: Solution, starts: Starts) -> Starts | None:
     """Every distinct maximum that the scouts find, and any start that escaped to above them. None if there is none."""
-    ends = search(scouting, starts.swapaxes(0, 1), Plan(shortcuts=False))
     if not (converged := ends.status == Status.CONVERGED).any():
         return None
     kept: list[np.ndarray] = []

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 
 from jaxcr.core.errors import Status
+from jaxcr.core.execution import strategy
+from jaxcr.core.execution.strategy import Job, Task
 from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import quadrature
@@ -13,12 +15,10 @@ from jaxcr.core.numerics.arrays import Array, ByCause, Vector, dot, times
 from jaxcr.core.numerics.expansion import Expansion, Mode, Point, expand
 from jaxcr.core.quantities.target import Measured, Target
 from jaxcr.engine.estimation import Solved
-from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
-from jaxcr.runtime.xla import Effort
+from jaxcr.engine.programs import Kernel
+from jaxcr.runtime.items import Chosen
 
 _TYPICAL_NODES = 80  # that a quadrature uses of its budget
-_BRIEF_ELEMENTS = 50_000  # in all the points; less work takes less time than optimising its code would
-_MANY_POINTS = 50_000
 
 
 @dataclass(frozen=True)
@@ -64,14 +64,14 @@ class Measurer:
         return np.asarray(value), np.where(np.isfinite(value), error, np.nan)
 
     def _kernel(self, target: Target) -> Kernel[Expansion]:
-        cost = target_cost(self.model, target)
-        size = cost * (1 + len(self.model.names) // 8) ** 2
-        effort = Effort.NONE if max(self.points, 50) * cost <= _BRIEF_ELEMENTS else Effort.LIGHT
-        # Side by side, points run quicker if they take no integral, but their program takes longer to trace.
-        in_turn = self.points < _MANY_POINTS
-        budget, most = (2**16, 256 if self.points > 1 else 32) if in_turn else (2048, 256)
-        lanes = lanes_within(budget, size, most)
-        return Kernel(_measure, self.model, self.order, lanes=lanes, effort=effort, what="a target", in_turn=in_turn)
+        cost = target_cost(self.model, target) * (1 + len(self.model.names) // 8)
+        layout = strategy.layout_for(cost, max(self.points, 50), loops=True)
+        return Kernel(_measure, self.model, self.order, layout=layout, what="a target")
+
+
+def with_target(job: Job, task: Task, target: Target) -> Job:
+    cost, integrates = target_cost(job.model, target), target.integrates(job.model)
+    return job._replace(task=task, target_cost=cost, target_integrates=integrates)
 
 
 def target_cost(model: Model, target: Target) -> int:
@@ -98,7 +98,7 @@ def values_at(
     owners = Chosen(coordinates, np.arange(samples).repeat(points))
     alive = None if alive is None else alive.reshape(samples * points, -1)
     # Searches ask for a few points, many times over; the same program should serve them all.
-    measurer = Measurer(model, 0, 2 if samples * points * target_cost(model, target) <= _BRIEF_ELEMENTS else 10**6)
+    measurer = Measurer(model, 0, 64 if samples * points <= 1000 else 10**6)
     local = measurer.expand(target, owners, x.reshape(samples * points, -1), alive)
     return np.asarray(local.value).reshape(samples, points)
 

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxcr.core.data.record import Label, cause_label
 from jaxcr.core.errors import DataError, FitError
 from jaxcr.core.families.record import Params
+from jaxcr.core.model import structure
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, pick
 from jaxcr.core.schemes.base import Scheme
@@ -61,7 +62,8 @@ def _design(model: Model, scheme: Scheme, masked: bool) -> Design:
 
 def fitted_design(fits: Fits) -> tuple[Design, rates.Statistics]:
     counts = census(pick(fits.data, 0))
-    if counts.narrowed or counts.revealed or counts.windows or counts.late or fits.data.kinds.truncated:
+    plain = structure.Structure.RATES in structure.of_rows(fits.data.kinds._replace(bounded=False))
+    if counts.narrowed or counts.revealed or counts.windows or counts.late or not plain:
         raise _refuse("the data have candidate sets, windows, truncation or known causes of censored units")
     if fits.scheme is None and counts.censored:
         raise _refuse("some units are censored, and the law depends on how; read the data with their scheme=")
@@ -189,7 +191,7 @@ def exact_limits(fits: Fits, estimand: Estimand, level: float) -> Limits:
         changes = np.where(members, np.column_stack([upper - np.inf, upper])[:, :, None], 0.0)
     ends = rates.scaled(fits, estimand, stats.power, changes)
     ends = estimand.link.natural(ends, np)
-    rising = np.diff(rates.scaled(fits.some(slice(1)), estimand, stats.power, np.outer([0, 1], members)[None])) > 0
+    rising = np.diff(rates.scaled(fits.some(np.arange(1)), estimand, stats.power, np.outer([0, 1], members)[None])) > 0
     return (ends[:, 0], ends[:, 1]) if rising else (ends[:, 1], ends[:, 0])
 
 

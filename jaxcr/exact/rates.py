@@ -5,17 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data.record import Data, candidate_counts
+from jaxcr.core.data.record import Data, Kinds, candidate_counts
 from jaxcr.core.likelihood.rows import prepare
 from jaxcr.core.model.coordinates import Coordinates, laws_at, reported
 from jaxcr.core.model.specification import Model
+from jaxcr.core.model.structure import Structure
 from jaxcr.core.numerics.arrays import ByCause, Scalar, Vector
 from jaxcr.core.solver.tuned import exposure
+from jaxcr.engine.programs import Kernel
 from jaxcr.engine.targets import values_at
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Estimand
-from jaxcr.runtime.programs import Kernel
-from jaxcr.runtime.xla import Effort
 
 _ALL_FAIL = 30.0  # a final -log S that leaves too few survivors to matter
 _SAME_VALUES = 1e-7  # of a target's range over the rates tried
@@ -26,8 +26,10 @@ def defective(model: Model, last_level: Scalar) -> bool:
     return not model.families[0].proper and bool(np.any(last_level < _ALL_FAIL))
 
 
-def only_rates(model: Model) -> bool:
-    return bool(model.rates) and len(model.rates) == len(model.names)
+def only_rates(model: Model, kinds: Kinds | None = None) -> bool:
+    """Whether the counts and the time on test are sufficient. Windows are for the caller to find, by their values."""
+    preserved = model.preserves(Structure.RATES, kinds and kinds._replace(bounded=False))
+    return preserved and bool(model.rates) and len(model.rates) == len(model.names)
 
 
 class Statistics(NamedTuple):
@@ -48,7 +50,7 @@ class Statistics(NamedTuple):
 
 def statistics(fits: Fits, limit: float | None = None) -> Statistics:
     data = fits.data
-    kernel = Kernel(_curve, fits.model, lanes=64 if fits.many else 1, effort=Effort.NONE, what="the fitted curve")
+    kernel = Kernel(_curve, fits.model, layout=fits.batch.layout_for(data.lower.shape[-1]), what="the fitted curve")
     curve = kernel(np.float64(limit or 1.0), data, fits.coordinates, fits.solved.solution.x)
     single = data.weight * (candidate_counts(data.candidates) == 1)
     if len(data.causes) == 1:
@@ -94,7 +96,7 @@ def scaled(fits: Fits, estimand: Estimand, power: float, log_factors: np.ndarray
 def driving_causes(fits: Fits, estimand: Estimand, stats: Statistics) -> np.ndarray | None:
     """The cause, or all the causes, of whose summed rate the target is a monotone function; else None."""
     causes = len(fits.model.causes)
-    first, shares = fits.some(slice(1)), stats.shares[0]
+    first, shares = fits.some(np.zeros(1, int)), stats.shares[0]
     ladder = np.linspace(-3, 3, 25)[:, None]
     others = np.random.default_rng(0).normal(size=(len(ladder), causes))
     for members in [*np.eye(causes, dtype=bool), np.ones(causes, bool)]:

@@ -15,17 +15,14 @@ from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.solver import objective
 from jaxcr.core.solver.solution import Solution
+from jaxcr.engine.programs import computed
 from jaxcr.fitting.binding import padded, used_rows
 from jaxcr.fitting.census import masked_rows
 from jaxcr.fitting.result import Fit
 from jaxcr.runtime.eager import eager
-from jaxcr.runtime.programs import compiled
-from jaxcr.runtime.xla import Effort
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_BRIEF_ELEMENTS = 200_000  # less work takes less time than optimising its code would
 
 
 def cause_shares(fit: Fit, rows: Data) -> np.ndarray:
@@ -36,9 +33,9 @@ def cause_shares(fit: Fit, rows: Data) -> np.ndarray:
         hidden = take(rows, masked)
         windows = bool(np.any(hidden.lower < hidden.upper))
         hidden = padded(with_kinds(hidden, hidden.kinds._replace(masked=False, bounded=False, narrowed=windows)))
-        dear = len(hidden.lower) * objective.row_cost(model, hidden.kinds) > _BRIEF_ELEMENTS
-        program = compiled(_shares, model, effort=Effort.LIGHT if dear else Effort.NONE, what="the causes' shares")
-        shares[masked] = np.asarray(program(hidden, fit._coordinates, solution))[: masked.sum()]
+        cost = len(hidden.lower) * objective.row_cost(model, hidden.kinds) // 2
+        found = computed(_shares, model, hidden, fit._coordinates, solution, cost=cost, what="the causes' shares")
+        shares[masked] = found[: masked.sum()]
     return shares
 
 

@@ -9,32 +9,30 @@ import numpy as np
 
 from jaxcr.core.data.record import Data
 from jaxcr.core.errors import Status
-from jaxcr.core.likelihood.rows import Rows, prepare
+from jaxcr.core.execution import strategy
+from jaxcr.core.execution.strategy import Driver, Task
+from jaxcr.core.families.record import Params
 from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.model.specification import Model
-from jaxcr.core.numerics.arrays import Indices, join, pick
+from jaxcr.core.numerics.arrays import Indices, pick
 from jaxcr.core.quantities.target import Target
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.solver import objective
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.limits import Limit
-from jaxcr.core.solver.start import start_count
-from jaxcr.engine.edge_limits import limit_from_the_edge
+from jaxcr.engine import estimation
+from jaxcr.engine.batch import Batch, job_of_fitting
+from jaxcr.engine.edge_limits import limits_from_the_edge
 from jaxcr.engine.estimation import Solved, set_up
-from jaxcr.engine.likelihoods import Likelihoods
-from jaxcr.engine.profile import Profile, fused_limits
+from jaxcr.engine.likelihoods import Likelihoods, stored
+from jaxcr.engine.profile import Profile
+from jaxcr.engine.restricted import Held
 from jaxcr.engine.row_wise import Fitted
-from jaxcr.engine.targets import Measurer, stacked, target_cost
+from jaxcr.engine.targets import Measurer, stacked, with_target
 from jaxcr.fitting import support
 from jaxcr.fitting.binding import for_fitting, used_rows
 from jaxcr.fitting.result import Fit
-from jaxcr.runtime.mapping import Group, map_groups
-from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
-from jaxcr.runtime.threads import in_threads, thread_count
-from jaxcr.runtime.xla import Effort
-
-FUSED_SAMPLES = 5000  # from here on, a fused search for limits saves more time than it takes to compile
-_LIMITS_A_THREAD = 500
+from jaxcr.runtime.items import Chosen, Resident
 
 
 def data_cost(model: Model, data: Data) -> int:
@@ -51,34 +49,49 @@ class Fits:
     data: Data
     coordinates: Coordinates
     solved: Solved
-    job_size: int = 1  # the samples in the whole job, of which these may be only a part
-    given: Likelihoods | None = None  # in place of those of `data`
+    total: int = 1  # the samples in the whole job, of which these may be only a part
+    given: Batch | None = None  # their likelihoods, if they are at hand or are not just those of `data`
 
     @classmethod
     def of(cls, fit: Fit) -> "Fits":
         arrays = (for_fitting(fit.model, used_rows(fit.model, fit.data)), fit._coordinates, fit._solved)
         return cls(fit.model, fit.data.scheme, *jax.tree.map(lambda leaf: np.asarray(leaf)[None], arrays))
 
+    @classmethod
+    def fitted(
+        cls, model: Model, data: Data, count: int, given: Params | None = None, retry_from: Status = Status.STEP_LIMIT
+    ) -> "Fits":
+        """Samples, of which the whole job has `count`. The rest is as in `estimation.estimate`."""
+        estimation.prepare_estimation(model, data, given, count)
+        batch, solution = estimation.estimate(model, data, given, count, retry_from)
+        solved = estimation.summarise(model, batch.coordinates, np.arange(len(batch)), solution, count)[0]
+        return cls(model, None, data, batch.coordinates, solved, count, batch)
+
     def __len__(self) -> int:
         return len(self.solved.free)
 
-    @property
-    def many(self) -> bool:
-        return self.job_size > 1
+    def some(self, samples: Indices) -> "Fits":
+        if np.array_equal(samples, np.arange(len(self))):
+            return self
+        arrays = pick((self.data, self.coordinates, self.solved), samples)
+        return Fits(self.model, self.scheme, *arrays, self.total, self.batch.some(samples))
 
-    def some(self, index: slice | Indices) -> "Fits":
-        return Fits(self.model, self.scheme, *pick((self.data, self.coordinates, self.solved), index), self.job_size)
+    @functools.cached_property
+    def batch(self) -> Batch:
+        job = job_of_fitting(self.model, self.data, self.total)
+        return self.given or Batch.of_data(job, Resident(self.data), self.coordinates)
 
     @functools.cached_property
     def likelihoods(self) -> Likelihoods:
-        if self.given is not None:
-            return self.given
-        if self.many:
-            lanes = lanes_within(4096, self.data.lower.shape[-1])
-            rows = Kernel(_rows, self.model, lanes=lanes, effort=Effort.NONE, what="the rows")(None, self.data)
-        else:  # by the program that the fit has compiled
-            rows = set_up(self.model, self.data, start_count(self.model, self.data.kinds)).samples.rows
-        return Likelihoods(self.model, Sample(rows, self.coordinates), self.many)
+        if self.total > 1 or self.given is not None:
+            return stored(self.batch)
+        rows = set_up(self.batch.job, self.data)[0].samples.rows  # by the program that the fit has compiled
+        return Likelihoods.of(self.batch.job, Sample(rows, self.coordinates))
+
+    def profile(self, measurer: Measurer, target: Target) -> Profile:
+        job = with_target(self.batch.job, Task.LIMITS, target)
+        stepwise = strategy.choose(job).driver is Driver.STEPWISE or isinstance(self.given, Held)
+        return Profile(self.likelihoods if stepwise else self.batch.for_job(job), measurer, target)
 
     def estimates(self, measurer: Measurer, targets: Sequence[Target]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each target's value and standard error in every sample.
@@ -105,12 +118,12 @@ class Fits:
         """Samples by targets: the failures on which each estimate rests, or `enough` if that is fewer."""
         solution, found = self.solved.solution, np.full((len(self), len(targets)), float(enough))
         samples = np.flatnonzero(solution.status == Status.CONVERGED)
-        thin = np.array([s for s in samples if support.leverages(self.model, self._rows(s)).max() * enough > 1], int)
+        thin = samples[[support.leverages(self.model, self._rows(s)).max() * enough > 1 for s in samples.tolist()]]
         if not len(thin) or not len(targets):
             return found
         places = Chosen(self.coordinates, thin)
         gradients = np.stack([measurer.expand(each, places, solution.x[thin]).gradient for each in targets], axis=1)
-        for s, own in zip(thin, gradients, strict=True):
+        for s, own in zip(thin.tolist(), gradients, strict=True):
             fitted = Fitted.at(*pick((self.coordinates, solution), s))
             counts = support.failures_behind(self.model, fitted, self._rows(s), own @ solution.covariance[s])
             found[s] = np.fmin(counts, enough)
@@ -121,31 +134,13 @@ class Fits:
 
     def limits(self, measurer: Measurer, target: Target, roots: np.ndarray) -> Limit:
         """Where each sample's signed likelihood root takes the values in its row of `roots`."""
-        found = self._limits_from_within(measurer, target, roots)
-        if len(unfound := np.flatnonzero(~np.isfinite(found.value).all(axis=1))):
+        solution, profile = self.solved.solution, self.profile(measurer, target)
+        found = profile.limits(solution, roots)
+        unfound = ~np.isfinite(found.value).all(axis=1)
+        if unfound.any():
             [(estimates, _)] = self.estimates(measurer, [target])
-            solution, profile = self.solved.solution, Profile(self.likelihoods, measurer, target)
-            at_edge = np.isinf(estimates) | (solution.status == Status.NO_FAILURES)
-            for s in unfound[at_edge[unfound]]:
-                found.value[s] = [limit_from_the_edge(profile, s, pick(solution, s), estimates[s], r) for r in roots[s]]
-                found.x[s] = np.nan
+            edge = np.flatnonzero(unfound & (np.isinf(estimates) | (solution.status == Status.NO_FAILURES)))
+            lanes = edge.repeat(roots.shape[1])
+            values = limits_from_the_edge(profile, lanes, pick(solution, lanes), estimates[lanes], roots[edge].ravel())
+            found.value[edge], found.x[edge] = values.reshape(-1, roots.shape[1]), np.nan
         return found
-
-    def _limits_from_within(self, measurer: Measurer, target: Target, roots: np.ndarray) -> Limit:
-        dear = objective.row_cost(self.model, self.data.kinds) > 1 or target.integrates(self.model)
-        if self.job_size >= FUSED_SAMPLES and not dear:
-            items = (self.data, self.coordinates, self.solved.solution, roots)
-            cost = 16 * (data_cost(self.model, self.data) + target_cost(self.model, target))  # searches vary in length
-            return map_groups(fused_limits, (self.model,), [Group(target, items)], cost)
-        profile, owners = Profile(self.likelihoods, measurer, target), np.arange(len(self)).repeat(roots.shape[1])
-
-        def search(lanes: Indices) -> Limit:
-            return profile.limits(owners[lanes], pick(self.solved.solution, owners[lanes]), roots.ravel()[lanes])
-
-        jobs = np.array_split(np.arange(roots.size), -(-roots.size // _LIMITS_A_THREAD))
-        found = join([search(jobs[0])] if len(jobs) == 1 else list(in_threads(search, jobs, thread_count())))
-        return Limit(found.value.reshape(roots.shape), found.x.reshape(*roots.shape, -1))
-
-
-def _rows(model: Model, _: None, data: Data) -> Rows:
-    return prepare(model, data, float)

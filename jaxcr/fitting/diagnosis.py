@@ -5,11 +5,11 @@ from collections.abc import Hashable
 import numpy as np
 
 from jaxcr.core.data.record import Data, place
-from jaxcr.core.errors import DataError, FitError, Status
+from jaxcr.core.errors import DataError, FitError, Status, with_status
 from jaxcr.core.model.specification import Cause, Model
 from jaxcr.core.solver.causes import uncertain
 from jaxcr.core.solver.solution import Solution
-from jaxcr.engine.likelihoods import Likelihoods
+from jaxcr.engine.batch import Batch
 from jaxcr.fitting.census import Census, masked_rows, resolved_count
 
 Ways = list[tuple[str, int]]  # parameters, each with the sign of its drift
@@ -18,11 +18,12 @@ Ways = list[tuple[str, int]]  # parameters, each with the sign of its drift
 def check_failures(model: Model, data: Data, counts: Census, none_will_do: bool) -> None:
     """Refuse, before solving, the data on which no search could succeed."""
     if model.names and counts.failures + counts.revealed == 0 and not (none_will_do and counts.units):
-        raise FitError(
+        error = FitError(
             f"there are no failures: all {counts.units:g} units are censored, so the likelihood keeps rising "
             "as the hazard goes to 0. Check how the cause and status columns were read. For a bound on the "
             "hazard, fix any shape and give lacking='keep' (--lacking keep)."
         )
+        raise with_status(error, Status.NO_FAILURES)
     _check_support(model, data)
     at_zero = np.asarray(data.upper) == 0
     if at_zero.any() and (strict := [family for family in model.families if not family.finite_at_zero]):
@@ -71,10 +72,10 @@ def check_masking(model: Model, rows: Data) -> None:
         raise FitError("no failure's cause is masked, so its chances are estimated at 0: leave out masking='by-cause'")
 
 
-def explain(model: Model, counts: Census, solution: Solution, likelihoods: Likelihoods) -> FitError:
+def explain(model: Model, counts: Census, solution: Solution, batch: Batch) -> FitError:
     status = Status(int(solution.status))
     if status == Status.DECREASING:
-        falling = ", ".join(np.array(model.causes)[~likelihoods.increasing(solution.x[None])[0]])
+        falling = ", ".join(np.array(model.causes)[~batch.increasing(solution.x[None])[0]])
         return FitError(
             f"at the likelihood's maximum the cumulative hazard of cause {falling} decreases between some failures, "
             "so that spline is not a lifetime distribution. Use fewer knots, or place them with knots=."

@@ -83,10 +83,10 @@ def em(data: Data, model: ModelSpec = "weibull", *, steps: int = 2000, **options
 def _maximise(model: Model, completed: Data, encoding: Encoding) -> Fit:
     """The M step, on the columns as they are. `fit` would learn a formula's centres and knots from the split rows."""
     used = used_rows(model, completed)
-    likelihoods, found = estimation.estimate(model, pick(for_fitting(model, used), None))
+    batch, found = estimation.estimate(model, pick(for_fitting(model, used), None))
     if found.status[0] != Status.CONVERGED:
-        raise diagnosis.explain(model, census(used), pick(found, 0), likelihoods)
-    return assemble(completed, encoding, used, likelihoods, estimation.at_point(likelihoods, found).solution)
+        raise diagnosis.explain(model, census(used), pick(found, 0), batch)
+    return assemble(completed, encoding, used, batch, estimation.at_point(batch, found)[0])
 
 
 def _missing(

@@ -16,6 +16,7 @@ from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import ByRow, Scalar, pick
 from jaxcr.core.quantities.expressions import Expression, Group, Quantity
 from jaxcr.core.quantities.target import Target
+from jaxcr.fitting.each import EachFit
 from jaxcr.fitting.result import Fit
 from jaxcr.formulas.encoding import Encoding
 from jaxcr.formulas.groups import column_named
@@ -138,7 +139,7 @@ def _bind(units: _Units, target: One) -> Estimand:
     return Estimand(target, model.links[target], Target(model.names.index(target)))
 
 
-def typical(fit: Fit, at: Mapping[str, Setting] | None, data: Data | None = None) -> dict[str, Setting]:
+def typical(fit: Fit | EachFit, at: Mapping[str, Setting] | None, data: Data | None = None) -> dict[str, Setting]:
     """`at`, completed by the median or the commonest level of each other covariate."""
     data, values = data or fit.data, dict[str, Setting]()
     for name in fit._encoding.variables:

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxcr.core.data.record import Data, Label
-from jaxcr.core.errors import DataError, Status
+from jaxcr.core.errors import DataError, Status, with_status
 from jaxcr.core.families.record import Params
+from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.model.copulas import Copula
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import pick
@@ -58,8 +59,7 @@ def fit(
     >>> round(cr.fit(cr.datasets.appliance(), "weibull", shared=["shape"]).params["shape"], 4)
     1.0314
     """
-    if lacking not in ("raise", "keep"):
-        raise DataError(f"lacking must be 'raise' or 'keep', not {lacking!r}")
+    keep = keeps_lacking(lacking)
     check_rows(data)
     model, data, encoding = bind(
         data,
@@ -78,21 +78,20 @@ def fit(
     counts = census(used)
     for message in check_histories(model, used) + unjoined_histories(model, data):
         warn(message)
-    diagnosis.check_failures(model, used, counts, none_will_do=lacking == "keep")
+    diagnosis.check_failures(model, used, counts, none_will_do=keep)
     diagnosis.check_masking(model, used)
-    first = _checked_start(model, start)
+    first = checked_start(model, start)
     with doing("fitting the model"):
         rows = for_fitting(model, used)
         prepare_fit(model, rows, first)
-        likelihoods, found = estimation.estimate(model, pick(rows, None), first)
-        coordinates, solution = pick((likelihoods.samples.coordinates, found), 0)
-        check_families(model, rows, coordinates, solution)
-        _check_own_copula(model, solution)
-    if solution.status > (Status.NO_FAILURES if lacking == "keep" else Status.CONVERGED):
-        raise diagnosis.explain(model, counts, solution, likelihoods)
-    for message in doubts_of_theta(likelihoods, solution):
+        batch, found = estimation.estimate(model, pick(rows, None), first)
+        coordinates, solution = pick((batch.coordinates, found), 0)
+        check_own_code(model, rows, coordinates, solution)
+    if solution.status > (Status.NO_FAILURES if keep else Status.CONVERGED):
+        raise with_status(diagnosis.explain(model, counts, solution, batch), Status(int(solution.status)))
+    for message in doubts_of_theta(batch, solution):
         warn(message)
-    return assemble(data, encoding, used, likelihoods, estimation.at_point(likelihoods, found).solution)
+    return assemble(data, encoding, used, batch, estimation.at_point(batch, found)[0])
 
 
 def prepare_fit(model: Model, rows: Data, start: Params | None = None) -> None:
@@ -103,6 +102,18 @@ def prepare_fit(model: Model, rows: Data, start: Params | None = None) -> None:
             prepare_check(family)
 
 
+def keeps_lacking(lacking: str) -> bool:
+    if lacking not in ("raise", "keep"):
+        raise DataError(f"lacking must be 'raise' or 'keep', not {lacking!r}")
+    return lacking == "keep"
+
+
+def check_own_code(model: Model, rows: Data, coordinates: Coordinates, solution: Solution) -> None:
+    """Refuse a user's family or copula that is unsound."""
+    check_families(model, rows, coordinates, solution)
+    _check_own_copula(model, solution)
+
+
 def _check_own_copula(model: Model, solution: Solution) -> None:
     if model.copula is not None and model.copula.own_tau is None:
         free = solution.x[-1] if solution.status == Status.CONVERGED and "theta" in model.names else 0.5
@@ -110,7 +121,7 @@ def _check_own_copula(model: Model, solution: Solution) -> None:
         require_a_copula(model.copula, len(model.causes), float(theta))
 
 
-def _checked_start(model: Model, start: Mapping[str, float] | None) -> dict[str, np.ndarray] | None:
+def checked_start(model: Model, start: Mapping[str, float] | None) -> dict[str, np.ndarray] | None:
     values: dict[str, np.ndarray] = {}
     for name, value in (start or {}).items():
         try:

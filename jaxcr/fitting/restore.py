@@ -15,9 +15,8 @@ from jaxcr.core.model.coordinates import natural
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import diagonal, pick
 from jaxcr.core.solver.solution import Solution
-from jaxcr.core.solver.start import start_count
 from jaxcr.engine import estimation
-from jaxcr.engine.likelihoods import Likelihoods
+from jaxcr.engine.batch import Batch, job_of_fitting
 from jaxcr.fitting.binding import bind, for_fitting, used_rows
 from jaxcr.fitting.census import check_rows
 from jaxcr.fitting.fit import fit
@@ -76,10 +75,10 @@ def _restore(data: Data, model: Model, saved: Saved) -> Fit | None:
         return None
     rows = pick(for_fitting(model, used), None)
     estimation.prepare_estimation(model, rows, searching=False)
-    likelihoods = Likelihoods(model, estimation.set_up(model, rows, start_count(model, rows.kinds)).samples)
+    batch = estimation.unfitted(model, rows)
     for x in _points(model, rows, saved):
-        if (solution := _maximum_at(likelihoods, x, saved)) is not None:
-            return assemble(data, encoding, used, likelihoods, solution)
+        if (solution := _maximum_at(batch, x, saved)) is not None:
+            return assemble(data, encoding, used, batch, solution)
     if saved.x is None and not _representable(model, saved):  # such a file does not say where its maximum is
         with contextlib.suppress(FitError):
             found = fit(data, model)
@@ -93,7 +92,7 @@ def _points(model: Model, rows: Data, saved: Saved) -> Iterator[np.ndarray]:
         yield saved.x[None]
     if _representable(model, saved):
         given = {name: np.float64(value) for name, value in saved.params.items()}
-        yield estimation.set_up(model, rows, 1, given).starts[:, 0]
+        yield estimation.set_up(job_of_fitting(model, rows), rows, given)[1][:, 0]
 
 
 def _representable(model: Model, saved: Saved) -> bool:
@@ -104,17 +103,17 @@ def _representable(model: Model, saved: Saved) -> bool:
     )
 
 
-def _maximum_at(likelihoods: Likelihoods, x: np.ndarray, saved: Saved) -> Solution | None:
-    model = likelihoods.model
+def _maximum_at(batch: Batch, x: np.ndarray, saved: Saved) -> Solution | None:
+    model = batch.model
     drift = saved.drift[None] if saved.drift is not None and saved.drift.shape == x.shape[1:] else np.zeros_like(x)
     alive = np.ones((1, len(model.causes)), bool)
     if saved.alive is not None and saved.alive.shape == alive.shape[1:]:
         alive = saved.alive[None] > 0
     status = np.full(1, Status.CONVERGED if alive.all() else Status.NO_FAILURES, np.int32)
-    solution, step = estimation.at_point(likelihoods, Solution(x, x, x, status, alive, drift))
+    solution, step = estimation.at_point(batch, Solution(x, x, x, status, alive, drift))
     if not np.all(np.abs(step) <= _SAME_ESTIMATE * np.sqrt(diagonal(solution.covariance))):
         return None
-    solved = pick(estimation.summarise(model, likelihoods.samples.coordinates, np.zeros(1, int), solution).solved, 0)
+    solved = pick(estimation.summarise(model, batch.coordinates, np.zeros(1, int), solution)[0], 0)
     params, errors = natural(model, solved.free, np), natural_errors(model, solved)
     return solution if _agrees(saved, float(solved.solution.loglik), params, errors) else None
 

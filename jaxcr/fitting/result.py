@@ -14,8 +14,8 @@ from jaxcr.core.numerics.arrays import Array, pick
 from jaxcr.core.solver import tuned
 from jaxcr.core.solver.solution import Solution
 from jaxcr.engine import estimation, row_wise
+from jaxcr.engine.batch import Batch
 from jaxcr.engine.estimation import Solved
-from jaxcr.engine.likelihoods import Likelihoods
 from jaxcr.engine.row_wise import Fitted
 from jaxcr.fitting import diagnosis
 from jaxcr.fitting.binding import used_rows
@@ -102,9 +102,9 @@ def natural_errors(model: Model, solved: Solved) -> dict[str, Array]:
     }
 
 
-def assemble(data: Data, encoding: Encoding, used: Data, likelihoods: Likelihoods, found: Solution) -> Fit:
+def assemble(data: Data, encoding: Encoding, used: Data, batch: Batch, found: Solution) -> Fit:
     """The fit at a maximum of one sample's likelihood, with the warnings that go with it."""
-    model, coordinates = likelihoods.model, likelihoods.samples.coordinates
+    model, coordinates = batch.model, batch.coordinates
     if used.needs_sandwich and model.names:
         found = _with_sandwich(model, used, pick(coordinates, 0), found)
     solved, covariance = pick(estimation.summarise(model, coordinates, np.zeros(1, int), found), 0)

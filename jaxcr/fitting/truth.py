@@ -21,7 +21,7 @@ from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.simulate import coded
 from jaxcr.fitting.binding import bind, used_rows
 from jaxcr.formulas.encoding import Encoding
-from jaxcr.runtime.programs import compiled
+from jaxcr.runtime.programs import Program
 from jaxcr.soundness.families import CHECKED_TIMES, UNTRACEABLE, require_sound
 
 
@@ -159,7 +159,7 @@ def _typical_times(life: Lifetimes) -> np.ndarray | None:
     """Where a cause's failures lie. None if its curve is too broken to say."""
     try:
         times = np.asarray(
-            compiled(Lifetimes.time_at, what="the check of a family")(life, np.geomspace(1e-3, 7, CHECKED_TIMES))
+            Program(Lifetimes.time_at, what="the check of a family")(life, np.geomspace(1e-3, 7, CHECKED_TIMES))
         )
     except UNTRACEABLE:
         return None

@@ -11,14 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcr.core.quantities.target import Target
+from jaxcr.core.resampling import outcomes
 from jaxcr.engine.targets import Measurer
 from jaxcr.fitting.confidence import normal_roots
 from jaxcr.resampling.replicates import Replicates
 
 _FEW_FOR_A_PIVOT = 15  # failures behind the target; the lattice then moves a tail by 0.02 or more
-_MOST_ROUNDS = 3
-_SETTLED = 0.3  # a correction this small leaves an error well below the Monte Carlo one
-_TIED = 1e-3  # roots that differ by less are one point of the lattice, found twice
 
 _normal_quantile = np.vectorize(NormalDist().inv_cdf, otypes=[float])
 
@@ -39,7 +37,7 @@ def at_the_limits(replicates: Replicates, measurer: Measurer, target: Target, le
     few = fits.failures_behind(measurer, [target], _FEW_FOR_A_PIVOT)[:, 0] < _FEW_FOR_A_PIVOT
     for side, wanted in enumerate(normal_roots(level)):
         samples, roots = np.flatnonzero(few), np.full(len(fits), wanted)
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(outcomes.MOST_ROUNDS):
             if not len(samples):
                 break
             score, unused = _normal_scores(replicates.some(samples), measurer, target, roots[samples])
@@ -47,7 +45,7 @@ def at_the_limits(replicates: Replicates, measurer: Measurer, target: Target, le
             roots[samples[known]] += correction[known]
             found.roots[samples[known], side] = roots[samples[known]]
             found.unused[samples] = np.maximum(found.unused[samples], unused)
-            samples = samples[np.abs(correction) > _SETTLED]
+            samples = samples[np.abs(correction) > outcomes.SETTLED]
     return found
 
 
@@ -61,7 +59,6 @@ def _normal_scores(
         there = replicates.some(finite).drawn_at(x[finite])
         gaps = there.roots(measurer, target, value[finite], there.estimates(measurer, target)[0]) - roots[finite, None]
         count = np.sum(~np.isnan(gaps), axis=1)
-        below = np.sum(gaps < -_TIED, axis=1) + np.sum(np.abs(gaps) <= _TIED, axis=1) / 2
-        score[finite] = np.where(count > 0, _normal_quantile((below + 0.5) / (count + 1)), np.nan)
+        score[finite] = np.where(count > 0, _normal_quantile(outcomes.mid_p(gaps)), np.nan)
         unused[finite] = there.count - count
     return score, unused

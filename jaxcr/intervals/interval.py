@@ -1,5 +1,6 @@
 """Confidence and credible intervals for any target."""
 
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -8,13 +9,13 @@ from jaxcr.bayes import credible
 from jaxcr.bayes.posterior import Posterior
 from jaxcr.core.errors import DataError
 from jaxcr.core.numerics.arrays import pick
-from jaxcr.core.quantities.measures import INCIDENCE, SURVIVAL, TIME_LOST
-from jaxcr.core.quantities.target import Measured
 from jaxcr.engine.targets import Measurer
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.confidence import check_level
+from jaxcr.fitting.each import EachFit
 from jaxcr.fitting.estimands import Targets, targets_of
 from jaxcr.fitting.result import Fit, lacking_causes, require_a_likelihood
+from jaxcr.intervals.each import intervals_of_each
 from jaxcr.intervals.methods import Inputs, default_method, exact_bound, find_method, measurer_for
 from jaxcr.resampling.bootstrap import Bootstrap
 from jaxcr.runtime.eager import eager, warn
@@ -35,7 +36,7 @@ class Interval(NamedTuple):
 
 
 def interval(
-    source: Source,
+    source: Source | EachFit,
     targets: Targets = None,
     *,
     method: str | None = None,
@@ -52,6 +53,7 @@ def interval(
         Posterior  credible, hpd; the estimate is then the posterior mean
 
     A fit's default is "exact" for a target that rests on a cause with no failures, as in a demonstration test.
+    The result of `fit_each` has the methods of a fit, and gives a table by group and target.
 
     targets: by default every parameter.
     level: the chance that the limits are meant to cover.
@@ -65,7 +67,10 @@ def interval(
     """
     import pandas as pd
 
-    rows = intervals(source, targets, method=method, level=level, lacking=lacking)
+    of_one = functools.partial(intervals, targets=targets, method=method, level=level, lacking=lacking)
+    if isinstance(source, EachFit):
+        return intervals_of_each(source, targets, method, level, of_one)
+    rows = of_one(source)
     return pd.DataFrame(rows, columns=list(Interval._fields)).set_index("target")
 
 
@@ -122,7 +127,7 @@ def intervals(
             estimate = (
                 credible.equal_tails(posteriors, estimand, 0)[0] if median else credible.mean(posteriors, estimand)
             )
-        if _certain(inputs):
+        if inputs.is_certain:
             rows.append(Interval(estimand.label, *[float(estimate[0])] * 3))
             continue
         with doing(f"{name} limits for {estimand.label}"):
@@ -161,15 +166,6 @@ def measurer_of(source: Source, method: str, targets: Targets, replicates: int =
     fit = fit_of(source, "interval")
     wanted = [estimand.target for estimand in targets_of(fit, targets)]
     return measurer_for(fit.model, pick(fit._coordinates, None), [method], wanted, _points(source, method, replicates))
-
-
-def _certain(inputs: Inputs) -> bool:
-    """Whether the target takes one value whatever the parameters, like survival at time 0."""
-    quantity, model = inputs.estimand.target.quantity, inputs.fits.model
-    if not isinstance(quantity, Measured) or quantity.measure not in (INCIDENCE, SURVIVAL, TIME_LOST):
-        return False
-    time, given = quantity.question.argument, quantity.question.given or 0
-    return bool(time == given or (time == np.inf and len(model.causes) == 1 and model.families[0].proper))
 
 
 def _left_out(method: str, inputs: Inputs) -> str:

@@ -13,7 +13,9 @@ from jaxcr.core.errors import DataError, Status
 from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array
-from jaxcr.core.quantities.target import Target
+from jaxcr.core.quantities.measures import INCIDENCE, SURVIVAL, TIME_LOST
+from jaxcr.core.quantities.target import Measured, Target
+from jaxcr.core.resampling.outcomes import order_statistics
 from jaxcr.engine.targets import Measurer, target_cost
 from jaxcr.exact import rates
 from jaxcr.exact.laws import exact_limits
@@ -22,7 +24,7 @@ from jaxcr.fitting.confidence import Limits, normal_reach, normal_roots, tails
 from jaxcr.fitting.estimands import Estimand
 from jaxcr.intervals import calibration
 from jaxcr.resampling.replicates import Replicates
-from jaxcr.runtime.programs import Chosen
+from jaxcr.runtime.items import Chosen
 
 
 @dataclass
@@ -45,6 +47,15 @@ class Inputs:
     @property
     def tails(self) -> np.ndarray:
         return tails(self.level)
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether the target takes one value whatever the parameters, like survival at time 0."""
+        quantity, model = self.estimand.target.quantity, self.fits.model
+        if not isinstance(quantity, Measured) or quantity.measure not in (INCIDENCE, SURVIVAL, TIME_LOST):
+            return False
+        time, given = quantity.question.argument, quantity.question.given or 0
+        return bool(time == given or (time == np.inf and len(model.causes) == 1 and model.families[0].proper))
 
     @property
     def boot(self) -> Replicates:
@@ -86,22 +97,9 @@ class Inputs:
         """
         missing = np.isnan(values)
         self.unused, self.lost = missing.sum(axis=1), np.sum(missing & ~self.lacking, axis=1) > self.tail_size
-        return _order_statistics(
+        return order_statistics(
             np.where(self.lost[:, None], np.nan, values), self.tails if chances is None else chances
         )
-
-
-def _order_statistics(values: np.ndarray, chances: np.ndarray) -> Limits:
-    """The (count + 1) p-th of each row, interpolated, leaving out NaN."""
-    ordered, count = np.sort(values, axis=1), np.sum(~np.isnan(values), axis=1, keepdims=True)
-    rank = (count + 1) * chances
-    rank = np.where(np.abs(rank - np.round(rank)) < 1e-9, np.round(rank), rank)
-    reached = (rank >= 1) & (rank <= count)
-    rank = np.where(reached, rank, 1.0)
-    below, above = (np.take_along_axis(ordered, f(rank).astype(int) - 1, 1) for f in (np.floor, np.ceil))
-    mixed = np.where((below == above) | np.isinf(below), below, below + rank % 1 * (above - below))
-    low, high = np.where(reached, mixed, np.nan).T
-    return low, high
 
 
 def _wald(inputs: Inputs) -> Limits:
@@ -129,7 +127,7 @@ def _calibrated(inputs: Inputs) -> Limits:
         boot = inputs.boot if len(rest) == len(roots) else inputs.boot.some(rest)
         estimates = boot.estimates(inputs.measurer, inputs.estimand.target)[0]
         drawn = boot.roots(inputs.measurer, inputs.estimand.target, inputs.value[rest], estimates)
-        low, high = _order_statistics(drawn, inputs.tails)
+        low, high = order_statistics(drawn, inputs.tails)
         roots[rest] = np.where(np.isnan(roots[rest]), np.column_stack([high, low]), roots[rest])
         unused[rest] = np.maximum(unused[rest], np.isnan(drawn).sum(axis=1))
     inputs.unused, inputs.lost = unused, unused > inputs.tail_size
@@ -171,9 +169,11 @@ def _bca(inputs: Inputs) -> Limits:
     tied = np.isclose(draws, value, rtol=1e-10, atol=1e-10)
     below = np.sum((draws < value) & ~tied, axis=1) + tied.sum(axis=1) / 2
     bias = ndtri(below / np.sum(~np.isnan(draws), axis=1))[:, None]
-    scores = inputs.boot.scores(inputs.measurer, inputs.estimand.target)
-    scores = scores - scores.mean(axis=1, keepdims=True)
-    acceleration = (np.mean(scores**3, axis=1) / np.mean(scores**2, axis=1) ** 1.5 / 6)[:, None]
+    acceleration = np.zeros_like(bias)
+    if inputs.boot.skewed_as_the_estimate:
+        scores = inputs.boot.scores(inputs.measurer, inputs.estimand.target)
+        scores = scores - scores.mean(axis=1, keepdims=True)
+        acceleration = (np.mean(scores**3, axis=1) / np.mean(scores**2, axis=1) ** 1.5 / 6)[:, None]
     shifted = bias + ndtri(inputs.tails)[None, :]
     stretch = 1 - acceleration * shifted
     chances = ndtr(np.where(stretch > 0, bias + shifted / stretch, np.sign(shifted) * np.inf))
@@ -188,28 +188,36 @@ def _exact(inputs: Inputs) -> Limits:
 
 
 def exact_bound(inputs: Inputs) -> Limits | None:
-    """The classical bound after no failures, in any model; None where it does not apply.
+    """`bounds_after_no_failures`, if that applies to every sample."""
+    applies, bounds = bounds_after_no_failures(inputs)
+    return (bounds[:, 0], bounds[:, 1]) if applies.all() else None
+
+
+def bounds_after_no_failures(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+    """Which samples the classical bound applies to, in any model; and for those, a row of limits.
 
     The likelihood ratio is then the chance of seeing none, so the bound is where that is a tail's.
     """
-    if not _rests_on_no_failures(inputs):
-        return None
-    roots = np.sqrt(-2 * np.log(inputs.tails[0])) * np.array([[1.0, -1.0]])
-    return _between_roots(dataclasses.replace(inputs, measurer=dataclasses.replace(inputs.measurer, order=2)), roots)
+    applies = _rests_on_no_failures(inputs)
+    if not applies.any():
+        return applies, np.zeros((0, 2))
+    roots = np.tile(np.sqrt(-2 * np.log(inputs.tails[0])) * np.array([1.0, -1.0]), (applies.sum(), 1))
+    fits, measurer = inputs.fits.some(np.flatnonzero(applies)), dataclasses.replace(inputs.measurer, order=2)
+    return applies, inputs.natural(fits.limits(measurer, inputs.estimand.target, roots).value)
 
 
-def _rests_on_no_failures(inputs: Inputs) -> bool:
-    """Whether one sample's target is at the end of its range just because some causes can have had no failure."""
-    fits, solution = inputs.fits, inputs.fits.solved.solution
-    if len(fits) > 1 or solution.alive.all() or not np.isinf(inputs.value[0]):
-        return False
-    failed = (fits.data.weight[0] > 0) & (fits.data.upper[0] < np.inf)
-    if fits.data.candidates[0, failed][:, ~solution.alive[0]].any() or fits.data.kinds.truncated:
-        return False
-    with_every_cause = inputs.measurer.expand(
-        inputs.estimand.target, Chosen(fits.coordinates, np.zeros(1, int)), solution.x
-    )
-    return bool(np.isfinite(with_every_cause.value[0]))
+def _rests_on_no_failures(inputs: Inputs) -> np.ndarray:
+    """By sample: whether the target is at the end of its range just because some causes can have had no failure."""
+    data, solution = inputs.fits.data, inputs.fits.solved.solution
+    rests = ~solution.alive.all(axis=1) & np.isinf(inputs.value) & (not data.kinds.truncated)
+    samples = np.flatnonzero(rests)
+    if len(samples):
+        failed = (data.weight[samples] > 0) & (data.upper[samples] < np.inf)
+        suspected = (data.candidates[samples] & failed[..., None] & ~solution.alive[samples, None]).any(axis=(1, 2))
+        coordinates = Chosen(inputs.fits.coordinates, samples)
+        with_every_cause = inputs.measurer.expand(inputs.estimand.target, coordinates, solution.x[samples])
+        rests[samples] = ~suspected & np.isfinite(with_every_cause.value)
+    return rests
 
 
 def _credible(inputs: Inputs) -> Limits:

@@ -9,25 +9,26 @@ import numpy as np
 
 from jaxcr.core.data.histories import SEGMENTS
 from jaxcr.core.data.record import Columns
+from jaxcr.core.execution import strategy
 from jaxcr.core.model.coordinates import Coordinates, laws_at
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, Indices, Matrix, Scalar, Vector, join, overwrite, pick
 from jaxcr.core.quantities.cells import CERTAIN, LEAD_IN, NODES, cells
 from jaxcr.core.solver.solution import has_supremum
+from jaxcr.engine.programs import Kernel
 from jaxcr.fitting.confidence import tails
 from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import Source
 from jaxcr.resampling.bootstrap import Bootstrap
 from jaxcr.runtime.eager import warn
-from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
+from jaxcr.runtime.items import Chosen
 from jaxcr.runtime.progress import report
 from jaxcr.runtime.threads import in_threads, thread_count
-from jaxcr.runtime.xla import Effort
 
 _WIDEST_CELL = 0.7  # in log time; eight nodes then integrate a Weibull density of shape 10 to 1e-8
 _TOLERANCE = 1e-7  # of the rule's error, as a share of the chance of failing
 _MOST_REFINEMENTS = 3
-_AT_ONCE, _BRIEF_ELEMENTS = 16_384, 200_000
+_AT_ONCE = 16_384
 MOST_DRAWS = 2000
 
 
@@ -112,8 +113,7 @@ def _in_cells(
     model, grid = fit.model, _Grid.serving(asked, refinement)
     cost = grid.edges(model, asked.some(slice(1))).size * NODES * max(family.nodes for family in model.families)
     cost *= max(len(model.names), 1) if errors else 1
-    effort = Effort.NONE if cost * len(point) <= _BRIEF_ELEMENTS else Effort.LIGHT
-    kernel = Kernel(_chances, model, lanes=lanes_within(2**16, cost, 1024), effort=effort, what="the predictions")
+    kernel = Kernel(_chances, model, layout=strategy.layout_for(cost // 2, len(point)), what="the predictions")
     shared = (fit._coordinates, fit._solved.solution.covariance if errors else None)
 
     def part(pairs: slice) -> Chances:

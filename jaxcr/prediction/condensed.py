@@ -9,17 +9,19 @@ import jax
 import numpy as np
 
 from jaxcr.core.data.record import Data
+from jaxcr.core.execution import strategy
 from jaxcr.core.likelihood.rows import prepare
 from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import quadrature
 from jaxcr.core.numerics.arrays import Array, pick
 from jaxcr.core.solver import objective
+from jaxcr.engine.programs import Kernel
 from jaxcr.prediction.representatives import calibrated, shares, systematic
-from jaxcr.runtime.programs import Chosen, Kernel, lanes_within
-from jaxcr.runtime.xla import Effort
+from jaxcr.runtime.items import Chosen
 
 _AT_ONCE = 8  # points
+_BLOCK, _BLOCK_WITH_INTEGRALS = 4096, 64  # rows
 _JUDGED = 32  # draws at which the few rows are compared with all
 
 
@@ -82,10 +84,12 @@ class Condenser:
     def _changes(self, rows: Data, points: np.ndarray) -> Iterator[np.ndarray]:
         """Points by rows, a few points at a time: a unit's log-likelihood, less that at the estimate."""
         count = len(rows.lower)
-        block = lanes_within(4096, objective.row_cost(self.model, rows.kinds) // 8, 4096)
+        block = _BLOCK if objective.row_cost(self.model, rows.kinds) == 1 else _BLOCK_WITH_INTEGRALS
         places = np.minimum(np.arange(-(-count // block) * block), count - 1).reshape(-1, block)
         blocks = Chosen(dataclasses.replace(rows, weight=np.ones(count)), places)
-        kernel = Kernel(_terms, self.model, lanes=1, effort=Effort.LIGHT, what="each row's likelihood")
+        kernel = Kernel(
+            _terms, self.model, layout=strategy.layout_for_one(_JUDGED * _BLOCK), what="each row's likelihood"
+        )
 
         def terms(x: np.ndarray) -> np.ndarray:
             filled = x[np.minimum(np.arange(_AT_ONCE), len(x) - 1)]

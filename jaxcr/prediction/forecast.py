@@ -1,5 +1,6 @@
 """How many of the units still running will fail, and of what."""
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +12,12 @@ from jaxcr.core.errors import DataError
 from jaxcr.core.numerics.arrays import pick
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.confidence import check_level, tails
+from jaxcr.fitting.each import EachFit
 from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import Source, fit_of
 from jaxcr.prediction import draws
 from jaxcr.prediction.chances import Points, warn_of_lost
+from jaxcr.prediction.each import forecasts_of_each
 from jaxcr.prediction.fleet import Fleet, Moments, Outlook
 from jaxcr.prediction.predict import ANY
 from jaxcr.prediction.units import NewUnits
@@ -27,7 +30,7 @@ if TYPE_CHECKING:
 
 @eager
 def forecast(
-    source: Source,
+    source: Source | EachFit,
     horizons: ArrayLike | Sequence[float],
     *,
     units: Any = None,
@@ -41,6 +44,7 @@ def forecast(
     chance and the uncertainty of the fit: they are quantiles of the count's law, averaged over draws of the parameters.
 
     source: a fit, whose draws come from the posterior that is flat on the link scale; a bootstrap; or a posterior.
+        The result of `fit_each` gives each group's rows, with its name. Any `units` then need that column too.
     horizons: lengths of time from now, in which each unit ages by as much.
     units: others than the data's right-censored ones: a frame or a dict with the covariates and, optionally, `time`
         (the present age; 0 by default), `count`, and `delay` (the time until a shipment goes into service).
@@ -55,10 +59,14 @@ def forecast(
     """
     import pandas as pd
 
-    fit, lengths = fit_of(source, "forecast"), np.unique(np.asarray(horizons, float))
+    lengths = np.unique(np.asarray(horizons, float))
     check_level(level)
     if not len(lengths) or not np.all((lengths > 0) & (lengths < np.inf)):
         raise DataError(f"horizons must be some positive, finite lengths of time, not {horizons!r}")
+    if isinstance(source, EachFit):
+        of_one = functools.partial(forecast, horizons=lengths, level=level, plug_in=plug_in, seed=seed)
+        return forecasts_of_each(source, lengths, units, of_one)
+    fit = fit_of(source, "forecast")
     fleet = _survivors(fit) if units is None else _others(fit, units)
     fleet = fleet.merged()
     if fit.data.cluster is not None:

@@ -20,7 +20,7 @@ from jaxcr.intervals.interval import VERBS, Source, fit_of, intervals, measurer_
 from jaxcr.intervals.methods import default_method, find_method
 from jaxcr.prediction.chances import Asked, Points, chances
 from jaxcr.resampling.bootstrap import Bootstrap
-from jaxcr.runtime.programs import Chosen
+from jaxcr.runtime.items import Chosen
 
 _MOST_DRAWS = 1000  # for a band, whose width then has a Monte Carlo error of about 3%
 _BARS = (0.25, 0.5, 0.85)  # where along the curve, for a method that is too dear to draw everywhere

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcr.core.errors import DataError
-from jaxcr.engine.profile import Profile
 from jaxcr.engine.targets import Measurer
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.confidence import normal_reach
@@ -53,7 +52,7 @@ def profile(fit: Source, target: Targets = None, ax: "Axes | None" = None, *, le
     ends = estimate + error * reach * np.clip(widths, -3, 3)
     below, above = (np.linspace(estimate, end, 30) for end in ends)
     values = np.concatenate([below[::-1], above])
-    curve, top = Profile(fits.likelihoods, measurer, estimand.target), fit._solved.solution.x
+    curve, top = fits.profile(measurer, estimand.target), fit._solved.solution.x
     heights = np.concatenate([curve.along(below, top)[::-1], curve.along(above, top)])
     natural = estimand.link.natural(values, np)
     ax.plot(natural, heights - fit.loglik, label="profile", linewidth=2, **style.series(0))

@@ -8,6 +8,8 @@ import numpy as np
 from jaxcr.core.data.record import Data, take
 from jaxcr.core.errors import DataError, Status
 from jaxcr.core.model.coordinates import natural
+from jaxcr.core.resampling.samplers import Sampler
+from jaxcr.core.resampling.traced import KINDS
 from jaxcr.core.schemes.grouped import groups_in
 from jaxcr.core.schemes.masked import Masked
 from jaxcr.fitting import summary
@@ -96,7 +98,8 @@ def bootstrap(
     kind: "parametric", the default with a scheme, runs the whole experiment again under the fitted
         model. Without a scheme it keeps each unit's entry and covariates, and estimates the masking
         and each group's censoring from the data. "cases", the default without a scheme, resamples the units,
-        or whole clusters. With weights or clusters, the replicates' `se` are NaN.
+        or whole clusters. "weights" gives each of those a random fractional weight instead, so that no replicate
+        loses a rare cause. With sampling weights or clusters, the replicates' `se` are NaN.
     stratify: for "cases", resample the failures of uncertain cause apart from the other units.
 
     >>> import jaxcr as cr
@@ -138,8 +141,8 @@ def _why_not_simulated(fit: Fit) -> str | None:
 
 def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> Replicates:
     """Replicates that are specified, but not yet refitted."""
-    if kind not in ("parametric", "cases"):
-        raise DataError(f"kind must be 'parametric' or 'cases', not {kind!r}")
+    if kind not in KINDS:
+        raise DataError(f"kind must be 'parametric', 'cases' or 'weights', not {kind!r}")
     if stratify and kind != "cases":
         raise DataError("stratify applies to kind='cases'; a parametric bootstrap masks as its scheme says")
     if kind == "parametric" and (reason := _why_not_simulated(fit)):
@@ -149,9 +152,11 @@ def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> 
             f"cause {lacking[0]} has no failures, so no replicate would have any: use the method profile or exact"
         )
     rows, scheme, whole = used_rows(fit.model, fit.data), fit.data.scheme, take(fit.data, fit.data.weight != 0)
-    sampler: samplers.Sampler
+    sampler: Sampler
     if kind == "cases":
         sampler = samplers.cases_sampler(rows, stratify, fit.model)
+    elif kind == "weights":
+        sampler = samplers.weights_sampler(rows, fit.model)
     elif scheme is not None and not np.isclose(scheme.n, rows.weight.sum(), rtol=1e-12, atol=0):
         raise DataError(f"the scheme has {scheme.n} units, but the data have {rows.weight.sum():g}")
     else:
@@ -165,7 +170,7 @@ def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> 
             sampler = samplers.field_sampler(rows, masking, strata(whole, fit._encoding.variables).of_row)
         else:
             sampler = samplers.rerun(scheme, rows, masking)
-    return Replicates(Fits.of(fit), [sampler], [stream(seed)], count)
+    return Replicates.of(Fits.of(fit), sampler, stream(seed)[None], count)
 
 
 def _features(fit: Fit, rows: Data) -> list[Feature]:

@@ -1,59 +1,13 @@
-"""Hide the causes of simulated failures as they were hidden in the data: as often, in the same units and ages."""
+"""Estimate how causes were hidden in the data: how often, in which units and at which ages."""
 
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.data.record import Data, candidate_counts
-from jaxcr.core.model.lifetimes import Lifetimes
-from jaxcr.core.numerics.arrays import Array, ByRow, Key
-from jaxcr.core.schemes.masked import report, reveal_causes, single_units, widen
+from jaxcr.core.resampling.masking import Chances, Masking, period_of
 from jaxcr.fitting.census import masked_rows
 from jaxcr.resampling.masking_cells import PERIODS, Feature, Seen, cells_of
-
-Chances = Annotated[Array, "units periods ..."]  # with one unit for all, if they are alike
-
-
-class Masking(NamedTuple):
-    """How causes were hidden in the data. A set is reported with the same chance for each of its causes."""
-
-    cuts: Array  # the ages between the periods
-    sets: Array  # sets by causes
-    hidden: Chances | None  # that a failure is reported as each set
-    revealed: Chances | None  # that a censored unit's eventual cause is known
-    resolved: Chances | None  # under masking by cause, where the model hides them: that a cause is found later
-
-    def apply(self, key: Key, data: Data, life: Lifetimes, units: int) -> Data:
-        hide_key, reveal_key = jax.random.split(key)
-        if self.revealed is not None or data.kinds.narrowed:
-            data = single_units(data, life, units)
-        period = _period(data, self.cuts)
-
-        def of_rows(chances: Chances) -> Array:
-            return jnp.asarray(chances)[0 if len(chances) == 1 else jnp.arange(len(period)), period]
-
-        if self.resolved is not None:
-            data = report(hide_key, data, life, of_rows(self.resolved))
-        elif self.hidden is not None:
-            open_to = jnp.asarray(self.sets).T[jnp.argmax(data.candidates, axis=1)]
-            edges = jnp.cumsum(open_to * of_rows(self.hidden), axis=1)
-            mark = jax.random.uniform(hide_key, data.lower.shape, edges.dtype)
-            sets = jnp.concatenate([self.sets, jnp.zeros_like(self.sets[:1])])
-            data = widen(data, sets[jnp.sum(mark[:, None] >= edges, axis=1)])
-        return data if self.revealed is None else reveal_causes(reveal_key, data, life, of_rows(self.revealed))
-
-    def of_units(self, rows: np.ndarray) -> "Masking":
-        """With these rows of its chances, in place of one for each row of the data."""
-        hidden, revealed, resolved = (None if each is None else each[rows] for each in self[2:])
-        return self._replace(hidden=hidden, revealed=revealed, resolved=resolved)
-
-
-def _period(data: Data, cuts: Array) -> ByRow:
-    failed = data.upper < np.inf
-    return (failed[:, None] & (data.upper[:, None] > cuts[None, :]) | (data.lower[:, None] > cuts[None, :])).sum(axis=1)
 
 
 def observed_masking(rows: Data, shares: np.ndarray, covariates: Sequence[Feature], by_cause: bool) -> Masking | None:
@@ -65,7 +19,7 @@ def observed_masking(rows: Data, shares: np.ndarray, covariates: Sequence[Featur
     ages = np.where(failed, rows.upper, rows.lower)
     weights = rows.weight * (failed | known_later)
     cuts = np.quantile(ages, np.arange(1, PERIODS) / PERIODS, weights=weights, method="inverted_cdf")
-    period = _period(rows, cuts)
+    period = period_of(rows, cuts)
     features = [*covariates, Feature(np.arange(PERIODS)[None, :], ordered=True)]
 
     def chances(outcome: np.ndarray, open_to: np.ndarray) -> Chances:

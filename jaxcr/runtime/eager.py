@@ -19,6 +19,7 @@ import jax
 import numpy as np
 
 from jaxcr.core.errors import DataError, InferenceWarning
+from jaxcr.core.execution import devices
 from jaxcr.runtime import progress
 
 P = ParamSpec("P")
@@ -48,10 +49,20 @@ def eager(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with own_settings(), np.errstate(all="ignore"), attending():
+        with own_settings(), np.errstate(all="ignore"), attending(), _with_float64():
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def _with_float64() -> contextlib.AbstractContextManager[object]:
+    if devices.has_float64():
+        return contextlib.nullcontext()
+    warn(
+        f"this runs on the CPU, because it needs float64 and the {devices.platform()} device has none. The pure "
+        "functions, such as cr.mle and cr.refits, do run on that device"
+    )
+    return jax.default_device(jax.local_devices(backend="cpu")[0])
 
 
 @contextlib.contextmanager

@@ -5,19 +5,17 @@ from typing import TypeVar
 
 import jax
 
+from jaxcr.core.execution.devices import devices
+
 Result = TypeVar("Result")
 
 _SHARE = 0.5  # of the free memory; the rest is for fragmentation, and for whatever else uses the device
 _ASSUMED = 4 * 2**30  # bytes, if the device does not say
 
 
-def on_accelerator() -> bool:
-    return jax.default_backend() != "cpu"
-
-
 def free_bytes() -> float:
     """On the fullest device."""
-    found = [device.memory_stats() or {} for device in jax.local_devices()]
+    found = [device.memory_stats() or {} for device in devices()]
     return min(each.get("bytes_limit", _ASSUMED) - each.get("bytes_in_use", 0) for each in found)
 
 

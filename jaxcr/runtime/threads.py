@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import jax
 
+from jaxcr.core.execution.devices import chosen_device
 from jaxcr.runtime.eager import check_count, eager, setting
 
 Job = TypeVar("Job")
@@ -28,16 +29,17 @@ def core_count() -> int:
 
 
 def thread_count(per_core: int = 1) -> int:
-    return _threads.get() or per_core * max(core_count(), jax.local_device_count())
+    return _threads.get() or per_core * core_count()
 
 
 def in_threads(function: Callable[[Job], Result], jobs: Sequence[Job], threads: int) -> Iterator[Result]:
     """The results in order. If the caller stops listening, running jobs end at their next compiled call."""
-    abandoned = threading.Event()
+    abandoned, device = threading.Event(), chosen_device()
 
     def run(job: Job) -> Result:
         _abandoned.set(abandoned)
-        return eager(function)(job)
+        with jax.default_device(device):  # which each thread has for itself
+            return eager(function)(job)
 
     pool = concurrent.futures.ThreadPoolExecutor(threads, "jaxcr")
     try:
@@ -47,6 +49,10 @@ def in_threads(function: Callable[[Job], Result], jobs: Sequence[Job], threads: 
     finally:
         abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def in_a_worker() -> bool:
+    return _abandoned.get() is not None
 
 
 def stop_if_abandoned() -> None:

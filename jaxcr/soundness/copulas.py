@@ -6,7 +6,7 @@ import numpy as np
 from jaxcr.core.errors import DataError
 from jaxcr.core.model.copulas import Copula
 from jaxcr.core.numerics.arrays import Array, Scalar
-from jaxcr.runtime.programs import compiled
+from jaxcr.runtime.programs import Program
 
 _LEVELS = np.append(0.0, np.geomspace(0.01, 6, 24))
 _SLACK = 1e-9
@@ -16,7 +16,7 @@ def require_a_copula(copula: Copula, causes: int, theta: float) -> None:
     """On a grid, for the first two causes. More could hide a fault that this does not find."""
     margins = np.zeros((causes, len(_LEVELS), len(_LEVELS)))
     margins[:2] = np.meshgrid(_LEVELS, _LEVELS)
-    levels = np.asarray(compiled(_joint, copula, what="the check of a copula")(margins, np.float64(theta)))
+    levels = np.asarray(Program(_joint, copula, what="the check of a copula")(margins, np.float64(theta)))
     problem = None
     if levels.shape != margins.shape[1:] or not np.isfinite(levels[1:, 1:]).all():
         problem = "it must reduce the first axis of H to one finite value of -log S"

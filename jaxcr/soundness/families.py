@@ -16,7 +16,7 @@ from jaxcr.core.model.specification import Cause
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import Time, reach
 from jaxcr.runtime.eager import eager
-from jaxcr.runtime.programs import Program, compiled
+from jaxcr.runtime.programs import Program
 from jaxcr.soundness.digits import Loss, lost_digits
 
 CHECKED_TIMES = 41
@@ -103,7 +103,7 @@ def prepare_check(family: Family) -> None:
 
 
 def _program(family: Family) -> Program[dict[str, Array]]:
-    return compiled(_measure, family, what="the check of a family")
+    return Program(_measure, family, what="the check of a family")
 
 
 def require_sound(cause: Cause, params: Params | None, times: np.ndarray | None) -> None:

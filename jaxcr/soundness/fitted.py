@@ -13,10 +13,9 @@ from jaxcr.core.families.record import Family, Params
 from jaxcr.core.links import positive, real
 from jaxcr.core.model.coordinates import Coordinates, laws_at
 from jaxcr.core.model.specification import Cause, Model
-from jaxcr.core.numerics.arrays import to_host
 from jaxcr.core.solver.solution import Solution
+from jaxcr.engine.programs import computed
 from jaxcr.runtime.eager import warn
-from jaxcr.runtime.programs import compiled
 from jaxcr.soundness.families import CHECKED_TIMES, require_sound, rounding_losses
 
 _PINNED = 1e-5  # a parameter this near a failure's time, as a share of the failures' range, has run into it
@@ -50,7 +49,7 @@ def check_families(model: Model, rows: Data, coordinates: Coordinates, solution:
 
 def _causes(model: Model, rows: Data, coordinates: Coordinates, solution: Solution) -> Iterator[_Ended]:
     columns = {name: np.asarray(centre) for name, centre in coordinates.centres.items()}
-    laws = to_host(compiled(laws_at, model, what="the estimates")(coordinates, solution.x, columns).laws)
+    laws = computed(laws_at, model, coordinates, solution.x, columns, what="the estimates").laws
     known = (rows.weight > 0) & (rows.upper < np.inf) & (rows.candidates.sum(axis=1) == 1)
     for part, law, own in zip(model.parts, laws, rows.candidates.T, strict=True):
         yield _Ended(part, law.params, float(np.exp(0.0 if law.shift is None else law.shift)), rows.upper[known & own])

@@ -1,8 +1,9 @@
 """One block of a study: simulate samples, fit them, and build every interval."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -15,32 +16,27 @@ from jaxcr.bayes.credible import Posteriors
 from jaxcr.bayes.posterior import Joint, Marginal, conjugate, log_prior_of
 from jaxcr.core.data.record import Columns, Data
 from jaxcr.core.errors import FitError, Status
+from jaxcr.core.execution import strategy
 from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood.rows import prepare
-from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.model.specification import Model
-from jaxcr.core.numerics.arrays import Array, Scalar, overwrite, pick
+from jaxcr.core.numerics.arrays import Array, Scalar
+from jaxcr.core.resampling.samplers import Rerun
+from jaxcr.core.resampling.sources import Stream, key_of
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.simulate import as_modelled
-from jaxcr.core.solver import objective, tuned
 from jaxcr.core.solver.causes import named_failures
-from jaxcr.core.solver.fused import Plan, solve
-from jaxcr.core.solver.solution import Solution
-from jaxcr.core.solver.start import start_count, starts
-from jaxcr.engine import estimation
-from jaxcr.fitting.batches import Fits, data_cost
+from jaxcr.engine.programs import Kernel
+from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Estimand
 from jaxcr.fitting.truth import true_laws
 from jaxcr.intervals.methods import METHODS, Inputs, measurer_for
-from jaxcr.resampling.replicates import FUSED_REPLICATES, Replicates
-from jaxcr.resampling.samplers import Rerun, rerun
+from jaxcr.resampling.replicates import Replicates
 from jaxcr.runtime.eager import eager
-from jaxcr.runtime.mapping import Group, map_groups
-from jaxcr.runtime.seeds import Stream, key_of, stream
+from jaxcr.runtime.seeds import stream
 
 _MOST_REDRAWS = 1000
 _POSTERIOR_DRAWS = 4000
-_BRIEF_ELEMENTS = 200_000  # in all of a design's samples; less work takes less time than optimising its code would
 # These set the size of a block, on which stored checkpoints depend.
 _MOST_REPLICATES, _MOST_UNITS = 200_000, 2_000_000
 _POSTERIOR_AS_REPLICATES = 200
@@ -92,17 +88,14 @@ class Job:
         """Each as its design and its first sample."""
         return [(d, first) for d in range(len(self.schemes)) for first in range(0, self.replicates, self.block_size)]
 
-    def _brief(self, cost: int) -> bool:
-        return self.replicates * cost <= _BRIEF_ELEMENTS
-
     def _sampler(self, design: int) -> Rerun:
-        return replace(rerun(as_modelled(self.schemes[design], self.model)), columns=self.columns[design])
+        return Rerun.of(as_modelled(self.schemes[design], self.model), self.columns[design])
 
     def draw(self, design: int, indices: np.ndarray) -> tuple[Data, np.ndarray]:
         """The samples, each redrawn until it has a failure known to be from every cause."""
-        sampler = self._sampler(design)
-        shared, units = (sampler, self.params, stream(self.seed, design)), self.schemes[design].n
-        data, redrawn = map_groups(_draw, (self.model,), [Group(shared, indices)], units, brief=self._brief(units))
+        shared = (self._sampler(design), self.params, stream(self.seed, design))
+        layout = strategy.layout_for_very_many(self.schemes[design].n, self.replicates)
+        data, redrawn = Kernel(_draw, self.model, layout=layout, what="the simulation")(shared, indices)
         if redrawn.max() >= _MOST_REDRAWS:
             raise FitError(
                 f"under {self.schemes[design]}, {_MOST_REDRAWS} samples in a row lacked a failure from some cause: "
@@ -116,11 +109,10 @@ class Job:
         data, redrawn = self.draw(design, indices)
         fits = self._fit(self.schemes[design], data)
         streams = [stream(self.seed, design, int(index)) for index in indices]
-        samplers = [self._sampler(design)] * len(indices)
         samples = self.replicates * len(self.schemes)
         replicates = None
         if self.needs("bootstrap"):
-            replicates = Replicates(fits, samplers, streams, self.bootstrap, samples * self.bootstrap)
+            replicates = Replicates.of(fits, self._sampler(design), np.array(streams), self.bootstrap)
         posteriors, unsettled = self._posteriors(fits, streams) if self.needs("posterior") else (None, None)
         estimate, error = np.empty((2, len(indices), len(self.estimands)))
         lower, upper, unused = np.empty((3, len(indices), len(self.estimands), len(self.methods)))
@@ -169,28 +161,10 @@ class Job:
 
     def _fit(self, scheme: Scheme, data: Data) -> Fits:
         """As `fit` would: from starts that do not know the truth, and again if the search stalls."""
-        model, owners = self.model, np.arange(len(data.lower))
-        count, cost = start_count(model, data.kinds), data_cost(model, data)
-        large = self.replicates * count >= FUSED_REPLICATES and objective.row_cost(model, data.kinds) == 1
-        if large or tuned.applies(model, data.kinds):  # the tuned path's whole search is a small program
-            static = (model, count)
-            coordinates, solution = map_groups(
-                _solve, static, [Group(None, data)], cost, brief=self._brief(count * cost)
-            )
-            if (stalled := solution.status >= Status.STEP_LIMIT).any():
-                overwrite(solution, stalled, estimation.estimate_thoroughly(model, pick(data, stalled), many=False))
-        else:
-            estimation.prepare_estimation(model, data, many=True)
-            likelihoods, solution = estimation.estimate(model, data, many=True)
-            coordinates = likelihoods.samples.coordinates
-        return Fits(
-            model,
-            scheme,
-            data,
-            coordinates,
-            estimation.summarise(model, coordinates, owners, solution).solved,
-            self.replicates * len(self.schemes),
-        )
+        count = max(self.replicates, 2)  # even a single sample is one of many, whose search may end with no maximum
+        fits, total = Fits.fitted(self.model, data, count), count * len(self.schemes)
+        batch = dataclasses.replace(fits.batch, job=fits.batch.job._replace(count=total))
+        return dataclasses.replace(fits, scheme=scheme, total=total, given=batch)
 
 
 class _Attempt(NamedTuple):
@@ -215,9 +189,3 @@ def _draw(model: Model, shared: tuple[Rerun, Params, Stream], index: Array) -> t
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, none))
     last = lax.while_loop(unusable, retry, _Attempt(none, empty, jnp.bool_(True)))
     return last.data, last.redrawn
-
-
-def _solve(model: Model, count: int, _: None, data: Data) -> tuple[Coordinates, Solution]:
-    rows = prepare(model, data, float)
-    coordinates, points = starts(model, rows, count)
-    return coordinates, solve(model, rows, coordinates, points, Plan(confirm=False))

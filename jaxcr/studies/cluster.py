@@ -1,8 +1,10 @@
 """Run a study's blocks on an executor's workers."""
 
 import concurrent.futures
+import contextlib
 import functools
 import io
+import os
 import pickle
 import sys
 from collections.abc import Iterator, Sequence
@@ -19,6 +21,8 @@ from jaxcr.core.model.copulas import Copula
 from jaxcr.core.version import VERSION
 from jaxcr.studies.block import Block, Job
 
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+
 
 def run_on(executor: Any, job: Job, blocks: Sequence[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], Block]]:
     """Yield blocks as they finish. `executor` is a Dask client or a `concurrent.futures` executor."""
@@ -32,7 +36,8 @@ def run_on(executor: Any, job: Job, blocks: Sequence[tuple[int, int]]) -> Iterat
             "mp_context=multiprocessing.get_context('spawn')"
         )
     packed = _pack(job)
-    futures = {executor.submit(_work, _versions(), packed, *block): block for block in blocks}
+    with _sharing_the_gpu():  # a pool starts its processes as work is submitted
+        futures = {executor.submit(_work, _versions(), packed, *block): block for block in blocks}
     try:
         for future in concurrent.futures.as_completed(futures):
             yield futures[future], Block(*future.result())
@@ -44,6 +49,19 @@ def run_on(executor: Any, job: Job, blocks: Sequence[tuple[int, int]]) -> Iterat
     finally:
         for future in futures:
             future.cancel()
+
+
+@contextlib.contextmanager
+def _sharing_the_gpu() -> Iterator[None]:
+    """A process that starts JAX meanwhile takes a GPU's memory as it needs it, and not three quarters at once."""
+    if _PREALLOCATE in os.environ:
+        yield
+        return
+    os.environ[_PREALLOCATE] = "false"
+    try:
+        yield
+    finally:
+        os.environ.pop(_PREALLOCATE, None)
 
 
 def _pack(job: Job) -> bytes:
@@ -101,4 +119,6 @@ def _work(versions: dict[str, str], packed: bytes, design: int, first: int) -> t
             raise DataError(
                 f"a worker has {name} {own}, but the study was started with {versions[name]}: install the same"
             )
+    with _sharing_the_gpu():  # for a worker that was running already, but has not yet used JAX
+        jax.local_devices()
     return tuple(_unpack(packed).run(design, first))

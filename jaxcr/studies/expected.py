@@ -1,6 +1,5 @@
 """The information that a planned experiment can be expected to give, and how long it will take."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -9,23 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.data.record import Columns
+from jaxcr.core.execution import strategy
 from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood.loglik import information
 from jaxcr.core.model.specification import Model
+from jaxcr.core.model.structure import Structure
 from jaxcr.core.numerics.arrays import Array, Matrix, Scalar, pick
 from jaxcr.core.numerics.elementary import Time, gauss_legendre, log_sum
+from jaxcr.core.resampling.samplers import Rerun
+from jaxcr.core.resampling.sources import Stream, key_of
 from jaxcr.core.schemes.base import Rules, Scheme
 from jaxcr.core.schemes.grouped import ByGroup
 from jaxcr.core.schemes.masked import Masked
 from jaxcr.core.schemes.simulate import as_modelled
 from jaxcr.core.solver import objective
+from jaxcr.engine.programs import Kernel, computed
 from jaxcr.fitting.truth import Planned, planned, true_laws
-from jaxcr.resampling.samplers import Rerun, rerun
 from jaxcr.runtime.eager import check_count, eager
-from jaxcr.runtime.mapping import Group, map_groups
-from jaxcr.runtime.programs import Kernel, compiled, lanes_within
-from jaxcr.runtime.seeds import Stream, key_of, stream
-from jaxcr.runtime.xla import Effort
+from jaxcr.runtime.items import Resident
+from jaxcr.runtime.seeds import stream
 from jaxcr.studies import occupancy
 
 REPLICATES = _BLOCK = 20_000
@@ -114,12 +115,14 @@ class Nodes(NamedTuple):
 
 
 def nodes_for(truth: Planned, columns: Columns, rules: Rules, hidden: float) -> Nodes | None:
-    """None if some units never fail, or if masking goes by cause."""
+    """None if some units never fail, or if the hazards are not the whole model, as under masking by cause."""
     model = truth.model
     breaks = [time for family in model.families for time in family.breaks]
     times = np.array([np.inf, rules.quiet_from or np.inf, rules.stop or np.inf, *breaks])
-    last, quiet, stop, *jumps = np.asarray(compiled(_levels, model, what="the design")(truth.params, columns, times))
-    if model.masking or not (last > _LAST_LEVEL or all(family.proper for family in model.families)):
+    last, quiet, stop, *jumps = computed(_levels, model, truth.params, columns, times, what="the design")
+    if not model.preserves(Structure.HAZARDS) or not (
+        last > _LAST_LEVEL or all(family.proper for family in model.families)
+    ):
         return None
     quiet, stop = (level if time else np.inf for level, time in ((quiet, rules.quiet_from), (stop, rules.stop)))
     # The number on test falls off over a range of log levels that shrinks with the root of the number of failures.
@@ -134,10 +137,8 @@ def nodes_for(truth: Planned, columns: Columns, rules: Rules, hidden: float) -> 
     places, weights = gauss_legendre(_ORDER)
     levels = np.exp(edges[:-1, None] + np.diff(edges)[:, None] * places).ravel()
     weights = levels * (np.diff(edges)[:, None] * weights).ravel()
-    lanes = lanes_within(4096, max(family.nodes for family in model.families))
-    found = Kernel(_at_level, model, lanes=lanes, effort=Effort.NONE, what="the design")(
-        (truth.params, columns), levels
-    )
+    layout = strategy.layout_for(max(family.nodes for family in model.families), len(levels))
+    found = Kernel(_at_level, model, layout=layout, what="the design")((truth.params, columns), levels)
     rates = (1 - hidden) * found.named + hidden * found.unnamed
     kept = np.isfinite(rates.sum(axis=(1, 2)) + found.pace) & (found.time > 0)
     time = (weights * found.pace)[kept]
@@ -175,12 +176,13 @@ def _at_level(model: Model, shared: tuple[Params, Columns], level: Scalar) -> _A
 def _simulated(truth: Planned, scheme: Scheme, columns: Columns, count: int, seed: int, informed: bool) -> Expected:
     """Means over simulated experiments. Unless `informed`, only the duration means anything."""
     model = truth.model
-    sampler = dataclasses.replace(rerun(as_modelled(scheme, model)), columns=columns)
+    sampler = Rerun.of(as_modelled(scheme, model), columns)
     shape = jax.eval_shape(lambda: sampler.run(jax.random.key(0), true_laws(model, truth.params, columns)))
     cost = shape.lower.size * (objective.row_cost(model, shape.kinds) if informed else 1)
     blocks = (np.arange(first, min(first + _BLOCK, count)) for first in range(0, count, _BLOCK))
-    groups = (Group((sampler, truth.params, stream(seed)), block) for block in blocks)
-    sums = [[each.sum(axis=0) for each in map_groups(_observed, (model, informed), [group], cost)] for group in groups]
+    kernel = Kernel(_observed, model, informed, layout=strategy.layout_for_very_many(cost, count), what="the design")
+    shared = Resident((sampler, truth.params, stream(seed)))
+    sums = [[each.sum(axis=0) for each in kernel(shared, block)] for block in blocks]
     matrix, duration = (np.sum(each, axis=0) / count for each in zip(*sums, strict=True))
     return Expected(matrix, float(duration))
 

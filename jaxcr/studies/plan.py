@@ -19,7 +19,7 @@ from jaxcr.fitting.confidence import check_level, normal_reach
 from jaxcr.fitting.estimands import One, bind_targets
 from jaxcr.fitting.truth import Planned, model_for, patterns_of, planned, true_point
 from jaxcr.runtime.eager import check_count, eager, warn
-from jaxcr.runtime.programs import Chosen
+from jaxcr.runtime.items import Chosen
 from jaxcr.studies.expected import REPLICATES, exactly, expected, nodes_for
 from jaxcr.studies.removals import Plans, Searcher
 from jaxcr.studies.resizing import resized

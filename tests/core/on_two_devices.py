@@ -11,7 +11,6 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxcr as cr
-from jaxcr.core.solver.fused import quasi_newton
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -131,12 +130,13 @@ def estimates():
     by_rows("mle", lambda data: cr.mle(model, data), first(batch), ["explicit"])
     by_batch("mle", lambda data: cr.mle(model, data), batch, ["explicit, set"])
 
-    def rescue(peak):
-        return quasi_newton(lambda x: -jnp.cosh(x - peak), jnp.zeros_like(peak), True)
 
-    peaks = np.array([3.0, -1, 0.5, 6])
-    found = jax.jit(jax.shard_map(rescue, mesh=AUTO, in_specs=P("x"), out_specs=P("x")))(peaks)
-    np.testing.assert_allclose(found, peaks, atol=1e-4)
+def inference():
+    model = cr.Model("weibull", ["a", "b"], shared=["shape"])
+    batch = samples(model, {"shape": 1.5, "a.scale": 3.0, "b.scale": 4.0}, cr.schemes.TypeI(30, 4))
+    by_batch("limits", lambda data: cr.limits(model, data, cr.quantile(0.1)), batch, ["explicit, set"])
+    by_batch("refits", lambda key: cr.refits(key, model, first(batch), 9).params, KEYS, ["explicit"])
+    by_rows("refits", lambda data: cr.refits(KEYS[0], model, data, 9).params, first(batch), ["explicit"])
 
 
 def harder_estimates():

@@ -1,4 +1,5 @@
 import dataclasses
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -6,27 +7,37 @@ import numpy as np
 import pytest
 
 import jaxcr as cr
+from jaxcr.core.inference.mle import link_estimates
 from jaxcr.core.likelihood.rows import prepare
-from jaxcr.core.mle import link_estimates
 from jaxcr.core.numerics.expansion import Mode, expand
 from jaxcr.core.numerics.matrices import invert
-from jaxcr.core.solver.fused import Plan, quasi_newton, solve
+from jaxcr.core.solver import causes
+from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.newton import ascend
+from jaxcr.core.solver.objective import Derivatives
+from jaxcr.core.solver.samples import problem_of
+from jaxcr.core.solver.search import Plan, search
 from jaxcr.core.solver.start import starts
-from jaxcr.runtime.programs import compiled
-from jaxcr.runtime.xla import Effort
+from jaxcr.runtime.programs import Program
 from tests.helpers import EXPONENTIAL, RATES, TRUTH, WEIBULL, chen, made_up, many, values
 
 S = cr.schemes
 
 
-def solved(model, plan, data):
+def solved(model, closed_form, confirm, data):
     def one(data):
         coordinates, points = starts(model, rows := prepare(model, data, float), 1)
-        solution = solve(model, rows, coordinates, points, plan)
+        problem = problem_of(model, Sample(rows, coordinates), Derivatives(Mode.REVERSE, 4096), closed_form)
+        solution = search(problem, points, Plan(300, None, confirm))
         return solution.status, solution.loglik, *link_estimates(model, coordinates, solution)
 
     return jax.vmap(one)(data)
+
+
+def unsplit(model, data):
+    """By Newton's method on the whole likelihood."""
+    with mock.patch.object(causes, "separable", lambda *_: False):
+        return Program(solved, model, False, True, what="a test")(data)
 
 
 @pytest.mark.usefixtures("x64")
@@ -54,8 +65,8 @@ def solved(model, plan, data):
 )
 def test_the_tuned_and_split_paths_equal_the_general_one(model, params, scheme):
     data = many(model, params, scheme, 40)
-    quick = compiled(solved, model, Plan(mode=Mode.UNROLLED, confirm=False), effort=Effort.BATCH)(data)
-    general = compiled(solved, model, Plan(shortcuts=False))(data)
+    quick = Program(solved, model, True, False, what="a test")(data)
+    general = unsplit(model, data)
     assert np.all(general[0] <= cr.Status.NO_FAILURES)
     for one, other in zip(quick, general, strict=True):
         np.testing.assert_allclose(one, other, rtol=2e-5, atol=1e-8)
@@ -83,12 +94,6 @@ def test_the_sweep_inverts_and_owns_up_to_an_indefinite_matrix():
     matrix = np.cov(np.random.default_rng(0).normal(size=(5, 9)))
     np.testing.assert_allclose(invert(jnp.array(matrix))[0], np.linalg.inv(matrix))
     assert invert(jnp.array([[1.0, 2.0], [2.0, 1.0]]))[1] < 0
-
-
-@pytest.mark.usefixtures("x64")
-def test_lbfgs_climbs_only_the_lanes_that_ask_for_it():
-    climb = jax.vmap(lambda wanted: quasi_newton(lambda x: -jnp.cosh(x - 3), jnp.zeros(2), wanted))
-    np.testing.assert_allclose(climb(jnp.array([True, False])), [[3, 3], [0, 0]], atol=1e-4)
 
 
 @pytest.mark.ci
@@ -157,33 +162,10 @@ def test_a_users_family_is_traced_a_bounded_number_of_times_and_never_for_new_da
 
 
 @pytest.mark.usefixtures("x64")
-def test_the_fit_and_the_bootstrap_lower_for_cuda():
-    from jaxcr.resampling import fused
-    from jaxcr.resampling.bootstrap import draw
-
-    fit = cr.fit(cr.datasets.hoel_type2(), WEIBULL)
-    origin = draw(fit, 8, 0, "parametric").origin(0)
-    programs = [
-        (
-            lambda weight: cr.mle(WEIBULL, dataclasses.replace(fit.data, weight=weight)).params,
-            fit.data.weight,
-        ),
-        (
-            jax.vmap(lambda index: fused.refit(WEIBULL, origin, index).free),
-            np.arange(8),
-        ),
-    ]
-    for function, argument in programs:
-        exported = jax.export.export(jax.jit(function), platforms=["cuda"])(argument)
-        assert exported.platforms == ("cuda",)
-        assert "callback" not in exported.mlir_module()
-
-
-@pytest.mark.usefixtures("x64")
 def test_the_tuned_path_leaves_a_sample_with_no_known_cause_to_the_general_one():
     data = many(WEIBULL, TRUTH, S.Masked(S.TypeII(20, 8), count=8), 2)
-    assert np.all(compiled(solved, WEIBULL, Plan(confirm=False))(data)[0] == cr.Status.STEP_LIMIT)
-    assert np.all(compiled(solved, WEIBULL, Plan())(data)[0] == cr.Status.SINGULAR)
+    assert np.all(Program(solved, WEIBULL, True, False, what="a test")(data)[0] == cr.Status.STEP_LIMIT)
+    assert np.all(Program(solved, WEIBULL, True, True, what="a test")(data)[0] == cr.Status.SINGULAR)
 
 
 @pytest.mark.usefixtures("x64")

@@ -242,7 +242,7 @@ def test_an_unsound_family_yields_no_fit():
 
 
 @pytest.mark.ci
-def test_a_model_with_many_parameters_goes_by_lbfgs_to_its_closed_form():
+def test_a_model_with_many_parameters_reaches_its_closed_form():
     random = np.random.default_rng(0)
     time, lot = random.exponential(size=650), np.arange(650) % 65
     fit = cr.fit(cr.read({"time": time, "lot": lot}), "exponential", formula="C(lot)")

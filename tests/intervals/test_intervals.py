@@ -6,11 +6,12 @@ import pytest
 from scipy import optimize, stats
 
 import jaxcr as cr
+from jaxcr.core.numerics.arrays import pick
 from jaxcr.core.quantities.target import Target
+from jaxcr.core.resampling.sources import replicate
 from jaxcr.engine.targets import Measurer
 from jaxcr.fitting.estimands import bind_targets
 from jaxcr.resampling.bootstrap import draw
-from jaxcr.runtime.seeds import key_of
 from tests.helpers import EXPONENTIAL, made_up
 
 Z = stats.norm.ppf(0.975)
@@ -166,8 +167,7 @@ def test_calibrated_roots_of_an_incidence_are_those_of_the_plain_profile(time):
         [(value, _)] = replicates.fits.estimates(measurer, [estimand.target])
         estimates = replicates.estimates(measurer, estimand.target)[0]
         root = replicates.roots(measurer, estimand.target, value, estimates)[0, 7]
-    sampler, words, coordinates, x = replicates.origin(0)
-    data = jax.jit(lambda sampler: sampler.draw(key_of(words, 7), fit.model, coordinates, x))(sampler)
+    data = replicate(fit.model, replicates.sampler.tree, pick(replicates.origins, 0), 7)
     limits = ends(cr.fit(data), cr.incidence(1, 300 * time), "profile", level=2 * stats.norm.cdf(abs(root)) - 1)
     assert limits[int(root < 0)] == pytest.approx(float(cr.incidence(1, 300 * time)(fit.model, fit.params)), rel=1e-4)
 
@@ -180,7 +180,7 @@ def test_calibration_keeps_the_replicates_that_say_nothing_of_a_missing_causes_s
         value, status = np.log([fit.params["b.shape"]]), replicates.solved.solution.status
         [roots] = replicates.roots(measurer, target, value, replicates.estimates(measurer, target)[0])
     assert np.any(status == cr.Status.NO_FAILURES)
-    np.testing.assert_array_equal(np.isnan(roots), status > cr.Status.NO_FAILURES)
+    np.testing.assert_array_equal(np.isnan(roots), status > cr.Status.SINGULAR)
 
 
 @pytest.mark.parametrize("failures", [1, 3])

@@ -44,14 +44,18 @@ def test_a_groups_band_in_one_pass_is_the_interval_at_each_time(method, given, m
 
 
 @pytest.mark.parametrize("side", ["entry", "truncated_at"])
-def test_under_truncation_it_still_follows_the_steps(side):
+def test_under_truncation_each_unit_counts_inversely_to_its_chance_of_being_seen(side):
     table = population(6000)
     early = np.arange(6000) % 3 == 0
     table[side] = np.where(early, 0, 0.15) if side == "entry" else np.where(early, 5, 0.15)
     table = table[table.time > table[side]] if side == "entry" else table[table.time <= table[side]]
     fit = cr.fit(cr.read(table, status=False, candidates=False, **{side: side}), "exponential", formula="x")
-    curve, steps = drawn(cr.plot.survival, fit, by="g").lines[:2]
-    assert np.abs(np.interp(curve.get_xdata(), *steps.get_data()) - curve.get_ydata()).max() < 0.04
+    curve, group = drawn(cr.plot.survival, fit, by="g").lines[0], table[table.g == 0]
+    rates = fit.params["failure.rate"] * np.exp(-fit.params["failure:x"] * group.x.to_numpy())
+    outlives = np.exp(-rates * group[side].to_numpy())
+    weights = 1 / (outlives if side == "entry" else 1 - outlives)
+    wanted = np.average(np.exp(-np.outer(curve.get_xdata(), rates)), axis=1, weights=weights)
+    np.testing.assert_allclose(curve.get_ydata(), wanted)
 
 
 @pytest.mark.parametrize("plot", [cr.plot.hazard, cr.plot.probability])

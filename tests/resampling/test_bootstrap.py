@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -6,15 +7,17 @@ import pytest
 from scipy import stats
 
 import jaxcr as cr
+from jaxcr.core.numerics.arrays import pick
+from jaxcr.core.resampling.sources import replicate
 from jaxcr.resampling.bootstrap import draw
 from tests.helpers import WEIBULL, field_table, made_up
 
 
 def replicate_data(fit, count, kind, stratify=False):
     with jax.enable_x64(True):
-        sampler, _, coordinates, x = draw(fit, count, 0, kind, stratify).origin(0)
-        sampler, keys = jax.device_put(sampler), jax.random.split(jax.random.key(0), count)
-        return jax.device_get(jax.jit(jax.vmap(lambda key: sampler.draw(key, fit.model, coordinates, x)))(keys))
+        drawn = draw(fit, count, 0, kind, stratify)
+        one = functools.partial(replicate, fit.model, *jax.device_put((drawn.sampler.tree, pick(drawn.origins, 0))))
+        return jax.device_get(jax.jit(jax.vmap(one))(np.arange(count)))
 
 
 @pytest.fixture(scope="module")
@@ -127,13 +130,11 @@ def test_a_wrong_request_is_refused(appliance_exponential, options):
 
 
 def test_a_replicates_estimates_and_errors_are_those_of_fitting_its_data(mice):
-    with jax.enable_x64(True):
-        drawn = draw(mice.fit, 12, mice.seed, "parametric")
-        samples = [jax.device_get(drawn.origin(0).replicate(WEIBULL, index)) for index in range(12)]
+    samples = replicate_data(mice.fit, 12, "parametric")
     whole = np.flatnonzero(mice.status[:12] == cr.Status.CONVERGED)
     assert len(whole) > 5
     for index in whole:
-        fit = cr.fit(samples[index], WEIBULL)
+        fit = cr.fit(pick(samples, index), WEIBULL)
         assert {name: each[index] for name, each in mice.estimates.items()} == pytest.approx(fit.params, rel=1e-8)
         assert {name: each[index] for name, each in mice.se.items()} == pytest.approx(fit.se, rel=1e-5)
 
@@ -155,8 +156,7 @@ def test_the_field_bootstrap_keeps_each_groups_own_stopping_time():
     lives, ends = np.random.default_rng(0).exponential(1, 400), np.repeat([0.2, 3.0], 200)
     data = cr.read({"time": np.minimum(lives, ends), "status": lives < ends, "x": 1.0 * (ends > 1)})
     fit = cr.fit(data, "exponential", formula="x")
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        replicate = draw(fit, 1, 0, "parametric").origin(0).replicate(fit.model, 0)
-    censored = np.asarray(replicate.upper) == np.inf
-    np.testing.assert_array_equal(np.asarray(replicate.lower)[censored], ends[censored])
-    assert np.all(np.asarray(replicate.lower) <= ends)
+    with np.errstate(all="ignore"):
+        new = pick(replicate_data(fit, 1, "parametric"), 0)
+    np.testing.assert_array_equal(new.lower[new.upper == np.inf], ends[new.upper == np.inf])
+    assert np.all(new.lower <= ends)

@@ -11,10 +11,7 @@ from jax.extend.core import jaxprs_in_params
 
 import jaxcr as cr
 from jaxcr.cli import console
-from jaxcr.runtime import memory, programs
-from jaxcr.runtime.mapping import Group, map_groups
-from jaxcr.runtime.xla import Effort
-from tests.helpers import field_table
+from jaxcr.runtime import programs
 
 RATE, ONE = cr.Model("exponential", ["a"]), {"a.rate": 1.0}
 SETTINGS = [("jax_threefry_partitionable", False), ("jax_numpy_dtype_promotion", "strict")]
@@ -27,8 +24,9 @@ SETTINGS += [
 
 
 @pytest.mark.parametrize(("name", "value"), SETTINGS)
-def test_a_seeds_replicates_are_the_same_under_any_setting(name, value):
-    def replicates(cause):  # a model of its own, so that it is compiled under the setting
+def test_a_seeds_replicates_are_the_same_under_any_setting(name, value, monkeypatch):
+    def replicates(cause):
+        monkeypatch.setattr(programs, "_builds", type(programs._builds)())  # so that it is compiled under the setting
         fit = cr.fit(cr.read({"time": np.arange(1, 9), "cause": ["a"] * 7 + [cause]}), "exponential")
         return cr.bootstrap(fit, 1100, kind="parametric").estimates["a.rate"]
 
@@ -76,65 +74,6 @@ def test_the_cache_keeps_its_newest_entries_within_its_bound(tmp_path):
     (tmp_path / "notes.txt").write_bytes(bytes(1000))
     console.trim_cache(tmp_path, 250)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["jit_f-0-cache", "jit_f-1-cache", "notes.txt"]
-
-
-@pytest.fixture
-def batches(monkeypatch):
-    """With the backend mocked as a small GPU: the bytes that each program which runs has planned for."""
-    planned, usual = [], programs.Program.run
-
-    def run(self, *arguments):
-        planned.append(self.bytes_needed(*arguments))
-        return usual(self, *arguments)
-
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(memory, "free_bytes", lambda: 2**24)
-    monkeypatch.setattr(programs.Program, "run", run)
-    return planned
-
-
-def wide(shared, item):
-    return jax.numpy.sort(item * shared).sum()
-
-
-def test_batches_fit_the_device_and_are_not_padded_far_beyond_the_work(batches):
-    found = map_groups(wide, (), [Group(np.ones(20_000), np.arange(199.0))], cost=1)
-    np.testing.assert_array_equal(found, 20_000 * np.arange(199.0))
-    assert 1 < len(batches) < 199 and max(batches) <= 2**23
-    batches.clear()
-    map_groups(wide, (), [Group(np.ones(10), np.arange(199.0))], cost=1)
-    assert max(batches) < 256 * 10 * 8 * 4
-
-
-def test_a_bootstrap_with_covariates_stays_within_the_device(request):
-    table = field_table(0, 200)
-    fit = cr.fit(
-        cr.read(table | {"cause": np.where(np.arange(200) < 9, "?", table["cause"])}), "exponential", formula="age"
-    )
-    usual = cr.bootstrap(fit, 199).estimates["1:age"]
-    planned = request.getfixturevalue("batches")
-    np.testing.assert_allclose(cr.bootstrap(fit, 199).estimates["1:age"], usual, rtol=1e-8, atol=1e-12)
-    assert max(planned) <= 2**23
-
-
-@pytest.mark.usefixtures("batches")
-@pytest.mark.parametrize("driver", ["fused", "stepped"])
-def test_batches_are_halved_when_memory_runs_out(driver, monkeypatch):
-    sizes, usual = [], programs.Program.run
-
-    def run(self, shared, items, *rest):
-        sizes.append(np.size(items))
-        if sizes[-1] > 40:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return usual(self, shared, items, *rest)
-
-    monkeypatch.setattr(programs.Program, "run", run)
-    if driver == "fused":
-        found = map_groups(wide, (), [Group(np.ones(3), np.arange(199.0))], cost=1)
-    else:
-        found = programs.Kernel(wide, lanes=2048, effort=Effort.NONE, what="a test")(np.ones(3), np.arange(199.0))
-    np.testing.assert_array_equal(found, 3 * np.arange(199.0))
-    assert sizes[0] > 128 and 20 < sizes[-1] <= 40
 
 
 def test_no_product_in_float32_may_be_rounded_to_tf32():

@@ -67,11 +67,12 @@ def test_ctrl_c_is_heard_while_xla_is_still_compiling(monkeypatch):
         finish.wait(PATIENCE)
         return usual(lowered)
 
-    program = programs.Program(lambda x: x + 1, (), programs.Effort.NONE, "a test")
+    program = programs.Program(lambda x: x + 1, what="a test")
+    monkeypatch.setattr(programs, "_builds", type(programs._builds)())
     monkeypatch.setattr(jax.stages.Lowered, "compile", slow)
     with pytest.raises(KeyboardInterrupt):
         eager(program)(1.0)
-    assert not any(build.done() for build in program._builds.values())
+    assert not any(build.compiling.done() for build in programs._builds.values())
     finish.set()
     assert float(eager(program)(1.0)) == 2
 

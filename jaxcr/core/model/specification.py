@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxcr.core.data.record import Label, cause_label
+from jaxcr.core.data.record import Kinds, Label, cause_label
 from jaxcr.core.families.generators import find_family
 from jaxcr.core.families.record import Family
 from jaxcr.core.links import Link, real, unit
+from jaxcr.core.model import structure
 from jaxcr.core.model.copulas import Copula, find_copula, theta_for
 from jaxcr.core.model.masking import Sets, masking_names
+from jaxcr.core.model.structure import Structure
 from jaxcr.core.numerics.arrays import Array
 
 Choice = str | Family | None  # of a family or a formula
@@ -267,13 +269,24 @@ class Model:
         users = sum(slot in part.roles.values() for part in self.parts)
         return users == 1 and slot not in self.fixed
 
+    def preserves(self, wanted: Structure, kinds: Kinds | None = None) -> bool:
+        """Whether every option in use, and every one of these kinds of row, is known to preserve that."""
+        return wanted in self._structure and (kinds is None or wanted in structure.of_rows(kinds))
+
+    @functools.cached_property
+    def _structure(self) -> Structure:
+        options = [name for name in self.__dataclass_fields__ if name not in structure.DESCRIPTIONS]
+        in_use = [name for name in options if getattr(self, name) is not None and getattr(self, name) != ()]
+        in_use += [f"covariates on {self.effect}"] * any(self.columns or ())
+        return structure.of_options(in_use)
+
     @functools.cached_property
     def proportional(self) -> bool:
         """Whether, on any row, the causes' hazards are multiples of one curve."""
         first = self.families[0]
         if first.proportional is None or any(family is not first for family in self.families):
             return False
-        if self.copula or self.driven or (self.covariates and self.effect == "time"):
+        if not self.preserves(Structure.PROPORTIONAL):
             return False
         curves = {
             tuple(self.fixed.get(slot, slot) for name, slot in part.slots.items() if name != first.proportional)
@@ -284,7 +297,7 @@ class Model:
     @functools.cached_property
     def rates(self) -> tuple[str, ...]:
         """For a model H_k = rate_k G(t) with no covariates and free rates, their names; else none."""
-        if not self.proportional or self.covariates or self.masking:
+        if not (self.proportional and self.preserves(Structure.RATES)):
             return ()
         slots = tuple(part.slots[part.family.proportional or ""] for part in self.parts)
         return slots if all(map(self.owns, slots)) else ()

@@ -133,6 +133,10 @@ class Target:
     function: Callable[[dict[str, Scalar]], Scalar] | None = field(default=None, metadata=_STATIC)
 
     @property
+    def reads_names(self) -> bool:
+        return self.function is not None
+
+    @property
     def is_parameter(self) -> bool:
         return self.quantity is None and self.function is None
 

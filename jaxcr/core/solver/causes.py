@@ -1,6 +1,8 @@
 """What the rows say about each cause before any search: whether it stands alone, and whether it has a hazard."""
 
 import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +11,19 @@ from jaxcr.core.data.record import Kinds
 from jaxcr.core.likelihood.rows import Rows
 from jaxcr.core.model.coordinates import Coordinates, anchored, can_vanish, owns_units
 from jaxcr.core.model.specification import Model
-from jaxcr.core.numerics.arrays import ByCause, ByRow, Indices, Scalar, Vector, namespace
+from jaxcr.core.model.structure import Structure
+from jaxcr.core.numerics.arrays import ByCause, ByRow, Indices, Lanes, Vector, namespace
 from jaxcr.core.numerics.elementary import total
+from jaxcr.core.numerics.expansion import Expansion
+from jaxcr.core.solver import objective
+from jaxcr.core.solver.polynomial import Polynomial
+from jaxcr.core.solver.problem import Problem, Proposal
 
 
 class Sample(NamedTuple):
     rows: Rows
     coordinates: Coordinates
+    polynomials: tuple[Polynomial, ...] = ()  # near its likelihood: one for each factor, if there are any
 
 
 class Factor(NamedTuple):
@@ -25,15 +33,30 @@ class Factor(NamedTuple):
     places: np.ndarray
 
 
+@functools.lru_cache(maxsize=256)
 def separable(model: Model, kinds: Kinds) -> bool:
     """Whether the likelihood is a product of one factor for each cause, in coordinates that it would have alone."""
-    plain = not (kinds.masked or kinds.bounded or kinds.narrowed or kinds.truncated or model.copula or model.masking)
+    if len(model.causes) == 1 or not model.preserves(Structure.SEPARABLE, kinds):
+        return False
     own = bool(model.names) and all(map(model.owns, model.names))
     same_coordinates = all(anchored(model, part) == owns_units(model, part) for part in model.parts)
-    return plain and own and same_coordinates and len(model.causes) > 1
+    return own and same_coordinates
 
 
-def factor(model: Model, cause: int) -> Factor:
+@functools.lru_cache(maxsize=256)
+def factors_of(model: Model) -> list[Factor]:
+    return [_factor(model, cause) for cause in range(len(model.causes))]
+
+
+def alike(factors: Sequence[Factor]) -> list[list[int]]:
+    """The causes, in groups that have the same model."""
+    groups: dict[Model, list[int]] = {}
+    for cause, factor in enumerate(factors):
+        groups.setdefault(factor.model, []).append(cause)
+    return list(groups.values())
+
+
+def _factor(model: Model, cause: int) -> Factor:
     part = model.parts[cause]
     whole = {f"_.{name}": slot for name, slot in part.slots.items()}
     whole |= {f"_:{name}": slot for name, slot in part.coefficients.items()}
@@ -53,7 +76,7 @@ def factor(model: Model, cause: int) -> Factor:
 
 def sample_of_cause(sample: Sample, member: ByRow, places: Indices) -> Sample:
     """The rows and coordinates of one factor: the other causes' failures count as censored."""
-    rows, coordinates = sample
+    rows, coordinates = sample.rows, sample.coordinates
     exact = namespace(member).where(member, rows.exact, 0.0)
     own = dataclasses.replace(rows, exact=exact, among=(member | True,))
     return Sample(own, coordinates._replace(steps=coordinates.steps[..., places]))
@@ -64,7 +87,7 @@ def uncertain(model: Model, kinds: Kinds) -> bool:
     return (kinds.masked or kinds.bounded or kinds.sets) and len(model.causes) > 1
 
 
-def may_lose_a_cause(model: Model, kinds: Kinds) -> bool:
+def _may_lose_a_cause(model: Model, kinds: Kinds) -> bool:
     """Whether only a search can tell if a cause is best left with no hazard."""
     return uncertain(model, kinds) and (kinds.sets or not model.rates)
 
@@ -77,7 +100,7 @@ def named_failures(rows: Rows) -> ByCause:
     return xp.stack([xp.where(member, informative, 0.0).sum(axis=-1) for member in rows.among], axis=-1)
 
 
-def living(model: Model, rows: Rows) -> ByCause:
+def _living(model: Model, rows: Rows) -> ByCause:
     """For each cause, False if the likelihood is plainly highest when it has no hazard at all."""
     if model.rates:  # failures of unknown cause then say nothing about the shares
         named = named_failures(rows)
@@ -86,7 +109,7 @@ def living(model: Model, rows: Rows) -> ByCause:
     return _implicated(model, rows, rows.failures > 0)
 
 
-def needed(model: Model, rows: Rows) -> ByCause:
+def _needed(model: Model, rows: Rows) -> ByCause:
     """For each cause, whether some failure has no other candidate, or its hazard cannot go to zero."""
     sole = total(member.astype(np.int32) for member in rows.among) == 1
     return _implicated(model, rows, sole & (rows.failures > 0))
@@ -98,12 +121,26 @@ def _implicated(model: Model, rows: Rows, marked: ByRow) -> ByCause:
     return seen | ~np.array([can_vanish(model, part) for part in model.parts])
 
 
-def frozen_coordinates(model: Model, alive: ByCause) -> Vector:
-    """True for the coordinates that no living cause uses."""
-    uses = [[name in p.roles.values() for p in model.parts] for name in model.names]
-    return ~(np.array(uses, bool).reshape(len(model.names), len(model.parts)) & alive[..., None, :]).any(axis=-1)
+def uses(model: Model) -> np.ndarray:
+    """Parameters by causes."""
+    table = [[name in part.roles.values() for part in model.parts] for name in model.names]
+    return np.array(table, bool).reshape(len(model.names), len(model.parts))
 
 
-def failure_count(failures: Scalar, alive: ByCause) -> Scalar:
-    """The number of failures as Newton needs it: never zero."""
-    return failures + namespace(failures).where(alive.any(axis=-1) & (failures > 0), 0.0, 1.0)
+def problem_on(
+    model: Model,
+    rows: Rows,
+    expand: Callable[[Vector, ByCause, Lanes], Expansion],
+    increasing: Callable[[Vector], ByCause],
+    proposal: Proposal | None,
+) -> Problem:
+    """With a driver's own ways to evaluate the likelihood of these rows."""
+    return Problem(
+        expand=expand,
+        failures=rows.failures.sum(axis=-1),
+        uses=uses(model),
+        alive=_living(model, rows),
+        needed=_needed(model, rows) if _may_lose_a_cause(model, rows.kinds) else None,
+        proposal=proposal,
+        increasing=increasing if objective.may_decrease(model) else None,
+    )

@@ -1,5 +1,7 @@
 """The log-likelihood as a function of the solver's coordinates."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -14,8 +16,13 @@ from jaxcr.core.numerics import expansion, quadrature, sharding
 from jaxcr.core.numerics.arrays import Array, ByCause, Vector
 from jaxcr.core.numerics.expansion import Expansion, Mode, Point
 
-_CACHE_ROWS, _CACHE_ELEMENTS = 4096, 2**16  # whose derivatives fit in a CPU's cache together
-_ACCELERATOR_ELEMENTS = 2**22
+
+class Derivatives(NamedTuple):
+    """How the score and the information are taken. Every way gives the same numbers, to rounding."""
+
+    mode: Mode
+    block: int  # rows at a time, which bounds the memory
+    parts: int = 1  # equal runs of rows, taken side by side so that each device can have one
 
 
 def integrates_windows(model: Model, kinds: Kinds) -> bool:
@@ -32,40 +39,26 @@ def row_cost(model: Model, kinds: Kinds) -> int:
     return max(family.nodes for family in model.families) * (windows.NODES if integrates_windows(model, kinds) else 1)
 
 
-def block_rows(model: Model, kinds: Kinds) -> int:
-    """How many rows are differentiated at once: a power of two. Accelerators want them all."""
-    on_cpu = jax.default_backend() == "cpu"
-    fitting = (_CACHE_ELEMENTS if on_cpu else _ACCELERATOR_ELEMENTS) // row_cost(model, kinds)
-    rows = 1 << max(fitting.bit_length() - 1, 0)
-    return min(rows, _CACHE_ROWS) if on_cpu else rows
-
-
 def terms(model: Model, rows: Rows, coordinates: Coordinates, x: Point, alive: ByCause | None = None) -> Array:
     """Each row's term of the log-likelihood."""
     return row_terms(laws_at(model, coordinates, x, rows.columns, alive), rows)
 
 
 def expand(
-    model: Model,
-    rows: Rows,
-    coordinates: Coordinates,
-    x: Vector,
-    alive: ByCause | None = None,
-    mode: Mode = Mode.REVERSE,
-    block: int | None = None,
+    model: Model, rows: Rows, coordinates: Coordinates, x: Vector, alive: ByCause | None, derivatives: Derivatives
 ) -> Expansion:
-    """Value, score and information at a point.
-
-    Long data go `block` rows at a time, in bounded memory, and blocks after the last used row are skipped.
-    """
-    if mode is Mode.UNROLLED and row_cost(model, rows.kinds) > 1:
-        mode = Mode.REVERSE
+    """Value, score and information at a point. Blocks after the last used row are skipped."""
+    mode, size, parts = derivatives
+    if parts > 1:
+        runs, within_a_run = jax.tree.map(lambda x: x.reshape(parts, -1, *x.shape[1:]), rows), Derivatives(mode, size)
+        each = jax.vmap(lambda run: expand(model, run, coordinates, x, alive, within_a_run)._replace(x=None))(runs)
+        return jax.tree.map(lambda part: part.sum(axis=0), each)._replace(x=x)
 
     def of_rows(rows: Rows) -> Expansion:
         with quadrature.forward_mode(mode is Mode.FORWARD and integrates(model, rows.kinds)):
             return expansion.expand(lambda x: terms(model, rows, coordinates, x, alive), x, mode)._replace(x=None)
 
-    size, count = block or block_rows(model, rows.kinds), len(rows.exact)
+    count = len(rows.exact)
     if count <= size:
         return of_rows(rows)._replace(x=x)
 

@@ -1,15 +1,14 @@
-"""From the ends of several searches to one solution. Both drivers decide by these rules."""
+"""From the ends of several searches to one solution."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcr.core.errors import Status
-from jaxcr.core.model.specification import Model
-from jaxcr.core.numerics.arrays import ByCause, Flag, Matrix, Scalar, Vector, choose, namespace
+from jaxcr.core.numerics.arrays import ByCause, Flag, Matrix, Scalar, Vector, choose, namespace, pick
 from jaxcr.core.numerics.expansion import minus_infinity
-from jaxcr.core.solver.causes import Factor, frozen_coordinates
 from jaxcr.core.solver.newton import Optimum
 
 
@@ -27,38 +26,44 @@ def has_supremum(status: Scalar) -> Flag:
     return status <= Status.SINGULAR.value
 
 
-class Leaders(NamedTuple):
-    """Of the searches so far, the highest that converged and the highest that did not."""
-
-    maximum: Optimum
-    escape: Optimum
-
-    @classmethod
-    def before_any(cls, x: Vector) -> "Leaders":
-        blank = minus_infinity(x)
-        status = namespace(x).full(x.shape[:-1], Status.NON_FINITE.value, np.int32)
-        nothing = Optimum(x, blank.value, blank.information, status, blank.gradient)
-        return cls(nothing, nothing)
-
-    def after(self, new: Optimum) -> "Leaders":
-        """An earlier start wins a tie, so that rounding does not choose between equal maxima."""
-        converged, height = new.status == Status.CONVERGED.value, new.value - _margin(new)
-        return Leaders(
-            choose(converged & (height > self.maximum.value), new, self.maximum),
-            choose(~converged & (height > self.escape.value), new, self.escape),
-        )
-
-    def winner(self) -> Optimum:
-        """The maximum if there is one. If the search that escaped got higher, keep where it was heading."""
-        maximum, escape = self
-        higher = (escape.status != Status.CONVERGED.value) & (escape.value > maximum.value + _margin(maximum))
-        drift = namespace(higher).where(higher[..., None], escape.drift, 0.0)
-        return choose(maximum.status == Status.CONVERGED.value, maximum._replace(drift=drift), escape)
+def no_optimum(x: Vector) -> Optimum:
+    """One that any real search improves on."""
+    blank = minus_infinity(x)
+    status = namespace(x).full(x.shape[:-1], Status.NON_FINITE.value, np.int32)
+    return Optimum(x, blank.value, blank.information, status, blank.gradient)
 
 
-def _margin(optimum: Optimum) -> Scalar:
+def highest(ends: Optimum) -> Optimum:
+    """Of several searches, on the last axis of their values, the highest that converged; or else the highest.
+
+    If one that escaped got higher than that maximum, the maximum keeps the way that it was heading.
+    """
+    xp, converged = namespace(ends.x), ends.status == Status.CONVERGED.value
+    maximum, escape = _first_highest(ends, converged), _first_highest(ends, ~converged)
+    higher = ~converged.all(axis=-1) & (escape.value > maximum.value + _margin(maximum.value))
+    maximum = maximum._replace(drift=xp.where(higher[..., None], escape.drift, 0.0))
+    return choose(converged.any(axis=-1), maximum, escape)
+
+
+def _first_highest(ends: Optimum, among: Flag) -> Optimum:
+    """An earlier start wins a tie, so that rounding does not choose between equal maxima."""
+    xp, axis = namespace(ends.x), ends.value.ndim - 1
+    heights = xp.where(among & (ends.value > -np.inf), ends.value, -np.inf)
+    top = heights.max(axis=-1, keepdims=True)
+    index = xp.argmax(among & (heights >= top - _margin(top)), axis=-1)
+    return pick(ends, index if axis == 0 else (np.arange(len(heights)), index))
+
+
+def after_a_rescue(failed: Optimum, rescue: Optimum) -> Optimum:
+    """A search that found why there is no maximum keeps that reason, unless the rescue found one."""
+    xp, axis = namespace(failed.x), failed.value.ndim
+    explained = has_supremum(failed.status) & (rescue.status != Status.CONVERGED.value)
+    return choose(explained, failed, highest(jax.tree.map(lambda *two: xp.stack(two, axis), rescue, failed)))
+
+
+def _margin(height: Scalar) -> Scalar:
     """Heights that differ by less than this are the same height, reached twice."""
-    return float(np.finfo(optimum.x.dtype).eps) ** 0.6 * (100 + abs(optimum.value))
+    return float(np.finfo(height.dtype).eps) ** 0.6 * (100 + abs(height))
 
 
 def worth_trying_fewer(first: Optimum, alive: ByCause, fewer: ByCause) -> Flag:
@@ -67,17 +72,11 @@ def worth_trying_fewer(first: Optimum, alive: ByCause, fewer: ByCause) -> Flag:
 
 
 def as_high_with_fewer(second: Optimum, first: Optimum) -> Flag:
-    return (second.status == Status.CONVERGED.value) & (second.value + _margin(second) >= first.value)
+    return (second.status == Status.CONVERGED.value) & (second.value + _margin(second.value) >= first.value)
 
 
-def confirmed(tuned: Optimum, general: Optimum) -> Optimum:
-    """The general likelihood has the last word, unless an escape ended so far out that it is not finite there."""
-    too_far = (tuned.status == Status.NO_MAXIMUM.value) & (general.status == Status.NON_FINITE.value)
-    return choose(too_far, tuned, general)
-
-
-def solution_at(model: Model, optimum: Optimum, alive: ByCause) -> Solution:
-    xp, frozen = namespace(alive), frozen_coordinates(model, alive)
+def solution_at(optimum: Optimum, alive: ByCause, frozen: Vector) -> Solution:
+    xp = namespace(alive)
     lacking = (optimum.status == Status.CONVERGED.value) & ~alive.all(axis=-1)
     status = xp.where(lacking | ~alive.any(axis=-1), Status.NO_FAILURES.value, optimum.status)
     covariance = xp.where(frozen[..., :, None] | frozen[..., None, :], 0.0, optimum.covariance)
@@ -91,37 +90,37 @@ def without_parameters(x: Vector, loglik: Scalar, alive: ByCause) -> Solution:
     return Solution(x, xp.zeros((*x.shape, 0), x.dtype), loglik, status, alive, x)
 
 
-def side_by_side(factors: Sequence[Factor], vectors: Sequence[Vector]) -> Vector:
-    """A vector of the whole model, from one for each factor."""
-    return namespace(vectors[0]).concatenate(vectors, axis=-1)[..., _order(factors)]
+def side_by_side(places: Sequence[np.ndarray], vectors: Sequence[Vector]) -> Vector:
+    """A vector of the whole model, from one for each factor and the places of that factor's coordinates."""
+    return namespace(vectors[0]).concatenate(vectors, axis=-1)[..., _order(places)]
 
 
-def block_diagonal(factors: Sequence[Factor], blocks: Sequence[Matrix]) -> Matrix:
+def block_diagonal(places: Sequence[np.ndarray], blocks: Sequence[Matrix]) -> Matrix:
     """A matrix of the whole model, from one for each factor."""
-    xp, size = namespace(blocks[0]), sum(len(each.places) for each in factors)
+    xp, size = namespace(blocks[0]), sum(map(len, places))
     strips, before = [], 0
     for block in blocks:
         width = block.shape[-1]
         left, right = (xp.zeros((*block.shape[:-1], count), block.dtype) for count in (before, size - before - width))
         strips.append(xp.concatenate([left, block, right], axis=-1))
         before += width
-    return xp.concatenate(strips, axis=-2)[..., _order(factors), :][..., _order(factors)]
+    return xp.concatenate(strips, axis=-2)[..., _order(places), :][..., _order(places)]
 
 
-def _order(factors: Sequence[Factor]) -> np.ndarray:
-    return np.argsort(np.concatenate([each.places for each in factors]))
+def _order(places: Sequence[np.ndarray]) -> np.ndarray:
+    return np.argsort(np.concatenate(places))
 
 
-def product_of(factors: Sequence[Factor], parts: Sequence[Solution]) -> Solution:
+def product_of(places: Sequence[np.ndarray], parts: Sequence[Solution]) -> Solution:
     """The solution of a separable model, from those of its factors. The worst status is the whole's."""
     xp = namespace(parts[0].x)
     return Solution(
-        x=side_by_side(factors, [part.x for part in parts]),
-        covariance=block_diagonal(factors, [part.covariance for part in parts]),
+        x=side_by_side(places, [part.x for part in parts]),
+        covariance=block_diagonal(places, [part.covariance for part in parts]),
         loglik=xp.stack([part.loglik for part in parts]).sum(axis=0),
         status=xp.stack([part.status for part in parts]).max(axis=0),
         alive=xp.concatenate([part.alive for part in parts], axis=-1),
-        drift=side_by_side(factors, [part.drift for part in parts]),
+        drift=side_by_side(places, [part.drift for part in parts]),
     )
 
 

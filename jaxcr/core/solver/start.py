@@ -16,6 +16,7 @@ from jaxcr.core.links import real
 from jaxcr.core.model.coordinates import Coordinates, anchored, centred, has_own_rate, natural, point_of, reported
 from jaxcr.core.model.lifetimes import complete
 from jaxcr.core.model.specification import Model
+from jaxcr.core.model.structure import Structure
 from jaxcr.core.numerics.arrays import Array, ByCause, ByRow, Scalar
 from jaxcr.core.numerics.elementary import Time, total
 from jaxcr.core.solver import guessing
@@ -30,8 +31,9 @@ def start_count(model: Model, kinds: Kinds) -> int:
     """Several starts wherever there can be several maxima."""
     if len(model.names) == len(model.rates):
         return 1
-    mixed = (uncertain(model, kinds) and not model.rates) or kinds.truncated or model.copula is not None
-    return MANY_STARTS if mixed or not all(family.one_maximum for family in model.families) else 1
+    one_curve = bool(model.rates) or len(model.causes) == 1
+    kept = model.preserves(Structure.ONE_MAXIMUM_ON_ONE_CURVE if one_curve else Structure.ONE_MAXIMUM, kinds)
+    return 1 if kept and all(family.one_maximum for family in model.families) else MANY_STARTS
 
 
 def starts_from(model: Model, rows: Rows, count: int, given: Params | None) -> tuple[Coordinates, Array]:
@@ -115,7 +117,9 @@ def _searched(
 ) -> Params:
     """Shared parameters suit all the failures together, since a mean of the causes' own could suit none."""
     part, draws, dtype = model.parts[k], luck.draws[k], rows.exact.dtype
-    held = {name: jnp.asarray(model.fixed[slot], dtype) for name, slot in part.slots.items() if slot in model.fixed}
+    held: dict[str, Array] = {
+        name: jnp.asarray(model.fixed[slot], dtype) for name, slot in part.slots.items() if slot in model.fixed
+    }
     shared = {name: earlier.get(slot, [None])[0] for name, slot in part.slots.items() if slot in model.shared}
     shared = {name: value for name, value in shared.items() if name not in held}
     if any(value is None for value in shared.values()):

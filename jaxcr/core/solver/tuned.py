@@ -12,6 +12,7 @@ from jaxcr.core.likelihood.rows import Rows
 from jaxcr.core.model.coordinates import Coordinates, laws_at
 from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.model.specification import Model
+from jaxcr.core.model.structure import Structure
 from jaxcr.core.numerics.arrays import Array, ByCause, Lanes, Vector
 from jaxcr.core.numerics.elementary import total
 from jaxcr.core.numerics.expansion import Expansion, Mode, Point, expand, minus_infinity
@@ -19,12 +20,14 @@ from jaxcr.core.numerics.matrices import invert, sandwich
 from jaxcr.core.solver.causes import named_failures
 from jaxcr.core.solver.newton import Optimum, ascend
 
+_MOST_STEPS = 100
+
 
 def applies(model: Model, kinds: Kinds) -> bool:
     # Where some units never fail, a survivor's eventual cause also tells that it is not one of those.
     revealing = kinds.narrowed and not model.families[0].proper
     too_large = model.families[0].integrated  # to compile: the program would hold several quadratures
-    return bool(model.rates) and not (kinds.sets or kinds.bounded or kinds.truncated or revealing or too_large)
+    return bool(model.rates) and model.preserves(Structure.RATES, kinds) and not (revealing or too_large)
 
 
 def exposure(curve: Lifetimes, rows: Rows) -> Array:
@@ -35,7 +38,7 @@ def exposure(curve: Lifetimes, rows: Rows) -> Array:
     return value - jnp.sum(rows.entry.weight * curve.cumulative(rows.entry.time))
 
 
-def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause, start: Vector, steps: int) -> Optimum:
+def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause, start: Vector) -> Optimum:
     """The maximum and its covariance. Counts that do not settle the rates are reported as a stall.
 
     With each rate replaced by its cause's expected number of failures, the likelihood is a product of two
@@ -50,7 +53,7 @@ def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause,
         point = [*shared, *[origin] * len(rates)]
         return laws_at(model, coordinates, [point[index] for index in order], {}).only([0])
 
-    shape = _best_curve(curve, rows, start[others], steps)
+    shape = _best_curve(curve, rows, start[others])
     counts = _best_counts(rows, alive)
 
     def whole_point(both: Array) -> Array:
@@ -67,12 +70,12 @@ def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause,
         jnp.where(jnp.isfinite(x), x, start),
         shape.value + counts.value,
         sandwich(jacobian, jax.scipy.linalg.block_diag(shape.covariance, counts.covariance)),
-        jnp.where(settled, shape.status, Status.STEP_LIMIT.value),
+        jnp.where(settled, shape.status, Status.STEP_LIMIT.value).astype(jnp.int32),
         jnp.concatenate([shape.drift, counts.drift])[order],
     )
 
 
-def _best_curve(curve: Callable[[Point], Lifetimes], rows: Rows, start: Vector, steps: int) -> Optimum:
+def _best_curve(curve: Callable[[Point], Lifetimes], rows: Rows, start: Vector) -> Optimum:
     """The maximum of the profile likelihood. Its `extra` is the expansion of the log of the exposure."""
     failures = rows.exact.sum()
 
@@ -88,7 +91,7 @@ def _best_curve(curve: Callable[[Point], Lifetimes], rows: Rows, start: Vector, 
         )
 
     if len(start):
-        return ascend(profile, start, failures, steps, extra=minus_infinity(start))
+        return ascend(profile, start, failures, _MOST_STEPS, extra=minus_infinity(start))
     known = profile(start)
     return Optimum(start, known.value, known.information, jnp.int32(Status.CONVERGED), start, known.extra)
 

@@ -1,10 +1,18 @@
-"""How many programs an analysis compiles. Each test has a model of its own, so that nothing is compiled already."""
+"""How many programs an analysis compiles."""
+
+import dataclasses
 
 import numpy as np
 import pytest
 
 import jaxcr as cr
+from jaxcr.runtime import programs
 from tests.helpers import compilations, field_table
+
+
+@pytest.fixture(autouse=True)
+def nothing_compiled(monkeypatch):
+    monkeypatch.setattr(programs, "_builds", type(programs._builds)())
 
 
 def sample(name, seed=0, size=50, masked=True):
@@ -17,7 +25,7 @@ def test_a_fit_compiles_three_programs_and_other_data_none():
     with compilations() as first:
         cr.fit(sample("fit"))
     with compilations() as second:
-        cr.fit(sample("fit", seed=1, size=200))
+        cr.fit(sample("other causes", seed=1, size=200))
     assert (len(first), second) == (3, [])
 
 
@@ -45,6 +53,41 @@ def test_another_cause_time_or_level_compiles_nothing(method, most):
         cr.interval(source, others, method=method, level=0.8)
     assert 3 < len(first) <= most
     assert second == []
+
+
+def test_other_names_for_causes_covariates_and_levels_compile_nothing():
+    def analysis(first, second, number, factor, levels):
+        table = field_table(0, 120)
+        columns = {number: table["age"], factor: np.where(table["site"] == "north", *levels)}
+        data = cr.read({"time": table["time"], "cause": np.array(["0", first, second])[table["cause"]], **columns})
+        options = {"shared": [number], "fixed": {f"{first}.shape": 1.5}, "ancillary": {f"{second}.shape": factor}}
+        fit = cr.fit(data, formula=f"{number} + {factor}", start={f"{second}.scale": 5.0}, **options)
+        target = cr.survival(2, first, at={number: 50, factor: levels[0]})
+        return cr.interval(cr.bootstrap(fit, 39, kind="parametric"), [target, number]).to_numpy()
+
+    wanted = analysis("a", "b", "age", "site", ("north", "other"))
+    with compilations() as names:
+        np.testing.assert_array_equal(analysis("seal", "wear", "years", "line", ("new", "old")), wanted)
+    assert names == []
+
+
+def test_a_users_own_code_sees_the_real_names():
+    seen = set()
+
+    @dataclasses.dataclass(frozen=True)
+    class Watching(cr.schemes.Scheme):
+        n: int
+
+        def run(self, key, life):
+            seen.add(life.causes)
+            return cr.schemes.Complete(self.n).run(key, life)
+
+    model, rates = cr.Model("exponential", ["seal", "wear"]), {"seal.rate": 1.0, "wear.rate": 2.0}
+    found = cr.study(
+        model, rates, Watching(50), replicates=20, targets=["wear.rate", lambda params: params["wear.rate"]]
+    ).table
+    assert seen == {("seal", "wear")}
+    assert found["bias"].iloc[1] == pytest.approx(found["bias"].iloc[0])
 
 
 def test_alike_causes_of_a_separable_model_share_one_likelihood():

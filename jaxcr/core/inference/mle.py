@@ -10,6 +10,8 @@ from jax import lax
 
 from jaxcr.core.data.record import Data
 from jaxcr.core.errors import Status
+from jaxcr.core.execution import strategy
+from jaxcr.core.execution.strategy import Job, Task
 from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood.rows import prepare
 from jaxcr.core.likelihood.sandwich import robust_covariance
@@ -20,9 +22,11 @@ from jaxcr.core.numerics.arrays import Array, Vector, product
 from jaxcr.core.numerics.elementary import float_type
 from jaxcr.core.numerics.expansion import expand
 from jaxcr.core.numerics.matrices import invert, sandwich
-from jaxcr.core.solver import objective
-from jaxcr.core.solver.causes import frozen_coordinates
-from jaxcr.core.solver.fused import Plan, solve
+from jaxcr.core.solver import causes, objective
+from jaxcr.core.solver.causes import Sample
+from jaxcr.core.solver.problem import frozen_coordinates
+from jaxcr.core.solver.samples import problem_of
+from jaxcr.core.solver.search import search
 from jaxcr.core.solver.solution import Solution
 from jaxcr.core.solver.start import start_count, starts_from
 
@@ -78,11 +82,27 @@ def mle(model: Model, data: Data, start: Params | None = None) -> Estimate:
 
 @sharding.program(0)
 def _mle(model: Model, data: Data, start: Params | None) -> Estimate:
+    sample, solution = maximum(model, data, start)
+    return estimate_of(model, sample.coordinates, solution)
+
+
+def estimate_of(model: Model, coordinates: Coordinates, solution: Solution) -> Estimate:
+    if not model.names:
+        return Estimate({}, solution.covariance, solution.loglik, solution.status)
+    free, covariance = link_estimates(model, coordinates, solution)
+    slopes = jnp.stack([model.links[name].slope(free[i]) for i, name in enumerate(model.names)])
+    return Estimate(natural(model, free), covariance * jnp.outer(slopes, slopes), solution.loglik, solution.status)
+
+
+def maximum(model: Model, data: Data, start: Params | None = None) -> tuple[Sample, Solution]:
+    """Differentiable in the data, and with the sandwich if they need it."""
     rows = prepare(model, data, float_type(data.lower, data.weight))
     still, start = lax.stop_gradient((rows, start))
     coordinates, starts = starts_from(model, still, start_count(model, rows.kinds), start)
-    solution = solve(model, still, coordinates, starts, Plan(rescue=True))
-    frozen = frozen_coordinates(model, solution.alive).astype(solution.x.dtype)
+    chosen = strategy.inside_jax(Job(Task.FIT, model, rows.kinds, len(rows.exact)))
+    problem = problem_of(model, Sample(still, coordinates), chosen.derivatives, chosen.closed_form)
+    solution = search(problem, starts, chosen.plan)
+    frozen = frozen_coordinates(causes.uses(model), solution.alive).astype(solution.x.dtype)
 
     def height(x: Vector) -> Array:
         terms = objective.terms(model, rows, coordinates, x, solution.alive)
@@ -92,7 +112,7 @@ def _mle(model: Model, data: Data, start: Params | None) -> Estimate:
         return -product(invert(-jax.jacfwd(linear)(jnp.zeros_like(solution.x))).matrix, value)
 
     if not model.names:
-        return Estimate({}, solution.covariance, height(solution.x), solution.status)
+        return Sample(rows, coordinates), solution._replace(loglik=height(solution.x))
     x = lax.custom_root(jax.grad(height), solution.x, lambda _, found: found, linear_solve)
     local = expand(height, x)
     covariance = invert(local.information).matrix
@@ -100,6 +120,5 @@ def _mle(model: Model, data: Data, start: Params | None) -> Estimate:
         units = prepare(model, dataclasses.replace(data, weight=1.0 * (data.weight != 0)), x.dtype)
         scores = jax.jacfwd(lambda x: objective.terms(model, units, coordinates, x, solution.alive))(x)
         covariance = robust_covariance(jax.tree.map(jnp.asarray, data), scores, covariance)
-    free, covariance = link_estimates(model, coordinates, solution._replace(x=x, covariance=covariance))
-    slopes = jnp.stack([model.links[name].slope(free[i]) for i, name in enumerate(model.names)])
-    return Estimate(natural(model, free), covariance * jnp.outer(slopes, slopes), local.value, solution.status)
+    covariance = jnp.where(jnp.outer(1 - frozen, 1 - frozen) > 0, covariance, 0.0)
+    return Sample(rows, coordinates), solution._replace(x=x, covariance=covariance, loglik=local.value)

@@ -1,0 +1,1 @@
+"""Estimates, refits and limits as pure functions."""

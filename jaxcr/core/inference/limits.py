@@ -1,0 +1,262 @@
+"""Confidence limits as a pure function."""
+
+import functools
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtri
+
+from jaxcr.core.data.record import Columns, Data
+from jaxcr.core.errors import Status
+from jaxcr.core.execution import strategy
+from jaxcr.core.execution.strategy import Job, Task
+from jaxcr.core.inference.mle import maximum
+from jaxcr.core.inference.refits import Draws
+from jaxcr.core.likelihood.rows import columns_at
+from jaxcr.core.links import Link, real
+from jaxcr.core.model.coordinates import Coordinates
+from jaxcr.core.model.specification import Model
+from jaxcr.core.numerics import sharding
+from jaxcr.core.numerics.arrays import Array, Flag, Key, Scalar, Vector, dot, pick, times
+from jaxcr.core.quantities.expressions import Expression, Quantity
+from jaxcr.core.quantities.target import Target
+from jaxcr.core.resampling import outcomes
+from jaxcr.core.resampling.sources import Simulated
+from jaxcr.core.resampling.traced import Request, why_not_simulated
+from jaxcr.core.solver import samples
+from jaxcr.core.solver.causes import Sample
+from jaxcr.core.solver.limits import Limit
+from jaxcr.core.solver.solution import Solution, has_supremum
+
+One = str | Expression | Callable[[dict[str, Scalar]], Scalar]
+_METHODS = ("wald", "profile", "percentile", "calibrated")
+
+
+class Limits(NamedTuple):
+    """`status` is the fit's. If that converged but a limit could not be found, it is `STEP_LIMIT` and that is NaN."""
+
+    estimate: Array
+    lower: Array
+    upper: Array
+    status: Array
+
+
+def limits(
+    model: Model,
+    data: Data,
+    target: One | Sequence[One],
+    *,
+    method: str = "profile",
+    level: float = 0.95,
+    key: Key | None = None,
+    count: int = 999,
+) -> Limits:
+    """Fit, and give a target's `estimate`, `lower`, `upper` and `status`, as one program under `jit` and `vmap`.
+
+    A side with no limit is the end of the range. Use the limits only where `status` is 0: one that cannot be found,
+    as when more than a tail's worth of replicates fail, is NaN.
+
+    model, data: as in `loglik`.
+    target: a parameter's name, a quantity, or a JAX function of the parameter dict. A list gives arrays.
+    method: "wald", "profile", "percentile" or "calibrated", as in `interval`.
+    level: the chance that the limits are meant to cover.
+    key, count: a JAX random key and the number of replicates, for the last two methods. Those of "percentile" are
+        parametric if the data have a scheme, and otherwise cases.
+
+    >>> import jaxcr as cr
+    >>> data = cr.read({"time": [1.0, 3.0], "cause": ["a", 0]})
+    >>> round(float(cr.limits(cr.Model("exponential", ["a"]), data, "a.rate").upper), 2)
+    1.1
+    """
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}; cr.interval has the others")
+    if isinstance(level, numbers.Real) and not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
+    if data.needs_sandwich and method in ("profile", "calibrated"):
+        raise ValueError(f"{method} limits are not valid with sampling weights or clusters: use wald or percentile")
+    if not model.names:
+        raise ValueError("limits needs a model with at least one free parameter")
+    several = isinstance(target, Sequence) and not isinstance(target, str)
+    links, targets = zip(*(_bound(model, each) for each in (target if several else [target])), strict=True)  # type: ignore[union-attr]
+    request = _request(model, data, method, level, key, count) if method in ("percentile", "calibrated") else None
+    found = _limits(model, method, request, links, data, targets, level, key)
+    return found if several else pick(found, 0)
+
+
+def _request(model: Model, data: Data, method: str, level: float, key: Key | None, count: int) -> Request:
+    if key is None:
+        raise ValueError(f"{method} limits draw replicates: give key=jax.random.key(0)")
+    simulated = why_not_simulated(model, data) is None and (method == "calibrated" or data.scheme is not None)
+    request = Request.of(model, data, "parametric" if simulated else "cases", count)
+    if isinstance(level, numbers.Real) and (count + 1) * (1 - level) / 2 < 1 - 1e-9:
+        raise ValueError(f"{count} replicates are too few for the level {level:g}")
+    return request
+
+
+def _bound(model: Model, target: Any) -> tuple[Link, Target]:
+    def units(quantity: Quantity) -> tuple[Columns, None]:
+        if quantity.average:
+            raise ValueError(f"{quantity.label} is a mean over a fit's units: give it to cr.interval")
+        columns = columns_at(model, dict(quantity.at), float)
+        values: list[Any] = [quantity.argument, quantity.given, *dict(quantity.at).values()]
+        if any(np.ndim(value) for value in values):
+            raise ValueError(f"{quantity.label} is several numbers: give a list of single ones, or use jax.vmap")
+        return columns, None
+
+    if isinstance(target, Expression):
+        return target.link, Target(quantity=target.bind(model, units))
+    if callable(target):
+        return real, Target(function=target)
+    if target not in model.names:
+        raise ValueError(f"target {target!r} is not a quantity, a function or one of {', '.join(model.names)}")
+    return model.links[target], Target(model.names.index(target))
+
+
+class _Fitted(NamedTuple):
+    model: Model
+    sample: Sample
+    top: Solution
+    tail: Scalar  # the chance in each
+
+
+@sharding.program(0, 1, 2, 3)
+def _limits(
+    model: Model,
+    method: str,
+    request: Request | None,
+    links: tuple[Link, ...],
+    data: Data,
+    targets: tuple[Target, ...],
+    level: Scalar,
+    key: Key,
+) -> Limits:
+    sample, top = maximum(model, data)
+    fitted, dtype = _Fitted(model, sample, top, ((1 - level) / 2).astype(top.x.dtype)), top.x.dtype
+    ends: Callable[..., Array] = _wald if method == "wald" else _profile
+    if request is not None:
+        drawn = Draws.of(model, request, key, data, sample.coordinates, top)
+        refitted = drawn.map(drawn.refit) if method == "percentile" else None
+        ends = functools.partial(_calibrated, drawn) if refitted is None else functools.partial(_percentile, refitted)
+
+    def of_target(link: Link, target: Target) -> Limits:
+        target = jax.tree.map(lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, target)
+        value, error = _measured(model, sample.coordinates, target, top)
+        usable = top.status <= Status.NO_FAILURES.value
+        value = jnp.where(usable, value, jnp.nan)
+        lower, upper = jnp.where(usable, ends(fitted, link, target, value, error), jnp.nan)
+        unfound = (top.status == Status.CONVERGED.value) & (jnp.isnan(lower) | jnp.isnan(upper))
+        return Limits(link.natural(value), lower, upper, jnp.where(unfound, Status.STEP_LIMIT.value, top.status))
+
+    if len(targets) > 1 and len({(link, target.kind) for link, target in zip(links, targets, strict=True)}) == 1:
+        return lax.map(functools.partial(of_target, links[0]), _stacked(targets))  # compiled once for all
+    return _stacked(list(map(of_target, links, targets)))
+
+
+def _stacked(records: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *records)
+
+
+def _measured(model: Model, coordinates: Coordinates, target: Target, at: Solution) -> tuple[Scalar, Scalar]:
+    """The target on its link scale, and its standard error."""
+    slope, value = jax.jacfwd(lambda x: (target.value(model, coordinates, x, at.alive),) * 2, has_aux=True)(at.x)
+    return value, jnp.where(jnp.isfinite(value), jnp.sqrt(dot(slope, times(at.covariance, slope))), jnp.nan)
+
+
+def _of_a_replicate(model: Model, coordinates: Coordinates, target: Target, refit: Solution, own: Any) -> Scalar:
+    """Its estimate on the link scale. `own` is its sample's estimate and error."""
+    value, error = _measured(model, coordinates, target, refit)
+    escaped = jnp.where(has_supremum(refit.status), outcomes.in_the_limit(value, error, *own)[0], jnp.nan)
+    return jnp.where(refit.status <= Status.NO_FAILURES.value, value, escaped)
+
+
+def _normal_roots(fitted: _Fitted) -> Array:
+    """At the lower limit and at the upper."""
+    return ndtri(fitted.tail) * np.array([-1, 1], fitted.tail.dtype)
+
+
+def _wald(fitted: _Fitted, link: Link, target: Target, value: Scalar, error: Scalar) -> Array:
+    return link.natural(value - error * _normal_roots(fitted))
+
+
+def _profile(fitted: _Fitted, link: Link, target: Target, value: Scalar, error: Scalar) -> Array:
+    return link.natural(_at_roots(fitted, target, _normal_roots(fitted)).value)
+
+
+def _at_roots(fitted: _Fitted, target: Target, roots: Array) -> Limit:
+    model, rows = fitted.model, fitted.sample.rows
+    derivatives = strategy.inside_jax(Job(Task.LIMITS, model, rows.kinds, len(rows.exact))).derivatives
+    return samples.profile_limits(model, derivatives, fitted.sample, target, fitted.top, roots)
+
+
+def _percentile(refits: Solution, fitted: _Fitted, link: Link, target: Target, value: Scalar, error: Scalar) -> Array:
+    def one(refit: Solution) -> Scalar:
+        return _of_a_replicate(fitted.model, fitted.sample.coordinates, target, refit, (value, error))
+
+    draws = link.natural(jax.vmap(one)(refits))
+    lost = jnp.sum(jnp.isnan(draws) & (refits.status != Status.NO_FAILURES.value)) > len(draws) * fitted.tail
+    return jnp.where(lost | (fitted.top.status != Status.CONVERGED.value), jnp.nan, _quantiles(fitted, draws))
+
+
+def _quantiles(fitted: _Fitted, draws: Array) -> Array:
+    return jnp.concatenate(outcomes.order_statistics(draws[None], jnp.stack([fitted.tail, 1 - fitted.tail])))
+
+
+class _Round(NamedTuple):
+    """Of the search for one limit."""
+
+    root: Scalar
+    limit: Scalar
+    number: Scalar
+    settled: Flag  # the root needs no more correction
+    done: Flag
+
+
+def _calibrated(drawn: Draws, fitted: _Fitted, link: Link, target: Target, value: Scalar, error: Scalar) -> Array:
+    """Each limit is calibrated at itself, as `interval` does with few failures. Resampled cases allow no more than
+    calibrating at the estimate.
+    """
+
+    def roots_of(drawn: Draws, held: Scalar) -> Array:
+        return drawn.map(functools.partial(_root_of_a_replicate, drawn), target, held, (value, error))
+
+    def too_many_lost(roots: Array) -> Flag:
+        return jnp.isnan(roots).sum() > len(roots) * fitted.tail
+
+    if not isinstance(drawn.source, Simulated):
+        roots = roots_of(drawn, value)
+        found = _at_roots(fitted, target, _quantiles(fitted, roots)[::-1]).value
+        return jnp.where(too_many_lost(roots), jnp.nan, link.natural(found))
+
+    def one_side(wanted: Scalar) -> Scalar:
+        def correction(root: Scalar, held: Scalar, x: Vector) -> Scalar:
+            roots = roots_of(drawn.drawn_at(x), held)
+            return jnp.where(too_many_lost(roots), jnp.nan, wanted - ndtri(outcomes.mid_p(roots - root))).astype(
+                x.dtype
+            )
+
+        def advance(before: _Round) -> _Round:
+            held, x = pick(_at_roots(fitted, target, before.root[None]), 0)
+            done = before.settled | ~jnp.isfinite(held + x.sum())
+            change = lax.cond(done, lambda root, *_: 0 * root, correction, before.root, held, x)
+            settled = (jnp.abs(change) <= outcomes.SETTLED) | (before.number + 1 >= outcomes.MOST_ROUNDS)
+            lost = jnp.isnan(change)
+            return _Round(before.root + change, jnp.where(lost, jnp.nan, held), before.number + 1, settled, done | lost)
+
+        first = _Round(wanted, wanted, jnp.int32(0), jnp.bool_(False), jnp.bool_(False))
+        return sharding.while_loop(lambda state: ~state.done, advance, first, like=value).limit
+
+    return link.natural(lax.map(one_side, _normal_roots(fitted)))
+
+
+def _root_of_a_replicate(drawn: Draws, sample: Sample, start: Vector, target: Target, held: Scalar, own: Any) -> Scalar:
+    model, refit = drawn.model, drawn.refit(sample, start)
+    estimate = _of_a_replicate(model, sample.coordinates, target, refit, own)
+    within = outcomes.HEIGHT_TOLERANCE
+    lower = samples.held_maximum(model, drawn.strategy.derivatives, sample, target, held, start, within)
+    usable = has_supremum(refit.status) & (lower.status == Status.CONVERGED.value)
+    return outcomes.signed_root(jnp.where(usable, refit.loglik - lower.value, jnp.nan), estimate - held)
