@@ -37,7 +37,7 @@ EXTENSIONS = {
         {"formula": "stress"},
         {"id": "id"},
         {"stress": cr.history([0, 1], [0, 1])},
-        {"parametric": "what would have followed the failure"},
+        {"parametric": "unknown after its failure"},
     ),
     "truncation": Extension({}, {"truncated_at": "limit"}),
     "weights": Extension({}, {"weight": "w"}, refused=PSEUDO),

@@ -18,11 +18,11 @@ from jaxcr.runtime.eager import warn
 
 _GRID = np.linspace(-25.0, 3.0, 1121)  # its sinh gives the offsets, in logs, of a gamma variable from its centre
 _FIRST_EVALUATED, _LOWEST_OFFSET = 780, -100.0  # below this node, -5.5, or this offset, a target is not evaluated
-_POWER_NOISE = 1e-6  # relative; a target that takes a quadrature shows its power no better
-_TAIL_ERROR = 1e-3  # of a mean, the most that may hang on where that power was measured
+_POWER_NOISE = 1e-6  # relative error in a target's power law, when the target needs quadrature
+_TAIL_ERROR = 1e-3  # the most that a mean may change, relatively, with where that power is measured
 _LEAST_DRAW = 1e-250  # a gamma draw of tiny shape can round to 0, which has no log
-_HEAVY = 0.75  # of Hill's estimate, which is 1 where the mean ceases to exist
-_MOST_OF_ONE_DRAW = 0.1  # its share of the mean behind a LINEX estimate
+_HEAVY = 0.75  # threshold for Hill's tail index, which is 1 where the mean ceases to exist
+_MOST_OF_ONE_DRAW = 0.1  # the largest share that one draw may have of the mean behind a LINEX estimate
 
 
 class Conjugate(NamedTuple):
@@ -90,10 +90,12 @@ class _Driven(NamedTuple):
 
 
 def _driven(posteriors: Posteriors, estimand: Estimand) -> _Driven | None:
-    if (conjugate := posteriors.conjugate) is None:
+    conjugate = posteriors.conjugate
+    if conjugate is None:
         return None
     members = rates.driving_causes(posteriors.fits, estimand, conjugate.stats)
-    if members is None or (law := conjugate.law_of(members)) is None:
+    law = None if members is None else conjugate.law_of(members)
+    if members is None or law is None:
         return None
 
     def at(logs: np.ndarray) -> np.ndarray:
@@ -105,12 +107,18 @@ def _driven(posteriors: Posteriors, estimand: Estimand) -> _Driven | None:
 
 def mean(posteriors: Posteriors, estimand: Estimand) -> np.ndarray:
     """The posterior mean. Where the tail is too heavy to have one it is inf; where that is in doubt, NaN."""
-    if (driven := _driven(posteriors, estimand)) is not None:
-        if np.isnan(values := _exact_mean(driven)).any():
-            warn(f"the posterior mean of {estimand.label} rests on rates too small to compute, and is given as NaN")
+    driven = _driven(posteriors, estimand)
+    if driven is not None:
+        values = _exact_mean(driven)
+        if np.isnan(values).any():
+            warn(
+                f"the posterior mean of {estimand.label} rests on rates too small to compute, and is given as NaN: try "
+                "a less vague prior"
+            )
         return values
     draws = posteriors.draws(estimand)
-    if np.any(heavy := _heavy(draws, estimand.link)):
+    heavy = _heavy(draws, estimand.link)
+    if np.any(heavy):
         warn(
             f"the posterior of {estimand.label} has so heavy a tail that its mean may be infinite, and is given as "
             f"NaN; its median is {np.median(draws[heavy][0]):.5g}"
@@ -147,9 +155,9 @@ def estimates(posteriors: Posteriors, estimand: Estimand, linex: Sequence[float]
 
 
 def _exact_mean(driven: _Driven) -> np.ndarray:
-    """By the trapezoid rule in the log of the gamma variable. NaN if its far lower tail counts and cannot be followed.
+    """The posterior mean, by the trapezoid rule in the log of the gamma variable. NaN if the lower tail is in doubt.
 
-    A vague prior and no failures put most of the mass where no float can go. The target is continued there as a
+    A vague prior and no failures put most of the mass below the smallest float. There the target is extrapolated as a
     power of the variable, and has a mean only if that power is above minus the shape.
     """
     shape = driven.shape[:, None]
@@ -175,7 +183,8 @@ def _exact_mean(driven: _Driven) -> np.ndarray:
 
 
 def equal_tails(posteriors: Posteriors, estimand: Estimand, level: float) -> Limits:
-    if (driven := _driven(posteriors, estimand)) is None:
+    driven = _driven(posteriors, estimand)
+    if driven is None:
         lower, upper = np.quantile(posteriors.draws(estimand), tails(level), axis=1, method="inverted_cdf")
     else:
         lower, upper = np.sort(driven.quantiles(tails(level)[None, :]), axis=1).T
@@ -184,7 +193,8 @@ def equal_tails(posteriors: Posteriors, estimand: Estimand, level: float) -> Lim
 
 def shortest(posteriors: Posteriors, estimand: Estimand, level: float) -> Limits:
     """The shortest interval of this mass, which for one mode is the set of highest density."""
-    if (driven := _driven(posteriors, estimand)) is None:
+    driven = _driven(posteriors, estimand)
+    if driven is None:
         draws = np.sort(posteriors.draws(estimand), axis=1)
         span = min(int(np.ceil(level * draws.shape[1])), draws.shape[1] - 1)
         first = np.argmin(np.nan_to_num(draws[:, span:] - draws[:, :-span], nan=np.inf), axis=1)

@@ -22,7 +22,7 @@ _WARM_UP = 600
 
 
 def sample(fits: Fits, log_prior: LogPrior, words: np.ndarray, chains: int, draws: int) -> tuple[np.ndarray, int]:
-    """Coordinates, as chains by draws by parameters, and the number of divergences."""
+    """Draw by NUTS. Return the coordinates, as chains by draws by parameters, and the number of divergences."""
     try:
         import blackjax
     except ImportError:

@@ -27,19 +27,19 @@ from jaxcr.runtime.threads import in_threads, thread_count
 
 COUNT = 2000
 _DEGREES = 5  # of freedom, of the starting law
-_KEPT = 0.6  # of the effective size, at each step of tempering
+_KEPT = 0.6  # the share of the effective sample size that each tempering step keeps
 _MOST_STAGES = 30
 _SAMPLES_AT_ONCE = 25
 # Signs that the last moves had not settled: few were accepted, or the particles were still spreading or shifting.
 _LEAST_ACCEPTED, _MOST_SPREAD, _MOST_SHIFT = 0.05, 1.25, 0.25
 _SDS_IN_WIDTH = 3.3  # between a normal law's 5% and 95% points
-_IMPOSSIBLE = -1e300  # a log density of zero that can still be subtracted
+_IMPOSSIBLE = -1e300  # stands for log(0), but can be subtracted from itself
 
 LogDensity = Callable[[np.ndarray, Indices], np.ndarray]  # of the particles of some samples, given which those are
 
 
 class Moves(NamedTuple):
-    """Metropolis steps for every particle."""
+    """How many Metropolis steps every particle takes."""
 
     each_stage: int = 3
     at_the_end: int = 8
@@ -60,12 +60,12 @@ def log_densities(fits: Fits, log_prior: LogPrior | None) -> LogDensity:
 def sample_one(
     log_density: LogDensity, centre: Vector, covariance: Matrix, stream: np.ndarray, moves: Moves
 ) -> Particles:
-    """From one density, and so with no axis of samples."""
+    """Draw particles from a single density. The result has no axis of samples."""
     return pick(_Swarm(log_density, centre[None], covariance[None], [stream]).run(np.ones(1, bool), moves), 0)
 
 
 def sample(fits: Fits, log_prior: LogPrior | None, streams: Sequence[np.ndarray]) -> Particles:
-    """A sample's draws follow from its stream alone."""
+    """Draw particles for every sample. A sample's draws depend only on its own random stream."""
     density = log_densities(fits, log_prior)
 
     def some(samples: Indices) -> Particles:
@@ -125,7 +125,8 @@ class _Swarm:
 
     def run(self, fitted: np.ndarray, moves: Moves) -> Particles:
         for _ in range(_MOST_STAGES):
-            if not len(lanes := np.flatnonzero(fitted & (self.heat < 1))):
+            lanes = np.flatnonzero(fitted & (self.heat < 1))
+            if not len(lanes):
                 break
             self._temper(lanes)
             for _ in range(moves.each_stage):
@@ -141,13 +142,14 @@ class _Swarm:
         return Particles(self._x(self.z, slice(None)), fitted & doubtful)
 
     def _temper(self, lanes: Indices) -> None:
-        """Raise the heat as far as keeps enough of the effective size, and resample systematically."""
+        """Raise the tempering exponent as far as the effective sample size allows, then resample systematically."""
         gap = self.gap[lanes] - self.gap[lanes].max(axis=1, keepdims=True)
         step = 1 - self.heat[lanes]
         for _ in range(40):
             weights = np.exp(step[:, None] * gap)
             possible = np.sum(gap > _IMPOSSIBLE / 2, axis=1)
-            if not (uneven := weights.sum(axis=1) ** 2 < _KEPT * possible * np.sum(weights**2, axis=1)).any():
+            uneven = weights.sum(axis=1) ** 2 < _KEPT * possible * np.sum(weights**2, axis=1)
+            if not uneven.any():
                 break
             step = np.where(uneven, 0.6 * step, step)
         self.heat[lanes] = np.where(step == 1 - self.heat[lanes], 1.0, self.heat[lanes] + step)

@@ -32,14 +32,15 @@ _MOST_RHAT = 1.01  # above this, the chains are taken to disagree
 _NOT_CONJUGATE = (
     "the posterior is conjugate only if the hazards are free multiples of one known curve, with gamma priors "
     "on those multiples, and the data have no windows, candidate sets or right truncation. With unknown causes the "
-    "priors must also have one rate, and no more censored units may have a known cause than failures an unknown "
-    "one. Use method='nuts'."
+    "priors must also have the same rate, and the censored units of known cause must not outnumber the failures of "
+    "unknown "
+    "cause. Use method='nuts'."
 )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(summary.Described):
-    """`mean` and `draws` by parameter. `rhat` and `divergences` come from NUTS, and are otherwise empty.
+    """A posterior, with `mean` and `draws` by parameter. `rhat` and `divergences` are filled in only by NUTS.
 
     Made by `posterior`, and given to `interval`. `by_chain` has the draws for ArviZ.
 
@@ -104,10 +105,10 @@ def posterior(
     prior: by parameter, (shape, rate) for a gamma prior, or a JAX log density on the natural scale; or
         one JAX log density of the whole parameter dict. A gamma prior on a rate is an inverse gamma
         prior on its mean life, and the default is its limit (0, 0).
-    method: "conjugate", the default when only rates are free, their priors are gamma and the data keep the
-        posterior so; else "nuts", which needs the extra `bayes` and warns of a high R-hat or of divergences.
-    draws: in all; 100,000 conjugate ones or 4,000 from NUTS by default.
-    seed, chains: of the draws. Only NUTS has chains.
+    method: "conjugate" or "nuts". The default is "conjugate" if only rates are free, their priors are gamma and the
+        data allow it. "nuts" needs the extra `bayes`, and warns of a high R-hat or of divergences.
+    draws: the number over all chains; 100,000 conjugate ones or 4,000 from NUTS by default.
+    seed, chains: the random seed, and the number of chains for NUTS.
 
     >>> import jaxcr as cr
     >>> posteriors = cr.posterior(cr.fit(cr.datasets.hoel_hybrid(), "exponential"))
@@ -151,7 +152,7 @@ def posterior(
 
 
 def _require_proper(fit: Fit, priors: Mapping[str, Marginal] | Joint) -> None:
-    """With no failures, the likelihood does not make up for a flat prior."""
+    """Refuse an improper prior for a cause with no failures: the posterior would be improper too."""
     for name, free in zip(fit.model.names, fit._solved.free, strict=True):
         if not callable(priors) and not np.isfinite(free):
             prior = priors.get(name, (0, 0))
@@ -193,7 +194,7 @@ def conjugate(fits: Fits, priors: Mapping[str, Marginal]) -> Conjugate | None:
 
 
 def checked_priors(model: Model, prior: Prior) -> Mapping[str, Marginal] | Joint:
-    """Under the parameters' full names."""
+    """Check the priors, and key them by the parameters' full names."""
     if callable(prior):
         return prior
     if not isinstance(prior or {}, Mapping):
@@ -243,5 +244,5 @@ def _warn_of(rhat: Mapping[str, float], divergences: int) -> None:
     if problems or divergences:
         warn(
             f"NUTS may not have converged: {', '.join(problems + [f'{divergences} divergences'] * bool(divergences))}. "
-            "Take more draws, or give proper priors: with few failures a flat prior can leave no posterior."
+            "Take more draws, or give proper priors: with few failures a flat prior can make the posterior improper."
         )

@@ -41,7 +41,7 @@ class Design(NamedTuple):
     at_least: int  # failures to wait for even after the limit
 
     def joint(self, level: float) -> Joint:
-        """The law of the failures and the time on test, if -log S is `level` at the limit."""
+        """The joint law of the failures and the time on test, given the cumulative hazard at the time limit."""
         return Fixed(len(self.on_test)) if self.limit is None else Limited(self.on_test, level, self.at_least)
 
 
@@ -51,7 +51,8 @@ def _design(model: Model, scheme: Scheme, masked: bool) -> Design:
             "it needs hazards that are free multiples of one known curve, such as exponential ones, or Weibull "
             "or Burr XII ones with their other parameters fixed, and no covariates, copula or masking by cause"
         )
-    if (schedule := scheme.schedule()) is None:
+    schedule = scheme.schedule()
+    if schedule is None:
         raise _refuse(f"none is known for the scheme {type(scheme).__name__}")
     removals, limit, at_least = schedule
     if masked and limit is not None:
@@ -77,12 +78,12 @@ def fitted_design(fits: Fits) -> tuple[Design, rates.Statistics]:
         raise _refuse("a cause has no failures, and only its own rate has an exact bound")
     stats = rates.statistics(fits, design.limit)
     if stats.defective:
-        raise _refuse("under this curve some units never fail")
+        raise _refuse("under this model some units never fail")
     return design, stats
 
 
 def _mixture(joint: Joint, share: float, hidden: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean life is estimated as W / m. Give each possible m, and its chance for each count of failures."""
+    """The mean life is estimated as W / m. Return each possible m, and its chance for each count of failures."""
     from scipy.special import gammaln, xlog1py, xlogy
 
     known = joint.counts[:, None] - hidden
@@ -95,7 +96,7 @@ def _mixture(joint: Joint, share: float, hidden: int) -> tuple[np.ndarray, np.nd
 
 @dataclass(frozen=True)
 class ExactLaw:
-    """The law of an estimator, given that its cause has a failure known to be its own. Made by `exact_law`."""
+    """The law of an estimator, given that its cause has at least one known failure. Made by `exact_law`."""
 
     of: str
     truth: float
@@ -162,7 +163,7 @@ def exact_law(model: Model, params: Params, scheme: Scheme, cause: Label, *, of:
         raise DataError("at least one failure's cause must be left unmasked")
     life = true_laws(model, true_values(model, params, scheme))
     if rates.defective(model, life.level_at(jnp.inf)):
-        raise _refuse("under this curve some units never fail")
+        raise _refuse("under this model some units never fail")
     multiples = np.exp(np.array(life.log_rates()))
     own, total = float(multiples[model.causes.index(cause_label(cause))]), float(multiples.sum())
     joint = design.joint(float(life.level_at(design.limit or 1.0)))
@@ -186,7 +187,7 @@ def exact_limits(fits: Fits, estimand: Estimand, level: float) -> Limits:
     else:  # the chance of no failure, given the time on test, is exp(-expected)
         failed = (fits.data.weight > 0) & (fits.data.upper < np.inf)
         if fits.data.candidates[failed][:, members].any():
-            raise _refuse("the cause has no failure known to be its own, but some of unknown cause may be")
+            raise _refuse("the cause has no known failure, but some failures of unknown cause may be due to it")
         upper = np.log(-math.log((1 - level) / 2) / (stats.expected @ members))
         changes = np.where(members, np.column_stack([upper - np.inf, upper])[:, :, None], 0.0)
     ends = rates.scaled(fits, estimand, stats.power, changes)
@@ -205,7 +206,8 @@ def _statistics_with_no_failures(fits: Fits) -> rates.Statistics:
 def _factors(design: Design, stats: rates.Statistics, members: np.ndarray, level: float) -> np.ndarray:
     factors = np.empty((len(stats.failures), 2))
     for s, (failures, known) in enumerate(zip(stats.failures, stats.known, strict=True)):
-        share, hidden = known @ members / known.sum(), 0 if members.all() else int(failures - known.sum())
+        share = known @ members / known.sum()
+        hidden = 0 if members.all() else int(failures - known.sum())
         limit_level = float(stats.limit_level[s]) if design.limit else 0.0
         factors[s] = _rate_factors(design, int(failures), hidden, float(share), limit_level, level)
     return factors

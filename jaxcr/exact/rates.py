@@ -27,13 +27,13 @@ def defective(model: Model, last_level: Scalar) -> bool:
 
 
 def only_rates(model: Model, kinds: Kinds | None = None) -> bool:
-    """Whether the counts and the time on test are sufficient. Windows are for the caller to find, by their values."""
+    """Whether the counts and the time on test are sufficient statistics. The caller must rule out windows."""
     preserved = model.preserves(Structure.RATES, kinds and kinds._replace(bounded=False))
     return preserved and bool(model.rates) and len(model.rates) == len(model.names)
 
 
 class Statistics(NamedTuple):
-    """By sample. Rates are multiples of the family's curve with its proportional parameter at 1."""
+    """Sufficient statistics by sample. Rates are multiples of the family's H with its rate parameter at 1."""
 
     failures: np.ndarray
     known: np.ndarray  # samples by causes; a censored unit's eventual cause counts too
@@ -86,7 +86,7 @@ def _curve(model: Model, limit: Scalar, data: Data, coordinates: Coordinates, x:
 
 
 def scaled(fits: Fits, estimand: Estimand, power: float, log_factors: np.ndarray) -> np.ndarray:
-    """The target on its link scale when the fitted rates are multiplied: (samples, points, causes) in logs."""
+    """The target on its link scale, with the fitted rates times exp(log_factors): (samples, points, causes)."""
     alive = log_factors > -np.inf
     x = fits.solved.solution.x[:, None, :] + np.where(np.isfinite(log_factors), log_factors, 0.0) / power
     values = values_at(fits.model, estimand.target, fits.coordinates, x, alive)
@@ -94,7 +94,7 @@ def scaled(fits: Fits, estimand: Estimand, power: float, log_factors: np.ndarray
 
 
 def driving_causes(fits: Fits, estimand: Estimand, stats: Statistics) -> np.ndarray | None:
-    """The cause, or all the causes, of whose summed rate the target is a monotone function; else None."""
+    """Mark the causes (one, or all) whose summed rate determines the target monotonically. None if there are none."""
     causes = len(fits.model.causes)
     first, shares = fits.some(np.zeros(1, int)), stats.shares[0]
     ladder = np.linspace(-3, 3, 25)[:, None]

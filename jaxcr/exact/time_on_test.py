@@ -20,7 +20,7 @@ _ORDER = 20
 
 
 class Joint(Protocol):
-    """W is in units of the mean lifetime. Results have a row for each of `counts`."""
+    """The joint law of D and W, with W in units of the mean lifetime. Results have a row for each of `counts`."""
 
     @property
     def counts(self) -> np.ndarray: ...
@@ -58,7 +58,7 @@ def _log_gamma_density(shape: int, w: np.ndarray) -> np.ndarray:
 
 
 class Limited:
-    """A test with a time limit, by which the total hazard has summed to `level`.
+    """A test with a time limit. `level` is the total cumulative hazard at that limit.
 
     `on_test` lists g_1, g_2, ... With `at_least`, the test runs past its limit to that many failures.
     """
@@ -117,7 +117,7 @@ def _doubling(value: float) -> float:
 
 
 def _ample(mean: float) -> int:
-    """What a Poisson or gamma variable with this mean exceeds with a chance below 1e-17."""
+    """A value that a Poisson or gamma variable with this mean exceeds with a chance below 1e-17."""
     return math.ceil(mean + 9 * math.sqrt(mean) + 40)
 
 
@@ -169,6 +169,6 @@ def _log_splines(knots: tuple[int, ...], edges: tuple[float, ...]) -> np.ndarray
 
 @functools.cache
 def _interpolation() -> tuple[np.ndarray, np.ndarray]:
-    """From values at the nodes to the Chebyshev series of their interpolant, and of its integral."""
+    """Matrices that take values at the nodes to the Chebyshev series of their interpolant, and of its integral."""
     series = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * gauss_legendre(_ORDER)[0] - 1, _ORDER - 1))
     return series, np.polynomial.chebyshev.chebint(series, lbnd=-1)

@@ -22,7 +22,7 @@ def unbiased_rates(fit: Fit) -> "pd.DataFrame":
 
     It is (D - 1) / D times the MLE, and is unbiased only if the number of failures D is fixed in advance.
 
-    fit: of a model in which only rates are free.
+    fit: a fit of a model in which only the rates are free.
 
     >>> import jaxcr as cr
     >>> data = cr.read({"time": [1, 2, 3, 4], "cause": ["a", "a", "a", "b"]}, scheme=cr.schemes.Complete(4))

@@ -29,7 +29,8 @@ def cause_shares(fit: Fit, rows: Data) -> np.ndarray:
     """Rows by causes: the chance of each cause, given the row. Zero for censored rows."""
     model, solution = fit.model, fit._solved.solution
     shares = 1.0 * (rows.candidates & (rows.upper < np.inf)[:, None])
-    if (masked := masked_rows(rows)).any():
+    masked = masked_rows(rows)
+    if masked.any():
         hidden = take(rows, masked)
         windows = bool(np.any(hidden.lower < hidden.upper))
         hidden = padded(with_kinds(hidden, hidden.kinds._replace(masked=False, bounded=False, narrowed=windows)))
@@ -57,12 +58,12 @@ def _shares(model: Model, data: Data, coordinates: Coordinates, solution: Soluti
 def attribution(fit: Fit) -> "pd.DataFrame":
     """For each failure of uncertain cause, the chance of each cause: h_k(t) / h_C(t), or its window's.
 
-    Under masking by cause, each hazard is weighted by the fitted chance that it would be reported so.
+    Under masking by cause, each hazard is weighted by the fitted chance of that report, given the cause.
 
     Rows are labelled with their line or row in the source and their time, or their window's start. Columns are the
     causes.
 
-    fit: as made by `fit`.
+    fit: the result of `fit`.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")

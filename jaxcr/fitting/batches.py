@@ -61,7 +61,7 @@ class Fits:
     def fitted(
         cls, model: Model, data: Data, count: int, given: Params | None = None, retry_from: Status = Status.STEP_LIMIT
     ) -> "Fits":
-        """Samples, of which the whole job has `count`. The rest is as in `estimation.estimate`."""
+        """Fit some samples from a job of `count` samples. The other arguments are as in `estimation.estimate`."""
         estimation.prepare_estimation(model, data, given, count)
         batch, solution = estimation.estimate(model, data, given, count, retry_from)
         solved = estimation.summarise(model, batch.coordinates, np.arange(len(batch)), solution, count)[0]

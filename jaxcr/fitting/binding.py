@@ -22,8 +22,9 @@ ModelSpec = str | Family | Mapping[Label, str | Family] | Model
 
 def bind(data: Data, model: ModelSpec, **options: Any) -> tuple[Model, Data, Encoding]:
     """The model for these data, with its formulas expanded."""
-    if isinstance(model, Model) and (given := [name for name, value in options.items() if value or value == 0]):
-        raise DataError(f"a Model already says everything: set {given[0]} when you make it")
+    given = [name for name, value in options.items() if value or value == 0] if isinstance(model, Model) else []
+    if given:
+        raise DataError(f"options cannot be added to a Model: set {given[0]} when you make it")
     try:
         model = model if isinstance(model, Model) else Model(model, data.causes, **options)
         if sorted(model.causes) != sorted(data.causes):
@@ -39,7 +40,7 @@ def bind(data: Data, model: ModelSpec, **options: Any) -> tuple[Model, Data, Enc
 
 
 def _with_sets(model: Model, data: Data) -> Model:
-    """Under masking by cause, with the sets of candidates that the data report."""
+    """Under masking by cause, give the model the sets of candidates that the data report."""
     if not model.masking:
         return model
     reported = np.asarray(data.candidates if data.reported is None else data.reported, bool)
@@ -54,7 +55,7 @@ def _with_sets(model: Model, data: Data) -> Model:
 
 
 def _adapted(model: Model, data: Data) -> Model:
-    """With each spline's knots placed among its cause's failures. A window counts at its middle."""
+    """Place each spline's knots among its cause's failures. A window counts at its middle."""
     families = list(model.families)
     for k, (cause, family) in enumerate(zip(model.causes, model.families, strict=True)):
         if family.breaks and model.formulas[k] and model.effect == "time":
@@ -70,7 +71,8 @@ def _adapted(model: Model, data: Data) -> Model:
             (data.weight > 0) & (data.upper > 0) & (data.upper < np.inf) & data.candidates[:, data.causes.index(cause)]
         )
         known = possible & (candidate_counts(data.candidates) == 1)
-        if not (own := known if known.any() else possible).any():
+        own = known if known.any() else possible
+        if not own.any():
             raise DataError(f"cause {cause} has no failures among which to place a spline's knots")
         try:
             families[k] = family.adapt((data.lower[own] + data.upper[own]) / 2, data.counts[own])
@@ -94,7 +96,7 @@ def _on_host(data: Data) -> Data:
 
 
 def used_rows(model: Model, data: Data) -> Data:
-    """The rows that count, with the model's columns and order of causes and nothing else."""
+    """The rows of nonzero weight, with only the model's columns and in its order of causes."""
     order = [data.causes.index(cause) for cause in model.causes]
     steps = {
         name: x for name, x in (data.history.covariates if data.history else {}).items() if name in model.covariates
@@ -115,7 +117,7 @@ def used_rows(model: Model, data: Data) -> Data:
 
 def for_fitting(model: Model, rows: Data) -> Data:
     """The used rows as the likelihood's program takes them. Those that need an integral come first."""
-    rows = merged_if_dear(
+    rows = merged_if_integrated(
         model, dataclasses.replace(rows, sampling=None, cluster=None) if rows.needs_sandwich else rows
     )
     if objective.integrates(model, rows.kinds) and rows.kinds.narrowed:
@@ -123,8 +125,8 @@ def for_fitting(model: Model, rows: Data) -> Data:
     return padded(rows)
 
 
-def merged_if_dear(model: Model, rows: Data) -> Data:
-    """Equal rows as one with their summed weight, if each takes an integral. Inspections leave few distinct rows."""
+def merged_if_integrated(model: Model, rows: Data) -> Data:
+    """Merge equal rows and sum their weights, if each row needs an integral. Inspections leave few distinct rows."""
     if not objective.integrates(model, rows.kinds):
         return rows
     table = np.column_stack(jax.tree.leaves(dataclasses.replace(rows, weight=None)))

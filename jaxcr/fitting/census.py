@@ -1,4 +1,4 @@
-"""What kinds of unit a data set holds, and whether its rows can be."""
+"""Count the kinds of unit in a data set, and refuse impossible rows."""
 
 import dataclasses
 from typing import NamedTuple
@@ -62,13 +62,13 @@ def resolved_count(rows: Data) -> float:
 
 
 def check_rows(data: Data) -> None:
-    """Refuse rows that cannot be, naming the first."""
+    """Refuse impossible rows, naming the first."""
     if not isinstance(data, Data):
         raise DataError(f"expected the result of cr.read or cr.simulate, not {type(data).__name__}")
     lower, upper, weight, entry = map(np.asarray, (data.lower, data.upper, data.weight, data.entry))
     shapes = {np.shape(array) for array in (lower, upper, weight, entry, *data.covariates.values())}
     if lower.ndim != 1 or len(shapes) > 1 or np.shape(data.candidates) != (len(lower), len(data.causes)):
-        raise DataError("the data's arrays must have one entry a row, and candidates one column a cause")
+        raise DataError("the data's arrays must have one entry for each row, and candidates one column for each cause")
     problems = {
         "the count must be a finite number of 0 or more": ~((weight >= 0) & (weight < np.inf)),
         "the time must be 0 or more": ~(lower >= 0),
@@ -89,7 +89,8 @@ def check_rows(data: Data) -> None:
             "the unit fails after its time of truncation, so it could not be in the data; correct one of the two"
         ] = ~(upper <= limit)
     for problem, rows in problems.items():
-        if (wrong := rows & (weight != 0)).any():
+        wrong = rows & (weight != 0)
+        if wrong.any():
             more = f" ({wrong.sum() - 1} more rows are like it)" if wrong.sum() > 1 else ""
             raise DataError(f"{place(data, int(wrong.argmax()))}: {problem}{more}")
 
@@ -97,9 +98,9 @@ def check_rows(data: Data) -> None:
 def tied(*times: ArrayLike) -> list[np.ndarray]:
     """The same arrays, with times that differ only by rounding error all set to the least of them.
 
-    As in R's survfit, neighbours are tied if they are within 1.5e-8 of the size of the times: here their own size, or
-    the median if that is more. Unlike there, they must also share five digits, and no gap is small in itself. So the
-    unit of time cannot matter, and the early failures of a law that spans many decades stay apart.
+    As in R's survfit, neighbouring times are tied if they differ by under 1.5e-8 of their size, or of the median time
+    if that is larger. Unlike there, they must also share five digits, and there is no absolute tolerance. So the unit
+    of time cannot matter, and the early failures of a law that spans many decades stay apart.
     """
     arrays = [np.asarray(each, float) for each in times]
     every = np.concatenate([each.ravel() for each in arrays])

@@ -50,18 +50,19 @@ def _check_support(model: Model, data: Data) -> None:
 
 
 _HOLD_TAU = (
-    "Such data can hardly determine how the causes depend on each other: hold that with tau=, and "
+    "Such data can hardly determine how the causes depend on each other: fix the dependence with tau=, and "
     "vary it with cr.sensitivity."
 )
 _HOLD_MASKING = (
-    "The chances of masking are told apart only by resolved causes, or by hazards that differ in shape: read the data "
+    "The chances of masking can be estimated only from resolved causes, or from hazards that differ in shape: read "
+    "the data "
     "with resolved=, hold the chances as in fixed={'CAUSE.masked': 0.1}, or vary their odds with cr.sensitivity."
 )
 
 
 _SPIKES = {
     "threshold": "where a threshold nears the first failure",
-    "mixture": "where a mixture's component closes on one failure",
+    "mixture": "where a mixture's component collapses onto one failure",
 }
 
 
@@ -149,7 +150,7 @@ def interchangeable(model: Model, rows: Data) -> list[str]:
             groups.setdefault((part.family, frozenset(roles.items()), column.tobytes()), []).append(part.label)
     return [
         f"no row tells causes {' and '.join(labels)} apart, so which estimate has which label is arbitrary, and "
-        "intervals for one of them mean little. What concerns them together, such as survival, still holds."
+        "intervals for one of them mean little. Results that combine them, such as survival, are still valid."
         for labels in groups.values()
         if len(labels) > 1
     ]

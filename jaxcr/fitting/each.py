@@ -1,4 +1,4 @@
-"""Fit one model to each group of the data: in batches where that gives just what `fit` would, and else one by one."""
+"""Fit one model to each group of the data: in batches where that matches `fit` exactly, otherwise one by one."""
 
 import dataclasses
 import functools
@@ -36,7 +36,7 @@ _SHOWN = 10  # groups, in a summary
 
 
 class NotFitted(FitError, KeyError):
-    """The group has no fit, for this reason."""
+    """Raised on looking up a group that has no fit. The message says why."""
 
     __str__ = FitError.__str__
 
@@ -88,7 +88,7 @@ class EachFit(summary.Described, Mapping[Hashable, Fit]):
         return int(self._fitted.sum())
 
     def _of(self, number: int) -> Fit:
-        """A group of a batch gets a `Fit` of its own only when that is wanted."""
+        """The `Fit` of a group. For a group that was fitted in a batch, it is made only on request."""
         if number not in self._alone:
             self._alone[number] = self._fit(self._rows(number))
         return self._alone[number]
@@ -128,11 +128,11 @@ class EachFit(summary.Described, Mapping[Hashable, Fit]):
 
 @eager
 def fit_each(data: Data, model: ModelSpec = "weibull", *, by: str | Sequence[str], **options: Any) -> EachFit:
-    """Fit the model to each group by itself: a mapping from the groups to their fits, with a `table` of them all.
+    """Fit the model to each group separately. Return a mapping from groups to fits, with a `table` of them all.
 
-    The results are those of `fit` on each group's rows. `interval` and `forecast` take the whole, and give one table.
-    A group that `fit` would refuse spoils no other. It is not in the mapping, and the table has its `status`, a
-    `Status`, and the `reason`. A fitted group's warnings are in that column too.
+    The results are those of `fit` on each group's rows. `interval` and `forecast` accept the mapping, and return one
+    table. A group that `fit` would refuse does not affect the others. It is left out of the mapping, and the table
+    gives its `status`, a `Status`, and the `reason`. A fitted group's warnings are in `reason` too.
 
     data, model: as in `fit`.
     by: a column of the data, or several, whose values make the groups. With several, a group is a tuple.
@@ -258,7 +258,7 @@ def _warn_of_reasons(each: EachFit) -> None:
 
 
 def warn_by_group(each: EachFit, notes: Mapping[int, Sequence[str]]) -> None:
-    """Once for each kind of warning, whatever its figures."""
+    """Give each kind of warning once, treating messages that differ only in their numbers as one kind."""
     kinds: dict[str, dict[int, str]] = {}
     for number, messages in sorted(notes.items()):
         for message in messages:

@@ -38,7 +38,7 @@ def em(data: Data, model: ModelSpec = "weibull", *, steps: int = 2000, **options
 
     Each failure of uncertain cause is split among its candidates by their current chances (E), and the
     completed data are fitted (M). Censored units, with or without an eventual cause, stay as they are.
-    `options` are those of `Model`, such as `shared` and `formula`. Masking must not go by cause.
+    `options` are those of `Model`, such as `shared` and `formula`. Masking must not depend on the cause.
 
     data, model: as in `fit`.
     steps: the most iterations to allow.

@@ -61,7 +61,7 @@ def _flat(targets: Any) -> list[One]:
 
 
 class _Units:
-    """The model's columns for a quantity. The points of a curve share theirs, which are slow to encode."""
+    """Encodes and caches the model's columns for a quantity. Encoding is slow, and a curve's points share them."""
 
     def __init__(self, model: Model, encoding: Encoding, data: Data | None) -> None:
         self.model, self.encoding, self.data = model, encoding, data
@@ -83,7 +83,7 @@ class _Units:
         return columns, weights
 
     def _point_to_the_curve(self, quantity: Quantity) -> None:
-        """Once for each kind of quantity, since a curve has many times."""
+        """Warn that average='curve' may be what is meant. Warn once for each kind of quantity, not for each time."""
         if quantity.name not in self._warned_of:
             self._warned_of.add(quantity.name)
             warn(
@@ -94,8 +94,11 @@ class _Units:
     def _all(self, at: Mapping[str, Setting], group: Group | None) -> tuple[Columns, ByRow]:
         """The distinct units of the data, with `at` in place of their own values."""
         assert self.data is not None
-        if changing := [name for name in changing_variables(self.data, self.encoding) if name not in at]:
-            raise DataError(f"a unit's {changing[0]} is known only while it lasted, so an average needs it in at=")
+        changing = [name for name in changing_variables(self.data, self.encoding) if name not in at]
+        if changing:
+            raise DataError(
+                f"a unit's {changing[0]} is known only while it was observed, so an average needs it in at="
+            )
         rows, (last, history) = take(self.data, self.data.weight != 0), split_courses(at)
         if group is not None:
             rows = take(dataclasses.replace(rows, weight=group.weight), group.weight > 0)
@@ -114,7 +117,7 @@ class _Units:
 
 
 def columns_for(model: Model, columns: Columns) -> dict[str, np.ndarray]:
-    """Those that the model uses."""
+    """Keep only the columns that the model uses."""
     for name in (name for terms in model.driven.values() for name in terms if SEGMENTS in columns):
         if np.ptp(columns[name], axis=-1).any():
             raise DataError(f"{name} acts on a parameter, so it cannot change with time")

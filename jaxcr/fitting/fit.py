@@ -45,15 +45,18 @@ def fit(
 ) -> Fit:
     """Fit by maximum likelihood, or raise `FitError` with the reason that there is no maximum.
 
-    `model` is a family's name, a family, a dict of them by cause, or a `Model`, where the options
-    that describe it are explained. Starting values come from the data; `start` replaces some or all of them.
+    `model` is a family's name, a family, a dict of them by cause, or a `Model`. See `Model` for the details of the
+    options. Starting values come from the data; `start` replaces some or all of them.
 
-    data: as made by `read` or `simulate`.
-    shared, fixed: the parameters that the causes have in common; values to hold, by name.
-    formula, effect, ancillary: covariates; whether they act on "time" or the "hazard"; covariates on other parameters.
-    copula, tau, masking: dependence between the causes, and Kendall's tau to hold; "by-cause" masking.
-    lacking: "keep" gives a cause with no failures its limit, a rate of 0 or an infinite scale, in place of a
-        `FitError`. Its bound is then a "profile" or "exact" interval, or a posterior under a proper prior.
+    data: the result of `read` or `simulate`.
+    shared: the parameters that the causes have in common.
+    fixed: values at which to hold parameters, by name.
+    formula, effect: the covariates, and whether they act on "time" or the "hazard".
+    ancillary: a formula for each other parameter that depends on covariates.
+    copula, tau: the dependence between the causes, and a Kendall's tau at which to hold it.
+    masking: "by-cause" gives each cause its own chance of being masked.
+    lacking: by default a cause with no failures raises `FitError`. "keep" gives it a rate of 0 or an infinite scale
+        instead. For a bound on it, use a "profile" or "exact" interval, or a posterior under a proper prior.
 
     >>> import jaxcr as cr
     >>> round(cr.fit(cr.datasets.appliance(), "weibull", shared=["shape"]).params["shape"], 4)

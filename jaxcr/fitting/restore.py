@@ -1,4 +1,4 @@
-"""A fit from its saved answer, which is checked by evaluating the likelihood there rather than by searching again."""
+"""Rebuild a fit from its saved estimate. That is checked by evaluating the likelihood, not by searching again."""
 
 import contextlib
 import math
@@ -41,10 +41,12 @@ def restore(data: Data, model: Model, saved: Saved) -> Fit | None:
     The file does not say how its formulas' arithmetic was read, but only the right reading reproduces its answer.
     """
     check_rows(data)
-    if (old := _with_old_formulas(model, data)) is None:
+    old = _with_old_formulas(model, data)
+    if old is None:
         return _restore(data, model, saved)
     with contextlib.suppress(DataError):  # today's columns may be collinear, say, where the old ones were not
-        if (found := _restore(data, model, saved)) is not None:
+        found = _restore(data, model, saved)
+        if found is not None:
             return found
     return _restore(data, old, saved)
 
@@ -77,7 +79,8 @@ def _restore(data: Data, model: Model, saved: Saved) -> Fit | None:
     estimation.prepare_estimation(model, rows, searching=False)
     batch = estimation.unfitted(model, rows)
     for x in _points(model, rows, saved):
-        if (solution := _maximum_at(batch, x, saved)) is not None:
+        solution = _maximum_at(batch, x, saved)
+        if solution is not None:
             return assemble(data, encoding, used, batch, solution)
     if saved.x is None and not _representable(model, saved):  # such a file does not say where its maximum is
         with contextlib.suppress(FitError):

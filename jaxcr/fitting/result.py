@@ -28,7 +28,7 @@ from jaxcr.formulas.other_data import encoded_like
 from jaxcr.runtime.eager import warn
 
 FEW_FAILURES = 20  # of a cause; with fewer, Wald limits cover too seldom
-_THIN, _MOST_NAMED = 10, 3  # likewise, of a piece or behind a coefficient
+_THIN, _MOST_NAMED = 10, 3  # the same limit for a piece or a coefficient, and how many such to name
 FEW_CLUSTERS = 20
 
 
@@ -62,11 +62,11 @@ class Fit(Described):
     _encoding: Encoding
 
     def encode(self, data: Data) -> Data:
-        """Other data, with this fit's causes and the columns of its formulas, for the pure functions.
+        """Give other data this fit's causes and formula columns, ready for the pure functions.
 
         Levels, knots and centres are those that the fit learnt. A level that it never saw raises `DataError`.
 
-        data: as made by `read` or `simulate`, and not traced. The rows keep their order.
+        data: the result of `read` or `simulate`, outside `jit`. The rows keep their order.
 
         >>> import jaxcr as cr
         >>> data = cr.read({"time": [1, 3, 2, 6, 4], "cause": ["a"] * 5, "site": ["n", "n", "s", "s", "s"]})
@@ -113,10 +113,12 @@ def assemble(data: Data, encoding: Encoding, used: Data, batch: Batch, found: So
     for message in diagnosis.interchangeable(model, used):
         warn(message)
     params = {name: float(value) for name, value in natural(model, solved.free, np).items()}
-    if unknown := [name for name, value in params.items() if math.isnan(value)]:
-        warn(f"with no failures the data say nothing of {', '.join(unknown)}: fix or share that, for a useful bound")
+    unknown = [name for name, value in params.items() if math.isnan(value)]
+    if unknown:
+        warn(f"with no failures the data say nothing of {', '.join(unknown)}: fix or share it to get a useful bound")
     finite = dict(zip(model.names, np.isfinite(solved.free), strict=True))
-    if lost := [name for name, value in params.items() if finite[name] and not model.links[name].holds(value)]:
+    lost = [name for name, value in params.items() if finite[name] and not model.links[name].holds(value)]
+    if lost:
         warn(
             f"{', '.join(lost)} cannot be held in a float, because time 1 or covariates of zero are so far from "
             "the data. The other estimates and all predictions are right; centre the covariates or change "
@@ -159,13 +161,14 @@ def require_a_likelihood(data: Data, what: str) -> None:
 
 
 def lacking_causes(fit: Fit) -> list[str]:
-    """Those that were kept at their limit of no hazard."""
+    """The causes with no failures, which lacking="keep" left at a hazard of 0."""
     return [cause for cause, alive in zip(fit.model.causes, fit._solved.solution.alive, strict=True) if not alive]
 
 
 def few_failures(fit: Fit) -> list[str]:
     """A note for causes, pieces of a hazard and coefficients whose Wald limits cannot be trusted."""
-    if lacking := lacking_causes(fit):
+    lacking = lacking_causes(fit)
+    if lacking:
         return [f"Cause {', '.join(lacking)} has no failures: for its bound use the method exact or profile."]
     few = [f"cause {cause} has {count:g}" for cause, count in census(fit.data).known.items() if count < FEW_FAILURES]
     with np.errstate(all="ignore"):

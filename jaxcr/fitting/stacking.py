@@ -11,7 +11,7 @@ from jaxcr.core.numerics.arrays import Indices, pick
 from jaxcr.core.solver.causes import uncertain
 
 _SIZES = 32 * 4 ** np.arange(16)  # rows
-_LEAST_OF_A_SIZE = 2**17  # rows; fewer take less time among larger samples than their own programs take to compile
+_LEAST_OF_A_SIZE = 2**17  # rows; a size with fewer is merged into the next, to save compiling for it
 _MOST_SAMPLES, _MOST_ROWS = 1024, 2**20  # in one stack
 _COLLINEAR = 1e-8
 
@@ -23,7 +23,7 @@ class Stack(NamedTuple):
 
 
 def stacks(rows: Data, group_of_row: Indices, groups: Indices) -> Iterator[Stack]:
-    """Of these groups. Each is filled up with copies of its last row, which have no weight."""
+    """Stack these groups. Each is padded with copies of its last row, which have no weight."""
     order, counts = np.argsort(group_of_row, kind="stable"), np.bincount(group_of_row)
     firsts, sizes = np.cumsum(counts) - counts, _SIZES[np.searchsorted(_SIZES, counts[groups])]
     for size in _SIZES:

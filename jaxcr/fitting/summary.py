@@ -103,7 +103,7 @@ def data_lines(data: Data) -> list[tuple[str, str]]:
 
 
 def scheme_text(scheme: Scheme) -> str:
-    """Its repr, with long runs of equal removals shortened."""
+    """The scheme's repr, with long runs of equal removals shortened."""
     return re.sub(r"\b(\d+)(?:, \1\b(?!\.)){3,}", lambda m: f"{m[1]} x{m[0].count(',') + 1}", repr(scheme))
 
 
@@ -128,7 +128,7 @@ def model_lines(model: Model) -> list[tuple[str, str]]:
 
 
 def data_record(data: Data) -> dict[str, object]:
-    """`data_lines`, for JSON."""
+    """The facts of `data_lines`, for JSON."""
     counts = census(data)
     return {**counts._asdict(), "failures": counts.failures, "read": data.source.notes, "doubts": data.source.doubts}
 

@@ -1,8 +1,9 @@
 """How many failures an estimate rests on, which may be far fewer than its cause has.
 
-A failure has as many *peers* as there are failures of its cause, in its piece of the hazard, at its covariates. In
-general that is one over its leverage in a regression on those. A target rests on the harmonic mean of the failures'
-peers, each weighted by its share of the target's variance. So a hazard ratio between 200 failures and 2 rests on 2.
+A failure's *peers* are the failures of its cause in the same piece of the hazard and at the same covariates. In general
+their number is one over its leverage in a regression on those. A target rests on the harmonic mean of these numbers,
+weighted by each failure's share of the target's variance. So a hazard ratio between groups with 200 failures and 2
+failures rests on about 2.
 """
 
 import itertools
@@ -18,7 +19,7 @@ from jaxcr.engine.row_wise import Fitted
 
 
 class _Regression(NamedTuple):
-    """On some failures. Its terms are the pieces of the hazard, or just a constant, and then the covariates."""
+    """A regression on some failures. Its terms are the pieces of the hazard, or a constant, then the covariates."""
 
     terms: list[str]
     influence: np.ndarray  # failures by terms: of one unit on each estimate
@@ -49,10 +50,10 @@ def _columns(part: Cause) -> list[str]:
 
 
 def leverages(model: Model, rows: Data) -> np.ndarray:
-    """One over each failure's peers, and 0 for other rows. `rows` are as `used_rows` gives them.
+    """One over each failure's number of peers, and 0 for other rows. `rows` are as `used_rows` gives them.
 
-    A failure of uncertain cause is among those of all its candidates. A smooth family with more than two parameters
-    divides its failures among them.
+    The peers of a failure of uncertain cause include the failures of all its candidates. A smooth family with more than
+    two parameters has proportionally fewer peers.
     """
     found, failed = np.zeros(len(rows.lower)), (rows.upper < np.inf) & (rows.weight > 0)
     codes = np.unique(np.packbits(rows.candidates[failed], axis=1), axis=0)
@@ -66,7 +67,7 @@ def leverages(model: Model, rows: Data) -> np.ndarray:
 
 
 def failures_behind(model: Model, fitted: Fitted, rows: Data, directions: np.ndarray) -> np.ndarray:
-    """For each target. Its row of `directions` is the covariance of the coordinates times its gradient."""
+    """The failures on which each target rests. Its row of `directions` is the covariance times its gradient."""
     leverage = leverages(model, rows)
     failed = leverage > 0
     failures = with_kinds(take(rows, failed), rows.kinds)  # so that samples of one design share a program

@@ -31,7 +31,7 @@ def model_for(
     causes: Sequence[Label] | None = None,
     **more: Any,
 ) -> Model:
-    """Names say the rest: "seal.scale" names a cause, "seal:x" gives it a covariate, and a bare "shape" is shared."""
+    """Infer a model from names: "seal.scale" names a cause, "seal:x" gives it a covariate, "shape" alone is shared."""
     own = [name for name in params if ":" not in name]
     terms: dict[str, list[str]] = {}
     for owner, _, term in (name.partition(":") for name in params if ":" in name):
@@ -62,7 +62,10 @@ class Planned(NamedTuple):
 
 
 def planned(model: Model, params: Params, schemes: Sequence[Scheme], covariates: Any = None) -> Planned:
-    """`covariates` has a value for each unit, or a pattern that is repeated. A scheme's own settings come first."""
+    """Check and encode planned experiments.
+
+    `covariates` has a value for each unit, or a pattern that is repeated. A scheme's own settings override it.
+    """
     _check_kinds(model, schemes)
     if not model.has_formulas:
         if covariates is not None:
@@ -89,12 +92,12 @@ def planned(model: Model, params: Params, schemes: Sequence[Scheme], covariates:
 
 
 def patterns_of(covariates: Any) -> dict[str, Any]:
-    """By name, from a dict, a frame or None."""
+    """The covariates' patterns by name, from a dict, a frame or None."""
     return {} if covariates is None else {name: covariates[name] for name in getattr(covariates, "columns", covariates)}
 
 
 def _with_histories(units: Data, histories: Sequence[History | None], schemes: Sequence[Scheme]) -> Data:
-    """Each scheme's one history, for all of its units."""
+    """Give every unit the history of its scheme."""
     if any(each is None or each.covariates.keys() != (histories[0] or each).covariates.keys() for each in histories):
         raise DataError("a covariate that has a history in one design needs one in all; it may have a single step")
     longest = max(len(each.starts) for each in histories if each)
@@ -125,7 +128,7 @@ def true_values(model: Model, params: Params, scheme: Scheme) -> dict[str, np.nd
     """The free parameters of an experiment with no covariates, checked."""
     _check_kinds(model, [scheme])
     if model.has_formulas:
-        raise DataError("this is for units that are all alike: use a model without a formula")
+        raise DataError("this needs identically distributed units: use a model without a formula")
     return _checked(model, params, {})
 
 
@@ -156,7 +159,7 @@ def true_laws(model: Model, params: Params, columns: Columns | None = None) -> L
 
 
 def _typical_times(life: Lifetimes) -> np.ndarray | None:
-    """Where a cause's failures lie. None if its curve is too broken to say."""
+    """Times that span a cause's failures, or None if its H cannot be inverted."""
     try:
         times = np.asarray(
             Program(Lifetimes.time_at, what="the check of a family")(life, np.geomspace(1e-3, 7, CHECKED_TIMES))

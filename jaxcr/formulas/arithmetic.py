@@ -32,7 +32,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 def with_marked_powers(formula: str) -> str:
-    """With a mark for each `^` within a call or braces. Elsewhere it crosses terms."""
+    """Mark each `^` within a call or braces as a power. Elsewhere `^` crosses terms."""
     in_code = [False]  # for each bracket that is open
     done = ""
     for piece in re.findall(r"""`[^`]*`|'[^']*'|"[^"]*"|.""", formula, re.DOTALL):
@@ -45,12 +45,12 @@ def with_marked_powers(formula: str) -> str:
 
 
 def with_carets(code: str) -> str:
-    """Marked code, as the user wrote it."""
+    """Undo the marks, to give the code as the user wrote it."""
     return code.replace(_CARET, " ^ ")
 
 
 def tree_of(code: str) -> tuple[ast.expr, Callable[[ast.AST], str]]:
-    """The syntax of code that may have names in backticks, and a function that gives back the code of any part."""
+    """Parse code that may have names in backticks. Also return a function that gives the code of any node."""
     quoted, count = re.findall(r"`[^`]*`", code), itertools.count()
 
     def text_of(node: ast.AST) -> str:
@@ -60,7 +60,7 @@ def tree_of(code: str) -> tuple[ast.expr, Callable[[ast.AST], str]]:
 
 
 def spelt_out(code: str) -> str:
-    """Marked code as Python must be given it. Code with no `^` and no comparison is left as it is."""
+    """Rewrite marked code so that Python computes what R would. Code with no `^` and no comparison is unchanged."""
     tree, text_of = tree_of(code)
     before = text_of(tree)
     after = text_of(_Arithmetic().visit(tree))

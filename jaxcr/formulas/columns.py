@@ -38,7 +38,7 @@ class Recipe(NamedTuple):
         return _columns(_matrix(self.spec, variables), self.written)
 
     def check_temperatures(self, variables: Variables) -> None:
-        """Warn of new values that seem to be in another unit than `arrhenius` takes them in."""
+        """Warn if new temperatures seem to be in the wrong unit for `arrhenius`."""
         for each, fitted in self.temperatures.items():
             check_new(each, _range(each, variables), fitted)
 
@@ -76,7 +76,7 @@ def _check_size(count: int) -> None:
 
 
 def _width(factor: Factor, variables: Variables) -> int:
-    """The columns that a factor would make by itself, found without making them."""
+    """The number of columns that a factor would make by itself, found without making them."""
     import formulaic
 
     inner = factor.code if factor.grouped is None else factor.grouped
@@ -91,7 +91,7 @@ def _width(factor: Factor, variables: Variables) -> int:
 
 
 def _check_recipe(recipe: Recipe, variables: Variables, columns: dict[str, np.ndarray]) -> None:
-    """Encode some rows again, alone: a transform that learnt afresh from them would give other numbers."""
+    """Encode a few rows again by themselves, to catch a transform that would learn its parameters anew from them."""
     count = len(next(iter(columns.values()), ()))
     for rows in ([0], sorted({count // 3, count // 2, count - 1})) if count and variables.values else ():
         again = recipe.columns(variables._replace(values=pick(variables.values, rows)))

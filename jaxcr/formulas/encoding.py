@@ -18,7 +18,7 @@ from jaxcr.formulas.groups import column_named, matching, some_covariates
 from jaxcr.formulas.syntax import OldFormula, parse
 from jaxcr.runtime.eager import warn
 
-_COLLINEAR = 1e-11  # a column is so if the others leave less than this share of its variance
+_COLLINEAR = 1e-11  # a column is collinear if the others leave less than this share of its variance
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,8 @@ class Encoding:
         """The columns for one unit."""
         last, history = split_courses(at)
         codes = self.codes(last)
-        if missing := [name for name in self.variables if name not in at]:
+        missing = [name for name in self.variables if name not in at]
+        if missing:
             raise DataError(f"this model's predictions depend on {', '.join(missing)}: give values with at=")
         if history is None:
             columns = self.expand({name: np.array([code]) for name, code in codes.items()})
@@ -43,14 +44,15 @@ class Encoding:
         return {**self.expand(values), SEGMENTS: history.starts}
 
     def codes(self, at: Mapping[str, Setting]) -> dict[str, float]:
-        """Some covariates as numbers: a level becomes its index."""
-        if strangers := [name for name in at if name not in self.variables]:
+        """Turn covariate values into numbers. A level becomes its index."""
+        strangers = [name for name in at if name not in self.variables]
+        if strangers:
             has = f"its covariates are {', '.join(self.variables)}" if self.variables else "it has none"
             raise DataError(f"the model has no covariate {strangers[0]!r}: {has}")
         return {name: self._code(name, value) for name, value in at.items()}
 
     def values_in(self, rows: Data) -> dict[str, np.ndarray]:
-        """`codes`, for every covariate on each of these rows."""
+        """The `codes` of every covariate on each of these rows."""
         values = {}
         for name in self.variables:
             column = column_named(rows, name)
@@ -70,7 +72,8 @@ class Encoding:
             columns |= recipe.columns(variables)
             recipe.check_temperatures(variables)
         for name, column in columns.items():
-            if not (finite := np.isfinite(column)).all():
+            finite = np.isfinite(column)
+            if not finite.all():
                 where = {variable: float(value[finite.argmin()]) for variable, value in values.items()}
                 raise DataError(f"{name} is not a finite number at {where}")
         return {name: np.asarray(column, float) for name, column in columns.items()}
@@ -124,7 +127,7 @@ class _Expanded(NamedTuple):
 
 
 def _expand(formula: str, data: Data, used: np.ndarray, variables: Variables, held: Collection[str]) -> _Expanded:
-    """One formula's columns on the rows that count. The covariates that it reads are added to `variables`."""
+    """One formula's columns on the rows of nonzero weight. The covariates that it reads are added to `variables`."""
 
     def gather(names: list[str]) -> None:
         for name in names:
@@ -132,7 +135,8 @@ def _expand(formula: str, data: Data, used: np.ndarray, variables: Variables, he
             variables.values[name], found = _variable(data, name, used, declared)
             variables.levels.update({name: found} if found else {})
 
-    if (plain := _plain_terms(formula, data)) is not None:
+    plain = _plain_terms(formula, data)
+    if plain is not None:
         gather([variable for variable, _ in plain.values()])
         values, levels = variables
         columns = {
@@ -147,14 +151,15 @@ def _expand(formula: str, data: Data, used: np.ndarray, variables: Variables, he
     if isinstance(formula, OldFormula):
         warn(
             f"an earlier jaxcr misread the formula {formula!r}: it took ^ for 'exclusive or', and did not count "
-            "comparisons as 0 or 1, so that their sum was an 'or'. This model keeps that meaning, and so its saved "
-            "numbers. For the right ones, type the formula into a new fit."
+            "comparisons as 0 or 1, so that their sum was an 'or'. This model keeps that meaning, so that it matches "
+            "its saved "
+            "numbers. For the right numbers, type the formula into a new fit."
         )
     return _Expanded(_without_spline_constants(columns, held), recipe)
 
 
 def _without_spline_constants(columns: dict[str, np.ndarray], held: Collection[str]) -> dict[str, np.ndarray]:
-    """A basis that adds up to 1, as that of `cr` does, holds the intercept: its first column is then the reference."""
+    """Drop the first column of a spline basis that adds up to 1, as that of `cr` does: it repeats the intercept."""
     bases: dict[str, list[str]] = {}
     for name in columns:
         if spline := re.fullmatch(r"((?:cr|bs)\([^:]*\))\[\d+\]", name):
@@ -189,8 +194,9 @@ def _plain_terms(formula: str, data: Data) -> dict[str, tuple[str, str | None]] 
 
 
 def _variable(data: Data, name: str, used: np.ndarray, declared: bool) -> tuple[np.ndarray, tuple[str, ...]]:
-    """A covariate on the rows that count, with the levels that occur there if it is text."""
-    if (column := matching(name, data.covariates)) is None:
+    """A covariate on the rows of nonzero weight, with the levels that occur there if it is text."""
+    column = matching(name, data.covariates)
+    if column is None:
         raise DataError(
             f"the formula uses {name!r}, which is not a covariate column; the data have {some_covariates(data)}"
         )

@@ -33,20 +33,22 @@ def matching(name: str, names: Iterable[str]) -> str | None:
 
 def column_named(data: Data, name: str) -> str:
     """The covariate that a formula or a user means, whatever its case."""
-    if (column := matching(name, data.covariates)) is None:
+    column = matching(name, data.covariates)
+    if column is None:
         raise DataError(f"no covariate {name!r}: the data have {some_covariates(data)}")
     return column
 
 
 def some_covariates(data: Data) -> str:
-    """Their names, for a message."""
+    """The covariates' names, for a message."""
     return ", ".join(map(repr, list(data.covariates)[:30])) or "none"
 
 
 def groups_of(data: Data, names: Sequence[str]) -> Groups:
-    """By the distinct values of these covariates; with no names, one group."""
+    """Group the rows by the distinct values of these covariates. With no names there is one group."""
     by = [column_named(data, name) for name in names]
-    if changing := [name for name in by if data.history is not None and name in data.history.covariates]:
+    changing = [name for name in by if data.history is not None and name in data.history.covariates]
+    if changing:
         raise DataError(f"{changing[0]} changes with time, so it does not divide the units into groups")
     table = np.column_stack([np.zeros(len(data.lower)), *(data.covariates[name] for name in by)])
     for name in by:
@@ -64,7 +66,7 @@ def groups_of(data: Data, names: Sequence[str]) -> Groups:
 
 
 def strata(data: Data, names: Sequence[str]) -> Groups:
-    """Groups by as many of these covariates as leave few groups, taking those with the fewest values first."""
+    """Group by as many of these covariates as keep the groups few, taking those with the fewest values first."""
     kept: list[str] = []
     for name in sorted(names, key=lambda name: len(np.unique(data.covariates[column_named(data, name)]))):
         if len(groups_of(data, [*kept, name]).values) <= min(MOST_GROUPS, data.weight.sum() / 5):
@@ -73,12 +75,12 @@ def strata(data: Data, names: Sequence[str]) -> Groups:
 
 
 def with_a_plan_for_each_group(data: Data, variables: Sequence[str]) -> Data:
-    """Survivors that were `removed` have the covariates of their row, so they were withdrawn within its group."""
+    """Split an implied progressive plan by group, since `removed` survivors share the covariates of their row."""
     if not variables or IMPLIED_PLAN not in data.source.notes:
         return data
     rows = take(data, data.weight > 0)
     groups, scheme = groups_of(rows, variables), None
-    note = "the removals go with too many values of the covariates to be taken as a plan"
+    note = "the removals were not taken as a plan, because the covariates have too many values"
     if len(groups.values) <= MOST_GROUPS:
         plans = [(values, _plan(take(rows, groups.of_row == g))) for g, values in enumerate(groups.values)]
         scheme = ByGroup(groups.by, plans)

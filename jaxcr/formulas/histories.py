@@ -14,7 +14,7 @@ from jaxcr.formulas.groups import column_named
 
 
 def encode_histories(model: Model, data: Data) -> tuple[Model, Data, Encoding]:
-    """`encode`, with a row for each segment: levels and knots are learnt from all that the units went through."""
+    """Like `encode`, but levels and knots are learnt from every segment of the units' histories."""
     if data.history is None or not model.has_formulas:
         return encode(model, data)
     model, long, encoding = encode(model, by_segment(data))
@@ -22,12 +22,12 @@ def encode_histories(model: Model, data: Data) -> tuple[Model, Data, Encoding]:
 
 
 def _real_segments(history: History) -> np.ndarray:
-    """Those that do not just repeat a unit's last."""
+    """Mark the segments that are not padding. Padding repeats a unit's last segment."""
     return np.diff(np.asarray(history.starts), axis=1, prepend=-1.0) > 0
 
 
 def by_segment(data: Data) -> Data:
-    """With a row for each segment of each unit's history."""
+    """The data with a row for each segment of each unit's history."""
     assert data.history is not None
     real = _real_segments(data.history)
     long = take(dataclasses.replace(data, history=None), np.nonzero(real)[0])
@@ -36,7 +36,7 @@ def by_segment(data: Data) -> Data:
 
 
 def by_unit(model: Model, data: Data, long: Data) -> Data:
-    """The data, with the columns that were added to their rows `by_segment`."""
+    """Undo `by_segment`: the data with a row for each unit, and the columns that were added to `long`."""
     assert data.history is not None
     real, steps = _real_segments(data.history), data.history.covariates
     index = np.cumsum(real).reshape(real.shape) - 1
@@ -54,7 +54,7 @@ def changing_variables(data: Data, encoding: Encoding) -> list[str]:
 
 
 def check_histories(model: Model, rows: Data) -> list[str]:
-    """Refuse what needs values that the used rows do not hold. Return any warnings."""
+    """Refuse a model that needs covariate values that the histories lack. Return any warnings."""
     if rows.history is None:
         return []
     for name in (name for part in model.parts for terms in part.ancillary.values() for name in terms):
@@ -73,7 +73,7 @@ def check_histories(model: Model, rows: Data) -> list[str]:
 
 
 def unjoined_histories(model: Model, data: Data) -> list[str]:
-    """Rows (start, stop] may stand as units of their own on the hazard, but on time each would reset the exposure."""
+    """Warn of (start, stop] rows read as separate units. That is harmless on the hazard, but wrong on time."""
     named = [name for name in data.covariates if re.fullmatch(r"(?i)(\w*[_.])?(id|subject|patient|unit|serial)", name)]
     if not (named and data.kinds.entry and model.covariates and model.effect == "time") or data.history is not None:
         return []

@@ -16,7 +16,7 @@ from jaxcr.runtime.eager import warn
 
 
 def encoded_like(model: Model, encoding: Encoding, fitted: Data, data: Data) -> Data:
-    """The same rows in the same order, so that they still line up with whatever else the caller has."""
+    """Encode `data` as the fit did. The rows keep their order, so they still line up with the caller's arrays."""
     data = _with_causes(model, fitted, dataclasses.replace(to_host(data), source=data.source))
     if model.masking:
         _check_reports(model, data)
@@ -44,7 +44,7 @@ def _refuse(data: Data, wrong: np.ndarray, problem: str) -> None:
 
 
 def _with_causes(model: Model, fitted: Data, data: Data) -> Data:
-    """A few rows may lack some cause, but their survivors were at risk of it too."""
+    """Give the data the model's causes. A few rows may lack some cause, but their survivors were at risk of it too."""
     if sorted(data.causes) == sorted(model.causes):
         return data
     counted, any_cause = _counted(data), data.candidates.all(axis=1)
@@ -74,11 +74,15 @@ def _check_reports(model: Model, data: Data) -> None:
     reported = data.candidates if data.reported is None else data.reported
     foreseen = (reported[:, None, :] == members(data.causes, model.sets)[None]).all(axis=2).any(axis=1)
     masked = _counted(data) & (data.upper < np.inf) & (candidate_counts(reported) > 1)
-    _refuse(data, masked & ~foreseen, "the fit never saw this set of candidates, so it has no chance of reporting it")
+    _refuse(
+        data,
+        masked & ~foreseen,
+        "the fit never saw this set of candidates, so it has no estimate of the chance of such a report",
+    )
 
 
 def _with_columns(model: Model, encoding: Encoding, data: Data) -> Data:
-    """A row that does not count gets zeros."""
+    """Add the model's columns to the data. Rows of no weight get zeros."""
     counted = _counted(data)
     rows = take(data, counted)
     columns = encoding.expand({name: _codes(encoding, name, rows) for name in encoding.variables})
@@ -89,7 +93,7 @@ def _with_columns(model: Model, encoding: Encoding, data: Data) -> Data:
 
 
 def _codes(encoding: Encoding, name: str, rows: Data) -> np.ndarray:
-    """A covariate as the fit codes it. Other data number their levels in their own way, or hold them as numbers."""
+    """A covariate in the fit's codes. Other data may number their levels differently, or hold them as numbers."""
     column = column_named(rows, name)
     values, levels = rows.covariates[column], rows.levels.get(column)
     _refuse(rows, ~np.isfinite(values) if levels is None else values < 0, f"covariate {column!r} is missing")

@@ -41,7 +41,7 @@ class Factor(NamedTuple):
     code: str  # as formulaic will evaluate it
     reads: list[str]  # the columns
     grouped: str | None  # for C(...), the expression whose distinct values are the levels
-    width: int  # the columns that it makes, as far as its text shows
+    width: int  # how many columns it makes, as far as its text shows
     name: str  # the code before its arithmetic was spelt out
     temperatures: Sequence[Temperature] = ()
 
@@ -57,7 +57,7 @@ class Parsed(NamedTuple):
 
 
 def parse(formula: str, columns: Collection[str]) -> Parsed:
-    """Nothing is evaluated. `columns` tell a name such as wt.loss from an attribute."""
+    """Parse a formula without evaluating it. `columns` is needed to tell a name such as wt.loss from an attribute."""
     import formulaic
     from formulaic.parser.types import Factor as TheirFactor
     from formulaic.parser.types import Term
@@ -70,7 +70,9 @@ def parse(formula: str, columns: Collection[str]) -> Parsed:
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise DataError(f"give only the right-hand side of the formula, as in 'age + sex', not {formula!r}")
     if "1" not in map(str, parsed):
-        raise DataError(f"{formula!r} removes the intercept, which the family's own parameters are: keep it")
+        raise DataError(
+            f"{formula!r} removes the intercept, but the family's own parameters serve as the intercept: keep it"
+        )
     dotted = [name for name in columns if re.fullmatch(r"[^\W\d]\w*(\.\w+)+", name) and f"`{name}`" not in text]
     dotted = [name for name in dotted if name not in _CALLS]
     terms, theirs = [], []
@@ -105,7 +107,7 @@ def _read(text: str, whole: str) -> Any:
 
 
 def _with_small_powers(text: str, whole: str) -> str:
-    """formulaic expands (a + b + c)^n through every n-tuple of terms, though n beyond 3 adds nothing."""
+    """Cap needless powers. formulaic expands (a + b + c)^n through every n-tuple, though n beyond 3 adds nothing."""
     opened: list[int] = []
     done = ""
     for piece in re.findall(rf"`[^`]*`|\)(?:{_POWER})+|.", text, re.DOTALL):
@@ -166,7 +168,7 @@ def _grouped(code: str) -> str | None:
 
 
 def _with_distinct_calls(code: str) -> str:
-    """formulaic keeps a transform's state by its text, and gives it to only one of two equal calls in a factor."""
+    """Number repeated calls of a transform. formulaic keeps state by a call's text, so equal calls would clash."""
     count = itertools.count()
 
     def numbered(call: re.Match[str]) -> str:

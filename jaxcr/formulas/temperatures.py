@@ -9,8 +9,8 @@ from jaxcr.runtime.eager import warn
 
 _BOLTZMANN = 8.617333262e-5  # eV per kelvin
 _FREEZING = 273.15  # kelvins
-_COLDEST_KELVIN = 200.0  # tests are seldom colder
-_HOTTEST_CELSIUS = 300.0  # or hotter
+_COLDEST_KELVIN = 200.0  # tests are seldom colder than this
+_HOTTEST_CELSIUS = 300.0  # tests are seldom hotter than this
 _NEAR, _FAR = 25.0, 100.0  # degrees beyond the data's range
 
 
@@ -23,7 +23,7 @@ def arrhenius(celsius: Any, *, kelvin: bool | None = None) -> Any:
 
 
 def check_data(temperature: Temperature, fitted: tuple[float, float]) -> None:
-    """`fitted` is the lowest value and the highest."""
+    """Warn if the data look like kelvins and the formula does not say. `fitted` is their lowest and highest value."""
     if temperature.kelvin is None and _like_kelvins(*fitted):
         warn(
             f"arrhenius takes degrees Celsius, but {temperature.code} runs from {fitted[0]:g} to {fitted[1]:g}, which "
@@ -32,7 +32,7 @@ def check_data(temperature: Temperature, fitted: tuple[float, float]) -> None:
 
 
 def check_new(temperature: Temperature, new: tuple[float, float], fitted: tuple[float, float]) -> None:
-    """The values for a prediction are judged beside those of the data."""
+    """Warn if the temperatures for a prediction seem to be in another unit than those of the data."""
     (lowest, highest), code = new, temperature.code
     beyond = highest - fitted[1]
     data = f"The fit's data run from {fitted[0]:g} to {fitted[1]:g}."

@@ -37,9 +37,9 @@ _MAX_BYTES = 8e9
 class Bootstrap(summary.Described):
     """Every replicate's `estimates`, `se` and `status`, none left out.
 
-    A replicate that only lacks a cause holds that cause's limit, a rate of 0 or an infinite scale, with
-    NaN for what it cannot estimate. A replicate with no maximum is NaN throughout, though `interval` still counts it
-    in the tail towards which its likelihood rises.
+    If a replicate has no failures from some cause, that cause gets a rate of 0 or an infinite scale, and NaN for its
+    other parameters. A replicate with no maximum is NaN throughout, though `interval` still counts it in the tail
+    towards which its likelihood rises.
 
     Made by `bootstrap`, and given to `interval`. `kind` and `seed` say how the replicates were drawn, and
     `counts` how they ended.
@@ -65,7 +65,7 @@ class Bootstrap(summary.Described):
 
     @functools.cached_property
     def _parametric(self) -> Replicates:
-        """As many parametric replicates from the same seed, or these if the data allow none."""
+        """The same number of parametric replicates, or these replicates if the data cannot be simulated."""
         if self.kind == "parametric" or not can_simulate(self.fit):
             return self._replicates
         return draw(self.fit, len(self.status), self.seed, "parametric")
@@ -94,13 +94,13 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit `replicates` new data sets. A seed gives the same ones on any number of threads or devices.
 
-    fit: as made by `fit`.
+    fit: the result of `fit`.
     kind: "parametric", the default with a scheme, runs the whole experiment again under the fitted
         model. Without a scheme it keeps each unit's entry and covariates, and estimates the masking
         and each group's censoring from the data. "cases", the default without a scheme, resamples the units,
         or whole clusters. "weights" gives each of those a random fractional weight instead, so that no replicate
         loses a rare cause. With sampling weights or clusters, the replicates' `se` are NaN.
-    stratify: for "cases", resample the failures of uncertain cause apart from the other units.
+    stratify: for "cases", resample the failures of uncertain cause separately from the other units.
 
     >>> import jaxcr as cr
     >>> cr.bootstrap(cr.fit(cr.datasets.appliance(), "exponential"), 199).counts
@@ -133,21 +133,23 @@ def can_simulate(fit: Fit) -> bool:
 
 def _why_not_simulated(fit: Fit) -> str | None:
     if fit.data.needs_sandwich:
-        return "the model does not say how units were sampled, or how those of a cluster depend on each other"
+        return "the model does not say how units were sampled, or how the units of a cluster depend on each other"
     if fit.data.scheme is None and changing_variables(fit.data, fit._encoding):
-        return "a history does not say what would have followed the failure, unless it is read with a StepStress scheme"
+        return "a unit's covariates are unknown after its failure, unless the data are read with a StepStress scheme"
     return None
 
 
 def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> Replicates:
-    """Replicates that are specified, but not yet refitted."""
+    """Set up the replicates, without drawing or refitting them yet."""
     if kind not in KINDS:
         raise DataError(f"kind must be 'parametric', 'cases' or 'weights', not {kind!r}")
     if stratify and kind != "cases":
         raise DataError("stratify applies to kind='cases'; a parametric bootstrap masks as its scheme says")
-    if kind == "parametric" and (reason := _why_not_simulated(fit)):
+    reason = _why_not_simulated(fit) if kind == "parametric" else None
+    if reason:
         raise DataError(f"these data cannot be simulated, because {reason}: use kind='cases'")
-    if lacking := lacking_causes(fit):
+    lacking = lacking_causes(fit)
+    if lacking:
         raise DataError(
             f"cause {lacking[0]} has no failures, so no replicate would have any: use the method profile or exact"
         )
@@ -174,7 +176,7 @@ def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> 
 
 
 def _features(fit: Fit, rows: Data) -> list[Feature]:
-    """The model's covariates, as things on which masking may depend. One that changes goes with age."""
+    """The covariates on which masking may depend. Those that change with time are left out: age stands for them."""
     changing = changing_variables(rows, fit._encoding)
     columns = [column_named(rows, name) for name in fit._encoding.variables if name not in changing]
     return [Feature(rows.covariates[name][:, None], ordered=name not in rows.levels) for name in columns]

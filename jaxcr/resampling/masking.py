@@ -11,7 +11,7 @@ from jaxcr.resampling.masking_cells import PERIODS, Feature, Seen, cells_of
 
 
 def observed_masking(rows: Data, shares: np.ndarray, covariates: Sequence[Feature], by_cause: bool) -> Masking | None:
-    """With chances for each of the rows. `shares` has each row's chance of each cause."""
+    """Estimate each row's chances of being masked. `shares` has each row's chance of each cause."""
     failed, hidden = rows.upper < np.inf, masked_rows(rows)
     known_later = ~failed & (candidate_counts(rows.candidates) < len(rows.causes))
     if not (by_cause or hidden.any() or known_later.any()):
@@ -23,7 +23,7 @@ def observed_masking(rows: Data, shares: np.ndarray, covariates: Sequence[Featur
     features = [*covariates, Feature(np.arange(PERIODS)[None, :], ordered=True)]
 
     def chances(outcome: np.ndarray, open_to: np.ndarray) -> Chances:
-        """Of each outcome after 0. `open_to` has the chance that each row could have had it."""
+        """Estimate the chance of each outcome but 0. `open_to` has the chance that each row could have had it."""
         cells = cells_of(Seen(outcome, rows.weight * open_to.any(axis=1), period), features)
         own, had = cells[np.arange(len(period)), period], outcome[:, None] == 1 + np.arange(open_to.shape[1])
         counts, could = np.zeros((2, cells.max() + 1, open_to.shape[1]))

@@ -1,4 +1,4 @@
-"""Find the cells of covariates and age within which causes were hidden alike, by a small classification tree."""
+"""Find cells of covariates and age with a constant chance of masking, by a small classification tree."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,19 +14,19 @@ class Feature(NamedTuple):
     """Something on which masking may depend."""
 
     values: np.ndarray  # rows by periods, or a shape that broadcasts to that
-    ordered: bool  # or else these are the codes of a factor's levels
+    ordered: bool  # if false, the values are the codes of a factor's levels
 
 
 class Seen(NamedTuple):
     """How each row was reported."""
 
     outcome: np.ndarray  # a code from 0
-    weight: np.ndarray  # 0 for a row that says nothing of this
+    weight: np.ndarray  # 0 for a row that carries no information on this outcome
     period: np.ndarray
 
 
 class _Split(NamedTuple):
-    evidence: float  # the likelihood ratio, less what the best of so many splits would have by chance
+    evidence: float  # the likelihood ratio, less a penalty for the number of splits tried
     first: np.ndarray  # rows by periods: true on one side
 
 
@@ -65,6 +65,6 @@ def _best_split(seen: Seen, feature: Feature) -> _Split:
 
 
 def _loglik(counts: np.ndarray) -> np.ndarray:
-    """Of a multinomial law at its estimate. The outcomes are on the last axis."""
+    """The maximised multinomial log-likelihood. The outcomes are on the last axis."""
     shares = counts / counts.sum(axis=-1, keepdims=True)
     return np.sum(counts * np.log(np.where(shares > 0, shares, 1.0)), axis=-1)

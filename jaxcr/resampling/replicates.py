@@ -30,14 +30,14 @@ from jaxcr.runtime.items import Chosen, Resident
 from jaxcr.runtime.progress import report
 from jaxcr.runtime.threads import in_threads, thread_count
 
-_KEPT_ROWS = 2**20  # up to this many in all, replicates that Python steps through are drawn once and kept
+_KEPT_ROWS = 2**20  # replicates of a stepwise search are drawn once and kept, up to this many rows in all
 
 
 @dataclass(frozen=True)
 class Replicates:
     """`count` bootstrap replicates of each sample. Their data follow from their index, and can be drawn again.
 
-    Their *places* run from 0, sample after sample. `total` is the number of replicates in the whole job.
+    A replicate's *place* is its index, counted from 0 across the samples. `total` is the number in the whole job.
     """
 
     fits: Fits
@@ -53,19 +53,19 @@ class Replicates:
 
     @property
     def follow_the_model(self) -> bool:
-        """Whether they are simulated, and so could be from other parameters too."""
+        """Whether the replicates are simulated from the model, and so can be drawn at other parameters too."""
         return not isinstance(self.sampler.tree, Reweighting)
 
     @property
     def skewed_as_the_estimate(self) -> bool:
-        """Whether they have the skewness of the estimate's own law. Random weights have twice as much."""
+        """Whether the replicates are as skewed as the estimate itself. Random weights double the skewness."""
         return not isinstance(self.sampler.tree, RandomWeights)
 
     def some(self, samples: Indices) -> "Replicates":
         return Replicates(self.fits.some(samples), self.sampler, self.streams[samples], self.count, self.total)
 
     def drawn_at(self, x: Vector) -> "Replicates":
-        """From the same random numbers, but with a row of `x` in place of each sample's estimate."""
+        """The replicates from the same random numbers, with a row of `x` in place of each sample's estimate."""
         solved = self.fits.solved._replace(solution=self.fits.solved.solution._replace(x=x))
         fits = dataclasses.replace(self.fits, solved=solved)
         return Replicates(fits, self.sampler, self.streams, self.count, self.total)
@@ -76,12 +76,12 @@ class Replicates:
 
     @functools.cached_property
     def owners(self) -> Indices:
-        """By place: the sample."""
+        """The sample that each replicate belongs to."""
         return np.arange(len(self.fits)).repeat(self.count)
 
     @functools.cached_property
     def batch(self) -> Batch:
-        """With a lane for each place."""
+        """The replicates as a batch, with one lane each."""
         model, first = self.fits.model, pick(self.origins, 0)
         shape = shapes_of(sources.replicate, model, self.sampler, first, np.int64(0))
         job = Job(Task.REFIT, model, shape.kinds, shape.lower.size, self.total, not self.follow_the_model)
@@ -122,7 +122,7 @@ class Replicates:
     def estimates(self, measurer: Measurer, target: Target) -> tuple[np.ndarray, np.ndarray]:
         """Each replicate's estimate and standard error on the link scale, as samples by replicates.
 
-        One with no maximum has the value that the target tends to as the likelihood rises, which may be infinite.
+        A replicate with no maximum gets the target's limit as the likelihood rises, which may be infinite.
         """
         solved, status = self.solved, self.solved.solution.status
         value, error = map(np.array, measurer.estimates(target, Chosen(self.fits.coordinates, self.owners), solved))
@@ -165,11 +165,11 @@ class Replicates:
         return self.map(score, "Scoring").reshape(-1, self.count)
 
     def map(self, function: Callable[[Indices, Batch], Tree], what: str) -> Tree:
-        """function(places, their batch) for a few at a time, in one long array."""
+        """Call function(places, their batch) on a few replicates at a time, and join the results."""
         return self._in_chunks(function, self.batch, what, np.arange(len(self.batch)))
 
     def _search(self, function: Callable[..., Tree], batch: Batch, what: str, places: Indices | None = None) -> Tree:
-        """As `map`. A whole search holds no rows between calls, so it takes them all and counts its own progress."""
+        """Like `map`, but a fully compiled search takes all the replicates in one call and reports its own progress."""
         wanted = np.arange(len(batch)) if places is None else places
         if batch.strategy.driver is Driver.WHOLE:
             return function(wanted, batch if places is None else batch.some(places), what)

@@ -13,14 +13,14 @@ from jaxcr.core.resampling.masking import Masking
 from jaxcr.core.resampling.samplers import LISTED_UNITS, Cases, Clusters, Field, RandomWeights, Rerun
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.masked import Masked
-from jaxcr.fitting.binding import merged_if_dear
+from jaxcr.fitting.binding import merged_if_integrated
 from jaxcr.fitting.census import census, masked_rows, tied_rows
 
 MAX_SIMULATED = 20_000_000
 
 
 def rerun(scheme: Scheme, rows: Data, masking: Masking | None) -> Rerun:
-    """The units keep their covariates; and their masking, unless the scheme has its own."""
+    """A sampler that runs the scheme again. Units keep their covariates, and their masking unless the scheme masks."""
     masking = None if isinstance(scheme, Masked) else _for_each_unit(masking, rows)
     columns = columns_of(_units(rows)) if rows.covariates else {}
     return Rerun.of(scheme, columns, masking, sets=masking is not None and rows.kinds.sets)
@@ -61,9 +61,9 @@ def field_sampler(rows: Data, masking: Masking | None, groups: Indices) -> Field
 def weights_sampler(rows: Data, model: Model) -> RandomWeights:
     if rows.cluster is not None:
         names, index = np.unique(rows.cluster, return_inverse=True)
-        rows = merged_if_dear(model, dataclasses.replace(rows, cluster=index))
+        rows = merged_if_integrated(model, dataclasses.replace(rows, cluster=index))
         return RandomWeights(rows, np.ones(len(names)), rows.cluster, rows.weight, True)
-    rows = merged_if_dear(model, rows)
+    rows = merged_if_integrated(model, rows)
     scales = np.ones(len(rows.weight)) if rows.sampling is None else rows.sampling
     return RandomWeights(rows, rows.counts, None, scales, bool(np.all(rows.counts == 1)))
 
@@ -71,13 +71,13 @@ def weights_sampler(rows: Data, model: Model) -> RandomWeights:
 def cases_sampler(rows: Data, stratify: bool, model: Model) -> Cases | Clusters:
     if rows.cluster is not None:
         if stratify:
-            raise DataError("whole clusters are resampled, so their units cannot be stratified")
+            raise DataError("whole clusters are resampled, so their units cannot be stratified: leave out stratify=")
         names, index = np.unique(rows.cluster, return_inverse=True)
         return Clusters(
-            merged_if_dear(model, dataclasses.replace(rows, cluster=index)), np.int64(len(names)), len(names)
+            merged_if_integrated(model, dataclasses.replace(rows, cluster=index)), np.int64(len(names)), len(names)
         )
     counts = _whole_counts(rows, 2.0**53)  # before merging, which could hide fractions
-    rows = merged_if_dear(model, dataclasses.replace(rows, weight=1.0 * counts))
+    rows = merged_if_integrated(model, dataclasses.replace(rows, weight=1.0 * counts))
     counts = rows.weight.astype(np.int64)
     hidden = stratify & masked_rows(rows)
     plain = bool(np.all((rows.lower > 0) & (rows.lower < np.inf)))

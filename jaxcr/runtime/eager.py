@@ -31,7 +31,7 @@ _inside: contextvars.ContextVar[bool] = contextvars.ContextVar("inside a verb", 
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """For this thread alone. A seed must give the same numbers anywhere, and NaN marks a lane that has failed."""
+    """Fix JAX's settings in this thread, so that a seed gives the same numbers anywhere and NaN can mark a failure."""
     with (
         jax.enable_x64(True),
         jax.threefry_partitionable(True),
@@ -67,7 +67,7 @@ def _with_float64() -> contextlib.AbstractContextManager[object]:
 
 @contextlib.contextmanager
 def attending(always_show: bool = False) -> Iterator[None]:
-    """Show waits and heed Ctrl-C, from the outermost verb on."""
+    """Show progress and respond to Ctrl-C. Only the outermost verb sets this up."""
     if _inside.get():
         yield
         return

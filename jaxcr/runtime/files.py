@@ -11,7 +11,7 @@ from pathlib import Path
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
-    """A file that is replaced keeps its permissions. A stream, such as /dev/stdout, is added to instead."""
+    """Write a file whole or not at all, keeping its permissions. A stream, such as /dev/stdout, is appended to."""
     try:
         if _is_stream(Path(path)):
             _append(Path(path), content)
@@ -22,7 +22,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
 
 
 def _is_stream(path: Path) -> bool:
-    """A pipe, a device, or an open file by its descriptor: the shell may have opened that to append to a log."""
+    """Whether this is a pipe, a device or a file descriptor. The shell may have opened the last to append to a log."""
     by_descriptor = path.absolute().as_posix().startswith(("/dev/std", "/dev/fd/", "/proc/"))
     return by_descriptor or (path.exists() and not (path.is_file() or path.is_dir()))
 

@@ -13,7 +13,7 @@ Tree = TypeVar("Tree")
 
 
 class Resident(Generic[Tree]):
-    """A job's data, which go to an accelerator once and stay there for as long as this lasts."""
+    """A job's data, copied to an accelerator once and kept there for the life of this object."""
 
     def __init__(self, tree: Tree) -> None:
         self.tree = tree
@@ -21,7 +21,7 @@ class Resident(Generic[Tree]):
         self._lock = threading.Lock()
 
     def form(self, key: Hashable, make: Callable[[Tree], Any]) -> Any:
-        """make(tree), once for each key."""
+        """Return make(tree), computed once for each key."""
         with self._lock:
             if key not in self._forms:
                 self._forms[key] = make(self.tree)
@@ -47,7 +47,7 @@ def on_host(tree: Any) -> Any:
 
 
 def some_of(items: Tree, places: Indices | slice) -> Tree:
-    """Still without copying any table."""
+    """Select some items, without copying any table."""
 
     def chosen(part: Any) -> Any:
         return Chosen(part.table, part.entries[places]) if is_chosen(part) else part[places]

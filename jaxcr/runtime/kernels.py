@@ -41,7 +41,7 @@ class _Body(NamedTuple):
 
 
 class Kernel(Generic[Result]):
-    """function(*static, shared, *item) for each item, by one program whatever their number.
+    """Computes function(*static, shared, *item) for each item, with one compiled program for any number of items.
 
     `prelude(*static, shared, item)` is as in `lanes.run`. An item's lane depends on its index alone, so the number
     of threads changes no result.
@@ -80,7 +80,7 @@ class Kernel(Generic[Result]):
         return _gathered(in_threads(call, firsts, threads) if threads > 1 else map(call, firsts), count, counting)
 
     def prepare(self, shared: object, *items: object) -> Result | None:
-        """As `Program.prepare`. The zeros are those of one item. On an accelerator the lanes are not yet known."""
+        """Like `Program.prepare`, with zeros for one item. It does nothing on an accelerator."""
         if on_accelerator():
             return None
         blank = self._program(_on_a_cpu, self.layout).prepare(*self._arguments(on_host(shared), taker(items), 0, 1))
@@ -104,7 +104,7 @@ def _on_a_cpu(body: _Body, layout: Layout, shared: Any, items: Any, used: Any) -
 
 @functools.cache
 def _named(frame: Callable[..., Any], name: str) -> Callable[..., Any]:
-    """So that JAX's logs and profiles say which program is which."""
+    """Name a function, so that JAX's logs and profiles say which program is which."""
     named = functools.partial(frame)
     named.__name__ = name  # type: ignore[attr-defined]
     return named
@@ -115,7 +115,7 @@ def _in_a_row(leaf: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _gathered(parts: Iterable[Result], count: int, counting: str | None) -> Result:
-    """In arrays that may be written to."""
+    """Join the parts into writable arrays, reporting progress."""
     whole, done = list[Any](), 0
     report(counting, 0, count)
     for part in parts:
@@ -187,7 +187,7 @@ def _resides(part: Any) -> bool:
 
 
 def _rounded_up(count: int) -> int:
-    """To one of a few sizes, so that calls share a program: a power of two, and below 256 a power of four."""
+    """Round up to a power of two (below 256, of four), so that calls can share a program."""
     power = (count - 1).bit_length()
     return 1 << (power + power % 2 if power < 8 else power)
 

@@ -14,7 +14,7 @@ _ASSUMED = 4 * 2**30  # bytes, if the device does not say
 
 
 def free_bytes() -> float:
-    """On the fullest device."""
+    """The free memory of the fullest device."""
     found = [device.memory_stats() or {} for device in devices()]
     return min(each.get("bytes_limit", _ASSUMED) - each.get("bytes_in_use", 0) for each in found)
 
@@ -24,7 +24,7 @@ def ran_out(error: jax.errors.JaxRuntimeError) -> bool:
 
 
 def lanes_that_fit(wanted: int, bytes_for: Callable[[int], float], at_once: int) -> int:
-    """At most `wanted`, if so many batches run at once. `bytes_for` compiles for a number of lanes, and measures."""
+    """The lanes that fit, up to `wanted`, with `at_once` batches running. `bytes_for` measures a number of lanes."""
     room, lanes = _SHARE * free_bytes() / at_once, wanted
     while lanes > 1 and (needed := bytes_for(lanes)) > room:
         lanes = max(min(int(lanes * room / needed), lanes // 2), 1)
@@ -32,7 +32,7 @@ def lanes_that_fit(wanted: int, bytes_for: Callable[[int], float], at_once: int)
 
 
 def halving(run: Callable[[int], Result], lanes: int) -> Result:
-    """run(lanes), with half as many each time that memory runs out. No result depends on the lanes."""
+    """Call run(lanes), halving the lanes each time that memory runs out. No result depends on their number."""
     while True:
         try:
             return run(lanes)

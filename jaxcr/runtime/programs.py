@@ -19,7 +19,7 @@ from jaxcr.runtime.threads import stop_if_abandoned, wait_for
 
 Result = TypeVar("Result")
 
-MOST_KEPT = 128  # compiled programs, of a few megabytes each. The one unused for longest makes room
+MOST_KEPT = 128  # compiled programs, of a few megabytes each; the least recently used is dropped
 
 
 class Build(NamedTuple):
@@ -51,7 +51,7 @@ class Program(Generic[Result]):
     def prepare(self, *arguments: object) -> Result | None:
         """Start compiling for arguments of these shapes.
 
-        If that was news, return zeros shaped like the result, from which the next program can be prepared.
+        If the shapes are new, return zeros shaped like the result, from which the next program can be prepared.
         """
         return self._started(arguments)[1]
 
@@ -64,7 +64,7 @@ class Program(Generic[Result]):
         return build
 
     def bytes_needed(self, *arguments: object) -> float:
-        """On each device, by XLA's own plan: for the arguments, the result and all between."""
+        """The memory that XLA plans to use on each device, for the arguments, the result and temporaries."""
         build = self.built(*arguments)
         if "bytes" not in build.measured:
             try:
@@ -113,7 +113,7 @@ def signature(arguments: tuple[object, ...]) -> tuple[Any, ...]:
 
 
 def _compile(lowered: jax.stages.Lowered, device: Device | None, compiling: Future[None]) -> None:
-    """`jit` finds the result in JAX's own cache. If compiling fails, the call itself fails again and says why."""
+    """Compile into JAX's cache, where `jit` will find it. If this fails, the call itself fails again and says why."""
     try:
         with own_settings(), jax.default_device(device):
             lowered.compile()

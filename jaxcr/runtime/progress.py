@@ -22,7 +22,7 @@ _display: contextvars.ContextVar["Display | None"] = contextvars.ContextVar("dis
 
 @contextlib.contextmanager
 def reporting(progress: Progress | None) -> Iterator[None]:
-    """Within this context, long work calls progress(what, done, total). None keeps its counts from anyone."""
+    """Within this context, long work calls progress(what, done, total). With None, nothing is reported."""
     token = _listener.set(progress)
     try:
         yield
@@ -51,7 +51,7 @@ def doing(what: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def showing(always: bool = False) -> Iterator[None]:
-    """Show waits on stderr: if someone is watching it, as at a terminal or in a notebook, or `always`."""
+    """Show progress on stderr, if it is a terminal or a notebook, or if `always` is true."""
     if _display.get() is not None or sys.stderr is None or not (always or _is_watched(sys.stderr)):
         yield
         return
@@ -66,7 +66,7 @@ def showing(always: bool = False) -> Iterator[None]:
 
 @contextlib.contextmanager
 def interrupting() -> Iterator[None]:
-    """Make room for other output."""
+    """Erase the progress line while something else is printed."""
     display = _display.get()
     if display is None:
         yield

@@ -1,4 +1,4 @@
-"""Work on several cores, in such a way that the caller's thread only waits and so hears Ctrl-C at once."""
+"""Work on several cores. The caller's thread only waits, so it responds to Ctrl-C at once."""
 
 import concurrent.futures
 import contextlib
@@ -33,7 +33,7 @@ def thread_count(per_core: int = 1) -> int:
 
 
 def in_threads(function: Callable[[Job], Result], jobs: Sequence[Job], threads: int) -> Iterator[Result]:
-    """The results in order. If the caller stops listening, running jobs end at their next compiled call."""
+    """Yield the results in order. If the caller stops early, running jobs end at their next compiled call."""
     abandoned, device = threading.Event(), chosen_device()
 
     def run(job: Job) -> Result:
@@ -56,12 +56,13 @@ def in_a_worker() -> bool:
 
 
 def stop_if_abandoned() -> None:
-    if (abandoned := _abandoned.get()) is not None and abandoned.is_set():
+    abandoned = _abandoned.get()
+    if abandoned is not None and abandoned.is_set():
         raise concurrent.futures.CancelledError
 
 
 def wait_for(future: "concurrent.futures.Future[Result]") -> Result:
-    """In short spells: a signal that reaches another thread does not wake this one."""
+    """Wait in short spells, because a signal that reaches another thread does not wake this one."""
     while not future.done():
         concurrent.futures.wait([future], timeout=0.1)
     return future.result()

@@ -26,7 +26,7 @@ _OPTIONS: dict[Effort, Options] = {
 
 
 def options(effort: Effort) -> Options | None:
-    """The compiler options for this effort that this XLA knows."""
+    """The compiler options for this effort, less any that the installed XLA does not know."""
     if on_accelerator():
         return None
     all_known = _accepts(*_OPTIONS[Effort.LIGHT].items())  # one trial, where nothing has been renamed

@@ -1,4 +1,4 @@
-"""Find where a formula loses its digits in spite of the way that it is evaluated."""
+"""Find where a formula still loses digits to rounding, despite being evaluated on the log scale."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,13 +7,13 @@ import numpy as np
 
 Curves = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # H and the hazard at some times
 
-# Levels of H, in each tail, between which a sample or its refits may well go.
+# The range of H in each tail that a sample or its refits may reach.
 _TAILS = {"lower": (1e-8, 0.5), "upper": (0.5, 60.0)}
 _LEAST_ERROR = 1e-6  # relative, in H
 _STEP = 1e-4  # relative, in H or in time, whichever is the shorter
 _ZOOMS = 4
 _CURES = {
-    "lower": "Write it so that nothing nearly equal is subtracted near the start, as jnp.expm1 and jnp.log1p allow",
+    "lower": "Use jnp.expm1 and jnp.log1p to avoid subtracting nearly equal numbers at small times",
     "upper": "Give the survival function, with given='survival', in a form that subtracts nothing from 1",
 }
 

@@ -35,17 +35,19 @@ def check_family(
     By default it looks at three sets of parameters near 1, and at times from 0.001 to 20, or across the support.
     `fit` runs it on your family at the estimate, and `study` at the truth.
 
-    params, times: one set of parameters by name, and the times, to look at instead.
+    params, times: a set of parameters by name, and some times, to check in place of the defaults.
 
     >>> import jaxcr as cr
     >>> cr.check_family(cr.family(rate=cr.positive)(lambda t, rate: 1 + rate * t))[0][:13]
     'H(0) is not 0'
     """
     family = find_family(family)
-    if problems := _faults(family, params, times):
+    problems = _faults(family, params, times)
+    if problems:
         return problems
     for values in _trials(family, params):
-        if losses := rounding_losses(family, values):
+        losses = rounding_losses(family, values)
+        if losses:
             return [f"it {loss.problem} (at t={loss.time:.4g}, {_in_words(values)})" for loss in losses]
     return []
 
@@ -59,7 +61,8 @@ def _faults(family: Family, params: Params | None, times: Sequence[float] | np.n
         except UNTRACEABLE as error:
             return [f"JAX cannot trace it; use jax.numpy, and jnp.where for branches: {str(error).splitlines()[0]}"]
         mass = found.get("mass", np.ones(1))
-        if np.any(wrong := np.abs(mass - 1) >= mass_tolerance(mass.dtype)):
+        wrong = np.abs(mass - 1) >= mass_tolerance(mass.dtype)
+        if np.any(wrong):
             advice = "check its constant, and give its range as support="
             problems.setdefault(_MASS, f"{_MASS} but to {mass[wrong][0]:.7g}: {advice} (at {_in_words(values)})")
             continue
@@ -71,7 +74,7 @@ def _faults(family: Family, params: Params | None, times: Sequence[float] | np.n
 
 
 def rounding_losses(family: Family, params: Params) -> list[Loss]:
-    """Where the formula of a sound family loses its digits. A quadrature has no difference to lose them in."""
+    """Find where a valid family's formula loses digits. An integrated family subtracts nothing, so it loses none."""
     [values] = _trials(family, params)
 
     def curves(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,13 +110,14 @@ def _program(family: Family) -> Program[dict[str, Array]]:
 
 
 def require_sound(cause: Cause, params: Params | None, times: np.ndarray | None) -> None:
-    """A user's family that is not a distribution, or not what it declares, must not yield numbers."""
-    if problems := _faults(cause.family, params, times):
+    """Raise `FitError` if a user's family is not a distribution, or is not what it declares."""
+    problems = _faults(cause.family, params, times)
+    if problems:
         raise FitError(f"family {cause.family.name} is not sound for cause {cause.label}: {'; '.join(problems)}")
 
 
 def _trial(family: Family, free: float) -> dict[str, float]:
-    """A real parameter may be valid for one sign only, so it is tried on the positive side."""
+    """Trial parameters. A real parameter may be valid for one sign only, so it is tried on the positive side."""
     return {
         name: abs(free) if link == real else float(link.natural(free + 0.17 * i, np))
         for i, (name, link) in enumerate(family.links.items())
@@ -160,7 +164,7 @@ def _curves(family: Family, params: Params, times: Array) -> dict[str, Array]:
 
 
 def _declared_levels(family: Family, params: Params, times: Array, level: Array) -> dict[str, Array]:
-    """H again, by way of each thing that the family declares."""
+    """Compute H again from each property that the family declares, for comparison."""
     found = {}
     if family.inverse is not None:
         found["inverse"] = family.cumulative(Time.from_log(family.inverse(jnp.log(level), params)), params)
@@ -186,7 +190,7 @@ def _problems(found: Mapping[str, np.ndarray], times: np.ndarray) -> Iterator[tu
 
     yield "H(0) is not 0", np.array(earliest > 1e-12 and earliest > 0.9 * early)
     yield (
-        "H is NaN, as where a chance is outside 0 to 1",
+        "H is NaN, perhaps because a chance is outside 0 to 1",
         np.isnan(level) & (np.fmax.accumulate(np.append(0, level))[:-1] < 200),
     )
     yield (

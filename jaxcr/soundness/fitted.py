@@ -1,4 +1,4 @@
-"""What a family's estimates show of it: faults of a user's formula, and an end of the support that the data pin."""
+"""Check a family at its estimates, for faults in a user's formula and for a support that ends at a failure."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -27,12 +27,12 @@ class _Ended(NamedTuple):
 
     part: Cause
     params: Params
-    unit: float  # of time, in which those parameters are
-    failures: np.ndarray  # the times by which those that can only be its own had happened
+    unit: float  # the unit of time that those parameters use
+    failures: np.ndarray  # the upper times of the failures known to be from this cause
 
 
 def check_families(model: Model, rows: Data, coordinates: Coordinates, solution: Solution) -> None:
-    """At the estimate and over the data's times or, if there is no estimate, at ordinary values."""
+    """Check the families at the estimate, over the data's times. With no estimate, check them at ordinary values."""
     if not any(family.declaration or _delay(family) for family in model.families):
         return
     times = np.concatenate([rows.lower, rows.upper])
@@ -63,7 +63,10 @@ def _check_estimate(model: Model, ended: _Ended, times: np.ndarray) -> None:
             if times[0] <= loss.time <= times[-1] or loss.tail == ("upper" if loss.time < times[0] else "lower"):
                 warn(f"the estimates for cause {part.label} may be inexact: {family.name} {loss.problem}")
     delay = _delay(family)
-    if delay and part.slots[delay.name] not in model.fixed and (power := delay.power(ended.params)) <= _REGULAR_POWER:
+    if delay is None or part.slots[delay.name] in model.fixed:
+        return
+    power = delay.power(ended.params)
+    if power <= _REGULAR_POWER:
         warn(
             f"the hazard of cause {part.label} rises so sharply from its threshold (a shape of {power:.3g}, which is "
             "not above 2) that standard errors and Wald limits are not valid. Profile limits are a rough guide."
@@ -78,7 +81,7 @@ class _Delay(NamedTuple):
     names: dict[str, str]
 
     def power(self, params: Params) -> float:
-        """Of the time past the threshold, as which H rises at first."""
+        """The power p for which H rises like (t - threshold)^p just after the threshold."""
         times = float(params[self.name]) * np.array([1e-12, 2e-12])
         early, later = np.asarray(self.base(times, **own_names(self.names, params)))
         return float(np.log2(later / early)) if early > 0 else np.inf
@@ -94,7 +97,7 @@ def _delay(family: Family) -> _Delay | None:
 
 
 def _refuse_pinned(model: Model, ended: _Ended) -> None:
-    """The likelihood has a cliff where an end of the support passes a failure, and a search can end at its edge."""
+    """Refuse a search that ended where the support meets a failure. The likelihood drops to 0 just beyond there."""
     part = ended.part
     if len(ended.failures) < 2 or not (part.family.declaration or _delay(part.family)):
         return
@@ -114,7 +117,7 @@ def _refuse_pinned(model: Model, ended: _Ended) -> None:
 
 
 def blame_rounding(model: Model, params: Params) -> str:
-    """A sentence for a message about searches that failed, if some family's formula may be why."""
+    """A sentence to add to a message about failed searches, if rounding in a family's formula may be the reason."""
     values = {**params, **model.fixed}
     for part in model.parts:
         own = {name: values[slot] for name, slot in part.slots.items()}

@@ -86,7 +86,7 @@ def test_a_users_copula_equals_the_built_in_one_and_is_asked_for_on_loading(tmp_
 
 def test_a_function_that_is_no_copula_is_refused():
     wrong = cr.copula(theta=cr.positive)(lambda H, theta: (1 + theta) * H.sum(axis=0))
-    with pytest.raises(cr.DataError, match="the one that is left"):
+    with pytest.raises(cr.DataError, match="the H of the remaining margin"):
         cr.fit(cr.datasets.appliance(), "exponential", copula=wrong, fixed={"theta": 1})
 
 

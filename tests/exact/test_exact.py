@@ -129,7 +129,7 @@ def test_unbiased_rates_are_refused_when_the_failure_count_is_random(data):
 def test_a_cause_that_may_own_masked_failures_is_not_bounded_as_if_it_had_none():
     # One failure of known cause in 21 leaves room for b to have most of a total rate of 1, far above 3.69 / 21.
     fit = cr.fit(cr.read({"time": [1] * 21, "cause": ["a"] + ["a|b"] * 20}), "exponential", lacking="keep")
-    with pytest.raises(cr.FitError, match="some of unknown cause may be"):
+    with pytest.raises(cr.FitError, match="some failures of unknown cause may be"):
         cr.interval(fit, "b.rate", method="exact")
 
 
