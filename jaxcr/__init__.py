@@ -3,6 +3,7 @@
 from jaxcr import _startup, datasets, generators, plot, schemes  # noqa: F401  (_startup must come before JAX)
 from jaxcr.bayes.posterior import Posterior, posterior
 from jaxcr.checks.compare import compare
+from jaxcr.checks.effects import effects
 from jaxcr.checks.goodness import goodness_of_fit
 from jaxcr.checks.nonparametric import aalen_johansen
 from jaxcr.checks.sensitivity import sensitivity
@@ -76,6 +77,7 @@ __all__ = [
     "compare",
     "copula",
     "datasets",
+    "effects",
     "em",
     "exact_law",
     "expected_information",

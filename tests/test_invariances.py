@@ -157,6 +157,12 @@ def by_site(case):
     return table.loc[[case.name("north"), case.name("south")], [f"{cause}.shape" for cause in case.causes]]
 
 
+def claims(case):
+    terms = {"warranty": 6 * case.hour, "cost": dict(zip(case.causes, (5, 80), strict=True)), "per_period": True}
+    table = cr.forecast(case.fit, [case.hour, 3 * case.hour], **terms, plug_in=True)
+    return case.by_cause(table, ["expected", "cost", "cost_upper"])
+
+
 def plotted(case):
     lines = cr.plot.survival(case.fit, Figure().subplots(), by="site").lines
     return np.concatenate(sorted((line.get_ydata() for line in lines), key=np.mean))
@@ -221,6 +227,8 @@ VERBS = {
     ),
     "predict": (lambda case: case.by_cause(cr.predict(case.fit, case.at, 2 * case.hour), ["estimate", *LIMITS]), same),
     "forecast": (lambda case: case.by_cause(cr.forecast(case.fit, 3 * case.hour), LIMITS), same_limits),
+    "forecast (warranty)": (claims, same),
+    "effects": (lambda case: cr.effects(case.fit).loc[f"{case.causes[0]}:load", ["ratio", *LIMITS, "p_value"]], same),
     "goodness_of_fit": (
         lambda case: cr.goodness_of_fit(case.fit, REPLICATES).loc[["all causes", *case.causes], "p_value"].to_numpy(),
         same_chances,

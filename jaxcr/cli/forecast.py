@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 from jaxcr.cli import console, notation, options
-from jaxcr.cli.options import option
+from jaxcr.cli.options import Many, option
 from jaxcr.core.errors import DataError
 from jaxcr.fitting import summary
 from jaxcr.io.read import read_columns
@@ -24,6 +24,12 @@ def command(
     units: Annotated[
         Path | None, option("Other units: columns time, count, delay and the covariates.", "FILE", "Forecast")
     ] = None,
+    warranty: Annotated[float | None, option("Count only the failures up to this age.", "AGE", "Forecast")] = None,
+    cost: Annotated[Many, option("The cost of one failure: a number, or CAUSE=X for each.", "X", "Forecast")] = None,
+    without: Annotated[Many, option("Forecast as if this cause were removed.", "CAUSE", "Forecast")] = None,
+    per_period: Annotated[
+        bool, option("Count from each horizon to the next, not from now.", None, "Forecast", "--per-period")
+    ] = False,
     level: options.Level = 0.95,
     seed: options.Seed = 0,
     as_json: options.Json = False,
@@ -37,12 +43,27 @@ def command(
             console.check_outputs(source, plot, out, images=[plot], tables=[out])
         if each and plot:
             raise DataError("--plot draws one forecast: leave it out with --each")
+        horizons, costs = notation.values(horizon, "--horizon"), notation.costs(cost)
         fit = fitting.fit_each(file, each) if each else fitting.fit(file)
         others = None if units is None else read_columns(units)
-        table = forecast(fit, notation.values(horizon, "--horizon"), units=others, level=level, seed=seed)
+        table = forecast(
+            fit,
+            horizons,
+            units=others,
+            level=level,
+            seed=seed,
+            warranty=warranty,
+            cost=costs,
+            without=notation.names(without),
+            per_period=per_period,
+        )
         whose = "the units that are censored in the data" if units is None else f"the units of {units}"
         lines = [*summary.data_lines(fit.data), *summary.model_lines(fit.model)]
         lines.append(("Forecast", f"further failures among {whose}, with {100 * level:g}% prediction limits"))
+        counted = ["each period's failures, since the horizon before it"] * per_period
+        counted += [] if warranty is None else [f"only failures up to age {warranty:g}"]
+        counted += [f"as if cause {cause} were removed" for cause in notation.names(without)]
+        lines += [("Counted", "; ".join(counted))] * bool(counted)
         console.show_table(table, lines, as_json, notes)
         outputs.table(table, out)
         outputs.plot(lambda ax: uncertainty.forecast(table, ax), plot)

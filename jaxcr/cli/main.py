@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from jaxcr._startup import INTERRUPTED
-from jaxcr.cli import compare, fit, forecast, plan, read, sensitivity, simulate, study
+from jaxcr.cli import compare, effects, fit, forecast, plan, read, sensitivity, simulate, study
 from jaxcr.core.version import VERSION
 
 app = typer.Typer(
@@ -19,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (read, fit, compare, sensitivity, forecast, plan, simulate, study):
+for module in (read, fit, effects, compare, sensitivity, forecast, plan, simulate, study):
     app.command(module.__name__.rpartition(".")[2])(module.command)
 
 

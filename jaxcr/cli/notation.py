@@ -55,6 +55,13 @@ def values(items: Iterable[str], flag: str) -> list[float]:
     return [number(each, flag) for each in names(items)]
 
 
+def costs(items: Sequence[str] | None) -> float | dict[str, float] | None:
+    """One number for every cause, or CAUSE=NUMBER for each."""
+    if not items:
+        return None
+    return number(items[0], "--cost") if len(items) == 1 and "=" not in items[0] else numbers(items, "--cost")
+
+
 def setting(text: str, what: str, levels: Sequence[str] | None = None) -> Setting:
     """A covariate's value, or its history: "0:1.5/60:2" is 1.5 from the start and 2 from age 60."""
     if text in (levels or ()) or not re.fullmatch(r"0:[^/]+(/[^:/]+:[^/]+)*", text):

@@ -9,7 +9,8 @@ from jaxcr.core.model.copulas import theta_for
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import ByCause, Indices, Matrix, Vector, copies, pick
 from jaxcr.core.numerics.expansion import Expansion
-from jaxcr.core.solver.problem import Starts
+from jaxcr.core.solver import causes
+from jaxcr.core.solver.problem import Problem, Starts
 from jaxcr.core.solver.search import search
 from jaxcr.core.solver.solution import Solution
 from jaxcr.engine.batch import Batch
@@ -38,6 +39,14 @@ class Held(Likelihoods):
     def expand(self, x: Vector, lanes: Indices, alive: ByCause | None = None) -> Expansion:
         local = self.along(super().expand(self.confined(x, lanes), lanes, alive))
         return local._replace(x=x, information=local.information + np.eye(len(self.free)) - self.free)
+
+    def problem(self) -> Problem:
+        """Never cause by cause: each cause's own search would not know what is held."""
+
+        def expand(x: Vector, alive: ByCause, lanes: Indices) -> Expansion:
+            return self.expand(x, lanes, alive)
+
+        return causes.problem_on(self.model, self.samples.rows, expand, self.increasing, None)
 
     def maximise(self, starts: Starts) -> Solution:
         """From the same starts for every sample."""

@@ -37,6 +37,15 @@ class Recipe(NamedTuple):
     def columns(self, variables: Variables) -> dict[str, np.ndarray]:
         return _columns(_matrix(self.spec, variables), self.written)
 
+    @property
+    def terms(self) -> dict[str, str]:
+        """For each column, the term of the formula that it comes from."""
+        return {
+            as_written(column, self.written): as_written(str(each.term), self.written)
+            for each in self.spec.structure
+            for column in each.columns
+        }
+
     def check_temperatures(self, variables: Variables) -> None:
         """Warn if new temperatures seem to be in the wrong unit for `arrhenius`."""
         for each, fitted in self.temperatures.items():

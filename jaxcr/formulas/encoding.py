@@ -12,7 +12,7 @@ import numpy as np
 from jaxcr.core.data.histories import SEGMENTS, split_courses
 from jaxcr.core.data.record import Data, Setting, cause_label, place
 from jaxcr.core.errors import DataError
-from jaxcr.core.model.specification import Model
+from jaxcr.core.model.specification import Model, variable_of
 from jaxcr.formulas.columns import MAX_COEFFICIENTS, Recipe, Variables, learn
 from jaxcr.formulas.groups import column_named, matching, some_covariates
 from jaxcr.formulas.syntax import OldFormula, parse
@@ -42,6 +42,10 @@ class Encoding:
         values = {name: np.full(len(history.starts), code) for name, code in codes.items()}
         values |= {name: np.array([self._code(name, x) for x in steps]) for name, steps in history.covariates.items()}
         return {**self.expand(values), SEGMENTS: history.starts}
+
+    def term_of(self, column: str) -> str:
+        """The term that a column comes from. A factor's levels are one term, and so are a spline's columns."""
+        return next((recipe.terms[column] for recipe in self.recipes if column in recipe.terms), variable_of(column))
 
     def codes(self, at: Mapping[str, Setting]) -> dict[str, float]:
         """Turn covariate values into numbers. A level becomes its index."""

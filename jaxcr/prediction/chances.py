@@ -42,6 +42,10 @@ class Points(NamedTuple):
     def estimate(cls, fit: Fit) -> "Points":
         return cls(fit._solved.solution.x[None], fit._solved.solution.alive[None])
 
+    def acting(self, causes: np.ndarray) -> "Points":
+        """With no hazard from the causes that are marked false."""
+        return self._replace(alive=self.alive & causes)
+
     @classmethod
     def drawn(cls, source: Source) -> "Points":
         """The draws of a posterior, or the replicates of a bootstrap. One whose search failed is NaN.
@@ -79,8 +83,9 @@ class Asked:
         return Asked(*pick((self.columns, self.given, self.times), rows))
 
 
-def at_the_estimate(fit: Fit, asked: Asked, errors: bool = False) -> Chances:
-    found = chances(fit, Points.estimate(fit), asked, errors)
+def at_the_estimate(fit: Fit, asked: Asked, errors: bool = False, acting: np.ndarray | None = None) -> Chances:
+    point = Points.estimate(fit)
+    found = chances(fit, point if acting is None else point.acting(acting), asked, errors)
     if found.rough.any():
         warn(f"{found.rough.sum():,} curves are too steep to integrate, and are NaN")
     return found

@@ -9,6 +9,7 @@ from jaxcr.core.data.record import Data, cause_label
 from jaxcr.core.errors import DataError, FitError
 from jaxcr.fitting.each import EachFit, warn_by_group, with_warnings
 from jaxcr.formulas.groups import matching
+from jaxcr.prediction.counting import Counting
 from jaxcr.prediction.predict import ANY
 from jaxcr.prediction.units import NewUnits
 from jaxcr.runtime.progress import report
@@ -16,13 +17,12 @@ from jaxcr.runtime.progress import report
 if TYPE_CHECKING:
     import pandas as pd
 
-_FIGURES = ["expected", "lower", "upper"]
 
-
-def forecasts_of_each(each: EachFit, horizons: np.ndarray, units: Any, of_one: Callable[..., Any]) -> "pd.DataFrame":
+def forecasts_of_each(each: EachFit, counting: Counting, units: Any, of_one: Callable[..., Any]) -> "pd.DataFrame":
     """A group with no units to forecast has zeros, and one with no fit NaN."""
     causes, count = [*each.model.causes, ANY], len(each._fitted)
-    figures, notes = np.zeros((count, len(horizons) * len(causes), len(_FIGURES))), dict[int, list[str]]()
+    horizons, names = counting.horizons, counting.columns
+    figures, notes = np.zeros((count, len(horizons) * len(causes), len(names))), dict[int, list[str]]()
     if units is None:
         running = (each.data.weight > 0) & (each.data.upper == np.inf) & (each.data.lower < np.inf)
         fleets: dict[int, Any] = dict.fromkeys(np.unique(each._groups.of_row[running]).tolist())
@@ -34,7 +34,7 @@ def forecasts_of_each(each: EachFit, horizons: np.ndarray, units: Any, of_one: C
         if each._fitted[number]:
             try:
                 found, notes[number] = with_warnings(lambda n=number, own=own: of_one(each._of(n), units=own))  # type: ignore[misc]
-                figures[number] = found[_FIGURES]
+                figures[number] = found[names]
             except (DataError, FitError) as error:
                 notes[number] = [f"there is no forecast: {error}"]
         else:
@@ -42,7 +42,7 @@ def forecasts_of_each(each: EachFit, horizons: np.ndarray, units: Any, of_one: C
     warn_by_group(each, notes)
     table = each._index().to_frame().iloc[np.arange(count).repeat(figures.shape[1])].reset_index(drop=True)
     columns = {"horizon": np.tile(horizons.repeat(len(causes)), count), "cause": causes * len(horizons) * count}
-    return table.assign(**columns, **dict(zip(_FIGURES, figures.reshape(-1, len(_FIGURES)).T, strict=True)))
+    return table.assign(**columns, **dict(zip(names, figures.reshape(-1, len(names)).T, strict=True)))
 
 
 def _by_group(each: EachFit, units: Any) -> dict[int, dict[str, np.ndarray]]:

@@ -10,6 +10,7 @@ from jaxcr.core.data.record import Columns
 from jaxcr.core.numerics.arrays import pick
 from jaxcr.fitting.result import Fit
 from jaxcr.prediction.chances import Asked, Points, at_the_estimate, chances
+from jaxcr.prediction.counting import Counting
 from jaxcr.prediction.representatives import Weighted, calibrated, distinct, shares, systematic
 from jaxcr.runtime.eager import warn
 
@@ -25,8 +26,9 @@ class Fleet(NamedTuple):
     age: np.ndarray
     units: np.ndarray
 
-    def asked(self, horizons: np.ndarray) -> Asked:
-        return Asked(self.columns, self.age, self.age[:, None] + np.maximum(horizons - self.delay[:, None], 0))
+    def asked(self, counting: Counting) -> Asked:
+        ages = self.age[:, None] + np.maximum(counting.horizons - self.delay[:, None], 0)
+        return Asked(self.columns, self.age, np.minimum(ages, counting.warranty))
 
     def merged(self) -> "Fleet":
         chosen, units = distinct((self.columns, self.delay, self.age), self.units)
@@ -40,7 +42,10 @@ class Fleet(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Sums over the units, as draws by causes by horizons: of their chances, and of the squares of those."""
+    """Sums over the units, as draws by causes by horizons: of their chances, and of the squares of those.
+
+    After the causes comes any cause; and then, if there are costs, the expected cost as a share of the highest.
+    """
 
     mean: np.ndarray
     squares: np.ndarray
@@ -56,14 +61,14 @@ class Outlook:
 
     fit: Fit
     fleet: Fleet
-    horizons: np.ndarray
+    counting: Counting
     each: np.ndarray  # at the estimate, as 1 by units by causes by horizons
     expected: Moments
 
     @classmethod
-    def of(cls, fit: Fit, fleet: Fleet, horizons: np.ndarray) -> "Outlook":
-        each = _by_cause(at_the_estimate(fit, fleet.asked(horizons)).value)
-        return cls(fit, fleet, horizons, each, Moments.of(fleet.units, each))
+    def of(cls, fit: Fit, fleet: Fleet, counting: Counting) -> "Outlook":
+        each = _counted(at_the_estimate(fit, fleet.asked(counting), acting=counting.acting).value, counting)
+        return cls(fit, fleet, counting, each, Moments.of(fleet.units, each))
 
     def at_draws(self, points: Points) -> Moments:
         """From ever more representatives, until at a few of the draws they give what all the units do."""
@@ -87,7 +92,8 @@ class Outlook:
         return found
 
     def _chances(self, fleet: Fleet, points: Points) -> np.ndarray:
-        return _by_cause(chances(self.fit, points, fleet.asked(self.horizons)).value)
+        found = chances(self.fit, points.acting(self.counting.acting), fleet.asked(self.counting))
+        return _counted(found.value, self.counting)
 
     def _survey(self, points: Points, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The whole fleet's mean at each point; and each row's share of the chances, their changes and the leverage.
@@ -110,7 +116,8 @@ class Outlook:
 
     def _balanced(self, chosen: Weighted, design: np.ndarray) -> Weighted:
         """Weighted so that each cause's expected failures have the whole fleet's mean age and covariates."""
-        chance = np.nan_to_num(self.each[0, :, :-1, -1])
+        by_horizon = np.nan_to_num(self.each[0, :, : len(self.counting.acting)])
+        chance = by_horizon.sum(axis=-1) if self.counting.per_period else by_horizon[..., -1]
         totals = chance.T * self.fleet.units @ design
         values = np.einsum("uk,uj->kju", chance[chosen.rows], design[chosen.rows])
         return chosen._replace(weight=calibrated(chosen.weight, values.reshape(totals.size, -1), totals.ravel()))
@@ -135,6 +142,12 @@ class Outlook:
         return float(np.max(np.abs(means[judged] - exact) / scale, initial=0.0))
 
 
-def _by_cause(value: np.ndarray) -> np.ndarray:
-    """With the chance of any failure in the last place."""
-    return np.concatenate([value[..., :-1, :], -np.expm1(-value[..., -1:, :])], axis=-2)
+def _counted(value: np.ndarray, counting: Counting) -> np.ndarray:
+    """From what `chances` gives to what `Moments` sums."""
+    by_cause = value[..., :-1, :]
+    parts = [by_cause, -np.expm1(-value[..., -1:, :])]
+    if counting.costs is not None:
+        parts.append(counting.relative_costs[None] @ by_cause)
+    running = np.concatenate(parts, axis=-2)
+    # Rounding can leave a period with no chance just below 0.
+    return np.maximum(np.diff(running, prepend=0), 0) if counting.per_period else running

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxcr.core.data.record import Data, columns_of, place, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.numerics.arrays import pick
+from jaxcr.core.quantities.making import Causes
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.confidence import check_level, tails
 from jaxcr.fitting.each import EachFit
@@ -17,8 +18,10 @@ from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import Source, fit_of
 from jaxcr.prediction import draws
 from jaxcr.prediction.chances import Points, warn_of_lost
+from jaxcr.prediction.counting import Cost, Counting
 from jaxcr.prediction.each import forecasts_of_each
 from jaxcr.prediction.fleet import Fleet, Moments, Outlook
+from jaxcr.prediction.limits import count_limit, total_cost_limits
 from jaxcr.prediction.predict import ANY
 from jaxcr.prediction.units import NewUnits
 from jaxcr.runtime.eager import eager, warn
@@ -37,6 +40,10 @@ def forecast(
     level: float = 0.95,
     plug_in: bool = False,
     seed: int = 0,
+    warranty: float | None = None,
+    cost: Cost = None,
+    without: Causes = None,
+    per_period: bool = False,
 ) -> "pd.DataFrame":
     """Further failures among the survivors: a table of `horizon`, `cause`, `expected`, `lower` and `upper`.
 
@@ -51,40 +58,71 @@ def forecast(
     plug_in: take the estimates as known, which gives limits that are too narrow. It is here for comparison.
     seed: of the draws.
     level: the chance that the limits are meant to cover.
+    warranty: count only the failures up to this age.
+    cost: of one failure: a number, or a dict by cause. It adds the columns `cost`, `cost_lower` and `cost_upper`.
+    without: forecast as if this cause, or these, had never acted. That rests on the causes' being independent, or on
+        the model's copula.
+    per_period: give each row the failures since the horizon before it, in place of the running total.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.hoel_hybrid(), "exponential")
     >>> cr.forecast(fit, [100])["expected"].round(2).tolist()  # of 23 mice
     [1.71, 1.17, 2.88]
+    >>> cr.forecast(fit, [100], cost={"1": 10, "2": 100})["cost"].round().tolist()
+    [17.0, 117.0, 134.0]
     """
+    check_level(level)
+    model = source.model if isinstance(source, EachFit) else fit_of(source, "forecast").model
+    counting = Counting.of(model.causes, horizons, per_period, warranty, without, cost)
+    of_one = functools.partial(_forecast, counting=counting, level=level, plug_in=plug_in, seed=seed)
+    table = forecasts_of_each(source, counting, units, of_one) if isinstance(source, EachFit) else of_one(source, units)
+    table.attrs["per_period"] = counting.per_period
+    return table
+
+
+def _forecast(source: Source, units: Any, counting: Counting, level: float, plug_in: bool, seed: int) -> "pd.DataFrame":
     import pandas as pd
 
-    lengths = np.unique(np.asarray(horizons, float))
-    check_level(level)
-    if not len(lengths) or not np.all((lengths > 0) & (lengths < np.inf)):
-        raise DataError(f"horizons must be some positive, finite lengths of time, not {horizons!r}")
-    if isinstance(source, EachFit):
-        of_one = functools.partial(forecast, horizons=lengths, level=level, plug_in=plug_in, seed=seed)
-        return forecasts_of_each(source, lengths, units, of_one)
     fit = fit_of(source, "forecast")
     fleet = _survivors(fit) if units is None else _others(fit, units)
     fleet = fleet.merged()
     if fit.data.cluster is not None:
         warn("the limits allow for clusters in the fit, but take the further failures to be independent")
-    with doing("forecasting"):
-        outlook = Outlook.of(fit, fleet, lengths)
-        expected = moments = outlook.expected
-        if not plug_in:
-            points = draws.from_a_fit(fit, seed) if source is fit else Points.drawn(source)
-            moments = outlook.at_draws(points)
-            lost = np.isnan(moments.mean).any(axis=(1, 2))
-            warn_of_lost(int(lost.sum()), len(lost), level)
-            moments = moments if lost.all() else pick(moments, ~lost)
-        lower, upper = (_quantile(moments, chance, fleet.units.sum()) for chance in tails(level))
-    causes = [*fit.model.causes, ANY]
-    figures = {"expected": expected.mean[0], "lower": lower, "upper": upper}
-    table = {"horizon": lengths.repeat(len(causes)), "cause": causes * len(lengths)}
-    return pd.DataFrame(table | {name: values.T.ravel() for name, values in figures.items()})
+    causes, horizons = [*fit.model.causes, ANY], counting.horizons
+    figures = np.zeros((len(counting.columns), len(causes), len(horizons)))
+    covered = fleet.age < counting.warranty
+    if covered.any():
+        with doing("forecasting"):
+            outlook = Outlook.of(fit, pick(fleet, covered), counting)
+            moments = outlook.expected if plug_in else _at_draws(outlook, source, level, seed)
+            figures = _figures(outlook, moments, level, seed)
+    else:
+        warn(f"every unit has already reached the warranty's age of {counting.warranty:g}, so no failure counts")
+    table = {"horizon": horizons.repeat(len(causes)), "cause": causes * len(horizons)}
+    return pd.DataFrame(table | {name: each.T.ravel() for name, each in zip(counting.columns, figures, strict=True)})
+
+
+def _at_draws(outlook: Outlook, source: Source, level: float, seed: int) -> Moments:
+    points = draws.from_a_fit(source, seed) if isinstance(source, Fit) else Points.drawn(source)
+    moments = outlook.at_draws(points)
+    lost = np.isnan(moments.mean).any(axis=(1, 2))
+    warn_of_lost(int(lost.sum()), len(lost), level)
+    return moments if lost.all() else pick(moments, ~lost)
+
+
+def _figures(outlook: Outlook, moments: Moments, level: float, seed: int) -> np.ndarray:
+    """The table's columns by causes by horizons. The last cause is "any"."""
+    costs, acting, units = outlook.counting.costs, outlook.counting.acting, outlook.fleet.units.sum()
+    of_counts = np.s_[:, : len(acting) + 1]
+    limits = [count_limit(pick(moments, of_counts), chance, units) for chance in tails(level)]
+    counts = np.stack([outlook.expected.mean[of_counts][0], *limits])
+    if costs is None:
+        return counts
+    money = counts * np.append(costs, costs.max())[:, None]
+    if np.ptp(costs[acting]) > 0:  # the total is then no multiple of one count
+        money[0, -1] = money[0, :-1].sum(axis=0)
+        money[1:, -1] = total_cost_limits(moments, costs, tails(level), seed)
+    return np.concatenate([counts, money])
 
 
 def _survivors(fit: Fit) -> Fleet:
@@ -115,22 +153,3 @@ def _others(fit: Fit, units: Any) -> Fleet:
     )
     new.refuse(count != np.round(count), "`count` must be a whole number")
     return Fleet(new.columns(fit), delay, age, count)
-
-
-def _quantile(moments: Moments, chance: float, units: float) -> np.ndarray:
-    """The least count whose averaged cdf reaches that chance.
-
-    Given a draw, the count is taken as binomial with the right mean and variance. That is exact for alike units.
-    """
-    from scipy.special import betainc
-
-    each = np.clip(np.where(moments.mean > 0, moments.squares / moments.mean, 0.5), 1e-12, 1.0)
-    trials = moments.mean / each
-    low, high = np.full(moments.mean.shape[1:], -1.0), np.full(moments.mean.shape[1:], np.ceil(units))
-    while np.any(high - low > 1):
-        middle = np.ceil((low + high) / 2)
-        short = trials > middle + 1e-9
-        above = np.where(short, betainc(middle + 1, np.where(short, trials - middle, 1.0), each), 0.0)
-        reached = 1 - above.mean(axis=0) >= chance
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return np.where(np.isnan(moments.mean).any(axis=0), np.nan, high)
