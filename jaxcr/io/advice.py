@@ -1,4 +1,4 @@
-"""How a message names the keywords, and the flags, that settle what it is about."""
+"""Format the keywords and flags that a message suggests."""
 
 import shlex
 
@@ -6,7 +6,7 @@ Value = str | int | bool | list[str]
 
 
 def give(**keywords: Value) -> str:
-    """As in "time='ftime' (--time ftime)". Either half can be pasted as it stands."""
+    """Keywords with their flags, as in "time='ftime' (--time ftime)". Either half can be pasted as it stands."""
     keywords = {name: each[0] if isinstance(each, list) and len(each) == 1 else each for name, each in keywords.items()}
     python = ", ".join(f"{name}={value!r}" for name, value in keywords.items())
     flags = " ".join(f"--{name.replace('_', '-')} {shlex.quote(_word(value))}" for name, value in keywords.items())
@@ -14,7 +14,7 @@ def give(**keywords: Value) -> str:
 
 
 def flag(keyword: str) -> str:
-    """For a keyword whose value only the user knows."""
+    """A keyword and its flag without a value, for when only the user knows the value."""
     return f"{keyword}= (--{keyword.replace('_', '-')})"
 
 

@@ -55,28 +55,28 @@ def read(
 ) -> Data:
     """Read text, a workbook, or a Parquet, Stata, SAS, SPSS or R file; a data frame; or a dict of columns.
 
-    Columns with usual names are found by themselves, and any other column is a covariate. In the cause
-    column, 0 is right-censored, ? an unknown cause and a|b a set of candidates. A reading that cannot be right
-    raises `DataError`, and one that an unused column could overturn gives an `InferenceWarning`. Each names the
-    keyword that settles it. `docs/data.md` has the details.
+    Columns with usual names are found automatically, and any other column is a covariate. In the cause column, 0 is
+    right-censored, ? an unknown cause and a|b a set of candidates. An impossible reading raises `DataError`. If an
+    unused column could change the reading, there is an `InferenceWarning`. Each message names the keyword that settles
+    it. `docs/data.md` has the details.
 
     source: the path, an open file or the table.
     time, cause, status, time_upper, entry, count, removed: a column's name, or False for none.
     candidates: one true-or-false column for each cause, instead of a cause column.
-    censored, unknown: the value, or values, that mean so in the status or cause column. `censored` may instead
-        name a column that is 1 or true for the censored units.
+    censored, unknown: the value, or values, that mark a censored unit or an unknown cause in the status or cause
+        column. `censored` may instead name a column that is 1 or true for the censored units.
     scheme: the experiment. Survivors that it implies are added, and contradictions are refused.
     decimal, encoding, sheet: the decimal mark; the text's encoding; the sheet, or the data frame of an R file.
     id: the column that makes rows (start, stop] one unit's history; or False, to say that each row is a unit.
     weight, cluster: the columns of sampling weights and of groups of dependent units. Either gives sandwich errors.
     truncated_at: the column of times by which a unit had to fail to be in the data.
-    resolved: the column of true causes, found later, of some failures first reported as unknown. Like the four
-        before it, it is never found by its name alone.
+    resolved: the column of true causes, found later, of some failures first reported as unknown. This column, and
+        those of `id`, `weight`, `cluster` and `truncated_at`, are used only if you name them.
     origin: the column of dates from which ages count, if `time` holds dates.
     end_of_study: the date up to which units with a blank `time` were still running.
     after_end: "censor" to censor at `end_of_study` the units with a later date; by default they are refused.
-    time_unit: of ages made from dates or durations: "days" by default, or "seconds" up to "years".
-    date_format: as for `strptime`, such as "%d/%m/%Y", if the dates do not show it.
+    time_unit: the unit of ages made from dates or durations: "days" by default, or "seconds" up to "years".
+    date_format: a `strptime` format, such as "%d/%m/%Y", for dates whose order is ambiguous.
 
     >>> import jaxcr as cr
     >>> cr.read({"hours": [5, 8, 9], "mode": ["seal", "?", "Suspended"]}).upper.tolist()
@@ -107,7 +107,7 @@ def _is_flag_column(table: Table, name: str) -> bool:
 
 
 def read_columns(source: Any) -> dict[str, np.ndarray]:
-    """Any table, as numbers or text. A missing text is None."""
+    """Read any table's columns as numbers or text. Missing text is None."""
     table = load_table(source, roles.recogniser({"delay": "delay"}), None, None)
     found = read_covariates(NumberReader(table, list(table.columns), None), list(table.columns))
     return {

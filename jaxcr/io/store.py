@@ -25,7 +25,10 @@ from jaxcr.fitting.result import Fit
 from jaxcr.runtime.eager import eager, warn
 from jaxcr.runtime.files import write_atomically
 
-FORMAT, VERSION = "jaxcr fit", 2  # it only adds keys to version 1, whose readers would misread it by ignoring them
+FORMAT, VERSION = (
+    "jaxcr fit",
+    2,
+)  # Version 2 only adds keys, but a reader of version 1 would ignore them and misread the fit.
 _TIMES = ("lower", "upper", "weight", "entry")
 _OPTIONAL = {"truncated_at": float, "sampling": float, "cluster": int, "reported": bool}
 
@@ -42,7 +45,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(fit, Fit):
         raise DataError(
-            f"save takes a Fit and then a path, not {type(fit).__name__}; a bootstrap follows from its seed"
+            f"save takes a Fit and then a path, not {type(fit).__name__}; to repeat a bootstrap, use its seed"
         )
     model, data, solution = fit.model, fit.data, fit._solved.solution
     record = {
@@ -92,7 +95,8 @@ def _numbers(values: Any) -> list[Any]:
 
 
 def _family_record(family: Family) -> dict[str, object]:
-    if (origin := family.origin) is not None and origin.generator.built_in:
+    origin = family.origin
+    if origin is not None and origin.generator.built_in:
         bases = list(map(_family_record, origin.bases))
         return {"name": family.name, "own": False, "generator": origin.generator.name, "bases": bases}
     recipe = {} if family.recipe is None else {"maker": family.recipe.maker, "arguments": dict(family.recipe.arguments)}
@@ -120,7 +124,7 @@ def load(
 ) -> Fit:
     """Read a saved fit. Pass your own `families`, `scheme` or `copula` again if it used them.
 
-    The likelihood is evaluated once, at the saved estimate. That must be a maximum of the saved height, so a
+    The likelihood is evaluated once, at the saved estimate. That must be a maximum with the saved log-likelihood, so a
     changed file or family is noticed.
 
     path: a file that `save` wrote.
@@ -156,13 +160,15 @@ def load(
         raise DataError(f"{path} is damaged: {type(error).__name__}: {error}") from None
     for doubt in data.source.doubts:
         warn(doubt)
-    if (found := restore(data, model, saved)) is None:
+    found = restore(data, model, saved)
+    if found is None:
         raise DataError(f"{path} does not reproduce its own estimates: the file was edited, or a family has changed")
     return found
 
 
 def _model(record: dict[str, Any], own: Sequence[Family], copula: Copula | None) -> Model:
-    if (joined := record.get("copula")) and joined["own"] and copula is None:
+    joined = record.get("copula")
+    if joined and joined["own"] and copula is None:
         raise DataError(f"this fit uses your own copula {joined['name']!r}: call cr.load(path, copula=...) with it")
     families = [_family(each, _by_name(own)) for each in record["families"]]
     causes = record["causes"]
@@ -210,14 +216,15 @@ def _data(record: dict[str, Any], scheme: Scheme | None) -> Data:
     if any(covariates[name].max() >= len(each) for name, each in levels.items()):
         raise ValueError("a covariate has a code with no level")
     if scheme is not None and not isinstance(scheme, Scheme):
-        raise ValueError("the scheme is not one")
+        raise ValueError("its scheme is not a censoring scheme")
     source = record["source"]
     numbers = None if source["numbers"] is None else np.array(source["numbers"], int)
     lower, upper, weight, entry = (np.array(record[name], float) for name in _TIMES)
     optional: dict[str, Any] = {
         name: np.array(record[name], kind) for name, kind in _OPTIONAL.items() if name in record
     }
-    if history := record.get("history"):
+    history = record.get("history")
+    if history:
         steps = {name: np.array(each, int if name in levels else float) for name, each in history["covariates"].items()}
         optional["history"] = History(np.array(history["starts"], float), steps)
     if any(len(leaf) != len(lower) for leaf in jax.tree.leaves(optional)):

@@ -36,11 +36,13 @@ def data_csv(data: Data) -> str:
     }
     if np.any(~failed & ~every):
         columns["status"] = failed.astype(int).tolist()
-    if (window := failed & (data.lower < data.upper)).any():
+    window = failed & (data.lower < data.upper)
+    if window.any():
         columns["time_upper"] = [end if wide else "" for end, wide in zip(data.upper.tolist(), window, strict=True)]
     if np.any(data.weight != 1):
         columns["count"] = data.weight.astype(int).tolist()
-    if (later := (reported != data.candidates).any(axis=1)).any():
+    later = (reported != data.candidates).any(axis=1)
+    if later.any():
         columns["resolved"] = np.where(later, np.array(data.causes)[data.candidates.argmax(axis=1)], "").tolist()
     if data.truncated_at is not None:
         columns["truncated_at"] = data.truncated_at.tolist()

@@ -152,7 +152,7 @@ def test_a_simulated_step_stress_test_can_be_written_read_and_rerun(tmp_path):
     assert fit.loglik == pytest.approx(cr.fit(data, model).loglik)
     boot = cr.bootstrap(fit, 399)
     assert (boot.kind, boot.estimates["a:volts"].std()) == ("parametric", pytest.approx(fit.se["a:volts"], rel=0.15))
-    with pytest.raises(cr.DataError, match="not the one that it sets"):
+    with pytest.raises(cr.DataError, match="differs from the value that the scheme sets"):
         cr.read(tmp_path / "steps.csv", id="id", scheme=dataclasses.replace(scheme, starts=[0, 1.5, 2]))
 
 

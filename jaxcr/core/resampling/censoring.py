@@ -12,7 +12,7 @@ _FAILS, _IS_CENSORED, _ENTERS = range(3)  # in the order that they take at a tie
 
 
 def field_sampler(units: Data, groups: ByRow, masking: Masking | None) -> Field:
-    """With each group's reverse Kaplan-Meier estimate. Each row of `units` has a weight of 1 or 0."""
+    """A `Field` sampler with each group's reverse Kaplan-Meier estimate. Each row of `units` has weight 1 or 0."""
     xp, size = namespace(units.lower), len(units.lower)
     if units.truncated_at is not None:  # such units are never censored, and say nothing of the others' censoring
         groups = 2 * groups + (units.truncated_at < np.inf)

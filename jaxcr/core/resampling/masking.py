@@ -1,4 +1,4 @@
-"""Hide the causes of simulated failures, with chances that go by unit and by period of age."""
+"""Hide the causes of simulated failures, with chances that depend on the unit and its period of age."""
 
 from typing import Annotated, NamedTuple
 
@@ -11,7 +11,7 @@ from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Array, ByRow, Key
 from jaxcr.core.schemes.masked import report, reveal_causes, single_units, widen
 
-Chances = Annotated[Array, "units periods ..."]  # with one unit for all, if they are alike
+Chances = Annotated[Array, "units periods ..."]  # a single unit stands for all if there are no covariates
 
 
 class Masking(NamedTuple):
@@ -19,9 +19,9 @@ class Masking(NamedTuple):
 
     cuts: Array  # the ages between the periods
     sets: Array  # sets by causes
-    hidden: Chances | None  # that a failure is reported as each set
-    revealed: Chances | None  # that a censored unit's eventual cause is known
-    resolved: Chances | None  # under masking by cause, where the model hides them: that a cause is found later
+    hidden: Chances | None  # the chance that a failure is reported as each set
+    revealed: Chances | None  # the chance that a censored unit's eventual cause is known
+    resolved: Chances | None  # under masking by cause, the chance that a hidden cause is found later
 
     def apply(self, key: Key, data: Data, life: Lifetimes, units: int) -> Data:
         hide_key, reveal_key = jax.random.split(key)
@@ -43,7 +43,7 @@ class Masking(NamedTuple):
         return data if self.revealed is None else reveal_causes(reveal_key, data, life, of_rows(self.revealed))
 
     def of_units(self, rows: np.ndarray) -> "Masking":
-        """With these rows of its chances, in place of one for each row of the data."""
+        """Keep only these rows of the chances."""
         hidden, revealed, resolved = (None if each is None else each[rows] for each in self[2:])
         return self._replace(hidden=hidden, revealed=revealed, resolved=resolved)
 

@@ -1,22 +1,25 @@
-"""What a replicate says of a target, and the quantiles of many. Each runs in JAX or in NumPy."""
+"""A replicate's estimate and root for a target, and quantiles over replicates. Each runs in JAX or NumPy."""
 
 import numpy as np
 
 from jaxcr.core.numerics.arrays import Array, namespace
 from jaxcr.core.solver.limits import ABOVE_THE_TOP
 
-HEIGHT_TOLERANCE = 1e-5  # of a replicate's held maximum: far below the Monte Carlo error of any quantile of the roots
-MOST_ROUNDS = 3  # of calibrating a limit at itself
+HEIGHT_TOLERANCE = (
+    1e-5  # for a replicate's constrained maximum; far below the Monte Carlo error of the roots' quantiles
+)
+MOST_ROUNDS = 3  # of recalibrating a limit with replicates drawn at that limit
 SETTLED = 0.3  # a correction of the root this small leaves an error well below the Monte Carlo one
-_TIED = 1e-3  # roots that differ by less are one point of a lattice, found twice
+_TIED = 1e-3  # roots that differ by less than this are tied, as happens with discrete data
 _MOVED, _RUN_AWAY, _UNDETERMINED = 2.0, 30.0, 1e3  # in the sample's own standard errors
 
 
 def in_the_limit(value: Array, error: Array, own_value: Array, own_error: Array) -> tuple[Array, Array]:
-    """The estimate and error of a replicate with no maximum, from those where its search gave up, and its sample's.
+    """The estimate and error of a replicate with no maximum.
 
-    If the likelihood still determines the target there, it has settled. Otherwise it is infinite on the side to which
-    it has moved; or NaN if it has hardly moved, as when neither of two levels that it compares has a failure.
+    `value` and `error` are from where its search gave up; `own_value` and `own_error` are its sample's. If the
+    likelihood still determines the target there, `value` is kept. Otherwise the estimate is infinite on the side to
+    which it has moved, or NaN if it has hardly moved, as when it compares two levels that both lack failures.
     """
     xp, moved = namespace(value), (value - own_value) / own_error
     settled = (error < _UNDETERMINED * own_error) & (abs(moved) < _RUN_AWAY)
@@ -25,7 +28,7 @@ def in_the_limit(value: Array, error: Array, own_value: Array, own_error: Array)
 
 
 def signed_root(fall: Array, excess: Array) -> Array:
-    """From the fall of the log-likelihood when the target is held, and the estimate less the value held."""
+    """The signed likelihood root, from the log-likelihood's fall at a held value, and the estimate less that value."""
     xp, ratio = namespace(fall), 2 * fall
     # A replicate that says nothing of the target, such as a missing cause's shape, has no direction.
     side = xp.where(xp.isnan(excess) & (ratio < 10 * ABOVE_THE_TOP), 0.0, xp.sign(excess))
@@ -40,7 +43,7 @@ def mid_p(gaps: Array) -> Array:
 
 
 def order_statistics(values: Array, chances: Array) -> tuple[Array, Array]:
-    """The (count + 1) p-th of each row, for a row of two chances p. They are interpolated, and leave out NaN."""
+    """The (count + 1) p-th order statistic of each row, for two chances p. They are interpolated, and ignore NaN."""
     xp = namespace(values)
     ordered, count = xp.sort(values, axis=1), xp.sum(~xp.isnan(values), axis=1, keepdims=True)
     rank = (count + 1) * xp.atleast_2d(chances)

@@ -21,7 +21,7 @@ from jaxcr.core.resampling.masking import Masking
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.core.schemes.independent import watch_until
 
-LISTED_UNITS = 50  # in a row, on average; with more, a multinomial draw is quicker than drawing them one by one
+LISTED_UNITS = 50  # above this many units a row, on average, a multinomial draw is quicker than drawing each unit
 _STATIC = {"static": True}
 
 
@@ -32,7 +32,7 @@ class Sampler(Protocol):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rerun:
-    """Run the whole experiment again. Numbers that the scheme lets vary are leaves."""
+    """Run the whole experiment again. The scheme's `traced` fields are leaves, so they need no recompiling."""
 
     numbers: tuple[Array | None, ...]  # the values of its `traced` fields
     columns: Columns
@@ -52,7 +52,7 @@ class Rerun:
 
     @property
     def reads_names(self) -> bool:
-        """A user's scheme may look at the labels of the causes."""
+        """Whether the scheme may look at the causes' labels, as a user's own may."""
         return not _is_built_in(self.outline)
 
     def run(self, key: Key, life: Lifetimes) -> Data:
@@ -150,7 +150,7 @@ class Clusters(Reweighting):
 
     rows: Data
     number: Scalar
-    room: int = field(metadata=_STATIC)  # for at least that number
+    room: int = field(metadata=_STATIC)  # a fixed array size, at least `number`
 
     def weights(self, key: Key) -> ByRow:
         drawn, dtype = jax.random.randint(key, (self.room,), 0, self.number), self.rows.weight.dtype

@@ -1,4 +1,4 @@
-"""What the lanes of a batch share, and how each lane's sample follows from the little that is its own."""
+"""Sources of samples for a batch: each holds what the lanes share, and builds a lane's sample from its item."""
 
 import dataclasses
 from typing import Annotated, Any, NamedTuple, Protocol
@@ -20,7 +20,7 @@ Stream = Annotated[Array, "uint32 2"]  # the data of a random key
 
 
 def key_of(words: Stream, index: int | Array) -> Key:
-    """An item's numbers depend on the stream and its index alone, however the work is divided."""
+    """The random key of one item. It depends only on the stream and the index, however the work is divided."""
     return jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32"), index)
 
 
@@ -70,7 +70,7 @@ class Simulated(NamedTuple):
 
 @jax.jit(static_argnums=0, inline=True)
 def replicate(model: Model, sampler: Sampler, origin: Origin, index: Scalar) -> Data:
-    """Traced once, for its shape and for every program that holds it."""
+    """Draw one replicate. It is jitted so that it is traced once, however many programs use it."""
     return sampler.draw(key_of(origin.stream, index), model, origin.coordinates, origin.x)
 
 
@@ -93,7 +93,7 @@ class Resampled(NamedTuple):
 
 
 def polynomials_near(model: Model, source: Resampled, covariance: Matrix) -> tuple[Polynomial, ...]:
-    """Of each row's term near the origin's estimate, for each factor of the likelihood."""
+    """Fit polynomials to each row's term near the origin's estimate, one for each factor of the likelihood."""
     units, x = Sample(source._units(model), source.origin.coordinates), source.origin.x
 
     def of(model: Model, sample: Sample, x: Vector, covariance: Matrix) -> Polynomial:

@@ -32,7 +32,7 @@ class Request:
 
     kind: str
     count: int
-    units: int  # for which there is room
+    units: int  # the number of units that the arrays have room for
     single: bool | None  # whether every row is one unit or none; None if the weights are traced
 
     @classmethod
@@ -43,7 +43,8 @@ class Request:
             raise ValueError(f"count must be a plain whole number of 1 or more, since it sets a shape, not {count!r}")
         if np.ndim(data.lower) != 1:
             raise ValueError("these data are several samples: use jax.vmap")
-        if kind == "parametric" and (reason := why_not_simulated(model, data)):
+        reason = why_not_simulated(model, data) if kind == "parametric" else None
+        if reason:
             raise ValueError(f"these data cannot be simulated, because {reason}: use kind='cases' or 'weights'")
         parts = [data.weight, data.sampling, data.removed]
         if any(isinstance(part, jax.core.Tracer) for part in parts):
@@ -59,9 +60,9 @@ class Request:
 def why_not_simulated(model: Model, data: Data) -> str | None:
     changing = data.history is not None and SEGMENTS in jax.eval_shape(lambda: unit_columns(model, data, float))
     if data.needs_sandwich:
-        return "the model does not say how units were sampled, or how those of a cluster depend on each other"
+        return "the model does not say how units were sampled, or how the units of a cluster depend on each other"
     if data.scheme is None and changing:
-        return "a history does not say what would have followed the failure, unless it is read with a StepStress scheme"
+        return "a unit's covariates are unknown after its failure, unless the data are read with a StepStress scheme"
     if data.scheme is None and _may_have_windows(data):
         return "they may hold windows, and have no scheme to give the times of inspection"
     if data.kinds.sets and len(model.causes) > _MOST_CAUSES_IN_SETS and not model.masking:
@@ -70,14 +71,14 @@ def why_not_simulated(model: Model, data: Data) -> str | None:
 
 
 def _may_have_windows(data: Data) -> bool:
-    """A censored unit's eventual cause is a narrowed row too, and only the values tell the two apart."""
+    """Whether some row may be a window. Traced rows cannot be told from survivors with a known eventual cause."""
     if isinstance(data.lower, jax.core.Tracer) or isinstance(data.upper, jax.core.Tracer):
         return data.kinds.bounded or data.kinds.narrowed
     return bool(np.any((np.asarray(data.lower) < np.asarray(data.upper)) & (np.asarray(data.upper) < np.inf)))
 
 
 def sampler_of(model: Model, data: Data, request: Request, dtype: np.dtype) -> Sampler:
-    """If the counts are fractions, or more than there is room for, every replicate's weights are NaN."""
+    """Set up the sampler. If the counts are fractions, or exceed the room, every replicate's weights are NaN."""
     rows = spell_out(jax.tree.map(jnp.asarray, data), jnp)
     counts = rows.weight if rows.sampling is None else rows.weight / rows.sampling
     counts = jnp.where(rows.weight == 0, 0.0, counts).astype(dtype)
@@ -99,7 +100,7 @@ def sampler_of(model: Model, data: Data, request: Request, dtype: np.dtype) -> S
 
 
 def _row_of_each_unit(counts: ByRow, room: int) -> tuple[Array, Array]:
-    """And which of those places hold a unit. The others repeat the first."""
+    """The row of each of `room` places, and which places hold a unit. Spare places repeat the first."""
     places = jnp.arange(room, dtype=jnp.int32)
     ends = jnp.cumsum(jnp.nan_to_num(counts).astype(jnp.int32))
     listed = places < ends[-1]
@@ -116,14 +117,14 @@ def _by_cluster(rows: Data, kind: str) -> Sampler:
 
 
 def _numbered(first: ByRow, second: ByRow) -> ByRow:
-    """The distinct pairs, from 0."""
+    """Number the distinct pairs of values from 0."""
     order = jnp.lexsort((second, first))
     new = (jnp.diff(first[order]) != 0) | (jnp.diff(second[order]) != 0)
     return jnp.cumsum(jnp.append(False, new), dtype=jnp.int32)[jnp.argsort(order)]
 
 
 def _single_units(rows: Data, counts: ByRow, room: int) -> Data:
-    """In the order of the scheme's groups, if it has any."""
+    """Expand the data to one row for each unit, in the order of the scheme's groups if it has any."""
     groups = groups_in(rows.scheme)
     if groups is not None and set(groups.by) <= set(rows.covariates):
         places = [[_matches(rows, *pair) for pair in zip(groups.by, values, strict=True)] for values, _ in groups.parts]
@@ -158,7 +159,7 @@ def _simulation(model: Model, units: Data, dtype: np.dtype) -> Sampler:
 
 
 def _strata(columns: Columns, weight: ByRow) -> ByRow:
-    """Groups by as many of the columns as leave only a few."""
+    """Group the units by as many of the columns as keep the groups few."""
     most = jnp.minimum(_MOST_STRATA, weight.sum() / _LEAST_IN_A_STRATUM)
 
     def divided(groups: ByRow, column: ByRow) -> tuple[ByRow, None]:
@@ -170,7 +171,7 @@ def _strata(columns: Columns, weight: ByRow) -> ByRow:
 
 
 def _masking(units: Data, strata: ByRow, by_cause: bool) -> Masking | None:
-    """As often as in the data, in each stratum and in each of a few periods of age."""
+    """Estimate the chances of masking from the data, in each stratum and each of a few periods of age."""
     kinds, causes, failed = units.kinds, len(units.causes), units.upper < jnp.inf
     hides = causes > 1 and (kinds.masked or kinds.bounded or kinds.sets)
     if not (by_cause or hides or kinds.narrowed):

@@ -1,4 +1,4 @@
-"""What every scheme is."""
+"""The base class of censoring schemes, and helpers for writing one."""
 
 import abc
 import numbers
@@ -36,7 +36,9 @@ class Scheme(abc.ABC):
     """
 
     n: int
-    traced: ClassVar[tuple[str, ...]] = ()  # fields that `run` can take as arrays, to share compiled code
+    traced: ClassVar[
+        tuple[str, ...]
+    ] = ()  # fields that `run` can take as arrays, so that their values need no recompiling
 
     @abc.abstractmethod
     def run(self, key: Key, life: Lifetimes) -> Data:
@@ -46,7 +48,7 @@ class Scheme(abc.ABC):
         """When survivors leave, and how many. `read` uses it to add the survivors that a file does not list.
 
         `failures` has one sorted time for each failed unit. Return (time, count) pairs, those left at the end
-        included; a count may be 0. Return None if the failures do not settle it, and raise `DataError` if they
+        included; a count may be 0. Return None if the failures do not determine them, and raise `DataError` if they
         cannot have happened.
         """
         return None
@@ -56,7 +58,7 @@ class Scheme(abc.ABC):
         return ()
 
     def settings(self) -> dict[str, np.ndarray | Course]:
-        """The covariates that the design itself sets, with a value for each unit or one course for all."""
+        """The covariates that the design itself sets, with a value for each unit or one history for all."""
         return {}
 
     def _sharing_code(self) -> "Scheme":
@@ -64,11 +66,11 @@ class Scheme(abc.ABC):
         return self
 
     def _rules(self) -> "Rules | None":
-        """The experiment as an ordered one, if it is; its expected information is then exact."""
+        """The `Rules` of the experiment, if it has such a form. Its expected information is then exact."""
         return None
 
     def schedule(self) -> "Schedule | None":
-        """The experiment as a progressive one, if it is; exact laws need that."""
+        """The experiment as a progressive schedule, if it has such a form. Exact laws need this."""
         return None
 
 
@@ -94,11 +96,11 @@ def observe(
 ) -> Data:
     """Record a row for each time, and draw the causes of the failures.
 
-    Without `survivors`, each row is one unit, censored unless it `failed`. With them, each row holds
-    one unit if it `failed`, and that many more that were withdrawn at its time.
+    Without `survivors`, each row is one unit, censored unless it `failed`. With them, each row holds one failure if it
+    `failed`, plus that many survivors withdrawn at its time.
 
-    key: for the causes alone.
-    life: the laws that `Scheme.run` was given. The example of `Scheme` shows it in use.
+    key: a random key, used only to draw the causes.
+    life: the laws that `Scheme.run` was given. See the example in `Scheme`.
     """
     proper = all(family.proper for family in life.families)
     failed = jnp.broadcast_to(failed if proper else failed & (time < jnp.inf), time.shape)

@@ -18,7 +18,7 @@ from jaxcr.core.schemes.masked import Masked
 
 @dataclass(frozen=True)
 class StepStress(Scheme):
-    """Run `scheme` while the covariate `name` takes each of `values` in turn, from its one of `starts`.
+    """Run `scheme` while the covariate `name` steps through `values`, each from the matching time in `starts`.
 
     >>> import jax, jaxcr as cr
     >>> steps = cr.schemes.StepStress(cr.schemes.TypeI(20, 150), "volts", [0, 60, 100], [0, 0.5, 1])
@@ -80,4 +80,6 @@ class Truncated(Scheme):
         return watch_until(key, life, jnp.full_like(limits, jnp.inf), truncated_at=limits)
 
     def withdrawals(self, failures: np.ndarray) -> None:
-        raise DataError("it is only for simulating: read each unit's own time of truncation with truncated_at=")
+        raise DataError(
+            "a Truncated scheme is only for simulating: read each unit's own time of truncation with truncated_at="
+        )

@@ -60,7 +60,8 @@ class ByGroup(Scheme):
     def run(self, key: Key, life: Lifetimes) -> Data:
         samples, first = [], 0
         for own_key, (_, scheme) in zip(jax.random.split(key, len(self.parts)), self.parts, strict=True):
-            units = slice(first, first := first + scheme.n)
+            units = slice(first, first + scheme.n)
+            first += scheme.n
             own = jax.tree.map(lambda leaf, units=units: leaf[units] if leaf.ndim else leaf, life)
             samples.append(spell_out(scheme.run(own_key, own), jnp))
         kinds = Kinds(*map(any, zip(*(sample.kinds for sample in samples), strict=True)))
@@ -82,13 +83,14 @@ class ByGroup(Scheme):
         index = np.full(len(data.lower), -1)
         for number, (values, _) in enumerate(self.parts):
             index[np.all([_matches(data, *pair) for pair in zip(self.by, values, strict=True)], axis=0)] = number
-        if (strays := (index < 0) & (data.weight > 0)).any():
+        strays = (index < 0) & (data.weight > 0)
+        if strays.any():
             raise DataError(f"it has no group for the {' and '.join(self.by)} of {place(data, strays.argmax())}")
         return index
 
 
 def groups_in(scheme: Scheme | None) -> ByGroup | None:
-    """The scheme's groups, whatever wraps them."""
+    """The `ByGroup` scheme inside any wrappers, or None."""
     while isinstance(scheme, Masked | StepStress):
         scheme = scheme.scheme
     return scheme if isinstance(scheme, ByGroup) else None

@@ -26,7 +26,7 @@ from jaxcr.core.schemes.base import (
 def watch_until(
     key: Key, life: Lifetimes, ends: Array, entry: Array | None = None, truncated_at: Array | None = None
 ) -> Data:
-    """Follow each unit from its entry until it fails or its watch ends. A truncated one is sure to fail in time."""
+    """Follow each unit from its entry until it fails or reaches `ends`. A truncated unit fails by `truncated_at`."""
     lives_key, causes_key = jax.random.split(key)
     levels = exponentials(lives_key, len(ends), life)
     if truncated_at is not None:
@@ -139,7 +139,7 @@ class RandomCensoring(Scheme):
 class Inspection(Scheme):
     """Look at `n` units at these `times` only: a failure is known to lie between two of them.
 
-    removals: how many random survivors are withdrawn at each inspection but the last, as far as there are so many.
+    removals: how many random survivors are withdrawn at each inspection but the last. If fewer remain, all are.
 
     >>> import jaxcr as cr
     >>> cr.schemes.Inspection(50, [1, 2, 4]).inspections()
@@ -161,7 +161,7 @@ class Inspection(Scheme):
         set_fields(self, removals=removals)
 
     def __repr__(self) -> str:
-        """Checkpoints know a design by this text, so it names removals only if there are some."""
+        """Name the removals only if there are some, because checkpoints identify a design by this text."""
         return f"Inspection(n={self.n}, times={self.times}{f', removals={self.removals}' * bool(self.removals)})"
 
     def run(self, key: Key, life: Lifetimes) -> Data:
@@ -195,7 +195,7 @@ class Inspection(Scheme):
         )
 
     def _leaving(self, key: Key, window: Array) -> Array:
-        """After how many inspections each unit would be withdrawn; all of them, for one that is not."""
+        """The inspection at which each unit would be withdrawn, counted from 1. The last, for one that is not."""
         order, last = jax.random.permutation(key, self.n), len(self.times)
         leaving: Array = jnp.full(self.n, last)
         for seen, count in enumerate(self.removals, 1):
@@ -211,6 +211,6 @@ class Inspection(Scheme):
         for time, count in [*zip(self.times, self.removals, strict=False), (self.times[-1], self.n)]:
             present = self.n - int(np.sum(failures <= time * (1 + 1e-9))) - sum(gone for _, gone in made)
             if present < 0:
-                raise DataError(f"by time {time:g} more units fail than its withdrawals leave")
+                raise DataError(f"by time {time:g} more units fail than its withdrawals leave on test")
             made.append((time, min(count, present)))
         return made

@@ -21,8 +21,8 @@ class Masked(Scheme):
 
     Each censored unit's eventual cause becomes known with chance `reveal`. Neither depends on the cause.
 
-    A model with masking by cause hides them by its own chances instead, whatever `count` or `share` says. Each
-    hidden cause is then found after all with chance `resolved`.
+    If the model has masking by cause, its own chances hide the causes, and `count` and `share` are ignored. Each hidden
+    cause is then found later with chance `resolved`.
 
     >>> import jaxcr as cr
     >>> cr.schemes.Masked(cr.schemes.TypeII(20, 8), share=0.3).n
@@ -47,7 +47,7 @@ class Masked(Scheme):
             set_fields(self, count=whole_number("count", self.count, 0, self.scheme.n))
 
     def __repr__(self) -> str:
-        """Checkpoints know a design by this text, so it names `resolved` only if that is given."""
+        """Name `resolved` only if it is given, because checkpoints identify a design by this text."""
         resolved = "" if self.resolved is None else f", resolved={self.resolved!r}"
         hiding = f"count={self.count!r}, share={self.share!r}, reveal={self.reveal!r}"
         return f"Masked(scheme={self.scheme!r}, {hiding}{resolved})"
@@ -94,7 +94,7 @@ class Masked(Scheme):
 
 
 def single_units(data: Data, life: Lifetimes, count: int) -> Data:
-    """One row for each of the `count` units. Units that differ have that already."""
+    """Expand the data to one row for each of the `count` units. Units with covariates have that already."""
     if not life.alike:
         return data
     data = spell_out(data, jnp)
@@ -123,7 +123,7 @@ def report(key: Key, data: Data, life: Lifetimes, resolved: float | Array) -> Da
 
 
 def reveal_causes(key: Key, data: Data, life: Lifetimes, chance: float | Array) -> Data:
-    """Let some censored units run on unseen, and record only what they fail of."""
+    """Draw the eventual cause of some censored units, and record that but not its time."""
     lives_key, causes_key, chosen_key = jax.random.split(key, 3)
     lives = life.time_at(life.level_at(data.lower) + exponentials(lives_key, len(data.lower), life))
     chosen = jax.random.uniform(chosen_key, lives.shape, life.dtype) < chance

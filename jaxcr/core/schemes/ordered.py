@@ -63,7 +63,7 @@ class TypeII(Scheme):
 
 @dataclass(frozen=True)
 class Hybrid(Scheme):
-    """Test `n` units until `failures` have failed or `limit` is reached: the "first" or the "last".
+    """Test `n` units until `failures` have failed, until time `limit`, or until both.
 
     stop: "first" stops at whichever comes first, and "last" waits for both.
 
@@ -83,7 +83,7 @@ class Hybrid(Scheme):
         set_fields(self, **vars(TypeII(self.n, self.failures)), limit=positive_number("limit", self.limit))
 
     def progressive(self) -> Progressive:
-        """The same experiment, if it stops at the first of its conditions."""
+        """The equivalent progressive scheme, for stop="first"."""
         return TypeII(self.n, self.failures).progressive(self.limit)
 
     def _sharing_code(self) -> Scheme:

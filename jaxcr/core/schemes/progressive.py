@@ -1,6 +1,6 @@
 """Schemes that withdraw survivors at failures. They differ only in when that ceases, and in when the test ends.
 
-Alike units need no sort: on the scale of -log S, the gap before each failure is exponential with a
+Identically distributed units need no sort: on the scale of -log S, the gap before each failure is exponential with a
 rate equal to the number still on test.
 """
 
@@ -125,10 +125,10 @@ def stopped(key: Key, life: Lifetimes, time: Array, stop: ArrayLike, removals: A
 
 @dataclass(frozen=True)
 class Progressive(_Withdrawing):
-    """Withdraw `removals[i]` random survivors at failure i + 1, and stop at the last of them.
+    """Withdraw `removals[i]` random survivors at failure i + 1, and stop after the last removal.
 
-    With a `limit`, stop then at the latest. If `adaptive`, the limit only ends the withdrawals: the
-    test runs on to the last planned failure, where all the remaining units leave.
+    With a `limit`, stop at that time at the latest. If `adaptive`, the limit only ends the withdrawals: the test runs
+    on to the last planned failure, where all the remaining units leave.
 
     >>> import jaxcr as cr
     >>> cr.schemes.Progressive([2, 0, 5]).n  # three failures and seven withdrawals

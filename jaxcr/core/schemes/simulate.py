@@ -22,7 +22,7 @@ from jaxcr.core.schemes.masked import Masked
 def simulate(
     key: Key, model: Model, params: Params, scheme: Scheme, covariates: Mapping[str, Any] | None = None
 ) -> Data:
-    """Run an experiment. The result has a fixed shape, and its unused rows have weight 0.
+    """Simulate an experiment. The result has a fixed shape, and its unused rows have weight 0.
 
     `covariates` gives each of the model's columns a value for each of the scheme's units, or a `history`. A unit that
     never fails, and that the scheme never withdraws, is censored at an infinite time.
@@ -52,7 +52,7 @@ def _simulate(model: Model, scheme: Scheme, key: Key, params: Params, columns: C
 
 
 def as_modelled(scheme: Scheme, model: Model) -> Scheme:
-    """A model with masking by cause hides causes under any scheme."""
+    """Wrap the scheme in `Masked` if the model has masking by cause, which applies under any scheme."""
     return Masked(scheme, resolved=0.0) if model.masking and not isinstance(scheme, Masked) else scheme
 
 

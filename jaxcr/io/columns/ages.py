@@ -18,7 +18,7 @@ from jaxcr.io.formats.table import DAY, Table, tidy
 TIME_ROLES = ("time", "time_upper", "entry", "truncated_at")
 _ORIGIN_NAME = re.compile(r"birth|born|dob|start|entry|enrol|install|built|manufact", re.IGNORECASE)
 _CENTURIES = "two-digit years are read as 1969 to 2068"  # by `strptime`
-_FAR = 25 * dates.UNITS["years"]  # from every other date, so that it can only be a database's stand-in
+_FAR = 25 * dates.UNITS["years"]  # a date this far from all the others can only be a database's placeholder
 
 
 class Clock(NamedTuple):
@@ -69,7 +69,7 @@ def pair_of_dates(table: Table, time: str | None, clock: Clock) -> tuple[str, st
 
 
 def in_order(table: Table, dated: list[str], date_format: str | None) -> list[str]:
-    """From the earliest column to the latest, as far as their dates can be read."""
+    """Sort date columns from the earliest to the latest, if their dates can be read."""
     try:
         calendar = dates.Calendar(table, dated, date_format)
     except DataError:
@@ -135,7 +135,8 @@ def _since(origin: str, table: Table, used: Mapping[str, str], clock: Clock) -> 
     )
     doubts = [*table.doubts, *_far_origins(table, origin, start)]
     for name in (origin, *names):
-        if len(moved := calendar.moved_by_zone(name)):
+        moved = calendar.moved_by_zone(name)
+        if len(moved):
             said = f"dates in {name!r} have no time zone, and were taken in that of the other date on their row"
             notes += [said]
             doubts += [f"{said}: state the zone on all of them, or on none"] * bool(np.any(moved % DAY))
@@ -145,7 +146,7 @@ def _since(origin: str, table: Table, used: Mapping[str, str], clock: Clock) -> 
 
 
 def _stands_for_never(moments: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """The rows with a date such as 9999-12-31: in the future, and cut off from the rest by a long gap."""
+    """Mark the rows with a placeholder such as 9999-12-31: a future date, far beyond all the others."""
     known = np.unique(np.concatenate([[start.max()], moments[moments > start.max()]]))
     gaps = np.diff(known)
     beyond = (gaps > np.maximum(_FAR, known[:-1] - known[0])) & (known[1:] > system_clock.time() + _FAR)
@@ -160,7 +161,7 @@ def _far_origins(table: Table, name: str, start: np.ndarray) -> list[str]:
     row = start.argmin()
     return [
         f"{table.place(row)}: {tidy(table.columns[name][row])[:10]} in column {name!r} is far earlier than the other "
-        "dates: if it stands for one that is not known, correct it or remove the row"
+        "dates: if it stands for an unknown date, correct it or remove the row"
     ]
 
 
@@ -178,7 +179,8 @@ def _close_the_study(
             f"they were watched, in the form {give(end_of_study='YYYY-MM-DD')}",
         )
         return moments, None, None
-    if (stated := calendar.moment(clock.end_of_study)) is None:
+    stated = calendar.moment(clock.end_of_study)
+    if stated is None:
         raise DataError(f"end_of_study must be a date such as 2024-12-31, not {clock.end_of_study!r}")
     end, whole_day = calendar.on_each_row(stated), (stated.hour, stated.minute, stated.second) == (0, 0, 0)
     late = ~running & (moments >= end + DAY if whole_day else moments > end)
@@ -195,7 +197,7 @@ def _close_the_study(
 
 
 def censored_at_the_end(data: Data, late: np.ndarray) -> Data:
-    """What happened to these rows after the study's end, and why, was not known then."""
+    """Censor these rows at the study's end, and forget their causes, which were not known then."""
     reported = None if data.reported is None else data.reported | late[:, None]
     upper, candidates = np.where(late, np.inf, data.upper), data.candidates | late[:, None]
     return dataclasses.replace(data, upper=upper, candidates=candidates, reported=reported)

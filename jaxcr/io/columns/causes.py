@@ -34,7 +34,7 @@ def marks(value: object) -> set[str] | None:
 
 
 def unmatched(keyword: str, wanted: set[str] | None, columns: Sequence[Labels]) -> tuple[str, ...]:
-    """A doubt for a value of `censored=` or `unknown=` that no cell has. 0 is how to say that there is none."""
+    """A doubt for a value of `censored=` or `unknown=` that no cell has. The value 0 is exempt: it means "none"."""
     spellings = {key: label for column in columns for key, label in zip(column.keys, column.labels, strict=True)}
     missing = sorted((wanted or set()) - spellings.keys() - {"0", "false"})
     if not missing or (set(missing) <= TRUE | FALSE and any(set(each.keys) <= TRUE | FALSE for each in columns)):
@@ -75,7 +75,8 @@ def read_causes(
         )
     failed = ~column.among(survivors)
     if status is not None:
-        if (clash := status.failed & ~failed & ~column.among({""})).any():
+        clash = status.failed & ~failed & ~column.among({""})
+        if clash.any():
             code = column.labels[column.codes[clash.argmax()]]
             cure = f"Correct one, or give {give(unknown=code)} if that means an unknown cause"
             table.refuse(clash, f"the status says failed but the cause says censored. {cure}")
@@ -88,7 +89,7 @@ def read_causes(
 def _with_zero(
     name: str, column: Labels, status: Fates | None, survivors: set[str]
 ) -> tuple[set[str], tuple[str, ...]]:
-    """Code 0 is censored beside the word that the user gave, unless the causes may be numbered from 0."""
+    """Add code 0 to the labels that the user gave as censored, unless the causes may be numbered from 0."""
     if status is not None:
         return survivors | ({"0"} - _on_failures(column, status.failed)), ()
     if not any(key.isdecimal() for key in set(column.keys) - {"0"}):
@@ -116,7 +117,8 @@ def _candidate_sets(table: Table, name: str, column: Labels, open_keys: set[str]
         for key, label in zip(column.keys, column.labels, strict=True)
     ]
     spellings = {label.casefold(): label for each in sorted(sets, key=len, reverse=True) for label in each}
-    if wrong := spellings.keys() & {"", "?", *(open_keys & {"0"})}:
+    wrong = spellings.keys() & {"", "?", *(open_keys & {"0"})}
+    if wrong:
         table.refuse(
             np.array([bool(wrong & set(each)) for each in sets])[column.codes],
             "a set such as a|b must name only causes",
@@ -138,7 +140,7 @@ def _on_failures(column: Labels, failed: np.ndarray) -> set[str]:
 
 
 def _survivor_labels(name: str, column: Labels, status: Fates | None, settled: bool) -> set[str]:
-    """S, C and Right may be causes, as in the modes A, B, S or the bearings Left and Right."""
+    """The labels that mean censored. S, C and Right may be causes: modes A, B, S, or bearings Left and Right."""
     keys, survivors = set(column.keys), words.CENSORED | {"0", "false"}
     if status is not None:
         on_failures = _on_failures(column, status.failed)
@@ -148,7 +150,8 @@ def _survivor_labels(name: str, column: Labels, status: Fates | None, settled: b
     doubtful |= ({"c"} - _letters(keys - {"f"}, "c")) & keys
     if keys & (survivors - doubtful):
         return survivors - doubtful
-    if worded := set(filter(words.means_survival, keys)):
+    worded = set(filter(words.means_survival, keys))
+    if worded:
         return worded if not settled else set()
     if doubtful and not settled:
         label = column.labels[column.keys.index(min(doubtful))]
@@ -173,12 +176,12 @@ def _survivors_as_causes(
     if has_status:
         seen = _on_failures(column, failed)
         odd = {key for key in causes if not {part.strip() for part in key.split("|")} & seen}
-        if set(column.keys) & (survivors | {""}):  # then survivors have a mark already, and a number is a cause's
+        if set(column.keys) & (survivors | {""}):  # survivors already have a mark, so a number must be a cause
             odd = {key for key in odd if not key.isdecimal()}
         why = "as the eventual cause of censored units, but no failure has it"
     else:
         odd, why = set(filter(words.may_mean_survival, causes)), "as a cause"
-    if censored is not None:  # then only a plain word that the user has overlooked
+    if censored is not None:  # the user has answered, so doubt only an unmistakable word that was overlooked
         odd = odd & words.PLAINLY_CENSORED
     if not odd:
         return ()

@@ -81,7 +81,7 @@ def labels(column: np.ndarray) -> Labels:
 
 
 def levels(column: np.ndarray, declared: Sequence[str] = ()) -> Labels:
-    """As `labels`, for a covariate, where case can matter (AA, Aa) and "-" can be the opposite of "+".
+    """Like `labels`, but for a covariate, where case can matter (AA, Aa) and "-" can be the opposite of "+".
 
     Categories that the source has `declared` are never joined, whatever their case, nor taken for blanks.
     """
@@ -109,7 +109,7 @@ def _may_hold(column: np.ndarray, *marks: str) -> bool:
 
 
 def refuse_error_values(table: Table, name: str, lenient: bool) -> None:
-    """A spreadsheet's error value is neither a label nor a blank. If `lenient`, #N/A may stand for a blank."""
+    """Refuse a spreadsheet's error value, which is neither a label nor a blank. `lenient` lets #N/A be a blank."""
     column = table.columns[name]
     if column.dtype != object or not _may_hold(column, "#", "Err:"):
         return
@@ -133,7 +133,7 @@ class NumberReader:
         self.decimal = decimal or self._decimal_mark(names)
 
     def _decimal_mark(self, names: list[str]) -> str:
-        """1,234 and 1.234 can each be read in two ways, so look for a cell that can be read in only one."""
+        """Find the decimal mark from a cell that can be read in only one way, unlike 1,234 or 1.234."""
         votes, doubt = Counter[str](), None
         for name in names:
             column = self.table.columns[name]
@@ -144,8 +144,10 @@ class NumberReader:
             if sum(map(bool, readings.values())) <= len(cells - BLANKS - {"*"}) / 2:
                 continue
             votes.update(marks[0] for marks in readings.values() if len(marks) == 1)
-            if unsure := sorted(cell for cell, marks in readings.items() if len(marks) == 2 and set(cell) & {".", ","}):
-                if (mark := self._usual_mark(unsure[0], cells)) is None:
+            unsure = sorted(cell for cell, marks in readings.items() if len(marks) == 2 and set(cell) & {".", ","})
+            if unsure:
+                mark = self._usual_mark(unsure[0], cells)
+                if mark is None:
                     doubt = doubt or (name, unsure[0])
                 else:
                     votes[mark] += 0
@@ -158,7 +160,7 @@ class NumberReader:
             row = next(i for i, cell in enumerate(self.table.columns[doubt[0]]) if tidy(cell) == doubt[1])
             place = f"{self.table.place(row)}: {doubt[1]!r} in column {doubt[0]!r} is ambiguous. "
         raise DataError(
-            f"{place}A mark may be a decimal or a thousands separator here: name the decimal one with "
+            f"{place}A point or comma here may be a decimal mark or a thousands separator: name the decimal one with "
             "decimal='.' or decimal=',' (--decimal)"
         )
 

@@ -16,7 +16,7 @@ _WITH_FLAGS, _MOST = 3, 60  # choices that are spelt out for the command line to
 
 
 def offer(table: Table, choices: Sequence[Choice]) -> str:
-    """As in "time='fu' (--time fu) [3 to 410] or time='los' (--time los) [1 to 14]"."""
+    """List choices for a message: "time='fu' (--time fu) [3 to 410] or time='los' (--time los) [1 to 14]"."""
     shown = [
         f"{give(**{role: name}) if place < _WITH_FLAGS else f'{role}={name!r}'} [{contents(table, name)}]"
         for place, (role, name) in enumerate(choices[:_MOST])
@@ -27,7 +27,7 @@ def offer(table: Table, choices: Sequence[Choice]) -> str:
 
 
 def times(table: Table, names: Iterable[str], first: Sequence[str] = ()) -> list[Choice]:
-    """Those of the columns that could be the time, after any that must come `first`."""
+    """The columns that could be the time, likeliest first, after any that must come `first`."""
     found = {name: contents(table, name) for name in names if name not in first and not _is_id(name)}
     ranks = {name: _rank_as_time(name, held) for name, held in found.items() if held.could_be_time}
     possible = [name for name, rank in ranks.items() if rank[0] or not is_serial(found[name].numbers)]
@@ -39,7 +39,7 @@ def _is_id(name: str) -> bool:
 
 
 def _rank_as_time(name: str, held: Contents) -> tuple[bool, bool, bool, float]:
-    """Lifetimes are seldom missing, take many values, and spread over a range that is wide for their size."""
+    """Rank a column as the time. Lifetimes are seldom missing, take many values, and vary widely for their size."""
     if held.kind == "durations":
         return True, True, True, np.inf
     said, values = roles.plain(name), held.numbers[np.isfinite(held.numbers)]
@@ -56,7 +56,7 @@ def sole_time(table: Table, names: Iterable[str]) -> list[str]:
 
 
 def fates(table: Table, names: Iterable[str]) -> list[Choice]:
-    """Those of the columns that could tell failures from survivors, each as a status or as the causes."""
+    """The columns that could tell failures from survivors, each offered as a status or as the causes."""
     found = {name: held for name in names if (held := contents(table, name)).could_be_fate}
     ranked = sorted(found, key=lambda name: _rank_as_fate(name, found[name]), reverse=True)
     return [(_role_of_fate(found[name]), name) for name in ranked]
@@ -74,7 +74,7 @@ def _role_of_fate(held: Contents) -> str:
 
 
 def only_one(table: Table, role: str, names: list[str], others: Iterable[str] = ()) -> str | None:
-    """`names` are the columns whose names fit the role, and `others` those that have no role."""
+    """The one column among `names`, or None. If there are several, raise an error that also offers `others`."""
     if len(names) < 2:
         return names[0] if names else None
     choices = [(role, name) for name in names]
@@ -94,7 +94,7 @@ def no_time(table: Table, names: Iterable[str]) -> DataError:
 
 
 def too_many_dates(table: Table, dated: Sequence[str], origin: str, time: str) -> DataError:
-    """`origin` and `time` are the likeliest pair."""
+    """The error for more than two date columns. `origin` and `time` are the likeliest pair."""
     described = ", ".join(f"{name!r} [{contents(table, name)}]" for name in dated[:_MOST])
     ages = times(table, table.columns)
     return DataError(

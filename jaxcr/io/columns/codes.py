@@ -10,7 +10,7 @@ from jaxcr.io.formats.table import Table
 
 
 def spelt(table: Table, name: str | None, marks: set[str] | None) -> set[str] | None:
-    """`censored=` and `unknown=` may give a code, which stands for its label in this column."""
+    """Replace any code given to `censored=` or `unknown=` by its label in this column."""
     if not marks or name is None or name not in table.coded:
         return marks
     named = {cause_label(code): text(label).casefold() for code, label in table.coded[name].labels.items()}
@@ -18,7 +18,7 @@ def spelt(table: Table, name: str | None, marks: set[str] | None) -> set[str] | 
 
 
 def as_fates(table: Table, name: str, censored: set[str] | None, on_failures: np.ndarray | None = None) -> Table:
-    """Show the column's labels, but keep code 0 unless they, or the user, say that it is a failure.
+    """Replace the column's codes by its labels. Code 0 stays, as censored, unless the labels or the user disagree.
 
     `on_failures` marks the rows that another column says failed.
     """
@@ -40,7 +40,7 @@ def as_fates(table: Table, name: str, censored: set[str] | None, on_failures: np
 
 
 def as_status(table: Table, name: str, censored: set[str] | None) -> Table:
-    """Beside a code 0 that is censored, code 1 is a failure whatever its label."""
+    """Like `as_fates`, for a status column. If code 0 is censored, code 1 is a failure whatever its label."""
     shown = as_fates(table, name, censored)
     if name not in table.coded or not np.isin(np.nan_to_num(table.coded[name].codes), (0, 1)).all():
         return shown
@@ -52,6 +52,6 @@ def as_status(table: Table, name: str, censored: set[str] | None) -> Table:
 
 
 def labelled_numbers(table: Table, name: str) -> str:
-    """What to say of a column of numbers in which some values have labels, such as 999 for "not stated"."""
+    """A note for a column of numbers in which some values have labels, such as 999 for "not stated"."""
     code, label = next(iter(table.coded[name].labels.items()))
     return f"in {name!r}, {cause_label(code)} is labelled {label!r} but was taken as a number"

@@ -10,7 +10,7 @@ from jaxcr.io.columns.cells import NumberReader, labels
 from jaxcr.io.formats.table import Table
 
 _SAMPLE = 5000  # rows, spread over a longer table, by which a column is judged
-_FEW = 20  # a status or a cause has fewer labels than this, and half as many codes
+_FEW = 20  # a status or a cause has fewer distinct words than this, or half as many numeric codes
 
 
 class Contents(NamedTuple):
@@ -25,13 +25,13 @@ class Contents(NamedTuple):
 
     @property
     def is_flag(self) -> bool:
-        """True or false. A handful of rows can be 0 and 1 by chance."""
+        """Whether the column is true-or-false. A handful of numbers do not count: they can be 0 and 1 by chance."""
         enough = self.kind == "words" or len(self.numbers) > 4
         return enough and self.keys <= words.TRUE | words.FALSE and bool(self.keys & words.FALSE)
 
     @property
     def is_prose(self) -> bool:
-        """Words with no digit at all, unlike times that were mistyped or given with their unit."""
+        """Whether it is words with no digits, unlike times that were mistyped or given with their unit."""
         return self.kind == "words" and not any(letter.isdigit() for label in self.labels for letter in label)
 
     @property
@@ -40,7 +40,7 @@ class Contents(NamedTuple):
 
     @property
     def is_measured(self) -> bool:
-        """Mostly fractions, as no code or count is."""
+        """Whether it is mostly fractions, and so not a code or a count."""
         return self.kind == "numbers" and bool(np.mean(self.numbers != np.round(self.numbers)) > 0.5)
 
     @property
@@ -51,7 +51,7 @@ class Contents(NamedTuple):
 
     @property
     def could_be_fate(self) -> bool:
-        """A status or a cause. A blank may be one of its values."""
+        """Whether it could be a status or a cause. A blank may be one of its values."""
         most = _FEW if self.kind == "words" else _FEW // 2
         return (self.kind == "words" or self.is_whole) and 1 < len(self.labels) + (self.blanks > 0) < most
 

@@ -65,7 +65,7 @@ def holds_durations(column: np.ndarray) -> bool:
 
 
 def holds_clock_times(column: np.ndarray) -> bool:
-    """Such as 125:30:00, or pandas' "5 days 05:30:00". These are durations if they are to be the times."""
+    """Whether the cells look like 125:30:00 or "5 days 05:30:00". In a time column these are durations."""
     timed = [_seconds(cell) is not None for cell in _sample(column)] if column.dtype == object else []
     return sum(timed) > len(timed) / 2
 
@@ -99,7 +99,7 @@ def _seconds(cell: object) -> float | None:
 
 
 class _Readings(NamedTuple):
-    """What the clocks showed, for each row of a column."""
+    """The local clock time and time zone of each row of a column."""
 
     seconds: np.ndarray  # since 1970 on that clock; NaN for a blank
     offsets: np.ndarray  # from UTC; NaN if none is stated
@@ -109,7 +109,7 @@ class _Readings(NamedTuple):
 class Calendar:
     """Reads some date columns of one table as seconds since 1970, with one format for them all.
 
-    A date with no time zone is in that of another date on its row, if any has one.
+    A date with no time zone takes the zone of another date on its row, if one has a zone.
     """
 
     def __init__(self, table: Table, names: Sequence[str], date_format: str | None) -> None:
@@ -164,7 +164,7 @@ class Calendar:
         return _readings(moments, codes)
 
     def column(self, name: str) -> np.ndarray:
-        """NaN for a blank."""
+        """The column in seconds since 1970, UTC, with NaN for a blank."""
         return self._in_utc(self._readings[name])
 
     def on_each_row(self, moment: datetime.datetime) -> np.ndarray:
@@ -183,7 +183,7 @@ class Calendar:
         return self._zoned & np.isnan(readings.offsets) & ~np.isnan(readings.seconds)
 
     def moved_by_zone(self, name: str) -> np.ndarray:
-        """What the clock showed, on the rows where a borrowed time zone makes a difference."""
+        """The local times on the rows where a borrowed time zone makes a difference."""
         readings = self._readings[name]
         return readings.seconds[self._borrows_zone(readings) & (self._in_utc(readings) != readings.seconds)]
 
@@ -206,7 +206,7 @@ def _readings(moments: Sequence[datetime.datetime | None], codes: np.ndarray) ->
 
 
 def _zone(moment: datetime.datetime) -> datetime.tzinfo | None:
-    """pytz, which pandas 2 uses, ties a zone to the offset that it had at that moment."""
+    """The moment's time zone, rebuilt by name, since pytz (in pandas 2) fixes a zone at that moment's offset."""
     name = getattr(moment.tzinfo, "zone", None)
     return zoneinfo.ZoneInfo(name) if name else moment.tzinfo
 

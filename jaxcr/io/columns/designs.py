@@ -19,7 +19,7 @@ _MOST_STEPS = 50_000_000  # units times the rows of the longest history
 
 
 def with_design(data: Data, numbers: NumberReader, columns: Mapping[str, str]) -> Data:
-    """`columns` go by role. Rows are not yet joined into histories."""
+    """Add these columns, given by role, to the data. Rows are not yet joined into histories."""
     table = numbers.table
     if "weight" in columns:
         sampling = numbers.column(columns["weight"])
@@ -66,7 +66,7 @@ def codes_of(table: Table, name: str) -> np.ndarray:
 
 
 def as_histories(data: Data, ids: np.ndarray) -> Data:
-    """One row for each id: its first entry, its last fate, and the steps of the covariates that change."""
+    """Join the rows of each id into one: its first entry, its last outcome, and the covariates' steps between."""
     if data.removed is not None:
         raise DataError(f"units that were removed have no history: give them rows of their own, with {flag('id')}")
     order = np.lexsort((data.lower, data.entry, ids))
@@ -77,10 +77,11 @@ def as_histories(data: Data, ids: np.ndarray) -> Data:
     changing = {name: column for name, column in rows.covariates.items() if _changes(column, goes_on).any()}
     units = dataclasses.replace(take(rows, last), entry=rows.entry[first])
     if changing:
-        if len(last) * (longest := int(np.max(last - first)) + 1) > _MOST_STEPS:
+        longest = int(np.max(last - first)) + 1
+        if len(last) * longest > _MOST_STEPS:
             raise DataError(
                 f"{place(rows, first[np.argmax(last - first)])}: this unit has {longest:,} rows, too many for so "
-                "many units: join some"
+                "many units: join some of its rows"
             )
         index = np.minimum(first[:, None] + np.arange(longest), last[:, None])
         starts = np.where(index == first[:, None], 0.0, rows.entry[index])
@@ -98,7 +99,7 @@ def _changes(column: np.ndarray, goes_on: np.ndarray) -> np.ndarray:
 
 
 def _check_chains(rows: Data, goes_on: np.ndarray) -> None:
-    """`goes_on` marks the rows whose unit is also that of the next row."""
+    """Refuse histories whose rows do not join up. `goes_on` marks the rows whose unit continues on the next row."""
     gap = np.roll(rows.entry, -1) - rows.lower
     slack = SAME_TIME * rows.lower
     overlap = f"this row overlaps the unit's next, at {{}}; correct its times, or name the starts with {flag('entry')}"
@@ -109,11 +110,13 @@ def _check_chains(rows: Data, goes_on: np.ndarray) -> None:
         "an eventual cause belongs on the unit's last row, not before {}": ~rows.candidates.all(axis=1),
     }
     for name in ("weight", "cluster", "truncated_at"):
-        if (column := getattr(rows, name)) is not None:
+        column = getattr(rows, name)
+        if column is not None:
             what = "count or weight" if name == "weight" else name
             problems[f"the unit's {what} differs from that at {{}}; it must be the same on all its rows"] = _changes(
                 column, goes_on
             )
     for problem, wrong in problems.items():
-        if (wrong := wrong & goes_on).any():
+        wrong = wrong & goes_on
+        if wrong.any():
             raise DataError(f"{place(rows, wrong.argmax())}: {problem.format(place(rows, wrong.argmax() + 1))}")

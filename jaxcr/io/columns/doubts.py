@@ -1,7 +1,8 @@
 """Could a column that was left unused, or used on the strength of its name alone, overturn the reading?
 
-Each doubt names the keyword that changes the reading and the one that confirms it. A role that the user has
-named, or declined, is never doubted. A name must be borne out by the column's content, so that plain files pass.
+Each doubt names the keyword that changes the reading and the one that confirms it. A role that the user has named, or
+declined, is never doubted. A suggestive name is not enough: the column's values must fit too, so that ordinary files
+raise no doubt.
 """
 
 import re
@@ -31,7 +32,7 @@ _COUNT_NAME = re.compile(
 _WEAK_COUNT_NAME = re.compile(r"w|wts?|weights?|(n|no|num|number) .*|.* (count|qty|freq)")
 _ENDPOINT_NAME = re.compile(r"end ?point|e(vent)? ?type|param(cd)?|trans(ition)?")
 _OLDEST_PERSON = 120
-_CHANCE_BREAKS = 10  # an order of two columns that chance would have broken in so many rows is no accident
+_CHANCE_BREAKS = 10  # one column staying below another is no accident if chance would put this many rows above
 
 
 @dataclass(frozen=True)
@@ -106,12 +107,12 @@ def _another_time(reading: Reading) -> Iterator[str]:
 
 
 def _is_score(values: np.ndarray, times: np.ndarray) -> bool:
-    """From 0 to 1, beside times that are not."""
+    """Whether the values lie from 0 to 1 while the times do not."""
     return bool(np.nanmax(values) <= 1 < np.median(times))
 
 
 def _times_that_are_moments(reading: Reading) -> Iterator[str]:
-    """Times of day, or a spreadsheet's serial dates, that were taken as ages."""
+    """Doubt ages that look like times of day, or like a spreadsheet's serial dates."""
     time, times = reading.used["time"], reading.times
     if reading.aged.within_a_day and reading.chose("time"):
         yield (
@@ -238,14 +239,14 @@ def _an_unused_count(reading: Reading) -> Iterator[str]:
 
 
 def _an_earlier_time(reading: Reading) -> Iterator[str]:
-    """An entry time, or the lower end of a window."""
+    """Doubt an unused column that may be an entry time, or the lower end of a window."""
     time, times = reading.used["time"], reading.times
     for name, said, values in reading.numeric():
         if np.any(values > times) or np.mean(values < times) < 0.3 or not np.any(values > 0):
             continue
         if _is_score(values, times) and not _ENTRY_NAME.search(said):
             continue
-        # A date that every unit has, between its first and its last, needs no telling name.
+        # Any date that every unit has between its first and last is suspect, whatever its name.
         between = name in reading.aged.unused and not np.isnan(values).any()
         may_open = "time_upper" not in reading.used and not _ENTRY_NAME.search(said)
         if may_open and not between and not reading.chose("time_upper"):
@@ -274,7 +275,7 @@ def _is_like_an_entry(said: str, time: str, values: np.ndarray, times: np.ndarra
 
 
 def _are_siblings(first: str, second: str) -> bool:
-    """Like "time1" and "time2"."""
+    """Whether two names differ only in a final number, like "time1" and "time2"."""
     return first.rstrip("0123456789 ") == second.rstrip("0123456789 ")
 
 
@@ -291,7 +292,7 @@ def _always_earlier(said: str, values: np.ndarray, times: np.ndarray) -> bool:
 
 
 def _a_later_time(reading: Reading) -> Iterator[str]:
-    """The upper end of a window, or an exit beside a time that is really the entry."""
+    """Doubt an unused column that may be a window's upper end, or the exit when the time is really the entry."""
     time, data = reading.used["time"], reading.data
     if "time_upper" in reading.used or not reading.chose("time_upper"):
         return
@@ -320,14 +321,14 @@ def _a_later_time(reading: Reading) -> Iterator[str]:
 
 
 def _an_unused_truncation(reading: Reading) -> Iterator[str]:
-    """As in a file that `jaxcr simulate` wrote for a truncated scheme."""
+    """Doubt an unused column of truncation times, such as `jaxcr simulate` writes for a truncated scheme."""
     if not reading.chose("truncated_at"):
         return
     for name, said, values in reading.numeric():
         if _TRUNCATION_NAME.search(said) and not np.any(values < reading.times):
             yield (
                 f"the units were taken to be in the data however late they failed, but {name!r} may be the time by "
-                f"which they had to: give {give(truncated_at=name)}, or {give(truncated_at=False)} to confirm"
+                f"which they had to fail: give {give(truncated_at=name)}, or {give(truncated_at=False)} to confirm"
             )
 
 
@@ -347,7 +348,7 @@ def _entries_or_windows(reading: Reading) -> Iterator[str]:
 
 
 def _rows_of_one_unit(reading: Reading) -> Iterator[str]:
-    """Visits or repeated events, listed with a unit's whole time on every row or with no start of their own."""
+    """Doubt rows that look like visits or repeated events of one unit, but have no start times."""
     if not reading.chose("id") or "entry" in reading.used or "count" in reading.used:
         return
     failed = reading.data.upper < np.inf

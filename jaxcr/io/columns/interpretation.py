@@ -40,8 +40,9 @@ def interpret(table: Table, request: Request) -> Data:
     named = {role: name for role in designs.ROLES if (name := request.given[role]) not in (None, False)}
     design = {role: roles.find_column(table, name, role) for role, name in named.items()}
     used, marked, origin, guessed_causes = _choose_columns(table, request, set(design.values()))
-    if twice := {*design.values(), origin} & set(used.values()):
-        raise DataError(f"column {twice.pop()!r} cannot play two parts")
+    twice = {*design.values(), origin} & set(used.values())
+    if twice:
+        raise DataError(f"column {twice.pop()!r} cannot play two parts: name it in only one keyword")
     for role, name in [*used.items(), *design.items(), *(("candidates", name) for name in marked)]:
         refuse_error_values(table, name, lenient=role == "cause")
     numeric = [name for role, name in used.items() if role not in ("cause", "status")]
@@ -116,7 +117,8 @@ def _choose_columns(table: Table, request: Request, spoken_for: set[str]) -> _Pa
         return [name for name in table.columns if name not in taken.union(*found.values())]
 
     time = choices.only_one(table, "time", found["time"], unused())
-    if (pair := ages.pair_of_dates(table, time, request.clock)) is not None:
+    pair = ages.pair_of_dates(table, time, request.clock)
+    if pair is not None:
         found = {role: [name for name in names if name not in pair] for role, names in found.items()}
         origin, found["time"] = pair[0], [pair[1]]
         taken.add(origin)
@@ -158,7 +160,7 @@ def _statuses_and_causes(
 def _with_value_labels(
     table: Table, request: Request, used: Mapping[str, str], numeric: list[str]
 ) -> tuple[Table, Request]:
-    """Each coded column as its role needs it, and any code that the user gave as its label."""
+    """Show each coded column as codes or labels, as its role needs. Turn codes that the user gave into labels."""
     guessed_time = [used["time"]] * (used["time"] in table.coded and not request.given["time"])
     unsure = [
         f"{codes.labelled_numbers(table, name)}: correct it if it is not one, or give {give(time=name)} to confirm"
@@ -166,7 +168,8 @@ def _with_value_labels(
     ]
     table = table.with_codes(numeric)._replace(doubts=(*table.doubts, *unsure))
     table = table.with_labels(used[role] for role in ("cause", "resolved") if role in used)
-    if (fate := used.get("status", used.get("cause"))) is None:
+    fate = used.get("status", used.get("cause"))
+    if fate is None:
         return table, request
     table = (codes.as_status if "status" in used else codes.as_fates)(table, fate, request.censored)
     censored = codes.spelt(table, fate, request.censored)
@@ -176,7 +179,7 @@ def _with_value_labels(
 def _status(
     table: Table, used: Mapping[str, str], running: np.ndarray | None, request: Request, has_cause: bool
 ) -> Fates | None:
-    """From the status column or else, for dates, from which units have no last one."""
+    """Read the status column or, with dates and no such column, censor the units that have no last date."""
     if "status" in used:
         cause = labels(table.columns[used["cause"]]) if "cause" in used else None
         status = statuses.read_status(table, used["status"], request.censored, has_cause, "time_upper" in used, cause)
@@ -188,7 +191,7 @@ def _status(
     if running is None or not running.any():
         return None
     failed = ~running
-    if "cause" in used:  # a unit that was taken out sound has a date, and a label that says so
+    if "cause" in used:  # a unit that was removed unfailed has a date, and a label that says so
         failed &= ~causes.marks_survivors(labels(table.columns[used["cause"]]), request.censored)
     return Fates(failed, np.zeros_like(running), np.zeros_like(running))
 
@@ -199,7 +202,7 @@ def _events(table: Table, used: Mapping[str, str], marked: list[str], status: Fa
     if "cause" not in used:
         return Events((causes.ONE_CAUSE,), np.ones((len(table.numbers), 1), bool), status and status.failed)
     censored = request.censored
-    if censored and "status" in used:  # what the status column has used up says nothing of the causes
+    if censored and "status" in used:  # values of censored= that the status column matched do not apply to the causes
         spent = set(labels(table.columns[used["status"]]).keys)
         flagged = roles.key(used["status"]) in roles.CENSOR_FLAGS
         censored = censored - spent - (TRUE | FALSE if flagged else set())

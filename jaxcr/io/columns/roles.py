@@ -1,4 +1,4 @@
-"""Find each role's column, from the keywords given and from the usual names that its values bear out."""
+"""Find each role's column, from the keywords given, or from a usual name with values that fit it."""
 
 import difflib
 import re
@@ -114,7 +114,7 @@ def candidates_for(table: Table, given: Mapping[str, object], taken: set[str]) -
 
 
 def _rules_out(held: Contents, role: str, name: str) -> bool:
-    """Whether a column's values show that its name means something else. A few bad cells must not: they are errors."""
+    """Whether a column's values show that its name means something else. A few bad cells are just errors."""
     if role in ("status", "cause"):
         return held.is_measured and len(held.labels) > 4
     if held.is_prose:

@@ -55,7 +55,7 @@ def _each_as_censored(values: Sequence[str | int]) -> str:
 
 
 def _refuse_tallies(table: Table, name: str, column: Labels) -> None:
-    """Causes recur, and are coded by small numbers. Numbers of failures at inspections are neither."""
+    """Refuse a column that looks like counts of failures. Codes of causes would be small, and would recur."""
     values = sorted(int(key) for key in column.keys)
     if roles.key(name) in _TALLIES and len(values) > max(3, len(column.codes) / 3) and values[-1] > len(values):
         raise DataError(
@@ -68,7 +68,7 @@ def _refuse_tallies(table: Table, name: str, column: Labels) -> None:
 def doubts_of_causes(
     table: Table, name: str, failed: np.ndarray, censored: set[str] | None, others: Sequence[str]
 ) -> tuple[str, ...]:
-    """For a column that was named like a status, and that we took for the causes."""
+    """Doubts about a column that is named like a status, but that we took for the causes."""
     column, confirm = labels(table.columns[name]), f"{give(cause=name)} to confirm"
     if roles.key(name) in _TALLIES and all(key.isdecimal() for key in column.keys):
         return (
@@ -77,7 +77,8 @@ def doubts_of_causes(
         )
     if failed.all() and censored is None:
         ways = _each_as_censored(sorted(column.labels, key=lambda x: (not words.suits_a_survivor(x.casefold()), x)))
-        if flags := [choice for choice in choices.fates(table, others) if choice[0] == "status"]:
+        flags = [choice for choice in choices.fates(table, others) if choice[0] == "status"]
+        if flags:
             ways += f". If another column says which units failed, give {choices.offer(table, flags)}"
         return (
             f"column {name!r} was taken as causes, with no unit censored. If one of its values means censored, give "
@@ -99,7 +100,7 @@ def is_covariate(table: Table, name: str, causes: Sequence[str]) -> bool:
 
 
 def is_unrelated(table: Table, name: str, status: str) -> bool:
-    """Whether a column's labels cannot be causes, since failures and survivors share them, as with Ohio or Texas."""
+    """Whether failures and survivors share a column's labels (Ohio, Texas), so that they cannot be causes."""
     column, fate = labels(table.columns[name]), labels(table.columns[status])
     pairs = np.unique(column.codes * len(fate.keys) + fate.codes) // len(fate.keys)
     shared = np.bincount(pairs) > 1
@@ -170,7 +171,7 @@ def _survivor_codes(name: str, column: Labels, censored: set[str] | None) -> set
     boolean = keys <= TRUE | FALSE and (keys != {"f"} or roles.key(name) not in ("status", "state", "f_or_s"))
     worded = words.CENSORED | set(filter(words.means_survival, keys))
     if censored is not None and (censored & keys or (boolean and censored <= TRUE | FALSE) or censored == {"f"}):
-        if not boolean:  # a word for some survivors does not make failures of those that 0 or No marks
+        if not boolean:  # naming one word as censored does not turn 0 or No into failures
             two_sided = keys & (TRUE | words.FAILED) and not flagged and not words.has_code(censored)
             return censored | worded | ({"0", "false", "no"} if two_sided else set())
         return next((truth for truth in (TRUE, FALSE) if censored <= truth), censored)

@@ -1,4 +1,4 @@
-"""Hold a file to its scheme: add the survivors that it leaves out, and refuse what contradicts it."""
+"""Check data against their scheme: add the survivors that they leave out, and refuse contradictions."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -21,11 +21,12 @@ _MOST_FAILURES, _MOST_REMOVED = 1e6, 1e7  # of a progressive scheme that a `remo
 
 
 def with_survivors(data: Data, scheme: Scheme | None) -> Data:
-    """`data.removed` becomes rows. With nothing else censored, it also implies a progressive scheme."""
+    """Turn `data.removed` into rows and apply the scheme. With no other censoring, removals imply a progressive one."""
     notes = data.source.notes
     if data.removed is not None:
-        if scheme is None and (scheme := _implied(data)) is not None:
-            notes += (IMPLIED_PLAN,)
+        if scheme is None:
+            scheme = _implied(data)
+            notes += (IMPLIED_PLAN,) * (scheme is not None)
         lines = np.tile(data.source.numbers, 2)  # `spell_out` follows the rows with one of survivors for each
         listed = np.append(np.ones(len(data.lower), bool), data.removed > 0)
         data = take(dataclasses.replace(spell_out(data, np), source=data.source._replace(numbers=lines)), listed)
@@ -34,21 +35,24 @@ def with_survivors(data: Data, scheme: Scheme | None) -> Data:
             raise DataError(f"scheme must come from cr.schemes, as in cr.schemes.TypeI(20, 500), not {scheme!r}")
         if data.needs_sandwich or data.truncated_at is not None:
             raise DataError(
-                "a scheme is a whole test of independent units: it cannot go with weights, clusters or truncation"
+                "a scheme describes a whole test of independent units, so it cannot go with weights, clusters or "
+                "truncation"
             )
         try:
             before, data = data.weight.sum(), _with_steps(data, scheme)
         except DataError as error:
             raise DataError(f"the data contradict the scheme: {error}. Correct the scheme or the data.") from None
-        if added := data.weight.sum() - before:
+        added = data.weight.sum() - before
+        if added:
             notes += (f"the scheme adds {added:,.0f} survivors that are not listed",)
     return dataclasses.replace(data, scheme=scheme, source=data.source._replace(notes=notes))
 
 
 def _with_steps(data: Data, scheme: Scheme) -> Data:
-    """Every unit gets the scheme's whole history, which must be what it was seen to go through."""
+    """Give every unit the scheme's whole history, after checking it against what the data record."""
     planned = split_courses(scheme.settings())[1]
-    if strangers := set(data.history.covariates if data.history else ()) - set(planned.covariates if planned else ()):
+    strangers = set(data.history.covariates if data.history else ()) - set(planned.covariates if planned else ())
+    if strangers:
         raise DataError(f"{strangers.pop()!r} changes with time, but only a StepStress scheme can say how")
     if planned is None:
         return _completed(data, scheme)
@@ -66,7 +70,7 @@ def _with_steps(data: Data, scheme: Scheme) -> Data:
             last = steps[np.maximum(np.searchsorted(planned.starts, exits) - 1, 0)]
             wrong = data.covariates.get(name, last) != last
         if wrong.any():
-            raise DataError(f"the {name} of {place(data, wrong.argmax())} is not the one that it sets")
+            raise DataError(f"the {name} of {place(data, wrong.argmax())} differs from the value that the scheme sets")
     data = _completed(dataclasses.replace(data, history=None), scheme)
     return with_history(data, jax.tree.map(lambda steps: np.tile(steps, (len(data.lower), 1)), planned))
 
@@ -76,7 +80,8 @@ def _completed(data: Data, scheme: Scheme) -> Data:
     hidden = scheme.count if isinstance(scheme, Masked) and len(data.causes) > 1 else None
     if hidden is not None and counts.unknown + resolved_count(data) != min(hidden, counts.failures):
         raise DataError(f"it hides {hidden} causes, but {counts.unknown:g} are unknown")
-    if (grouped := groups_in(scheme)) is None:
+    grouped = groups_in(scheme)
+    if grouped is None:
         return _append(data, _missing(data, scheme), {})
     index, whole = grouped.group_of(data), data
     for number, (values, own) in enumerate(grouped.parts):
@@ -110,7 +115,8 @@ def _missing(data: Data, scheme: Scheme) -> dict[float, int]:
     _check_rows(data, scheme, failed)
     times = np.sort(np.repeat(data.upper[failed], data.weight[failed].astype(int)))
     expected: dict[float, int] = {}
-    if (withdrawals := scheme.withdrawals(times)) is None and counts.units < scheme.n:
+    withdrawals = scheme.withdrawals(times)
+    if withdrawals is None and counts.units < scheme.n:
         raise DataError(
             f"it has {scheme.n} units, but there are {counts.units:g}, and its `withdrawals` does not say when the "
             "others left, so they must be listed"
@@ -121,7 +127,7 @@ def _missing(data: Data, scheme: Scheme) -> dict[float, int]:
     for row in np.flatnonzero(used & ~failed) if expected else ():
         near = marks[np.isclose(marks, data.lower[row], rtol=SAME_TIME, atol=0)]
         if not len(near):
-            raise DataError(f"{place(data, row)} is censored at {data.lower[row]:g}, when it withdraws no unit")
+            raise DataError(f"{place(data, row)} is censored at {data.lower[row]:g}, when the scheme withdraws no unit")
         listed[near[0]] += data.weight[row]
     for time, count in expected.items():
         # Withdrawals along the way are listed in full or not at all, and so are the last survivors.
@@ -135,8 +141,9 @@ def _missing(data: Data, scheme: Scheme) -> dict[float, int]:
 
 
 def _check_rows(data: Data, scheme: Scheme, failed: np.ndarray) -> None:
-    if (late := (data.entry > 0) & (data.weight > 0)).any():
-        raise DataError(f"{place(data, int(late.argmax()))} enters late, but it starts every unit at 0")
+    late = (data.entry > 0) & (data.weight > 0)
+    if late.any():
+        raise DataError(f"{place(data, int(late.argmax()))} enters late, but the scheme starts every unit at 0")
     edges = np.array([0.0, *scheme.inspections()])
     wrong = data.lower != data.upper
     if len(edges) > 1:
@@ -148,8 +155,9 @@ def _check_rows(data: Data, scheme: Scheme, failed: np.ndarray) -> None:
 
 
 def _append(data: Data, added: dict[float, int], settings: Mapping[str, Setting]) -> Data:
-    """Survivors by time, whose covariates are unknown but for the `settings` of their group."""
-    if not (size := len(added)):
+    """Append survivors, given by time. Their covariates are unknown, except for the `settings` of their group."""
+    size = len(added)
+    if not size:
         return data
     levels, codes = dict(data.levels), dict(settings)
     for name in settings.keys() & levels.keys():  # a group with no failure has no row yet

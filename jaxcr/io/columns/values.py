@@ -19,7 +19,7 @@ MAX_COUNT = 1e12
 def start_opens_window(
     numbers: NumberReader, used: Mapping[str, str], status: Fates | None, failed: np.ndarray | None
 ) -> bool:
-    """`start, stop` are an entry and an exit, as in R, unless the rows only make sense as windows."""
+    """Whether `start, stop` make sense only as windows. Otherwise they are an entry and an exit, as in R."""
     if roles.key(used["entry"]) not in roles.STARTS or "time_upper" in used:
         return False
     if status is not None and (status.left.any() or status.interval.any()):
@@ -33,7 +33,7 @@ def start_opens_window(
 
 
 def check_guessed_entry(numbers: NumberReader, used: Mapping[str, str]) -> None:
-    """A column named like an entry may be a calendar year, or an age beside a length of follow-up."""
+    """Refuse a guessed entry column that is mostly later than the exit. It may be a calendar year, or an age."""
     entry, last = used["entry"], used.get("time_upper", used["time"])
     if np.mean(numbers.column(entry) > numbers.column(last)) > 0.5:
         raise DataError(
@@ -43,12 +43,13 @@ def check_guessed_entry(numbers: NumberReader, used: Mapping[str, str]) -> None:
 
 
 def refuse_totals(table: Table, time: str, decimal: str | None) -> None:
-    """A last row that says Total, and whose time is the sum of the others."""
+    """Refuse a last row that says Total, and whose time is the sum of the others."""
     last = [text(column[-1]) for column in table.columns.values() if isinstance(column[-1], str)]
-    if said := [cell for cell in last if re.fullmatch(r"(grand )?(totals?|sum):?", cell, re.IGNORECASE)]:
+    said = [cell for cell in last if re.fullmatch(r"(grand )?(totals?|sum):?", cell, re.IGNORECASE)]
+    if said:
         times = NumberReader(table, [time], decimal).parse(time)[0]
         if len(times) > 2 and np.isclose(times[-1], np.nansum(times[:-1]), rtol=1e-3, atol=0):
-            raise DataError(f"{table.place(-1)}: {said[0]!r} adds up the other rows, and is no unit; remove it")
+            raise DataError(f"{table.place(-1)}: {said[0]!r} adds up the other rows, and is not a unit; remove it")
 
 
 def read_windows(
@@ -133,8 +134,9 @@ def read_covariates(numbers: NumberReader, names: list[str]) -> Covariates:
         found.levels[name] = tuple(sorted(present, key=lambda label: (stated.get(label, 0), label)))
         position = {label: i for i, label in enumerate(found.levels[name])}
         found.values[name] = np.array([position.get(label, -1) for label in column.labels])[column.codes]
-        if len(present) <= 100 and (
-            merged := {text(cell) for cell in distinct(table.columns[name])[1]} - {"", *column.labels}
-        ):
+        if len(present) > 100:
+            continue
+        merged = {text(cell) for cell in distinct(table.columns[name])[1]} - {"", *column.labels}
+        if merged:
             found.notes.append(f"in {name!r}, {listed(sorted(merged), 3)} joined the level with the same letters")
     return found

@@ -27,7 +27,7 @@ _NEGATION = re.compile(r"^(no|not|non|none|nothing|without)\b|\b(free|ok|fine|we
 
 
 def _plain(label: str) -> str:
-    """Its words alone, without a code such as that of "0:LIVING"."""
+    """A label's words alone, without a code such as that of "0:LIVING"."""
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"^\d ?[:=]", "", label)))
 
 
@@ -42,12 +42,12 @@ def means_failure(label: str) -> bool:
 
 
 def may_mean_survival(label: str) -> bool:
-    """As `means_survival`, but also for words such as "withdrawn", which could be the name of a cause."""
+    """Like `means_survival`, but also true of words such as "withdrawn", which could be the name of a cause."""
     return means_survival(label) or bool(_PERHAPS_SURVIVAL.search(_plain(label)))
 
 
 def suits_a_survivor(label: str) -> bool:
-    """For a label that only survivors have, which needs less evidence."""
+    """A looser test than `may_mean_survival`, for a label that only survivors have."""
     return may_mean_survival(label) or bool(_NEGATION.search(_plain(label)))
 
 

@@ -30,7 +30,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
         return mended, (f"{stray} byte(s) are not UTF-8, and were taken as cp1252",)
     from charset_normalizer import from_bytes
 
-    # A few accented letters cannot tell code pages apart, so the commonest one has the first claim.
+    # A few accented letters cannot tell code pages apart, so prefer the commonest, cp1252.
     guess = None if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content) else from_bytes(content).best()
     encoding = guess.encoding if guess is not None else "cp1252"
     note = f"text is not UTF-8, and was taken as {encoding}; if labels look wrong, give --encoding"

@@ -24,7 +24,8 @@ def from_columns(source: Any, encoding: str | None = None) -> Table:
     for name, column in given.items():
         columns[name], guessed = _as_text(columns[name], encoding)
         notes += guessed
-        if (categories := _categories(column)) is not None:
+        categories = _categories(column)
+        if categories is not None:
             orders[name] = [tidy(level) for level in _as_text(np.array(categories, object), encoding)[0]]
     numbers = np.arange(1, max(sizes.values(), default=0) + 1)
     return checked(Table("", columns, "row", numbers, None, tuple(dict.fromkeys(notes)), orders, doubts))

@@ -110,7 +110,8 @@ def _header_row(lines: list[_Line]) -> int:
     heads = [i for i in wide if not (lines[i].comment and i < data and lines[i].cells <= plain)]
     worded = [i for i in heads if not lines[i].valued]
     heads = [i for i in heads if not _is_in_a_body(lines, i, worded)]
-    if known := [i for i in heads if lines[i].known]:
+    known = [i for i in heads if lines[i].known]
+    if known:
         # A title may use a column's name too, and so may a label. A header has more of them, no numbers,
         # and numbers soon below it.
         def rank(i: int) -> tuple[bool, int, int, bool]:
@@ -140,7 +141,7 @@ def _is_in_a_body(lines: list[_Line], row: int, worded: list[int]) -> bool:
 
 
 def _body_between(lines: list[_Line], first: int, last: int) -> bool:
-    """Whether data lie between two headers. The first then stands, so that no rows pass for a title."""
+    """Whether data lie between two possible headers. The first is then kept, so no data are skipped as a title."""
     return sum(line.valued and line.filled >= lines[first].filled for line in lines[first + 1 : last]) > 1
 
 
@@ -170,7 +171,7 @@ def split_text(text: str, recognise: Recognise) -> tuple[str, list[tuple[int, Se
 
 
 def _with_row_names(records: list[tuple[int, Sequence[str]]]) -> list[tuple[int, Sequence[str]]]:
-    """R's write.table numbers the rows, and leaves that column out of the header."""
+    """Add a blank name for the row numbers, which R's write.table leaves out of the header."""
     (number, header), rows = records[0], [row for _, row in records[1:] if any(row)]
     numbered = len(rows) > 1 and all(len(row) == len(header) + 1 and row[-1] and row[0].isdecimal() for row in rows)
     if not numbered or len({row[0] for row in rows}) < len(rows):

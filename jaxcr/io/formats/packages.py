@@ -34,7 +34,8 @@ _COMPRESSIONS: dict[bytes, Callable[..., io.BufferedIOBase]] = {
 
 def from_package(content: bytes, encoding: str | None, sheet: str | None) -> Table | None:
     """The file's table, or None if it is in none of these formats."""
-    if (kind := _kind(content)) is None:
+    kind = _kind(content)
+    if kind is None:
         return None
     try:
         with warnings.catch_warnings():
@@ -68,7 +69,7 @@ def _kind(content: bytes) -> str | None:
 
 
 def _first_bytes(content: bytes) -> bytes:
-    """R compresses its files in any of three ways."""
+    """The file's first bytes, after undoing any of the three compressions that R uses."""
     for magic, opened in _COMPRESSIONS.items():
         if content.startswith(magic):
             try:

@@ -10,7 +10,7 @@ _HEAD_LINES = 2 * HEADER_WITHIN
 
 
 def long_plain_table(name: str, text: str, recognise: Recognise, notes: tuple[str, ...]) -> Table | None:
-    """Its first lines are read in the usual way. None if the file is short, or if any later line needs thought."""
+    """Read the first lines in the usual way and the rest at once. None if the file is short or a line is irregular."""
     if len(text) < _LONG:
         return None
     *lines, rest = text.replace("\r\n", "\n").rstrip("\n").split("\n", _HEAD_LINES)

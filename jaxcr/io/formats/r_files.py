@@ -34,7 +34,7 @@ class _Object(NamedTuple):
         return found.cells().tolist() if found is not None and found.kind in _ATOMIC else []
 
     def members(self) -> Iterator[tuple[str, "_Object"]]:
-        """Of a list or a pairlist, with their names, which may repeat."""
+        """The named members of a list or a pairlist. Names may repeat."""
         if self.kind == "VEC":
             names = self.attribute("names") or [""] * len(self.node.value)
             for place, (name, each) in enumerate(zip(names, self.node.value, strict=True), 1):
@@ -73,7 +73,7 @@ def from_r(content: bytes, workspace: bool, encoding: str | None, sheet: str | N
 
 
 def _frames(name: str, found: _Object) -> Iterator[tuple[str, _Object]]:
-    """Those in a workspace or in a plain list, but not inside such things as fitted models."""
+    """Find the data frames in a workspace or a plain list, but not those inside fitted models and the like."""
     classes = found.attribute("class")
     if "data.frame" in classes:
         yield name, found
@@ -96,7 +96,7 @@ def _chosen(frames: dict[str, _Object], sheet: str | None) -> _Object:
 
 
 def _columns(name: str, column: _Object) -> Iterator[tuple[str, Any]]:
-    """A matrix or a frame within the frame gives several, named as R prints them. A list gives None."""
+    """The columns that one R column gives: several for a matrix or a frame, named as R does; None for a list."""
     if "data.frame" in column.attribute("class"):
         for inner, each in column.members():
             yield from _columns(f"{name}.{inner}", each)
@@ -116,7 +116,7 @@ def _columns(name: str, column: _Object) -> Iterator[tuple[str, Any]]:
 
 
 def _surv_status(surv: _Object, codes: np.ndarray) -> np.ndarray:
-    """In words, where the codes of a `Surv` object would mean something else without it."""
+    """The status of a `Surv` object, in words where its codes would be misread without its type."""
     words = ["left", "exact"] if surv.attribute("type") == ["left"] else ["censored", *surv.attribute("states")]
     return _labelled(codes, words) if len(words) > 1 else codes
 

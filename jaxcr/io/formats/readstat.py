@@ -53,7 +53,7 @@ def from_readstat(content: bytes, kind: str, encoding: str | None) -> Table:
 
 
 def _check_transport(content: bytes) -> None:
-    """The format does not state its number of rows, so either fault would pass for data."""
+    """Refuse a file that is cut short or holds several data sets. It has no row count, so both would go unseen."""
     if content.count(b"HEADER RECORD*******MEMB") > 1:
         raise DataError("this SAS transport file holds several data sets: save the one that you want by itself")
     if len(content.rstrip(b"\x1a\r\n")) % 80 and len(content) % 80:
@@ -92,7 +92,7 @@ def _as_shown(numbers: np.ndarray, program: str, shown: str) -> np.ndarray:
 
 
 def _first_days(periods: np.ndarray, in_a_year: int) -> np.ndarray:
-    """Of Stata's weeks, months, quarters or half-years since 1960."""
+    """The first day of each of Stata's weeks, months, quarters or half-years since 1960."""
     years, within = np.divmod(np.nan_to_num(periods).astype(int), in_a_year)
     months = np.datetime64("1960-01") + 12 * years + within * (12 // in_a_year)
     days = months.astype("datetime64[D]") + 7 * within * (in_a_year == 52)
@@ -105,7 +105,7 @@ def _without_leap_seconds(dates: np.ndarray) -> np.ndarray:
 
 
 def _labels_in_use(codes: np.ndarray, labels: Mapping[float, str]) -> dict[float, str]:
-    """Codes that share a label stay apart."""
+    """The labels of the codes that occur. A label that several codes share gets the code added."""
     present = np.unique(codes).tolist() if labels else []
     used = {code: tidy(labels[code]) for code in present if tidy(labels.get(code, ""))}
     uses = Counter(used.values())

@@ -1,6 +1,6 @@
-"""What calamine does not tell of a sheet: error cells, formulas with no value, merges, extents and hidden rows.
+"""Scan a sheet for what calamine does not report: errors, uncalculated formulas, merges, extent and hidden rows.
 
-It gives the first three as blanks, and it allocates a sheet's whole rectangle however few cells that holds.
+calamine gives the first three as blanks, and allocates a sheet's whole rectangle however few cells it holds.
 """
 
 import io
@@ -17,7 +17,7 @@ from jaxcr.io.formats.table import MAX_BYTES, UNCALCULATED
 
 
 class Cell(NamedTuple):
-    """Counted from 0."""
+    """A cell's position, counted from 0."""
 
     row: int
     column: int
@@ -56,7 +56,7 @@ class Scan:
 
 
 def scan(content: bytes) -> dict[str, Scan] | None:
-    """By sheet. None for a format whose cells we cannot look into, which is xlsb."""
+    """Scan each sheet. Return None for xlsb, whose cells we cannot look into."""
     if not content.startswith(b"PK"):
         return _scan_xls(content)
     try:
@@ -164,7 +164,7 @@ class _OdsScanner(_Scanner):
             self.cell = Cell(self.cell.row, self.cell.column + width)
 
     def _note(self, last: Cell) -> None:
-        """The cell that has just ended, which is repeated as far as `last`."""
+        """Record the cell that has just ended, which is repeated as far as `last`."""
         attributes, text = self.attributes, "".join(self.text).strip()
         valued = "office:value-type" in attributes
         if valued or "table:formula" in attributes:

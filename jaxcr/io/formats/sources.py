@@ -16,7 +16,7 @@ from jaxcr.io.formats.table import MAX_BYTES, MAX_ROWS, Table, from_records
 
 
 def load_table(source: Any, recognise: Recognise, encoding: str | None = None, sheet: str | None = None) -> Table:
-    """`recognise` says whether a cell is a column name that we know, which finds the header."""
+    """Get the table from any source. `recognise` tells known column names, and so finds the header."""
     if isinstance(source, np.ndarray) and source.dtype.names:
         return frames.from_columns({name: source[name] for name in source.dtype.names}, encoding)
     if hasattr(source, "columns") or isinstance(source, Mapping):
@@ -31,7 +31,8 @@ def load_table(source: Any, recognise: Recognise, encoding: str | None = None, s
         return _from_text(name, content, recognise, ())
     if workbooks.is_workbook(content):
         return workbooks.from_workbook(name, content, recognise, sheet)
-    if (table := packages.from_package(content, encoding, sheet)) is not None:
+    table = packages.from_package(content, encoding, sheet)
+    if table is not None:
         return table._replace(name=name)
     text, notes = decode(content, encoding)
     return _from_text(name, text, recognise, notes)
@@ -54,7 +55,8 @@ def _from_text(name: str, text: str, recognise: Recognise, notes: tuple[str, ...
         )
     if text.count("\n") > MAX_ROWS + HEADER_WITHIN:
         raise DataError(f"the file has more than {MAX_ROWS:,} rows, the limit: give equal rows a count column")
-    if (table := long_plain_table(name, text, recognise, notes)) is not None:
+    table = long_plain_table(name, text, recognise, notes)
+    if table is not None:
         return table
     separator, records = split_text(text, recognise)
     return from_records(name, records, "line", separator, notes)

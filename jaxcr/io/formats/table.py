@@ -68,7 +68,7 @@ class Table(NamedTuple):
 def from_records(
     name: str, records: Sequence[Record], unit: str, separator: str | None, notes: tuple[str, ...]
 ) -> Table:
-    """The first record is the header."""
+    """Make a table from records, of which the first is the header."""
     if not records or not any(str(cell).strip() for cell in records[0][1]):
         raise DataError("the file is empty")
     header = [tidy(cell) for cell in records[0][1]]
@@ -93,7 +93,7 @@ def from_records(
 
 
 def is_headless(header: Sequence[str]) -> bool:
-    """Whether what stands for the names is more like a first row of data."""
+    """Whether the supposed header looks more like a first row of data."""
     return 2 * sum(bool(VALUE.fullmatch(cell)) for cell in header) >= len(header)
 
 
@@ -126,7 +126,7 @@ def _full_rows(
 
 
 def _is_comment(row: Sequence[object], width: int) -> bool:
-    """Not a unit numbered "#12", nor a spreadsheet's error value."""
+    """Whether a row that starts with # is a comment, and not a unit numbered "#12" or an error value."""
     first, more = str(row[0]).strip(), any(str(cell).strip() for cell in row[1:])
     if ERROR_VALUE.fullmatch(first):
         return not first.strip("#") and not more and width > 1  # a rule across the page
@@ -141,7 +141,8 @@ def tidy(cell: object) -> str:
 def check_names(names: list[str]) -> None:
     if len(names) > MAX_COLUMNS:
         raise DataError(f"there are {len(names):,} columns, and the limit is {MAX_COLUMNS:,}: remove the unused ones")
-    if repeated := [name for name in names if names.count(name) > 1]:
+    repeated = [name for name in names if names.count(name) > 1]
+    if repeated:
         raise DataError(f"two columns are named {repeated[0]!r}: rename or remove one")
 
 

@@ -1,4 +1,4 @@
-"""A table from a spreadsheet workbook, with nothing passed off as a blank that is not one."""
+"""Read a table from a workbook, without mistaking errors or merged cells for blanks."""
 
 import io
 from collections.abc import Iterator
@@ -44,7 +44,7 @@ def from_workbook(name: str, content: bytes, recognise: Recognise, sheet: str | 
 
 
 def _hidden_rows(table: Table, sheet: Scan, height: int) -> tuple[str, ...]:
-    """A filter only hides rows, so the user may not expect them."""
+    """A note of any hidden rows. A filter only hides rows, so they are read although the user may not expect it."""
     hidden = np.zeros(height, bool)
     for rows in sheet.hidden:
         hidden[rows.start : rows.stop] = True
@@ -73,7 +73,7 @@ def _grids(content: bytes, sheet: str | None) -> Iterator[tuple[str, Grid]]:
 
 
 def _restore_cells(grid: Grid, sheet: Scan, header: int) -> None:
-    """Below the header, an error shows as itself, and a cell merged downwards holds for each of its rows."""
+    """Below the header, put back error values, and copy a cell that is merged downwards into each of its rows."""
     width = len(grid[header]) if grid else 0
     for cell, text in sheet.errors.items():
         if cell.row > header and cell.column < width:
