@@ -25,7 +25,7 @@ def _leave(*_: object) -> None:
 
 @contextlib.contextmanager
 def usual_interrupts() -> Iterator[None]:
-    """Around the work itself, which may have files to tidy up."""
+    """Restore Python's own Ctrl-C handling around the work itself, which may have files to tidy up."""
     if signal.getsignal(signal.SIGINT) is not _leave:
         yield
         return

@@ -60,7 +60,7 @@ def hoel_type2() -> Data:
 def hoel_progressive_hybrid(limit: int = 700) -> Data:
     """The Burr XII paper's samples of Hoel's (1972) mice, stopped at day 600 or 700: 1 is sarcoma.
 
-    limit: that day.
+    limit: the day on which the test stops, 600 or 700.
 
     >>> import jaxcr as cr
     >>> cr.datasets.hoel_progressive_hybrid(600).scheme.limit

@@ -1,4 +1,4 @@
-"""Generators. Each makes a new family from one, or from its name, as in `exponentiated("weibull")`."""
+"""Generators. Each makes a new family from a family or its name, as in `exponentiated("weibull")`."""
 
 from jaxcr.core.families.generators import (
     beta,

@@ -1,4 +1,4 @@
-"""Plots. Each takes matplotlib axes as `ax`, or makes them, and returns them."""
+"""Plots. Each draws on the matplotlib axes `ax`, or on new ones, and returns the axes."""
 
 from jaxcr.report.curves import hazard, incidence, probability, survival
 from jaxcr.report.residuals import residuals

@@ -24,7 +24,7 @@ class FitError(RuntimeError):
 
 
 class InferenceWarning(UserWarning):
-    """A result was returned, but something about it must be known before it is used.
+    """A result was returned, but with a caveat that you should read before using it.
 
     To stop a script at any of them:
 
@@ -65,6 +65,6 @@ class Status(enum.IntEnum):
 
 
 def with_status(error: FitError, status: Status) -> FitError:
-    """For a caller that keeps a table of how many fits ended."""
+    """Attach a status to the error, for callers that tabulate how fits ended."""
     vars(error)["status"] = status
     return error

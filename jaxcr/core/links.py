@@ -97,7 +97,9 @@ loglog = Link("loglog", 0.0, 1.0)  # for survival: minus the log of the cumulati
 
 
 def between(low: float, high: float) -> Link:
-    """The range of a parameter, for `family` or `generator`. Its link is the log of the odds, or of the distance.
+    """A range for a parameter of `family` or `generator`.
+
+    Its link is the log odds of its place in the range or, if one end is infinite, the log distance from the other.
 
     low, high: the ends, which are not in the range. Either may be infinite.
 

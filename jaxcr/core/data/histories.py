@@ -22,7 +22,7 @@ SEGMENTS = "(starts)"  # among a model's columns: the segments' starts. Every co
 
 
 class History(NamedTuple):
-    """Of the rows of `Data`, whose own `covariates` hold the last values."""
+    """The covariates' steps for the rows of `Data`, whose own `covariates` hold the last values."""
 
     starts: BySegment
     covariates: Mapping[str, BySegment]  # those that change
@@ -44,7 +44,7 @@ def history(starts: Sequence[float], values: Sequence[float | str]) -> Course:
     """A covariate that changes with time, for `at=` and for `simulate`.
 
     starts: the ages from which each value holds, the first of them 0.
-    values: one for each; the last holds for good.
+    values: one for each start; the last holds from then on.
 
     >>> import jaxcr as cr
     >>> model, params = cr.Model("exponential", ["a"], formula="x", effect="hazard"), {"a.rate": 0.1, "a:x": 1.0}
@@ -91,13 +91,13 @@ class Segments(NamedTuple):
     log_hazard_ratios: BySegment | None
 
     def _sum(self, term: Callable[[Array, Array, Array], Array]) -> Array:
-        """Of term(start, end, effect) over the segments."""
+        """The sum of term(start, end, effect) over the segments."""
         ends = jnp.concatenate([self.starts[..., 1:], jnp.full_like(self.starts[..., :1], jnp.inf)], axis=-1)
         effects = self.log_hazard_ratios if self.shifts is None else self.shifts
         return jax.vmap(term, in_axes=-1)(self.starts, ends, effects).sum(axis=0)
 
     def log_multiple(self, time: Time) -> Array:
-        """Of the hazard just then. At a step, the segment that ends there still holds."""
+        """The log of the factor on the hazard at that time. At a step, the segment that ends there still holds."""
         t = _positive(time)
         effect = self._sum(lambda start, end, effect: jnp.where((start < t) & (t <= end), effect, 0.0))
         return effect if self.shifts is None else -effect

@@ -53,10 +53,10 @@ class Source(NamedTuple):
 
 
 class Known(NamedTuple):
-    """`kinds`, with the very arrays that it was established for."""
+    """The `kinds`, with the array objects that they were found for."""
 
     kinds: Kinds
-    arrays: tuple[Array, ...] | None = None  # None vouches for whatever arrays it arrives with
+    arrays: tuple[Array, ...] | None = None  # None trusts the kinds for any arrays
 
 
 _ARRAYS: tuple[str, ...] = ("lower", "upper", "candidates", "weight", "entry", "covariates", "removed")
@@ -126,9 +126,9 @@ class Data:
     def __getitem__(self, rows: Any) -> "Data":
         """Some rows, by a slice, a mask, or whole numbers that may be traced.
 
-        They keep the causes, levels and kinds of row of the whole, so that all batches of one size share their compiled
-        code. They have no `scheme`, being only part of the experiment. A traced index that is out of range gives a row
-        of weight NaN.
+        The result keeps the causes, levels and kinds of row of the whole, so that all batches of one size share their
+        compiled code. It has no `scheme`, being only part of the experiment. A traced index that is out of range gives
+        a row of weight NaN.
 
         >>> import jaxcr as cr
         >>> cr.read({"time": [2, 5, 7], "cause": ["a", 0, "b"]})[[2, 0]].lower.tolist()
@@ -204,7 +204,7 @@ def with_kinds(data: Data, kinds: Kinds, **changes: Any) -> Data:
 
 
 def with_columns(data: Data, columns: Columns) -> Data:
-    """With a model's columns as its covariates."""
+    """The data with a model's columns as their covariates."""
     if SEGMENTS not in columns:
         return dataclasses.replace(data, covariates=columns)
     steps = {name: column for name, column in columns.items() if name != SEGMENTS}
@@ -251,7 +251,7 @@ def take(data: Data, rows: np.ndarray | slice) -> Data:
 
 
 def place(data: Data, row: int | np.integer) -> str:
-    """Where a row is, as its owner would look for it."""
+    """A row's place in its source, such as "line 12", for a message."""
     lines = data.source.numbers
     if lines is None or len(lines) != len(data.lower):
         return f"row {row + 1}"

@@ -11,7 +11,7 @@ from jaxcr.core.numerics.arrays import Array, ByRow, Tree
 
 
 def positions(rows: Any, count: int) -> Array:
-    """As an array of whole numbers, with at least one axis. They are checked, unless they are traced."""
+    """The index as an array of whole numbers, with at least one axis. It is checked unless it is traced."""
     if isinstance(rows, slice):
         return np.arange(*rows.indices(count))
     traced = any(isinstance(each, jax.core.Tracer) for each in (rows if isinstance(rows, list) else [rows]))
@@ -26,13 +26,14 @@ def positions(rows: Any, count: int) -> Array:
         return np.flatnonzero(index)
     if traced:
         return jnp.atleast_1d(index)
-    if (outside := (index < -count) | (index >= count)).any():
+    outside = (index < -count) | (index >= count)
+    if outside.any():
         raise IndexError(f"there is no row {index[outside][0]}: the data have {count} rows, counted from 0")
     return np.atleast_1d(index).astype(int)
 
 
 def gathered(arrays: Tree, weight: ByRow, index: Array) -> tuple[Tree, ByRow]:
-    """NumPy's arrays stay on the host, and so keep their precision, unless the index is traced."""
+    """Index the arrays. NumPy's stay on the host, and so keep their precision, unless the index is traced."""
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((arrays, weight, index))):
         return _on_device(arrays, weight, index)
     return jax.tree.map(lambda array: np.asarray(array)[index], (arrays, weight))
@@ -40,6 +41,6 @@ def gathered(arrays: Tree, weight: ByRow, index: Array) -> tuple[Tree, ByRow]:
 
 @sharding.program(by_row=True)
 def _on_device(arrays: Tree, weight: jax.Array, index: Array) -> tuple[Tree, ByRow]:
-    """JAX puts the nearest row in place of one that does not exist. A weight of NaN makes that show."""
+    """Index on the device. JAX clamps an index that is out of range, so give that row a weight of NaN."""
     weight = weight.astype(jnp.result_type(float, weight))
     return jax.tree.map(lambda array: array[index], arrays), weight.at[index].get(mode="fill", fill_value=jnp.nan)

@@ -251,7 +251,9 @@ birnbaum_saunders = Family(
     start=lambda time, level, slope: {"shape": 0.5 - jnp.log(slope), "scale": time - level / slope},
     units=_SCALE,
     cdf=lambda t, shape, scale: ndtr((jnp.sqrt(t / scale) - jnp.sqrt(scale / t)) / shape),
-    advice={("scale", 1): "Under heavy censoring its scale can run off: fit 'lognormal', which is much like it."},
+    advice={
+        ("scale", 1): "Under heavy censoring its scale can grow without bound: fit 'lognormal', which is much like it."
+    },
     proper=True,
 )
 

@@ -19,7 +19,7 @@ from jaxcr.core.numerics.elementary import Time, reach
 
 
 class Declaration(NamedTuple):
-    """A user's own words, from which the family can be made again in another process."""
+    """A user's function and options, from which the family can be made again in another process."""
 
     function: Formula
     options: dict[str, Any]  # the keywords of `family`
@@ -45,14 +45,15 @@ def family(
 ) -> Callable[[Formula], Family]:
     """Turn a function of the time and the parameters, written in JAX, into a family.
 
-    Type it as it is printed: it is evaluated so that neither tail cancels or underflows.
+    Type the formula as it is printed: it is evaluated so that neither tail cancels or underflows.
 
     >>> import jax.numpy as jnp, jaxcr as cr
     >>> @cr.family(given="cdf", power=cr.positive, rate=cr.positive)
     ... def generalised_exponential(t, power, rate):
     ...     return (1 - jnp.exp(-rate * t)) ** power
 
-    Each parameter is named with its range: `positive`, `real`, `unit` or `between(low, high)`. The rest is optional.
+    Name each parameter with its range: `positive`, `real`, `unit` or `between(low, high)`. The other keywords are
+    optional.
 
     given: what the function is: "cumulative_hazard", "cdf", "survival", "density", "hazard", or "quantile", whose
         first argument is a chance. A density or a hazard is integrated, and a quantile function is inverted.
@@ -60,8 +61,8 @@ def family(
     log_hazard: log h(t, **parameters), which is quicker than differentiating H.
     inverse: the t at which H takes a value, as inverse(H, **parameters).
     start: starting values, or a function of (a typical time, a crude constant hazard) giving them.
-    proportional: the parameter that only multiplies H, as itself or raised to a power. Causes that
-        share the others are then fitted and simulated on the tuned path.
+    proportional: the parameter that only multiplies H, as itself or raised to a power. If the causes share the
+        other parameters, this one then has a closed form, which makes fits and simulations quicker.
     units: the power of time that parameters carry, such as {"scale": 1} or {"rate": -1}, when a
         change of unit alters nothing else. The solver can then centre times and covariates.
     """
@@ -109,7 +110,7 @@ def check_ranges(links: Mapping[str, Link]) -> None:
 
 
 def name_of(function: Formula, first: str, links: Mapping[str, Link]) -> str:
-    """Refuse a function that does not take these arguments."""
+    """The function's name. Refuse a function that does not take these arguments."""
     name = getattr(function, "__name__", "family")
     try:
         inspect.signature(function).bind(0.0, **links)
@@ -119,7 +120,7 @@ def name_of(function: Formula, first: str, links: Mapping[str, Link]) -> str:
 
 
 def _in_order_of(function: Formula, links: Mapping[str, Link]) -> dict[str, Link]:
-    """The keyword `support` loses its place among the ranges, so the function's own order is taken."""
+    """The ranges in the function's own order. A parameter named `support` loses its place among the keywords."""
     return {name: links[name] for name in inspect.signature(function).parameters if name in links} | dict(links)
 
 
@@ -146,7 +147,7 @@ def _users_start(
 
 
 def _elasticity(cumulative: Curve, params: Params, name: str) -> Array:
-    """d log H / d log parameter, which a proportional family has the same everywhere."""
+    """d log H / d log parameter. In a proportional family this is the same at every time."""
     one = jnp.ones_like(sum(params.values()))
     time = _moderate_time(cumulative, lax.stop_gradient({**params, name: one}), 0 * lax.stop_gradient(one))
     value, change = jax.jvp(lambda p: cumulative(time, {**params, name: p}), (one,), (one,))

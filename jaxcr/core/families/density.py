@@ -14,7 +14,7 @@ from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.numerics.elementary import LOG_ZERO, Time, reach, safe_log
 from jaxcr.core.printed.wide import capped
 
-_WAY = " way"  # 1 from time zero, and -1 from infinity; no parameter can have this name
+_WAY = " way"  # 1 to integrate from time zero, and -1 from infinity; no parameter can have this name
 _FAR_NODES = 8
 
 
@@ -63,7 +63,7 @@ def tails_of(log_density: Curve) -> Callable[[Time, Params], Tails]:
 def _far_tail(log_density: Curve, log_time: Array, params: Params, far: Array) -> tuple[Array, Array]:
     """The log density of log T and, where it is `far` out, the log of the upper tail's ratio to it.
 
-    So far out the density falls almost exponentially, and a few nodes of Laguerre's rule integrate it.
+    That far out the density falls almost exponentially, so a few Gauss-Laguerre nodes integrate it.
     """
 
     def height(log_time: Array, params: Params) -> Array:

@@ -25,7 +25,7 @@ def spline(inner: int | None = None, *, knots: Sequence[float] | None = None) ->
 
     inner: the number of inner knots. `fit` puts them at quantiles of each cause's log failure times, ties counted,
         and the outer two at the first and the last.
-    knots: or else their times, the outer two included. The pure functions and `study` need these.
+    knots: the times of all the knots, in place of `inner`. The pure functions and `study` need these.
 
     >>> import jaxcr as cr
     >>> cr.spline(1)
@@ -48,12 +48,12 @@ def _increasing(name: str, times: Sequence[float], least: int, most: int) -> tup
 
 
 class _Basis(NamedTuple):
-    """Beyond the outer knots the spline is a straight line, which is how it is evaluated there."""
+    """The spline's basis. Beyond the outer knots the spline is a straight line, and is evaluated as one."""
 
     knots: tuple[float, ...]  # in logs
 
     def derivative(self, order: int, x: Array, p: Params) -> Array:
-        """Between the outer knots."""
+        """The derivative of this order of log H at log time x, between the outer knots."""
         first, *inner, last = self.knots
         value = [p["gamma0"] + p["gamma1"] * x, p["gamma1"] + 0 * x, 0 * x][order]
         for j, knot in enumerate(inner, 2):
@@ -69,7 +69,7 @@ class _Basis(NamedTuple):
         return self.derivative(0, x, p) + slope * (time.log - x), slope
 
     def least_slope(self, p: Params) -> Array:
-        """The slope is a parabola between two knots, so it is least at a knot or at a vertex."""
+        """The least slope of log H. Between two knots the slope is a parabola, so try the knots and the vertices."""
         zero = 0 * total(p.values())
         places = [zero + knot for knot in self.knots]
         for left, right in itertools.pairwise(self.knots):

@@ -18,7 +18,7 @@ Cdf = Callable[[Array], Array]
 
 
 def origin_of(generator: Any, bases: Sequence[Family]) -> Origin:
-    """Several bases number their parameters. A generator's parameter whose name is taken gets a number too."""
+    """Name a generated family's parameters. Those of several bases are numbered, as is any name already taken."""
     names = tuple(
         {name: name if len(bases) == 1 else f"{name}{place}" for name in base.links}
         for place, base in enumerate(bases, 1)
@@ -32,12 +32,12 @@ def origin_of(generator: Any, bases: Sequence[Family]) -> Origin:
 
 
 def own_names(names: Mapping[str, str], params: Mapping[str, Any]) -> dict[str, Any]:
-    """Some of a generated family's parameters, as a base or the generator calls them."""
+    """Some of a generated family's parameters, under the names that a base or the generator uses."""
     return {name: params[outer] for name, outer in names.items()}
 
 
 def generate(origin: Origin, support: tuple[float, float], combine: Callable[..., Array]) -> Family:
-    """`combine` takes the time, each base's CDF, and the generator's parameters."""
+    """Make a generated family. `combine` takes the time, each base's CDF, and the generator's parameters."""
     generator, bases = origin.generator, origin.bases
     pairs = list(zip(bases, origin.names, strict=True))
     links = {names[name]: link for base, names in pairs for name, link in base.links.items()}
@@ -94,7 +94,7 @@ def _least_slope(pairs: Sequence[tuple[Family, dict[str, str]]]) -> Callable[[Pa
 
 
 def by_median(origin: Origin) -> Swap:
-    """Of a mixture's like components, the first has the smaller median."""
+    """Order a mixture of two components from one family so that the first has the smaller median."""
     (base, _), (first, second), share = origin.bases, origin.names, origin.own["share"]
 
     def log_median(params: Params) -> Array:

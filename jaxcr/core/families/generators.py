@@ -30,7 +30,7 @@ def _transformed(origin: Origin) -> Family:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Generator:
-    """Call it on a family, or on a family's name."""
+    """Makes a new family from others. Call it on a family, or on a family's name."""
 
     name: str
     links: Mapping[str, Link]
@@ -70,7 +70,7 @@ class Generator:
 
 @functools.cache
 def _generated(generator: Generator, bases: tuple[Family, ...]) -> Family:
-    """The same call gives the same family, and so the same compiled programs."""
+    """Cached, so that the same call gives the same family and reuses its compiled programs."""
     return generator.build(origin_of(generator, bases))
 
 
@@ -145,7 +145,9 @@ def _mixed(origin: Origin) -> Family:
     first, second = origin.bases
     support = (min(first.support[0], second.support[0]), max(first.support[1], second.support[1]))
     made = generate(origin, support, lambda t, one, other, share: share * one(t) + (1 - share) * other(t))
-    advice = "The data do not show two populations of these laws: fit one, or hold some of the parameters fixed."
+    advice = (
+        "The data do not show a mixture of these two families: fit one family, or hold some of the parameters fixed."
+    )
     return dataclasses.replace(
         made,
         swap=by_median(origin) if first is second else None,
@@ -156,7 +158,7 @@ def _mixed(origin: Origin) -> Family:
 _A_AND_B = {"a": positive, "b": positive}
 
 exponentiated = Generator("exponentiated", {"power": positive}, "F = F0^power", lambda F, power: F**power)
-"""F^`power`."""
+"""The CDF F^`power`."""
 marshall_olkin = Generator(
     "marshall_olkin",
     {"tilt": positive},
@@ -165,7 +167,7 @@ marshall_olkin = Generator(
 )
 """The survival function `tilt` S / (1 - (1 - `tilt`) S)."""
 kumaraswamy = Generator("kumaraswamy", _A_AND_B, "F = 1 - (1 - F0^a)^b", lambda F, a, b: 1 - (1 - F**a) ** b)
-"""1 - (1 - F^`a`)^`b`."""
+"""The CDF 1 - (1 - F^`a`)^`b`."""
 beta = Generator("beta", _A_AND_B, "F = I(F0; a, b), the incomplete beta ratio", lambda F, a, b: betainc(a, b, F))
 """The incomplete beta function of F, with `a` and `b`."""
 inverse = Generator("inverse", {}, "F(t) = 1 - F0(1/t)", build=_inverted)
@@ -175,7 +177,7 @@ cure = Generator("cure", {"cured": unit}, "F = (1 - cured) F0", build=_cured)
 threshold = Generator("threshold", {"threshold": positive}, "F(t) = F0(t - threshold)", build=_delayed)
 """The law of `threshold` + T."""
 mixture = Generator("mixture", {"share": unit}, "F = share F1 + (1 - share) F2", build=_mixed, count=2)
-"""`share` F1 + (1 - `share`) F2, of two families. Of like components, the first has the smaller median."""
+"""The CDF `share` F1 + (1 - `share`) F2. If both are from one family, the first has the smaller median."""
 
 GENERATORS = {
     each.name: each for each in (exponentiated, marshall_olkin, kumaraswamy, beta, inverse, cure, threshold, mixture)
@@ -183,7 +185,7 @@ GENERATORS = {
 
 
 def find_family(family: str | Family) -> Family:
-    """From a name such as "weibull", "spline(2)" or "cure(exponentiated(weibull))"."""
+    """The family with a name such as "weibull", "spline(2)" or "cure(exponentiated(weibull))"."""
     if isinstance(family, Family):
         return family
     text = family.strip().lower() if isinstance(family, str) else ""

@@ -22,7 +22,7 @@ from jaxcr.core.printed.walk import Node, evaluate
 from jaxcr.core.printed.wide import Wide, log_of_zero
 
 SYMBOLS = {"cumulative_hazard": "H", "cdf": "F", "survival": "S", "density": "f", "hazard": "h", "quantile": "Q"}
-_INCOMPLETE_NODES, _ROOT_NODES = 32, 8  # array elements that an incomplete function takes, and an inversion
+_INCOMPLETE_NODES, _ROOT_NODES = 32, 8  # the cost, in array elements, of an incomplete function and of an inversion
 
 Support = tuple[float, float]
 Fields = dict[str, Any]  # of a `Family`
@@ -36,7 +36,7 @@ def from_formula(
     support: Support = (0.0, np.inf),
     log_hazard: Formula | None = None,
 ) -> Family:
-    """All that follows from the function alone. Under `jit`, each curve is traced once for all the causes."""
+    """Make a family from one function. Under `jit`, each curve is traced once for all the causes."""
 
     def formula(t: Array, params: Params) -> Array:
         return function(t, **{key: params[key] for key in links})
@@ -63,7 +63,7 @@ def _nodes(formula: Callable[[Array, Params], Array], links: Mapping[str, Link])
 
 
 def _curve(function: Curve) -> Curve:
-    """For times and parameters of any shapes."""
+    """Make a curve accept times and parameters of any shapes that broadcast."""
 
     @jax.jit
     def curve(time: Time, params: Params) -> Array:
@@ -81,7 +81,7 @@ def _curve(function: Curve) -> Curve:
 
 
 def _within(support: Support, curve: Curve, before: float, after: float | None) -> Curve:
-    """The curve, with these values outside the support. None stands for a level that no unit outlives."""
+    """The curve, with these values outside the support. None stands for an H so large that no unit survives."""
     low, high = support
     if support == (0.0, np.inf):
         return curve
@@ -100,7 +100,7 @@ def _value(node: Node) -> Array:
 
 
 def _log(wide: Wide) -> Array:
-    """As `safe_log`."""
+    """The log of a `Wide`, with `LOG_ZERO` where it is not positive, as in `safe_log`."""
     log = wide.log
     return jnp.where((wide.factor <= 0) | (log < LOG_ZERO), LOG_ZERO, log)
 
@@ -158,7 +158,7 @@ def _by_hazard(formula: Callable[[Array, Params], Array], stated: Curve | None, 
 
 
 def _by_density(formula: Callable[[Array, Params], Array], support: Support) -> Fields:
-    """It is integrated over odds u that run from 0 to infinity across the support, so its ends may be singular."""
+    """Integrate the density over odds u, which run from 0 to infinity across the support. Its ends may be singular."""
     low, high = support
 
     def of_odds(u: Array, params: Params) -> Array:
@@ -167,7 +167,7 @@ def _by_density(formula: Callable[[Array, Params], Array], support: Support) -> 
         return formula(low + (high - low) * (u / (1 + u)), params) * (high - low) / (1 + u) ** 2
 
     def odds(time: Time) -> tuple[Time, Array]:
-        """With the log of their slope in time."""
+        """The odds at a time, and the log of their derivative in time."""
         if high == np.inf:
             return Time.of(time.value - low) if low else time, 0.0
         left = high - time.value

@@ -1,7 +1,7 @@
 """The cumulative hazard of a family that is given by its hazard alone.
 
-A derivative of H is the integral of that derivative of the hazard. So autodiff never enters the quadrature's loops,
-and works through them only for the family's own parameters, however many the model has.
+A derivative of H is the integral of that derivative of the hazard. So autodiff never enters the quadrature's loops, and
+the work grows only with the family's own parameters, however many the model has.
 """
 
 import functools
@@ -22,7 +22,7 @@ from jaxcr.core.numerics.quadrature import Rule, Span
 
 _LEAST_PANELS, _MOST_PANELS = 4, 128  # each jump takes about 30, and a smooth hazard few more than the least
 NODES = 280  # array elements that the integral up to one time takes
-_LEAST_CHAINED = 16  # times; among fewer, the gaps are too long to save anything
+_LEAST_CHAINED = 16  # with fewer times than this, the gaps are too long for chaining to save anything
 
 # A function of the parameters and of log times, and then some of its derivatives, on a new first axis.
 Stack = Callable[[Params, Array], Array]
@@ -32,7 +32,7 @@ RuleUpTo = Callable[[Params, Scalar, Array], Rule]  # a log time, and the scan
 
 
 def cumulative_of(hazard: Curve, log_hazard: Curve) -> Curve:
-    """H from h. Panels are chosen by its logarithm, which neither overflows nor underflows if the user gave it."""
+    """H from h. Panels are chosen from log h, which neither overflows nor underflows if the user gave it."""
 
     def log_slope(params: Params, log_times: Array) -> Array:
         return log_times + log_hazard(Time.from_log(log_times), params)
@@ -62,7 +62,7 @@ def cumulative_of(hazard: Curve, log_hazard: Curve) -> Curve:
         log_times = jnp.broadcast_to(jnp.minimum(time.log, reach(time.log.dtype)), shape).ravel()
         flat = {name: jnp.broadcast_to(x, shape).ravel() if jnp.ndim(x) else x for name, x in params.items()}
         scanned = _scans(log_slope, params, shape, log_times.dtype)
-        if _closes_over_a_tracer(slope, flat, log_times):  # whose derivative is known to JAX alone
+        if _closes_over_a_tracer(slope, flat, log_times):  # only plain autodiff can follow a closed-over tracer
             return _time_by_time(by_plain_autodiff, flat, log_times, scanned).reshape(shape)
         return levels(flat, log_times, scanned).reshape(shape)
 
@@ -94,7 +94,7 @@ def _time_by_time(function: Integrals, params: Params, log_times: Array, scanned
 
 
 def _integral_of(slopes: Stack, rule_up_to: RuleUpTo) -> Integrals:
-    """From time zero to each of some log times. It may be differentiated to any order, and in either mode."""
+    """The integrals from time zero to some log times, differentiable to any order and in either mode."""
 
     def from_zero(params: Params, log_time: Scalar, scanned: Array) -> Array:
         return rule_up_to(params, log_time, scanned).integrals(functools.partial(slopes, params))
@@ -141,7 +141,7 @@ def _with_partials(stack: Stack, names: tuple[str, ...]) -> Stack:
 
 
 def _chained(slopes: Callable[[Array], Array], from_zero: Callable[[Scalar], Array], log_times: Array) -> Array:
-    """For many times of one law. In order, each integral is the one before it plus that across a short gap.
+    """Integrate to many times of one law. In time order, each integral is the one before plus a short gap's.
 
     Where one panel does not resolve the gap, or could step over a peak in it, the chain starts afresh from zero.
     """

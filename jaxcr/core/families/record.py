@@ -47,7 +47,7 @@ class Origin(NamedTuple):
 
 
 class Swap(NamedTuple):
-    """Parameters that can trade places without changing the law, as those of a mixture's like components can."""
+    """Parameters that can trade places without changing the law, as in a mixture of one family with itself."""
 
     names: tuple[str, ...]
     needed: Callable[[Params], Array]  # whether they are out of order
@@ -93,14 +93,18 @@ class Family:
     one_maximum: bool = False  # one start is enough when causes are known
     nodes: int = 1  # array elements that one evaluation costs
     declaration: Declared | None = None  # None for a built-in family
-    # parameters that carry the unit of time into others, or follow it by more than a shift of their link scale
+    # parameters whose values affect how others change with the unit of time, or that change by more than a shift of
+    # their link scale
     entangled: tuple[str, ...] = ()
-    # for other families within this one, this one's parameters from theirs; a tuple is some function of its members
+    # for each family nested in this one, our parameters in terms of its own; a tuple stands for some function of its
+    # members
     embeds: Mapping[str, Callable[[dict[str, Hashable]], dict[str, Hashable]]] = field(default_factory=dict)
     steps: Mapping[str, float] = field(default_factory=dict)  # a real parameter's usual size, where a start is 0
     breaks: tuple[float, ...] = ()  # times at which the hazard jumps
     least_slope: Callable[[Params], Array] | None = None  # of log H in log t, if the parameters can make H fall
-    adapt: Callable[[np.ndarray, np.ndarray], "Family"] | None = None  # to a cause's failure times and their counts
+    adapt: Callable[[np.ndarray, np.ndarray], "Family"] | None = (
+        None  # fits the family to a cause's failure times and counts
+    )
     recipe: Recipe | None = None
     origin: Origin | None = None
     cdf: Formula | None = None  # as a paper prints it, for generators to build on
@@ -140,7 +144,7 @@ class Family:
 
 
 def with_logs(family: Family, params: Params) -> Params:
-    """Take a built-in family's logarithms ahead: one left inside a loop keeps XLA from vectorising it."""
+    """Add the logs of a built-in family's parameters. A log left inside a loop keeps XLA from vectorising it."""
     names = [name for name, link in family.links.items() if link == positive and family.declaration is None]
     return {**params, **{f"log {name}": jnp.log(params[name]) for name in names}}
 
@@ -150,7 +154,7 @@ def log_of(params: Params, name: str) -> Array:
 
 
 def imported(module: str, name: str) -> Any:
-    """What a module calls by this name. A family or copula is pickled as such a look-up, and so stays itself."""
+    """Look a name up in a module. A family or copula is pickled as such a look-up, so it keeps its identity."""
     __import__(module)
     return getattr(sys.modules[module], name)
 

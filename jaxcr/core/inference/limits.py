@@ -38,7 +38,7 @@ _METHODS = ("wald", "profile", "percentile", "calibrated")
 
 
 class Limits(NamedTuple):
-    """`status` is the fit's. If that converged but a limit could not be found, it is `STEP_LIMIT` and that is NaN."""
+    """What `limits` found. `status` is the fit's, or `STEP_LIMIT` if a limit could not be found and is NaN."""
 
     estimate: Array
     lower: Array
@@ -58,15 +58,15 @@ def limits(
 ) -> Limits:
     """Fit, and give a target's `estimate`, `lower`, `upper` and `status`, as one program under `jit` and `vmap`.
 
-    A side with no limit is the end of the range. Use the limits only where `status` is 0: one that cannot be found,
-    as when more than a tail's worth of replicates fail, is NaN.
+    A side with no limit gets the end of the range. Use the limits only where `status` is 0. A limit that cannot be
+    found is NaN, as when the share of failed replicates exceeds the chance in one tail.
 
     model, data: as in `loglik`.
     target: a parameter's name, a quantity, or a JAX function of the parameter dict. A list gives arrays.
     method: "wald", "profile", "percentile" or "calibrated", as in `interval`.
-    level: the chance that the limits are meant to cover.
-    key, count: a JAX random key and the number of replicates, for the last two methods. Those of "percentile" are
-        parametric if the data have a scheme, and otherwise cases.
+    level: the confidence level.
+    key, count: a JAX random key and the number of replicates, for the last two methods. "percentile" uses a
+        parametric bootstrap if the data have a scheme, and otherwise resamples cases.
 
     >>> import jaxcr as cr
     >>> data = cr.read({"time": [1.0, 3.0], "cause": ["a", 0]})
@@ -82,7 +82,8 @@ def limits(
     if not model.names:
         raise ValueError("limits needs a model with at least one free parameter")
     several = isinstance(target, Sequence) and not isinstance(target, str)
-    links, targets = zip(*(_bound(model, each) for each in (target if several else [target])), strict=True)  # type: ignore[union-attr]
+    # type: ignore[union-attr]
+    links, targets = zip(*(_bound(model, each) for each in (target if several else [target])), strict=True)
     request = _request(model, data, method, level, key, count) if method in ("percentile", "calibrated") else None
     found = _limits(model, method, request, links, data, targets, level, key)
     return found if several else pick(found, 0)
@@ -94,7 +95,7 @@ def _request(model: Model, data: Data, method: str, level: float, key: Key | Non
     simulated = why_not_simulated(model, data) is None and (method == "calibrated" or data.scheme is not None)
     request = Request.of(model, data, "parametric" if simulated else "cases", count)
     if isinstance(level, numbers.Real) and (count + 1) * (1 - level) / 2 < 1 - 1e-9:
-        raise ValueError(f"{count} replicates are too few for the level {level:g}")
+        raise ValueError(f"{count} replicates are too few for the level {level:g}: raise count=")
     return request
 
 
@@ -121,7 +122,7 @@ class _Fitted(NamedTuple):
     model: Model
     sample: Sample
     top: Solution
-    tail: Scalar  # the chance in each
+    tail: Scalar  # the chance in each tail
 
 
 @sharding.program(0, 1, 2, 3)
@@ -168,14 +169,14 @@ def _measured(model: Model, coordinates: Coordinates, target: Target, at: Soluti
 
 
 def _of_a_replicate(model: Model, coordinates: Coordinates, target: Target, refit: Solution, own: Any) -> Scalar:
-    """Its estimate on the link scale. `own` is its sample's estimate and error."""
+    """A replicate's estimate on the link scale. `own` is its sample's estimate and error."""
     value, error = _measured(model, coordinates, target, refit)
     escaped = jnp.where(has_supremum(refit.status), outcomes.in_the_limit(value, error, *own)[0], jnp.nan)
     return jnp.where(refit.status <= Status.NO_FAILURES.value, value, escaped)
 
 
 def _normal_roots(fitted: _Fitted) -> Array:
-    """At the lower limit and at the upper."""
+    """The signed likelihood roots at the lower and the upper limit."""
     return ndtri(fitted.tail) * np.array([-1, 1], fitted.tail.dtype)
 
 
@@ -207,7 +208,7 @@ def _quantiles(fitted: _Fitted, draws: Array) -> Array:
 
 
 class _Round(NamedTuple):
-    """Of the search for one limit."""
+    """The state of the search for one calibrated limit."""
 
     root: Scalar
     limit: Scalar
@@ -217,8 +218,9 @@ class _Round(NamedTuple):
 
 
 def _calibrated(drawn: Draws, fitted: _Fitted, link: Link, target: Target, value: Scalar, error: Scalar) -> Array:
-    """Each limit is calibrated at itself, as `interval` does with few failures. Resampled cases allow no more than
-    calibrating at the estimate.
+    """Calibrate each limit with replicates drawn at that limit, as `interval` does with few failures.
+
+    Resampled cases can only be calibrated at the estimate.
     """
 
     def roots_of(drawn: Draws, held: Scalar) -> Array:

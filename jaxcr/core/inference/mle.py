@@ -34,8 +34,8 @@ from jaxcr.core.solver.start import start_count, starts_from
 class Estimate(NamedTuple):
     """What `mle` found. `covariance` is in the order of `model.names`, and `status` is a `Status`.
 
-    With sampling weights or clusters the covariance is the sandwich. A cause without failures has its limit, a rate
-    of 0 or an infinite scale. After any other failure to converge, the parameters and their covariance are NaN.
+    With sampling weights or clusters the covariance is the sandwich. A cause without failures gets a rate of 0 or an
+    infinite scale. After any other failure to converge, the parameters and their covariance are NaN.
 
     >>> import jaxcr as cr
     >>> bool(cr.mle(cr.Model("exponential", ["a"]), cr.read({"time": [1, 3], "cause": ["a", 0]})).converged)
@@ -65,8 +65,8 @@ def link_estimates(model: Model, coordinates: Coordinates, solution: Solution) -
 def mle(model: Model, data: Data, start: Params | None = None) -> Estimate:
     """Maximise `loglik`, under the caller's `jit`, `vmap` and `grad` and in the caller's precision.
 
-    Nothing is raised for bad luck: read `status`. Derivatives in the data follow from the implicit
-    function theorem, so they cost one linear solve and do not depend on the solver's path.
+    A failed fit raises nothing: check `status`. Derivatives in the data follow from the implicit function theorem, so
+    they cost one linear solve and do not depend on the solver's path.
 
     model, data: as in `loglik`.
     start: starting values by name; by default they come from the data.
@@ -95,7 +95,7 @@ def estimate_of(model: Model, coordinates: Coordinates, solution: Solution) -> E
 
 
 def maximum(model: Model, data: Data, start: Params | None = None) -> tuple[Sample, Solution]:
-    """Differentiable in the data, and with the sandwich if they need it."""
+    """Find the maximum. It is differentiable in the data, and has the sandwich covariance if they need it."""
     rows = prepare(model, data, float_type(data.lower, data.weight))
     still, start = lax.stop_gradient((rows, start))
     coordinates, starts = starts_from(model, still, start_count(model, rows.kinds), start)

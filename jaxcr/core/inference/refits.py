@@ -88,12 +88,12 @@ class Draws:
         return cls(model, request.count, source, chosen)
 
     def drawn_at(self, x: Vector) -> "Draws":
-        """From the same random numbers, under other parameters."""
+        """The replicates from the same random numbers, under other parameters."""
         assert self.source.origin is not None
         return dataclasses.replace(self, source=self.source._replace(origin=self.source.origin._replace(x=x)))
 
     def map(self, function: Callable[..., Tree], *common: Any) -> Tree:
-        """function(sample, the point that it was drawn at, *common) for each replicate."""
+        """Call function(sample, the point that it was drawn at, *common) for each replicate."""
 
         def ready(shared: Any, index: Any) -> tuple[Any, Any]:
             source, item = sources.ready(self.model, shared[0], (index, None))

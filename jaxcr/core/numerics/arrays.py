@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxcr.core.numerics import sharding
 
-if TYPE_CHECKING:  # mypy cannot follow that union through arithmetic: it checks each use as NumPy's, and lets JAX's in
+if TYPE_CHECKING:  # mypy cannot follow the union through arithmetic, so it checks each use as NumPy's
     Array: TypeAlias = np.ndarray | Any
 else:
     Array = np.ndarray | jax.Array
@@ -87,7 +87,7 @@ def repeat(tree: Tree, count: int) -> Tree:
 
 
 def join(trees: Sequence[Tree]) -> Tree:
-    """Batches, one after another."""
+    """Concatenate batches along their first axis."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
@@ -129,7 +129,7 @@ def iterate(going: Callable[[Tree], Flag], advance: Callable[[Tree, Lanes], Tree
 
 
 def copies(tree: Tree, count: int) -> Tree:
-    """A batch of so many, which take no room of their own."""
+    """A batch of `count` copies, as views that take no memory."""
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
 
 

@@ -22,7 +22,7 @@ class BetaTail(NamedTuple):
 
 @jax.jit
 def beta_smaller_tail(a: Array, b: Array, log_x: Array, log_rest: Array) -> BetaTail:
-    """At x, where `log_rest` is log(1 - x). As for the gamma tail, a few terms of a series leave a smooth integral."""
+    """The smaller tail at x, where `log_rest` is log(1 - x). A few terms of a series leave a smooth integral."""
     log_front = a * log_x + b * log_rest + lax.lgamma(a + b) - lax.lgamma(a) - lax.lgamma(b)
     upper = jnp.exp(log_x) > (a + 1) / (a + b + 2)
     own, other = jnp.where(upper, b, a), jnp.where(upper, a, b)
@@ -34,7 +34,7 @@ def beta_smaller_tail(a: Array, b: Array, log_x: Array, log_rest: Array) -> Beta
 
 
 def _ratio_to_front(a: Array, b: Array, x: Array, rest: Array) -> Array:
-    """The integral up to x over x^a (1 - x)^b, with the log odds lowered by each v from 0 onwards."""
+    """The integral up to x, divided by x^a (1 - x)^b. The variable v is the fall in the log odds from x."""
     nodes, weights = (np.reshape(each, (-1,) + (1,) * x.ndim).astype(x.dtype) for each in gauss_legendre(_NODES))
     end = _end(*lax.stop_gradient((a, b, x, rest)))
     terms = weights * jnp.exp(-_fall(a[None], b[None], x[None], rest[None], nodes * end[None]))
@@ -42,12 +42,12 @@ def _ratio_to_front(a: Array, b: Array, x: Array, rest: Array) -> Array:
 
 
 def _fall(a: Array, b: Array, x: Array, rest: Array, v: Array) -> Array:
-    """Of the log integrand. It is convex in v."""
+    """How far the log integrand has fallen at v. It is convex in v."""
     return a * v + (a + b) * fast.log(rest + x * jnp.exp(-v))
 
 
 def _end(a: Array, b: Array, x: Array, rest: Array) -> Array:
-    """The v at which the integrand has decayed, by Newton's steps from where a parabola would have."""
+    """The v at which the integrand has decayed, by Newton steps from a quadratic approximation."""
     slope, curvature = a * rest - b * x, (a + b) * x * rest
     v = 2 * _DECAY / (slope + jnp.hypot(slope, jnp.sqrt(2 * _DECAY * curvature)))
     for _ in range(3):

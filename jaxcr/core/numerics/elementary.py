@@ -41,7 +41,7 @@ class Time(NamedTuple):
 
     @classmethod
     def end(cls, like: Array) -> "Time":
-        """As late as can be evaluated: the cumulative hazard here is its limit."""
+        """The latest time that can be evaluated. The cumulative hazard there stands for its limit."""
         return cls(jnp.full_like(like, math.exp(reach(like.dtype))), jnp.full_like(like, _LOG_END))
 
     @classmethod
@@ -54,7 +54,7 @@ class Time(NamedTuple):
 
     @property
     def within_reach(self) -> "Time":
-        """With `end` as the ordinary time that its value is."""
+        """The same time, with the stand-in log of `end` replaced by the log of its value."""
         return Time(self.value, jnp.where(self.log > _LOG_END / 10, reach(self.log.dtype), self.log))
 
     def where(self, keep: Array, other: "Time") -> "Time":
@@ -77,7 +77,7 @@ def log_sum(logs: Sequence[Array], among: Sequence[Array] | None = None) -> Arra
 
 
 def safe_log(value: Array) -> Array:
-    """The logarithm, with `LOG_ZERO` and a zero derivative where there is none. NaN stays NaN."""
+    """The logarithm, or `LOG_ZERO` with a zero derivative for a value of 0 or less. NaN stays NaN."""
     none = value <= 0
     return jnp.where(none, LOG_ZERO, fast.log(jnp.where(none, 1.0, value)))
 

@@ -103,6 +103,6 @@ def _unrolled(function: Function, x: Vector) -> Expansion:
 
 
 def _sums(terms: Tree) -> Tree:
-    """XLA gives each `sum` a loop of its own, which works out again whatever it shares with the others."""
+    """Take all the sums in one loop. XLA would give each its own, and recompute what they share."""
     zeros = jax.tree.map(lambda leaf: jnp.zeros((), leaf.dtype), terms)
     return jax.lax.reduce(terms, zeros, lambda first, second: jax.tree.map(jax.lax.add, first, second), (0,))

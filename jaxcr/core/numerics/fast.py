@@ -18,12 +18,12 @@ _SHORT = 256
 
 
 def log(x: Array) -> Array:
-    """`jnp.log`, which in float64 calls a CPU's C library one element at a time."""
+    """A quicker `jnp.log`. On a CPU in float64, JAX's own calls the C library one element at a time."""
     return _series_log.bind(jnp.asarray(x)) if x.dtype == np.float64 and x.ndim else jnp.log(x)
 
 
 def log1p(x: Array) -> Array:
-    """`jnp.log1p` for x from -1/2 to 1, likewise."""
+    """A quicker `jnp.log1p`, for x from -1/2 to 1."""
     return _series_log1p.bind(jnp.asarray(x)) if x.dtype == np.float64 and x.ndim else jnp.log1p(x)
 
 
@@ -43,7 +43,7 @@ def _log1p_by_series(x: Array) -> Array:
 
 
 def _twice_atanh(ratio: Array) -> Array:
-    """By its series, for a ratio of at most 0.172 either way."""
+    """2 atanh(ratio) by its series, for |ratio| up to 0.172."""
     square, series = ratio * ratio, jnp.zeros_like(ratio)
     for odd in range(21, 0, -2):
         series = 2 / odd + square * series
@@ -80,7 +80,7 @@ def running_sum(values: Array) -> Array:
 
 
 def order_and_rank(values: Array) -> tuple[Array, Array]:
-    """`argsort` and its inverse. For short vectors, to compare every pair is quicker, and needs no call to a sort."""
+    """`argsort` and its inverse. For short vectors, comparing every pair is quicker than a sort."""
     if len(values) > _SHORT:
         return _by_sorting(values)
     return lax.platform_dependent(values, cpu=_by_comparing_pairs, default=_by_sorting)

@@ -18,7 +18,7 @@ from jaxcr.core.numerics.special import gamma_smaller_tail
 _NEAR_NORMAL = 0.35  # below this |q|, Stirling's series and one fixed rule are both good to 1e-14
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _NODES, _DECAY = 32, 42.0
-_LARGEST_EXPONENT = 0.3  # as a share of the logarithm of the largest float; beyond it a tail is nothing
+_LARGEST_EXPONENT = 0.3  # as a share of the log of the largest float; beyond it a tail is negligible
 
 
 @jax.jit
@@ -67,7 +67,7 @@ def _log_mills_ratio(q: Array, w: Array) -> Array:
 
 
 def _end(q: Array, slope: Array, curvature: Array) -> Array:
-    """The v at which that integrand has decayed, by Newton's steps from where a parabola would have."""
+    """The v at which that integrand has decayed, by Newton steps from a quadratic approximation."""
     v = 2 * _DECAY / (slope + jnp.hypot(slope, jnp.sqrt(2 * _DECAY * curvature)))
     for _ in range(3):
         bend = _bend(q * v)

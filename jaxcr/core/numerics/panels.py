@@ -12,7 +12,7 @@ from jaxcr.core.numerics.elementary import LOG_ZERO, gauss_legendre
 
 ORDER = 14  # nodes in a panel; with its two ends they fill whole vector registers
 NEGLIGIBLE = 60.0  # in logs, below the largest term
-_INSIDE = 1e-7  # of the way from an end to the nearest node: more than rounding, and too little to count
+_INSIDE = 1e-7  # how far inside a panel its end is sampled, as a share of the way to the nearest node
 
 
 class Panels(NamedTuple):
@@ -34,10 +34,10 @@ class Panels(NamedTuple):
         return self.weights * jnp.exp(logs - peak[:, None]), peak
 
     def running_integrals(self, logs: Array) -> Array:
-        """From each panel's left end to each of its nodes, by the polynomial through them.
+        """The integrals from each panel's left end to each of its nodes, by the interpolating polynomial.
 
-        They are accurate beside 1, not beside their own size.
-        On a panel too long for it a polynomial swings wildly, so it is kept between the sums with and without a node.
+        Their error is small in absolute terms, not relative to their size. On a panel that is too long the polynomial
+        swings wildly, so each integral is kept between the partial sums with and without that node.
         """
         terms = self.weights * jnp.where(logs > -NEGLIGIBLE, jnp.exp(logs), 0.0)  # a tail's derivatives may overflow
         rules = (_running_rule(), np.tri(ORDER, k=-1), np.tri(ORDER))
@@ -57,14 +57,14 @@ def _through_one_node() -> np.ndarray:
 
 
 class Survey(NamedTuple):
-    """What the choice of panels is told about some of them."""
+    """What is known of the integrand on some panels, for choosing which to split."""
 
     logs: Array  # of the integrand at their nodes
     log_error_bound: Array  # by panel, for what the nodes cannot show, such as a peak between them
 
 
 def survey_to_the_ends(log_integrand: Callable[[Array], Array], panels: Panels) -> Survey:
-    """For an integrand that may jump. The outer nodes would miss a jump between them and the ends."""
+    """Survey an integrand that may jump. The panels' ends are sampled too, since the outer nodes would miss one."""
     logs = log_integrand(_with_ends(panels.left, panels.nodes, panels.right))
     logs = jnp.where(logs > LOG_ZERO, logs, LOG_ZERO)
     peak = logs.max(axis=1)
@@ -73,7 +73,7 @@ def survey_to_the_ends(log_integrand: Callable[[Array], Array], panels: Panels) 
 
 
 def _with_ends(left: Array, nodes: Array, right: Array) -> Array:
-    """The ends come last. They are taken from just inside, because a jump at an end itself does no harm."""
+    """The nodes, followed by the two ends. Those are moved just inside, because a jump at an end does no harm."""
     return jnp.column_stack([nodes, left + _INSIDE * (nodes[:, 0] - left), right - _INSIDE * (right - nodes[:, -1])])
 
 
@@ -85,7 +85,7 @@ def _surprise_at_ends(values: Array) -> Array:
 
 
 def by_one_panel(functions: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
-    """Stacked functions' integrals over each of some short ranges; and whether one panel resolves the first there."""
+    """Integrate stacked functions over short ranges by one panel each, and say whether that resolves the first."""
     nodes, weights = (each.astype(low.dtype)[None, :] for each in gauss_legendre(ORDER))
     values = functions(_with_ends(low, low[:, None] + (high - low)[:, None] * nodes, high))
     terms, peak = weights[None] * values[..., :-2], values[0].max(axis=1)
@@ -112,5 +112,5 @@ def _log_relative_error(terms: Array, size: Array) -> Array:
 
 
 def log_tolerance(dtype: np.dtype) -> float:
-    """1e-11 in float64: sums of rows need spare digits."""
+    """The log of the relative tolerance. It is 1e-11 in float64, since a sum over rows needs spare digits."""
     return 0.7 * math.log(jnp.finfo(dtype).eps)

@@ -1,6 +1,6 @@
 """Adaptive quadrature over log time, in fixed shapes and differentiable in either mode.
 
-The panels are chosen first, outside what is differentiated. Derivatives then hold them still.
+The panels are chosen first, outside what is differentiated, so derivatives treat them as fixed.
 """
 
 import contextlib
@@ -109,7 +109,7 @@ class Rule(NamedTuple):
         return sharding.fori_loop(0 * groups, groups, add_group, zero + _zero_like_any(self.partition.left))
 
     def integrals(self, functions: Callable[[Array], Array]) -> Array:
-        """Of functions of log time that are stacked on a first axis, the first being the integrand itself."""
+        """Integrate functions of log time that are stacked on a first axis. The first is the integrand itself."""
         least = jnp.exp(self.log_size - NEGLIGIBLE)
 
         def summed(panels: Panels) -> Array:
@@ -129,7 +129,7 @@ def rule_for(
     budget: int,
     least: int = 2,
 ) -> Rule:
-    """From `least` to `budget` panels, for the integrand that `survey` looks at."""
+    """Choose from `least` to `budget` panels for the integrand that `survey` looks at."""
     stretch = _Stretch.onto(span)
     still_args, still_stretch = lax.stop_gradient((args, stretch))
     fingerprint = total(map(jnp.sum, jax.tree.leaves((still_args, still_stretch))))
@@ -165,7 +165,7 @@ def _zero_like_any(tree: object) -> Array:
 
 
 def _without_overflow(panels: Panels, logs: Array) -> Panels:
-    """Far tails overflow, and in reverse mode a NaN derivative survives a zero weight: move such nodes to the peak."""
+    """Move negligible nodes to the peak. Far tails overflow, and in reverse mode a NaN survives a zero weight."""
     logs = jnp.where((logs > LOG_ZERO) & (panels.weights > 0), lax.stop_gradient(logs), LOG_ZERO)
     counts = (logs >= logs.max() - NEGLIGIBLE) & (panels.weights > 0)
     peak = lax.stop_gradient(panels.nodes).ravel()[logs.argmax()]

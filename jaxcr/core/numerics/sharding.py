@@ -1,8 +1,8 @@
 """Run a pure function however its caller has laid the arrays out over devices.
 
 JAX puts the layout into an array's type in two settings. On an explicit mesh, the default of `jax.make_mesh`, the type
-says how each axis is split. Under `shard_map` it says over which of the mesh's axes the value varies. The core is
-written for neither, so `program` removes the differences of type on the way in, and the loops here keep them out.
+says how each axis is split. Under `shard_map` it says over which of the mesh's axes the value varies. The core ignores
+both, so `program` gives its arguments one type on the way in, and the loops here keep it that way.
 """
 
 import functools
@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 
 
 def on_any_mesh(function: Callable[..., Result], *, by_row: bool = False) -> Callable[..., Result]:
-    """For a function that is being traced by `jax.jit`. Arguments that are not arrays pass through.
+    """Make a function that `jax.jit` is tracing work on any mesh. Arguments that are not arrays pass through.
 
     On an explicit mesh the compiler lays out the work, and every device gets the whole result. With `by_row`, a result
     as long as an argument that is split on its first axis is split in the same way. Under `shard_map` each device
@@ -44,7 +44,7 @@ def on_any_mesh(function: Callable[..., Result], *, by_row: bool = False) -> Cal
 
 
 def program(*static: int, by_row: bool = False) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """In place of `jax.jit` on the body of a pure function: `on_any_mesh`, with these arguments static."""
+    """Compile the body of a pure function: `jax.jit` of `on_any_mesh`, with these arguments static."""
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         compiled = jax.jit(on_any_mesh(function, by_row=by_row), static_argnums=static)
@@ -59,7 +59,7 @@ def program(*static: int, by_row: bool = False) -> Callable[[Callable[..., Resul
 
 
 def placed(tree: State) -> State:
-    """Under `jax.set_mesh`, with every traced float on the mesh. Call it before converting or reshaping one.
+    """Under `jax.set_mesh`, put every traced float on the mesh. Call this before converting or reshaping one.
 
     Outside `jit`, the gradient in an array that is on no mesh can come back on an automatic one, which JAX then
     refuses. Resharding has the same fault, so this multiplies by one.
@@ -84,7 +84,7 @@ def _map_arrays(change: Callable[[jax.Array], jax.Array], tree: State) -> State:
 
 
 def _explicit_mesh(tree: object) -> AbstractMesh | None:
-    """That of `jax.set_mesh` or, without one, that of the arrays."""
+    """The explicit mesh of `jax.set_mesh` or, without one, of the arrays. None if there is none."""
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(array).sharding.mesh for array in _arrays(tree))]
     mesh = next((each for each in meshes if not each.empty), None)
     return mesh if mesh is not None and mesh.explicit_axes else None
@@ -99,7 +99,7 @@ def _splits(array: jax.Array) -> tuple[Any, ...]:
 
 
 def _first_axis_splits(tree: object) -> dict[tuple[int, ...], tuple[Any, ...]]:
-    """By the length of that axis."""
+    """How the arrays' first axes are split, keyed by the length of that axis."""
     firsts = [(array.shape[:1], _splits(array)[:1]) for array in _arrays(tree)]
     return {length: split for length, split in firsts if any(split)}
 
@@ -112,7 +112,7 @@ def varying_axes(tree: object) -> frozenset[Any]:
 
 
 def varying(tree: State, like: object = None) -> State:
-    """With every array marked as varying wherever any of them does, or any in `like`. No value changes."""
+    """Mark every array as varying over the axes that any of them, or any in `like`, does. No value changes."""
     axes = varying_axes((tree, like))
     return _map_arrays(lambda array: _marked(array, axes), tree) if axes else tree
 
@@ -122,19 +122,19 @@ def _marked(array: jax.Array, axes: frozenset[Any]) -> jax.Array:
 
 
 def matching(state: State, like: object) -> State:
-    """`varying`, for constants too. A loop's state must keep its type, and a tangent must have that of its point."""
+    """Like `varying`, but for constants too. A loop's state must keep its type, and a tangent match its point."""
     return varying(jax.tree.map(jnp.asarray, state), like) if varying_axes((state, like)) else state
 
 
 def while_loop(
     going: Callable[[State], Any], advance: Callable[[State], State], state: State, like: object = None
 ) -> State:
-    """`lax.while_loop`. Some of the first state must come from the arguments, or else `like` must."""
+    """`lax.while_loop` for any mesh. The first state, or else `like`, must depend on the arguments."""
     return lax.while_loop(going, lambda now: matching(advance(now), now), matching(state, like))
 
 
 def fori_loop(low: Any, high: Any, advance: Callable[[Any, State], State], state: State, like: object = None) -> State:
-    """`lax.fori_loop`, as in `while_loop`."""
+    """`lax.fori_loop` for any mesh; see `while_loop`."""
     low, high = varying((low, high))
     return lax.fori_loop(low, high, lambda i, now: matching(advance(i, now), now), matching(state, (high, like)))
 
@@ -142,7 +142,7 @@ def fori_loop(low: Any, high: Any, advance: Callable[[Any, State], State], state
 def scan(
     step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any, like: object = None
 ) -> tuple[State, Any]:
-    """`lax.scan`, as in `while_loop`."""
+    """`lax.scan` for any mesh; see `while_loop`."""
 
     def carrying(now: State, item: Any) -> tuple[State, Any]:
         after, result = step(now, item)

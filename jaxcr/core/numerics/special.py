@@ -79,10 +79,11 @@ class GammaTail(NamedTuple):
 
 
 def gamma_smaller_tail(shape: Array, x: Time) -> GammaTail:
-    """With u = x exp(+-v), that ratio is an integral over v > 0 of a smooth, falling function.
+    """The smaller tail of the gamma law at x, as its log ratio to x^a exp(-x) / Gamma(a).
 
-    One fixed rule serves every shape, where a series or a continued
-    fraction needs ever more terms, and it differentiates to any order in either mode.
+    With u = x exp(+-v), that ratio is an integral over v > 0 of a smooth, falling function. One fixed rule serves every
+    shape, where a series or a continued fraction needs ever more terms, and it differentiates to any order in either
+    mode.
     """
     a, value = jnp.broadcast_arrays(shape, x.value)
     upper = value > a + 1
@@ -141,7 +142,7 @@ def _along_last_axis(constants: np.ndarray, like: Array) -> np.ndarray:
 
 
 class Logistic(NamedTuple):
-    """Of the standard logistic law. Each keeps its relative accuracy in both tails, and so do their derivatives."""
+    """Functions of the standard logistic law. They and their derivatives stay accurate in both tails."""
 
     cumulative: Array  # log(1 + exp(z))
     log_hazard: Array

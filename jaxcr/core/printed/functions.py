@@ -1,4 +1,4 @@
-"""The other functions of a formula, by the name of JAX's primitive, on numbers that keep their tails."""
+"""Rules for a formula's other functions, keyed by JAX primitive, that stay accurate in the tails."""
 
 import math
 import operator
@@ -18,7 +18,7 @@ _HALF, _TWO = Number.literal(0.5), Number.literal(2.0)
 
 
 def _chance(large: Array, log_small: Array) -> Number:
-    """exp(log_small) or, where the chance is `large`, 1 less that."""
+    """The chance exp(log_small) or, where `large` is true, 1 - exp(log_small)."""
     return Number.of_parts(ONE.where(large, ZERO), Wide(jnp.where(large, -1.0, 1.0), log_small))
 
 
@@ -67,7 +67,7 @@ def _cos(x: Number) -> Number:
 
 
 def _atan(x: Number) -> Number:
-    """Near an anchor c it is atan c + atan((x - c) / (1 + c x)), and far out a right angle less atan(1 / x)."""
+    """Near an anchor c, use atan c + atan((x - c) / (1 + c x)). For large x, use +-pi/2 - atan(1 / x)."""
     value = x.whole.bounded
     large = (jnp.abs(value) > 2) & ~x.near
     anchor, rest = x.parts[0].where(x.near, ZERO), x.parts[1].where(x.near, x.whole)
@@ -126,7 +126,8 @@ RULES: dict[str, Callable[..., Number]] = {
 }
 INCOMPLETE = ("igamma", "igammac", "regularized_incomplete_beta")  # JAX lacks some of their derivatives
 
-# What must not be negative. A rule gives a finite number even so, whose derivatives a `where` can then discard.
+# The arguments that must not be negative. A rule still gives a finite number there, so that a `where` can discard its
+# derivatives.
 DOMAINS: dict[str, Callable[..., list[Number]]] = {
     **dict.fromkeys(["log", "sqrt", "rsqrt"], lambda x: [x]),
     "pow": lambda x, _: [x],

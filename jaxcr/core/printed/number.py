@@ -1,8 +1,8 @@
-"""Arithmetic that keeps a small departure apart from the constant that it departs from.
+"""Arithmetic that stores a number as a constant plus a small remainder, so that the remainder keeps its digits.
 
 Far in a tail, 1 - exp(-t) is an *anchor* of 1 and a *rest* of -exp(-t). Each operation carries the two separately, so
-when the anchors cancel at last, as in 1 - F, the rest still has all its digits. An anchor may depend on the parameters.
-It is constant in time, but for switching to 0 where the number is no longer near it.
+when the anchors finally cancel, as in 1 - F, the rest still has all its digits. An anchor may depend on the parameters.
+It is constant in time, except that it switches to 0 where the number is no longer near it.
 """
 
 import itertools
@@ -39,7 +39,7 @@ ZERO, ONE = Anchor.literal(0.0), Anchor.literal(1.0)
 
 
 def each(function: Callable[..., Array], *anchors: Anchor) -> Anchor:
-    """A function of the values, and of the twins."""
+    """Apply a function to the anchors' values, and to their twins."""
     value = function(*(anchor.value for anchor in anchors))
     if all(anchor.twin is None for anchor in anchors):
         return Anchor(value)
@@ -47,13 +47,13 @@ def each(function: Callable[..., Array], *anchors: Anchor) -> Anchor:
 
 
 def _exactly(function: Callable, *anchors: Anchor) -> Anchor:
-    """`each`, for a function that takes whole numbers to whole numbers."""
+    """Like `each`, for a function that takes whole numbers to whole numbers."""
     choices = itertools.product(*(anchor.integers or () for anchor in anchors))
     return each(function, *anchors)._replace(integers=frozenset(itertools.starmap(function, choices)) or None)
 
 
 def vanishes(anchor: Anchor, size: Anchor) -> Array:
-    """Whether it is only the rounding error of terms of that size, whatever the parameters."""
+    """Whether the anchor is only rounding error beside terms of that size, whatever the parameters."""
     tolerance = float(jnp.finfo(jnp.result_type(anchor.value)).eps) ** 0.7
     share = each(lambda value, size: jnp.abs(value) - tolerance * jnp.abs(size), anchor, size)
     return share.value < 0 if share.twin is None else (share.value < 0) & ~(share.twin > 0)
@@ -94,7 +94,7 @@ class Number:
 
     @property
     def parts(self) -> tuple[Anchor, Wide]:
-        """With zeros spelt out."""
+        """The anchor and the rest, with zeros in place of None."""
         return self.anchor or ZERO, self.rest or Wide(0.0)
 
     @property
@@ -159,7 +159,7 @@ class Number:
         return jnp.abs(self.whole.exponent) < log_largest(self.whole.exponent) / 4
 
     def _anchored_in_a_float(self) -> "Number":
-        """A constant that is too large or too small for a float cannot be an anchor."""
+        """The same number, without its anchor if that is a constant too large or too small for a float."""
         if self.rest is not None or self.whole.exponent is None:
             return self
         return Number.anchored_if(self._fits, *self.parts, self.whole)

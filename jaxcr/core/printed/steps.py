@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jax.scipy.special import ndtr
 
-_NAMED = ("logaddexp", "log_ndtr")  # functions with derivatives of their own, which go by their names
+_NAMED = ("logaddexp", "log_ndtr")  # JAX functions with custom derivatives, which are recognised by name
 
 
 class Step(NamedTuple):
@@ -18,7 +18,7 @@ class Step(NamedTuple):
 
 
 def recognised(jaxpr: Any) -> Iterator[Step]:
-    """In order. JAX spells the normal CDF out in a dozen steps, which are taken as one."""
+    """The steps in order. JAX records the normal CDF as a dozen steps, which are given as one."""
     equations, place = jaxpr.eqns, 0
     while place < len(equations):
         pattern = _normal_cdf()
@@ -75,7 +75,7 @@ def _variables(names: Sequence[Any]) -> list[Any]:
 
 
 def names_in(jaxpr: Any) -> set[str]:
-    """Of all the steps, those of the functions that it calls included."""
+    """The names of all the steps, including those of the functions that are called."""
     found = set()
     for name, equation in recognised(jaxpr):
         found |= names_in(equation.params["jaxpr"].jaxpr) if name == "call" else {name}
@@ -83,7 +83,7 @@ def names_in(jaxpr: Any) -> set[str]:
 
 
 def pruned(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function without the steps that its result does not need, which would be differentiated all the same."""
+    """The function without its unused steps, which JAX would otherwise differentiate too."""
 
     def run(*arguments: Any) -> Any:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)

@@ -1,4 +1,4 @@
-"""Walk through the steps that JAX records of a formula, and redo each with numbers that keep their tails."""
+"""Walk through the steps that JAX records of a formula, and redo each in arithmetic that is accurate in the tails."""
 
 import functools
 import math
@@ -20,7 +20,7 @@ from jaxcr.core.printed.functions import DOMAINS, INCOMPLETE, RULES
 from jaxcr.core.printed.number import NEAR, ONE, UNIT, Number, integer_power
 from jaxcr.core.printed.wide import Wide
 
-_JIGGLE = 1e-3  # of the parameters, for the anchors' twins
+_JIGGLE = 1e-3  # the relative change in the parameters that gives the anchors' twins
 _WIDENING = ("exp", "pow", "integer_pow", *INCOMPLETE)  # steps that need their rule even on constants
 _ON_WIDE = ("neg", "add", "sub", "mul", "div", "square", "sqrt", "rsqrt", "log")
 _ELEMENTWISE = {*RULES, "integer_pow", "select_n", "lt", "le", "gt", "ge", "lgamma"}
@@ -34,7 +34,7 @@ class Node:
     held: Any  # a `Number` if it is a float, and otherwise an array
     varies: bool = False  # with time
     undefined: Array | None = None  # where it is NaN, which `held` does not show
-    terms: dict["Node", float] = field(default_factory=dict)  # if it is a sum: of what, with the multiples
+    terms: dict["Node", float] = field(default_factory=dict)  # if it is a sum, its terms and their multiples
 
     @property
     def summands(self) -> dict["Node", float]:
@@ -52,7 +52,7 @@ class Node:
         return value if self.undefined is None else jnp.where(self.undefined, jnp.nan, value)
 
     def array(self, aval: Any, twin: bool = False) -> Array:
-        """As the formula itself would hold it."""
+        """The value as the plain array that the formula itself would compute."""
         value = self.held
         if isinstance(value, Number):
             value = value.whole.value if not twin or self.twin is None else self.twin
@@ -67,7 +67,7 @@ _CONSTANT = Node(UNIT)
 
 
 def evaluate(formula: Callable[[Array, Any], Array], time: Time, params: Mapping[str, Array]) -> Node:
-    """formula(t, params). The time and the parameters are scalars or have one shape."""
+    """Evaluate formula(t, params). The time and the parameters are scalars, or all have one shape."""
     dtype = float_type(time, params)
     params = {name: jnp.asarray(value, dtype) for name, value in params.items()}
     traced = jax.make_jaxpr(lambda t, params: jnp.asarray(formula(t, params), dtype))(time.value, params)
@@ -81,7 +81,7 @@ def evaluate(formula: Callable[[Array, Any], Array], time: Time, params: Mapping
 
 class _Walk:
     def __init__(self) -> None:
-        self.done: dict[Hashable, list[Node]] = {}  # a paper repeats its baseline, which is worked out once
+        self.done: dict[Hashable, list[Node]] = {}  # printed formulas repeat their baseline, so cache each step
         self.literals: dict[float, Node] = {}
 
     def through(self, program: Any, inputs: Sequence[Node]) -> list[Node]:
@@ -196,7 +196,7 @@ def _combined(nodes: Sequence[Node], signs: Sequence[int]) -> dict[Node, float]:
 
 
 def _ratio(top: Node, bottom: Node, plain: Number) -> Number:
-    """a / (a + b) is 1 - b / (a + b), which shows how near 1 it is when a is far the larger."""
+    """Rewrite a / (a + b) as 1 - b / (a + b) where a is far the larger, to keep its distance from 1."""
     gap = _combined([top, bottom], [1, -1])
     if not gap or not any(term.varies and term not in gap for term in top.summands):
         return plain

@@ -18,7 +18,7 @@ def log_largest(like: Array) -> float:
 
 
 def log_of_zero(like: Array) -> float:
-    """Stands for minus infinity. Its powers, which derivatives take, stay finite."""
+    """A stand-in for minus infinity, small enough that the powers which derivatives take stay finite."""
     return -math.exp(log_largest(like) / 6)
 
 
@@ -43,7 +43,7 @@ class Wide:
 
     @functools.cached_property
     def bounded(self) -> Array:
-        """`value`, levelled off where only its sign still matters, so that its derivatives stay finite."""
+        """`value`, capped where only its sign still matters, so that its derivatives stay finite."""
         if self.exponent is None:
             return self.factor
         most = log_largest(self.exponent) / 4
@@ -57,7 +57,7 @@ class Wide:
 
     @functools.cached_property
     def log(self) -> Array:
-        """Of its absolute value."""
+        """The log of its absolute value."""
         if isinstance(self.factor, float) and self.factor > 0:
             if self.exponent is not None and self.factor == 1:
                 return self.exponent
@@ -78,7 +78,8 @@ class Wide:
         return Wide(self.factor if _is_one(other.factor) else jnp.divide(self.factor, other.factor), exponent, plain)
 
     def _stays_plain_with(self, other: "Wide") -> bool:
-        """A time times a coefficient fits in a float, but a product of times may not."""
+        """Whether to keep the result as a float too. A time times a coefficient fits, but a product of times may
+        not."""
         both_known = self.known is not None and other.known is not None
         return both_known and (self.exponent is None) != (other.exponent is None)
 
@@ -104,7 +105,7 @@ class Wide:
         return Wide(factor, jnp.where(keep, mine, theirs), plain)
 
     def through(self, function: Callable[[Array], Array], wanted: Array) -> "Wide":
-        """A function that is like the identity near 0, such as expm1. Where it is not `wanted` it is not called."""
+        """Apply a function that is like the identity near 0, such as expm1. Where not `wanted`, it is given 0."""
         result = Wide(function(jnp.where(wanted, self.bounded, 0.0)))
         if self.exponent is None:
             return result
