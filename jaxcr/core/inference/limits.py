@@ -82,8 +82,7 @@ def limits(
     if not model.names:
         raise ValueError("limits needs a model with at least one free parameter")
     several = isinstance(target, Sequence) and not isinstance(target, str)
-    # type: ignore[union-attr]
-    links, targets = zip(*(_bound(model, each) for each in (target if several else [target])), strict=True)
+    links, targets = zip(*(_bound(model, each) for each in (target if several else [target])), strict=True)  # type: ignore[union-attr]
     request = _request(model, data, method, level, key, count) if method in ("percentile", "calibrated") else None
     found = _limits(model, method, request, links, data, targets, level, key)
     return found if several else pick(found, 0)
