@@ -24,13 +24,13 @@ from jaxcr.runtime.items import Chosen, Resident, count_of, some_of
 
 
 def job_of_fitting(model: Model, data: Data, count: int = 1) -> Job:
-    """For these samples, which may be only some of `count`."""
+    """The job of fitting these samples, which may be only some of `count`."""
     return Job(Task.FIT, model, data.kinds, data.lower.shape[-1], count)
 
 
 @dataclass(frozen=True)
 class Batch:
-    """`source` is what its lanes share, and `items` what each has of its own: see `core/resampling/sources.py`."""
+    """Samples in lanes. `source` is what they share, and `items` what each has: see `core/resampling/sources.py`."""
 
     job: Job
     source: Any
@@ -70,7 +70,7 @@ class Batch:
         what: str,
         counting: str | None = None,
     ) -> Tree:
-        """function(model, *static, sample, common, *own) for every lane, or for `lanes`, with its entries of `each`."""
+        """Call function(model, *static, sample, common, *own) in every lane, or `lanes`. `own` comes from `each`."""
         items = self.items if lanes is None else some_of(self.items, lanes)
         kernel = self._kernel(function, static, layout or self.strategy.layout, what)
         return kernel((self.source, common), items, *each, counting=counting)
@@ -83,7 +83,7 @@ class Batch:
         return _ready if self.job.reweighted and not isinstance(self.source, sources.Stored) else None
 
     def layout_for(self, cost: int, loops: bool = False) -> Layout:
-        """Of a program that is no search, and costs so much for each sample."""
+        """The layout of a program other than a search, with this cost for each sample."""
         if self.job.count > 1:
             return strategy.layout_for(cost, self.job.count, loops)
         return strategy.layout_for_one(cost)._replace(shares_out=strategy.choose(self.job).layout.shares_out)
@@ -105,11 +105,11 @@ class Batch:
         return self.map(_increasing, each=(x,), layout=self.layout_for(self.job.rows), what="the check of a spline")
 
     def confined(self, x: Vector, lanes: Indices) -> Vector:
-        """The points that `x` stands for. Only a likelihood with something held moves them."""
+        """Project `x` onto the allowed points. Here all are allowed; `Held` overrides this."""
         return x
 
     def along(self, local: Expansion) -> Expansion:
-        """Any expansion, in the directions that are free."""
+        """Project an expansion onto the free directions. Here all are free; `Held` overrides this."""
         return local
 
 

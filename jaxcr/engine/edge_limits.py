@@ -1,6 +1,6 @@
 """Profile limits from an estimate at the edge of its range, such as an infinite median or a rate of 0.
 
-There is no standard error there to step by, so the root is followed from some point at which the target is finite.
+There is no standard error there to set the step, so the root is followed from a point where the target is finite.
 """
 
 from typing import NamedTuple
@@ -15,14 +15,14 @@ from jaxcr.engine.profile import Profile
 _RADII = np.array([0.5, 1.0, 1.5, 2.0, 3.0, 5.0])  # in standard errors
 _FIRST_STRIDE, _LEAST_STRIDE = 0.1, 1e-9
 _ROOT_TOLERANCE = 1e-8
-_FURTHEST = 60.0  # on the link scale; a root that has not been reached by then never is
+_FURTHEST = 60.0  # on the link scale; a root not reached within this distance is taken to be at infinity
 _MOST_TRIES = 200
 
 
 def limits_from_the_edge(
     profile: Profile, lanes: Indices, fits: Solution, estimates: np.ndarray, roots: np.ndarray
 ) -> np.ndarray:
-    """The target's value at which each lane's signed root equals its one of `roots`, positive below the estimate."""
+    """The target's value at which each lane's signed root equals its entry of `roots`, positive below the estimate."""
     found = np.where(np.isnan(roots), np.nan, estimates)
     at_the_limit = np.isinf(estimates) & (roots * estimates <= 0)
     wanted = np.flatnonzero(~np.isnan(found) & ~at_the_limit)
@@ -68,7 +68,7 @@ class _Goal(NamedTuple):
     root: Scalar
 
     def excess(self, profile: Profile, values: np.ndarray, starts: Vector) -> tuple[np.ndarray, Vector]:
-        """Of the signed root at these values over the one wanted; and the constrained maxima there."""
+        """How far the signed root at these values exceeds the one wanted, and the constrained maxima there."""
         height, x = profile.heights(self.lanes, values, starts, HEIGHT_TOLERANCE)
         return np.sign(self.estimate - values) * np.sqrt(np.maximum(2 * (self.top - height), 0.0)) - self.root, x
 
@@ -87,7 +87,7 @@ class _Bracket(NamedTuple):
 
 
 def _walk(profile: Profile, goal: _Goal, starts: Vector) -> np.ndarray:
-    """The signed root falls as the value rises. Stride out until it is passed, and then close in by false position."""
+    """Find each limit. The root falls as the value rises: step out until it is passed, then use false position."""
     first = profile.surface(starts, goal.lanes).value
     excess, x = goal.excess(profile, first, starts)
     way, zero = np.sign(excess), np.zeros(len(first))

@@ -72,7 +72,7 @@ def _fit(model: Model, chosen: Strategy, given: Params | None, data: Data) -> tu
 
 
 def refit(batch: Batch, starts: Chosen, counting: str | None = None) -> Solved:
-    """Each lane, from its one start."""
+    """Refit each lane from its one start."""
     if isinstance(batch, Likelihoods):
         found = search(batch.problem(), starts.table[starts.entries, None], batch.strategy.plan)
         return summarise(batch.model, batch.coordinates, np.arange(len(batch)), found, batch.job.count)[0]
@@ -103,7 +103,7 @@ def unfitted(model: Model, data: Data) -> Batch:
 def prepare_estimation(
     model: Model, data: Data, given: Params | None = None, count: int = 1, searching: bool = True
 ) -> None:
-    """Start compiling all that a stepwise `estimate` and `summarise` are sure to need, or only what `at_point` does."""
+    """Start compiling what a stepwise `estimate` and `summarise` need or, if not `searching`, what `at_point` does."""
     job = job_of_fitting(model, data, count)
     blank = _set_up_kernel(job).prepare(given, data) if strategy.choose(job).driver is Driver.STEPWISE else None
     if blank is not None:
@@ -130,7 +130,7 @@ def _set_up(model: Model, given: Params | None, data: Data) -> tuple[Sample, Sta
 def summarise(
     model: Model, coordinates: Coordinates, samples: Indices, solution: Solution, count: int = 1
 ) -> tuple[Solved, Matrix]:
-    """The reported parameters of each solution, which is in the coordinates of its one of `samples`.
+    """The reported parameters of each solution. `samples` says whose coordinates each solution is in.
 
     Also gives their covariance on the link scale. `count` is the number of solutions in the whole job.
     """
@@ -149,7 +149,7 @@ def _link_estimates(model: Model, _: None, coordinates: Coordinates, solution: S
 
 
 def at_point(batch: Batch, solution: Solution) -> tuple[Solution, Vector]:
-    """One sample's solution, with the value and the covariance taken at its very point; and Newton's step from there.
+    """Evaluate one sample's log-likelihood and covariance exactly at its solution, and Newton's step from there.
 
     At a maximum that step is next to nothing, and it is NaN if the point is not near one. A fit ends with this and
     so does `load`, which therefore gives the same numbers to the last bit.

@@ -23,7 +23,7 @@ from jaxcr.core.solver.solution import Solution, block_diagonal, side_by_side
 from jaxcr.engine.batch import Batch
 from jaxcr.runtime.items import Chosen, Resident
 
-_MOST_STACKED = 2**20  # rows in all, if alike causes are to be copied into one batch
+_MOST_STACKED = 2**20  # the most rows in all for which causes with one structure are stacked in one batch
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Likelihoods(Batch):
         return self.map(_tuned, each=(start, alive), lanes=lanes, what="the likelihood")
 
     def expand(self, x: Vector, lanes: Indices, alive: ByCause | None = None) -> Expansion:
-        """Cause by cause if it is a product, since one cause's program is far smaller than the whole's."""
+        """Expand cause by cause if the likelihood is a product, since one cause's program is far smaller."""
         if not self._groups:
             return super().expand(x, lanes, alive)
         places, parts = list[np.ndarray](), list[Expansion]()
@@ -131,13 +131,13 @@ def _tuned(model: Model, sample: Sample, _: None, start: Vector, alive: ByCause)
 
 
 def stored(batch: Batch, like: Job | None = None) -> Likelihoods:
-    """With its samples drawn or prepared. Rows that take integrals are made `like` a fit's, to reuse its program."""
+    """The batch with its rows drawn or prepared. Rows with integrals are shaped `like` a fit's, to reuse its code."""
     if isinstance(batch, Likelihoods):
         return batch
     cost = 4 * batch.job.rows * max(family.nodes for family in batch.model.families)  # calibration draws them again
     rows = batch.map(_rows, layout=batch.layout_for(cost, loops=True), what="the rows")
     if objective.integrates(batch.model, rows.kinds) and like is not None:
-        rows = _shaped_like(_dearest_first(rows), like)
+        rows = _shaped_like(_integrals_first(rows), like)
     return Likelihoods.of(batch.job, Sample(rows, batch.coordinates))
 
 
@@ -145,7 +145,7 @@ def _rows(model: Model, sample: Sample, _: None) -> Rows:
     return sample.rows
 
 
-def _dearest_first(rows: Rows) -> Rows:
+def _integrals_first(rows: Rows) -> Rows:
     """Each lane's rows in an order that lets whole blocks be skipped: integrals first, unused rows last."""
     rank = 1 * ~rows.used
     order = np.argsort(rank if rows.narrowed is None else rank - (rows.narrowed != 0), axis=1, kind="stable")
@@ -153,7 +153,7 @@ def _dearest_first(rows: Rows) -> Rows:
 
 
 def _shaped_like(rows: Rows, job: Job) -> Rows:
-    """With as many unused rows and terms as that job's."""
+    """Pad the rows, and add unused terms, to match that job's."""
     count = rows.exact.shape[1]
     rows = pick(rows, (slice(None), np.minimum(np.arange(max(count, job.rows)), count - 1)))
     rows = rows.scaled(lambda weight: np.where(np.arange(weight.shape[1]) < count, weight, 0.0))

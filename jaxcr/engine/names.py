@@ -12,7 +12,7 @@ from jaxcr.runtime.items import Resident
 
 
 class _NamesMatter(Exception):
-    """Some of the user's own code would see them."""
+    """Raised when a user's own code would see the names."""
 
 
 class Renaming(NamedTuple):
@@ -51,7 +51,7 @@ class Nameless(NamedTuple):
 
 
 def without_names(model: Model, arguments: Tree) -> tuple[Nameless, Tree]:
-    """A program's model and arguments. They keep their names if a target or a scheme of the user's may read them."""
+    """A program's model and arguments with numbers for names, unless a user's target or scheme may read them."""
     nameless = _nameless(model)
     try:
         return nameless, nameless.hide(arguments)
@@ -75,7 +75,7 @@ def _nameless(model: Model) -> Nameless:
             driven[name if name in model.shared else f"{causes[part.label]}.{name}"] = tuple(
                 columns[term] for term in terms
             )
-    bare = model.replace(
+    numbered = model.replace(
         causes=tuple(causes.values()),
         shared=tuple(sorted(shared)),
         held=(),
@@ -86,10 +86,10 @@ def _nameless(model: Model) -> Nameless:
         ancillary_columns=tuple(driven.values()),
         sets=tuple(tuple(map(causes.get, each)) for each in model.sets),
     )
-    slots = dict(zip(model.links, bare.links, strict=False))
+    slots = dict(zip(model.links, numbered.links, strict=False))
     ambiguous = any(slots.get(name, new) != new for name, new in columns.items())  # a column named like a parameter
-    if ambiguous or list(model.links.values()) != list(bare.links.values()):
+    if ambiguous or list(model.links.values()) != list(numbered.links.values()):
         return _as_it_is(model)
     hide = Renaming(causes, slots | columns)
     held = tuple(sorted((slots[name], value) for name, value in model.fixed.items()))
-    return Nameless(bare.replace(held=held), hide, hide.reversed())
+    return Nameless(numbered.replace(held=held), hide, hide.reversed())

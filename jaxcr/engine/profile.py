@@ -41,7 +41,7 @@ class Profile:
     def heights(
         self, lanes: Indices, values: np.ndarray, starts: Vector, within: float, counting: str | None = None
     ) -> tuple[np.ndarray, Vector]:
-        """Each lane's supremum where the target has its one of `values`, and where that is. NaN if it is not found."""
+        """Each lane's supremum with the target held at its entry of `values`, and where that is. NaN if not found."""
         if isinstance(self.batch, Likelihoods):
             found = self._highest(values, starts, lanes, within)
             return np.where(found.status == Status.CONVERGED, found.value, np.nan), found.x

@@ -41,7 +41,7 @@ class Held(Likelihoods):
         return local._replace(x=x, information=local.information + np.eye(len(self.free)) - self.free)
 
     def problem(self) -> Problem:
-        """Never cause by cause: each cause's own search would not know what is held."""
+        """The problem as a whole, never cause by cause: one cause's search would not know what is held."""
 
         def expand(x: Vector, alive: ByCause, lanes: Indices) -> Expansion:
             return self.expand(x, lanes, alive)
@@ -49,7 +49,7 @@ class Held(Likelihoods):
         return causes.problem_on(self.model, self.samples.rows, expand, self.increasing, None)
 
     def maximise(self, starts: Starts) -> Solution:
-        """From the same starts for every sample."""
+        """Maximise every sample from the same starts."""
         found = search(self.problem(), np.tile(starts, (len(self), 1, 1)), self.strategy.plan._replace(rescue=None))
         x = self.confined(found.x, np.arange(len(self)))
         return found._replace(x=x, covariance=self.free @ found.covariance @ self.free)
@@ -80,7 +80,7 @@ def holding_tau(batch: Batch, taus: np.ndarray) -> Held:
 
 
 def doubts_of_theta(batch: Batch, solution: Solution) -> list[str]:
-    """The curvature at the estimate can look sure of a theta that the rest of the likelihood hardly prefers."""
+    """Warn if a wide range of tau fits about equally well. The curvature at the estimate can hide that."""
     model = batch.model
     if model.copula is None or "theta" not in model.names:
         return []

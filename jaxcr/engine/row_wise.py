@@ -59,7 +59,7 @@ def _score(model: Model, fitted: Fitted, row: Data) -> Vector:
 
 
 def failure_scores(model: Model, fitted: Fitted, failures: Data) -> np.ndarray:
-    """`scores`, without the part that comes from having lasted until the failure or its window."""
+    """Like `scores`, without the term for surviving until the failure or its window."""
     return by_row(
         _failure_score, model, fitted, failures, cost=objective.row_cost(model, failures.kinds) * len(model.names)
     )

@@ -1,4 +1,4 @@
-"""Where long data may have several maxima, the starts climb on a few of the rows, and only their ends on all."""
+"""Search long data for several maxima: run every start on a few rows, and only the distinct results on all."""
 
 import numpy as np
 
@@ -26,20 +26,22 @@ def scouted(likelihoods: Likelihoods, starts: Starts) -> Solution | None:
 
 
 def _promising(ends: Solution, starts: Starts) -> Starts | None:
-    """Every distinct maximum that the scouts find, and any start that escaped to above them. None if there is none."""
-    if not (converged := ends.status == Status.CONVERGED).any():
+    """The distinct maxima found on the few rows, and a start that rose higher without converging. None if no maxima."""
+    converged = ends.status == Status.CONVERGED
+    if not converged.any():
         return None
     kept: list[np.ndarray] = []
     for x in ends.x[converged]:
         if all(np.abs(x - other).max() > _SAME_POINT for other in kept):
             kept.append(x)
-    if not converged[highest := np.argmax(np.nan_to_num(ends.loglik, nan=-np.inf))]:
+    highest = np.argmax(np.nan_to_num(ends.loglik, nan=-np.inf))
+    if not converged[highest]:
         kept.append(starts[0, highest])
     return np.array(kept)[None]
 
 
 def _thinned(rows: Rows) -> Rows:
-    """Rows of each kind, spread evenly through the data and weighted to stand for it. A rare kind keeps all its own."""
+    """An even sample of each kind of row, weighted to represent the data. A rare kind keeps all its rows."""
     weight = np.maximum(rows.at_lower, rows.failures)
     kind = 1 * (rows.failures > 0)
     for member in rows.among:

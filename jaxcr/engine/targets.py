@@ -18,15 +18,15 @@ from jaxcr.engine.estimation import Solved
 from jaxcr.engine.programs import Kernel
 from jaxcr.runtime.items import Chosen
 
-_TYPICAL_NODES = 80  # that a quadrature uses of its budget
+_TYPICAL_NODES = 80  # how many of its nodes a quadrature usually needs
 
 
 @dataclass(frozen=True)
 class Measurer:
     """Evaluates targets on the link scale.
 
-    order: of the derivatives. A caller that will want a Hessian later asks for it at once, to compile once.
-    points: about how many a target will be wanted at, which decides how it is compiled.
+    order: the highest derivative. A caller that will want a Hessian later asks for it at once, to compile once.
+    points: about how many points a target will be evaluated at, which decides how it is compiled.
     """
 
     model: Model
@@ -36,7 +36,7 @@ class Measurer:
     def expand(
         self, target: Target | Chosen, coordinates: Chosen, x: Vector, alive: ByCause | None = None
     ) -> Expansion:
-        """At each row of `x`. The parts beyond `order` are None. A `Chosen` target may differ from row to row."""
+        """Expand the target at each row of `x`. Parts beyond `order` are None. A `Chosen` target may vary by row."""
         targets = target if isinstance(target, Chosen) else Chosen(stacked([target]), np.zeros(len(x), int))
         alive = np.ones((len(x), len(self.model.causes)), bool) if alive is None else alive
         return self._kernel(targets.table)(None, targets, coordinates, x, alive)._replace(x=x)

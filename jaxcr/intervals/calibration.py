@@ -1,8 +1,8 @@
 """Calibrate the signed likelihood root by simulation.
 
-Its law is usually much the same whatever the parameters, so replicates from the estimate serve. With few
-failures it is not: the number of failures is then a coarse lattice that moves with the target. Each limit is then
-calibrated at itself, by replicates from the constrained maximum there, which inverts a mid-p test.
+The root's law is usually much the same whatever the parameters, so replicates drawn at the estimate will do. With few
+failures it is not, because their number is a coarse count whose law changes with the target. Each limit is then
+calibrated by replicates drawn at the constrained maximum at that limit, which inverts a mid-p test.
 """
 
 from statistics import NormalDist
@@ -16,20 +16,20 @@ from jaxcr.engine.targets import Measurer
 from jaxcr.fitting.confidence import normal_roots
 from jaxcr.resampling.replicates import Replicates
 
-_FEW_FOR_A_PIVOT = 15  # failures behind the target; the lattice then moves a tail by 0.02 or more
+_FEW_FOR_A_PIVOT = 15  # failures behind the target; with fewer, discreteness moves a tail's chance by 0.02 or more
 
 _normal_quantile = np.vectorize(NormalDist().inv_cdf, otypes=[float])
 
 
 class Calibrated(NamedTuple):
-    """By sample and side, the root at which the limit lies; NaN where that must come from the estimate."""
+    """The root at which each limit lies, by sample and side. NaN where it must be calibrated at the estimate."""
 
     roots: np.ndarray
     unused: np.ndarray  # by sample: the most replicates that any round had to leave out
 
 
 def at_the_limits(replicates: Replicates, measurer: Measurer, target: Target, level: float) -> Calibrated:
-    """For the samples in which the target rests on few failures."""
+    """Calibrate each limit at itself, in the samples where the target rests on few failures."""
     fits = replicates.fits
     found = Calibrated(np.full((len(fits), 2), np.nan), np.zeros(len(fits), int))
     if not replicates.follow_the_model:
@@ -52,10 +52,11 @@ def at_the_limits(replicates: Replicates, measurer: Measurer, target: Target, le
 def _normal_scores(
     replicates: Replicates, measurer: Measurer, target: Target, roots: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where each sample's root is `roots`, the normal score of its mid-p value; and the replicates left out."""
+    """At the limit where each sample's root is `roots`: the normal score of its mid-p value, and replicates lost."""
     value, x = (each[:, 0] for each in replicates.fits.limits(measurer, target, roots[:, None]))
     score, unused = np.full(len(roots), np.nan), np.zeros(len(roots), int)
-    if len(finite := np.flatnonzero(np.isfinite(value + x.sum(axis=1)))):
+    finite = np.flatnonzero(np.isfinite(value + x.sum(axis=1)))
+    if len(finite):
         there = replicates.some(finite).drawn_at(x[finite])
         gaps = there.roots(measurer, target, value[finite], there.estimates(measurer, target)[0]) - roots[finite, None]
         count = np.sum(~np.isnan(gaps), axis=1)

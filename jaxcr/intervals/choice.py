@@ -9,23 +9,23 @@ from jaxcr.intervals.methods import default_method, find_method
 from jaxcr.resampling.bootstrap import bootstrap, can_simulate
 from jaxcr.runtime.eager import eager
 
-# Failures behind a target, from which a method holds both tails.
+# The failures behind a target that each method needs for both tails to have their nominal error rates.
 ENOUGH_FOR_PROFILE, ENOUGH_FOR_WALD = 40, 400
 REPLICATES = 399
-_BEYOND_LIMITS = 20  # replicates that should fall outside an interval; a high level needs more than the above
+_BEYOND_LIMITS = 20  # the replicates that should fall outside an interval; a high level then needs more than REPLICATES
 _MOST_CALIBRATED = 2000  # array elements in a replicate; beyond that, calibrating every figure takes minutes
 
 
 @eager
 def fewest_failures(fit: Fit, targets: Targets) -> float:
-    """Behind any of the targets, up to `ENOUGH_FOR_WALD`."""
+    """The fewest failures behind any of the targets, capped at `ENOUGH_FOR_WALD`."""
     wanted = [estimand.target for estimand in targets_of(fit, targets)]
     counts = Fits.of(fit).failures_behind(measurer_of(fit, "profile", []), wanted, ENOUGH_FOR_WALD)
     return float(counts.min(initial=ENOUGH_FOR_WALD))
 
 
 def recommended(source: Source, targets: Targets) -> str:
-    """One method for all these targets."""
+    """The one method to recommend for all these targets."""
     fit, verb = fit_of(source, "a report"), VERBS[type(source)]
     if verb == "posterior" or fit.data.needs_sandwich or not fit.params:
         return default_method(verb)
@@ -40,7 +40,7 @@ def recommended(source: Source, targets: Targets) -> str:
 
 
 def source_for(source: Source, method: str, level: float, seed: int) -> Source:
-    """A fit is resampled if the method needs that."""
+    """The source that the method needs: a fit is bootstrapped if necessary."""
     if not isinstance(source, Fit) or find_method(method).source != "bootstrap":
         return source
     replicates = max(REPLICATES, round(_BEYOND_LIMITS / (1 - level)) - 1)

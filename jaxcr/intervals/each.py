@@ -25,7 +25,7 @@ _IN_BATCHES = ("wald", "wald-natural", "profile")
 def intervals_of_each(
     each: EachFit, targets: Targets, method: str | None, level: float, of_one: Callable[[Fit], Sequence[Any]]
 ) -> "pd.DataFrame":
-    """By group and target. `of_one` gives one fit's rows, for the groups that are in no batch."""
+    """Limits by group and target. `of_one` gives one fit's rows, for the groups that are in no batch."""
     import pandas as pd
 
     name = method or default_method("fit")
@@ -61,7 +61,7 @@ def intervals_of_each(
 def _of_a_batch(
     batch: Together, estimands: list[Estimand], method: str | None, level: float
 ) -> tuple[np.ndarray, dict[int, list[str]]]:
-    """Groups by targets by the estimate and its limits; and the warnings, by group."""
+    """Each group's estimate and limits for each target, and the warnings by group."""
     fits, name, targets = batch.fits, method or default_method("fit"), [estimand.target for estimand in estimands]
     measurer = measurer_for(fits.model, fits.coordinates, [name], targets, fits.total)
     figures, notes = np.empty((len(fits), len(targets), 3)), dict[int, list[str]]()

@@ -43,7 +43,7 @@ def interval(
     level: float = 0.95,
     lacking: str = "keep",
 ) -> "pd.DataFrame":
-    """A table of `estimate`, `lower` and `upper` by target. A side with no limit is the end of the range.
+    """A table of `estimate`, `lower` and `upper` by target. A side with no limit gets the end of the range.
 
     A target is a parameter's name, a quantity such as `incidence("1", 3000)`, or a JAX function of the
     parameter dict. Give one, a list, or a dict by label. The first method of each source is its default:
@@ -56,7 +56,7 @@ def interval(
     The result of `fit_each` has the methods of a fit, and gives a table by group and target.
 
     targets: by default every parameter.
-    level: the chance that the limits are meant to cover.
+    level: the confidence level, or the posterior probability.
     lacking: "drop" leaves out the replicates that lack a cause, as the papers do. The calibrated
         interval always keeps them. Any replicates that a method cannot use are counted in a warning.
 
@@ -100,8 +100,8 @@ def intervals(
 ) -> list[Interval]:
     """`interval`, without loading pandas.
 
-    median: a posterior's estimate is its median, since a mean may not exist.
-    bounding: as with no `method`, a target that rests on a cause with no failures gets the exact bound.
+    median: report a posterior's median, since a mean may not exist.
+    bounding: give the exact bound to a target that rests on a cause with no failures, as the default does.
     """
     fit, verb = fit_of(source, "interval"), VERBS[type(source)]
     name = method or default_method(verb)
@@ -140,13 +140,14 @@ def intervals(
 
 @eager
 def exact_bounds(fit: Fit, targets: Targets, level: float) -> list[Interval]:
-    """For just those targets that rest on a cause with no failures."""
+    """The exact bounds of those targets that rest on a cause with no failures."""
     if not lacking_causes(fit) or fit.data.needs_sandwich:
         return []
     fits, estimands, measurer, rows = Fits.of(fit), targets_of(fit, targets), measurer_of(fit, "profile", targets), []
     for estimand, found in zip(estimands, fits.estimates(measurer, [each.target for each in estimands]), strict=True):
         inputs = Inputs(fits, estimand, measurer, *found, level)
-        if bound := exact_bound(inputs):
+        bound = exact_bound(inputs)
+        if bound:
             rows.append(Interval(estimand.label, *(float(each[0]) for each in (inputs.natural(inputs.value), *bound))))
     return rows
 
@@ -161,7 +162,7 @@ def _points(source: Source, method: str, replicates: int = 0) -> int:
 def measurer_of(source: Source, method: str, targets: Targets, replicates: int = 0) -> Measurer:
     """The measurer that `intervals` uses. It starts compiling the programs for these targets.
 
-    replicates: of a bootstrap that is still to be made of this fit.
+    replicates: the size of a bootstrap of this fit that is still to be made.
     """
     fit = fit_of(source, "interval")
     wanted = [estimand.target for estimand in targets_of(fit, targets)]
@@ -174,11 +175,16 @@ def _left_out(method: str, inputs: Inputs) -> str:
         "no maximum"
     )
     if np.any(inputs.lost) and method == "calibrated":
-        return f"{fact}. That is more than a tail's worth, so these are profile limits, and cannot be trusted to cover"
+        return (
+            f"{fact}. That is more than lie beyond each limit, so these are profile limits, and cannot be trusted to "
+            "cover"
+        )
     if np.any(inputs.lost):
         return f"{fact}. The rest cannot be trusted, so the limits are NaN: use method='calibrated' or 'profile'"
     if inputs.unused[0] > inputs.tail_size:
-        return f"{fact}. That is more than a tail's worth, so the limits cannot be trusted: use method='calibrated'"
+        return (
+            f"{fact}. That is more than lie beyond each limit, so the limits cannot be trusted: use method='calibrated'"
+        )
     return fact
 
 

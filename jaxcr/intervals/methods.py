@@ -64,7 +64,7 @@ class Inputs:
 
     @property
     def tail_size(self) -> float:
-        """The replicates that lie beyond each limit."""
+        """How many replicates lie beyond each limit."""
         return self.boot.count * float(self.tails[0])
 
     @functools.cached_property
@@ -90,10 +90,10 @@ class Inputs:
         return self.estimand.link.slope(free, np) * error
 
     def quantiles(self, values: np.ndarray, chances: np.ndarray | None = None) -> Limits:
-        """Of each sample's replicates, leaving out NaN.
+        """The quantiles of each sample's replicates, leaving out NaN.
 
-        The papers leave out those that lack a cause, as a sample that lacked one would not have been fitted. If the
-        others that are missing could fill a tail, the rest say nothing of a limit, and it is NaN.
+        The papers leave out replicates that lack a cause, since such a sample would not have been fitted. If the other
+        missing replicates are enough to fill a tail, the limits are unknown, and are NaN.
         """
         missing = np.isnan(values)
         self.unused, self.lost = missing.sum(axis=1), np.sum(missing & ~self.lacking, axis=1) > self.tail_size
@@ -123,7 +123,8 @@ def _profile(inputs: Inputs) -> Limits:
 
 def _calibrated(inputs: Inputs) -> Limits:
     roots, unused = calibration.at_the_limits(inputs.boot, inputs.measurer, inputs.estimand.target, inputs.level)
-    if len(rest := np.flatnonzero(np.isnan(roots).any(axis=1) & np.isfinite(inputs.value))):
+    rest = np.flatnonzero(np.isnan(roots).any(axis=1) & np.isfinite(inputs.value))
+    if len(rest):
         boot = inputs.boot if len(rest) == len(roots) else inputs.boot.some(rest)
         estimates = boot.estimates(inputs.measurer, inputs.estimand.target)[0]
         drawn = boot.roots(inputs.measurer, inputs.estimand.target, inputs.value[rest], estimates)
@@ -194,9 +195,9 @@ def exact_bound(inputs: Inputs) -> Limits | None:
 
 
 def bounds_after_no_failures(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
-    """Which samples the classical bound applies to, in any model; and for those, a row of limits.
+    """Which samples the classical zero-failure bound applies to, in any model, and a row of limits for each.
 
-    The likelihood ratio is then the chance of seeing none, so the bound is where that is a tail's.
+    The likelihood ratio is then the chance of seeing no failure. The bound is where that equals the tail's chance.
     """
     applies = _rests_on_no_failures(inputs)
     if not applies.any():
@@ -207,7 +208,7 @@ def bounds_after_no_failures(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _rests_on_no_failures(inputs: Inputs) -> np.ndarray:
-    """By sample: whether the target is at the end of its range just because some causes can have had no failure."""
+    """By sample: whether the target is at the end of its range only because some causes certainly had no failure."""
     data, solution = inputs.fits.data, inputs.fits.solved.solution
     rests = ~solution.alive.all(axis=1) & np.isinf(inputs.value) & (not data.kinds.truncated)
     samples = np.flatnonzero(rests)

@@ -43,14 +43,15 @@ class Points(NamedTuple):
         return cls(fit._solved.solution.x[None], fit._solved.solution.alive[None])
 
     def acting(self, causes: np.ndarray) -> "Points":
-        """With no hazard from the causes that are marked false."""
+        """The same points, with no hazard from the causes that are marked false."""
         return self._replace(alive=self.alive & causes)
 
     @classmethod
     def drawn(cls, source: Source) -> "Points":
         """The draws of a posterior, or the replicates of a bootstrap. One whose search failed is NaN.
 
-        Replicates with no maximum are all in one tail, so each is kept, at the far point where its search ended.
+        Replicates with no maximum all lie in one tail, so dropping them would bias a limit. Each is kept, at the far
+        point where its search ended.
         """
         if isinstance(source, Bootstrap):
             refits = pick(source._replicates.solved.solution, slice(MOST_DRAWS))
@@ -64,7 +65,7 @@ class Points(NamedTuple):
 
 
 class Chances(NamedTuple):
-    """For each cause, its incidence; and in the last place, the gain of -log S. The last axis is the times."""
+    """Each cause's incidence, followed by the increase in -log S. The last axis is the times."""
 
     value: Array
     variance: Array | None  # by the delta method
@@ -73,7 +74,7 @@ class Chances(NamedTuple):
 
 @dataclass(frozen=True)
 class Asked:
-    """Units, the ages that they have reached, and for each an increasing row of ages that are no earlier."""
+    """What is to be predicted: units, their present ages, and for each an increasing row of later ages."""
 
     columns: Columns
     given: np.ndarray
@@ -92,22 +93,25 @@ def at_the_estimate(fit: Fit, asked: Asked, errors: bool = False, acting: np.nda
 
 
 def chances(fit: Fit, points: Points, asked: Asked, errors: bool = False) -> Chances:
-    """Points by units by causes by times. What cannot be computed is NaN, and the caller must say so."""
+    """The chances as points by units by causes by times. What cannot be computed is NaN, and the caller must warn."""
     point, unit = np.divmod(np.arange(len(points.x) * len(asked.given)), len(asked.given))
     found = _in_cells(fit, points, asked, point, unit, errors, 0)
     failed = np.isnan(points.x.sum(axis=1))[point]
     for refinement in range(1, _MOST_REFINEMENTS + 1):
-        if len(again := np.flatnonzero(found.rough & ~failed)):
+        again = np.flatnonzero(found.rough & ~failed)
+        if len(again):
             overwrite(found, again, _in_cells(fit, points, asked, point[again], unit[again], errors, refinement))
     found.value[found.rough | failed] = np.nan
     return jax.tree.map(lambda leaf: leaf.reshape(len(points.x), -1, *leaf.shape[1:]), found)
 
 
 def warn_of_lost(lost: int, drawn: int, level: float) -> None:
-    """Draws that are lost may all lie in one tail, so more than a tail's worth leave nothing known of that limit."""
+    """Warn of lost draws. They may all lie in one tail, so if there are enough to fill it, that limit is unknown."""
     what = f"{lost:,} of {drawn:,} draws were left out, because their refit failed or their curves cannot be integrated"
     if lost > drawn * tails(level)[0]:
-        warn(f"these limits cannot be trusted: {what}, and that is more than a whole tail. Try a simpler model")
+        warn(
+            f"these limits cannot be trusted: {what}, and that is more than lie beyond each limit. Try a simpler model"
+        )
     elif lost:
         warn(f"{what}, so the limits may be a little too narrow")
 
@@ -138,7 +142,7 @@ def _in_cells(
 
 
 class _Grid(NamedTuple):
-    """Edges in the same number for every unit: a lead-in to its first time, and cuts between each two."""
+    """Cell edges, equally many for every unit: a lead-in to its first time, and cuts between successive times."""
 
     lead_in: np.ndarray  # as multiples of the first time
     cuts: list[int]  # cells between each two times

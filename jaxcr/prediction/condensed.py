@@ -1,4 +1,4 @@
-"""The likelihood of long data from a few weighted rows, with a measure of how far it is from the whole."""
+"""Approximate the likelihood of long data by a few weighted rows, and measure the error."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ _JUDGED = 32  # draws at which the few rows are compared with all
 
 
 class Survey(NamedTuple):
-    """What all the rows say at some points around the estimate."""
+    """The log-likelihood of all the rows at some points around the estimate."""
 
     probes: np.ndarray
     totals: np.ndarray  # the log-likelihood at each, less that at the estimate
@@ -41,10 +41,11 @@ class Condenser:
     estimate: np.ndarray
 
     def survey(self, covariance: np.ndarray, random: np.random.Generator) -> Survey:
-        """A row's size is its share of the slope, the squared slope and the curvature between opposite probes.
+        """Evaluate all the rows at pairs of opposite probes, and give each row a size for sampling.
 
-        Each parameter has an equal part in the last two, however few rows bear on it. So a small lot, or a piece of a
-        hazard with few failures, gets as many rows as a large one.
+        A row's size is its share of the slope, the squared slope and the curvature between those probes. Each parameter
+        has an equal part in the last two, however few rows bear on it. So a small lot, or a piece of a hazard with few
+        failures, gets as many rows as a large one.
         """
         pairs = _AT_ONCE // 2 * (4 + len(self.estimate) // 2)
         steps = 1.5 * random.multivariate_normal(np.zeros_like(self.estimate), covariance, pairs, method="eigh")
@@ -62,7 +63,7 @@ class Condenser:
         return Survey(probes[usable], found[usable], size)
 
     def condense(self, survey: Survey, most: int) -> Data:
-        """So many rows, weighted so that their log-likelihood is the whole's at every probe."""
+        """Choose up to `most` rows, weighted so that their log-likelihood matches that of all at every probe."""
         chosen, weight = systematic(self.rows.weight, survey.size, most)
         rows = pick(self.rows, chosen)
         if len(survey.probes):

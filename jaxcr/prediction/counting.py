@@ -32,7 +32,7 @@ class Counting(NamedTuple):
         without: Causes,
         cost: Cost,
     ) -> "Counting":
-        """From the arguments of `forecast`, which are checked here."""
+        """Check the arguments of `forecast`, and make the record from them."""
         lengths = np.unique(np.asarray(horizons, float))
         if not len(lengths) or not np.all((lengths > 0) & (lengths < np.inf)):
             raise DataError(f"horizons must be some positive, finite lengths of time, not {horizons!r}")
@@ -44,7 +44,7 @@ class Counting(NamedTuple):
 
     @property
     def relative_costs(self) -> np.ndarray:
-        """As shares of the highest, so that a unit's expected cost lies between 0 and 1, as a chance does."""
+        """The costs as shares of the highest, so that a unit's expected cost lies between 0 and 1, like a chance."""
         assert self.costs is not None
         return self.costs / (self.costs.max() or 1.0)
 

@@ -19,7 +19,7 @@ from jaxcr.prediction.representatives import distinct
 from jaxcr.runtime.eager import warn
 from jaxcr.runtime.seeds import stream
 
-# How many rows stand for longer data, at each try. The sampler wants their likelihood some 30,000 times.
+# How many rows represent long data, at each try. The sampler evaluates their likelihood some 30,000 times.
 _ROWS, _ROWS_WITH_INTEGRALS = (256, 1024, 4096, 16_384), (64, 256)
 _MOVES_WITH_INTEGRALS = particles.Moves(1, 2)  # reweighting does most of the work, and each move takes seconds
 _GOOD, _TOLERABLE = 0.15, 0.3  # bounds on the error, in standard errors. Chance alone moves a limit by about 0.07
@@ -34,8 +34,9 @@ class _Target(NamedTuple):
 
 
 def from_a_fit(fit: Fit, seed: int) -> Points:
-    """From the posterior that is flat on the link scale, whose limits match a pivot's in location-scale families."""
-    if lacking := lacking_causes(fit):
+    """Draw from the posterior with a flat link-scale prior. In location-scale families it gives a pivot's limits."""
+    lacking = lacking_causes(fit)
+    if lacking:
         raise DataError(
             f"cause {lacking[0]} has no failures: forecast from cr.posterior(fit, prior), with a proper prior"
         )
@@ -49,7 +50,7 @@ def from_a_fit(fit: Fit, seed: int) -> Points:
 
 
 def _target(fit: Fit) -> _Target:
-    """With sandwich errors, the likelihood gives the draws their skewness and the sandwich their spread."""
+    """The likelihood to sample. With sandwich errors it sets the draws' skewness, and the sandwich their spread."""
     top, rows = fit._solved.solution, used_rows(fit.model, fit.data)
     plain = dataclasses.replace(rows, sampling=None, cluster=None)
     keys = (rows.covariates, rows.upper == np.inf, rows.candidates, rows.lower, rows.upper, rows.entry)
@@ -72,7 +73,7 @@ def _stretched(fit: Fit, target: _Target, x: np.ndarray) -> np.ndarray:
 
 
 def _draws(fit: Fit, target: _Target, seed: int) -> particles.Particles:
-    """From ever more rows, until at the draws their likelihood is close to that of all."""
+    """Sample with more and more rows, until their likelihood at the draws is close to that of all the rows."""
     condenser = Condenser(fit.model, fit._coordinates, target.rows, fit._solved.solution.x)
     sizes = _ROWS if objective.row_cost(fit.model, target.rows.kinds) == 1 else _ROWS_WITH_INTEGRALS
     survey, found = None, None
@@ -91,7 +92,7 @@ def _draws(fit: Fit, target: _Target, seed: int) -> particles.Particles:
     if error > _TOLERABLE:
         warn(
             f"these limits cannot be trusted: sampling the whole likelihood would be too slow, and {most:,} rows do "
-            f"not stand for it well (they may be off by {error:.2g} standard errors). Forecast from a bootstrap"
+            f"not approximate it well (the limits may be off by {error:.2g} standard errors). Forecast from a bootstrap"
         )
     return found
 

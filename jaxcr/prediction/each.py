@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def forecasts_of_each(each: EachFit, counting: Counting, units: Any, of_one: Callable[..., Any]) -> "pd.DataFrame":
-    """A group with no units to forecast has zeros, and one with no fit NaN."""
+    """Forecast every group. A group with no units to forecast gets zeros, and one with no fit gets NaN."""
     causes, count = [*each.model.causes, ANY], len(each._fitted)
     horizons, names = counting.horizons, counting.columns
     figures, notes = np.zeros((count, len(horizons) * len(causes), len(names))), dict[int, list[str]]()
@@ -46,7 +46,7 @@ def forecasts_of_each(each: EachFit, counting: Counting, units: Any, of_one: Cal
 
 
 def _by_group(each: EachFit, units: Any) -> dict[int, dict[str, np.ndarray]]:
-    """The other columns of each group's units."""
+    """Split the units by group, leaving out the columns that name the groups."""
     table = {} if isinstance(units, Data) else NewUnits.of(units).table
     names = [matching(name, table) for name in each._groups.by]
     if None in names:

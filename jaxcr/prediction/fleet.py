@@ -15,7 +15,7 @@ from jaxcr.prediction.representatives import Weighted, calibrated, distinct, sha
 from jaxcr.runtime.eager import warn
 
 _REPRESENTATIVES = (200, 800, 3200)  # units at which every draw is evaluated, at each try
-_JUDGED = 6  # draws at which all the units are evaluated
+_JUDGED = 6  # how many draws are checked against all the units
 _GOOD, _TOLERABLE = 0.1, 0.3  # errors of the representatives, in standard deviations of the count
 _MOST_PAIRS = 500_000  # of draws and units that are held at once
 
@@ -42,9 +42,9 @@ class Fleet(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Sums over the units, as draws by causes by horizons: of their chances, and of the squares of those.
+    """Sums over the units of their chances, and of their squared chances, as draws by causes by horizons.
 
-    After the causes comes any cause; and then, if there are costs, the expected cost as a share of the highest.
+    The causes are followed by "any cause" and then, if there are costs, the expected cost as a share of the highest.
     """
 
     mean: np.ndarray
@@ -71,7 +71,7 @@ class Outlook:
         return cls(fit, fleet, counting, each, Moments.of(fleet.units, each))
 
     def at_draws(self, points: Points) -> Moments:
-        """From ever more representatives, until at a few of the draws they give what all the units do."""
+        """The moments at each draw, from more and more representative units, until they match all at a few draws."""
         units = self.fleet.units
         if len(units) <= _REPRESENTATIVES[0]:
             return self._from(Weighted(np.arange(len(units)), units), points)
@@ -86,7 +86,7 @@ class Outlook:
                 return found
         if error > _TOLERABLE:
             warn(
-                f"these limits cannot be trusted: {most:,} units do not stand well for the whole fleet. "
+                f"these limits cannot be trusted: {most:,} units do not represent the whole fleet well. "
                 "Forecast its parts one at a time, with units="
             )
         return found
@@ -96,9 +96,10 @@ class Outlook:
         return _counted(found.value, self.counting)
 
     def _survey(self, points: Points, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The whole fleet's mean at each point; and each row's share of the chances, their changes and the leverage.
+        """The whole fleet's mean at each point, and each row's size for sampling.
 
-        A rare level has as much leverage in all as a common one, so it is never left out.
+        A row's size is its share of the chances, of their changes and of the leverage. A rare level has as much total
+        leverage as a common one, so it is never left out.
         """
         units = self.fleet.units
 
@@ -115,7 +116,7 @@ class Outlook:
         return exact, size
 
     def _balanced(self, chosen: Weighted, design: np.ndarray) -> Weighted:
-        """Weighted so that each cause's expected failures have the whole fleet's mean age and covariates."""
+        """Reweight so that each cause's expected failures have the whole fleet's mean age and covariates."""
         by_horizon = np.nan_to_num(self.each[0, :, : len(self.counting.acting)])
         chance = by_horizon.sum(axis=-1) if self.counting.per_period else by_horizon[..., -1]
         totals = chance.T * self.fleet.units @ design
@@ -123,7 +124,7 @@ class Outlook:
         return chosen._replace(weight=calibrated(chosen.weight, values.reshape(totals.size, -1), totals.ravel()))
 
     def _from(self, chosen: Weighted, points: Points) -> Moments:
-        """From some units, scaled so that at the estimate they give what all of them do."""
+        """The moments from some units, scaled to match those of all the units at the estimate."""
         few, step = pick(self.fleet, chosen.rows), max(_MOST_PAIRS // len(chosen.rows), 1)
         parts = [
             Moments.of(chosen.weight, self._chances(few, pick(points, slice(first, first + step))))
@@ -134,7 +135,7 @@ class Outlook:
         return Moments(*(np.concatenate(parts, axis=1) * scale))
 
     def _error(self, means: np.ndarray, judged: np.ndarray, exact: np.ndarray) -> float:
-        """The largest, in standard deviations of the count. A draw that is far out need only stay far out."""
+        """The largest error, in standard deviations of the count. Extreme draws are allowed a larger one."""
         means, exact = (np.where(np.isnan(each), self.expected.mean, each) for each in (means, exact))
         low, high = np.quantile(means, [0.16, 0.84], axis=0)
         variance = ((high - low) / 2) ** 2 + (self.expected.mean - self.expected.squares) + 1
@@ -143,7 +144,7 @@ class Outlook:
 
 
 def _counted(value: np.ndarray, counting: Counting) -> np.ndarray:
-    """From what `chances` gives to what `Moments` sums."""
+    """Turn the result of `chances` into the terms that `Moments` sums."""
     by_cause = value[..., :-1, :]
     parts = [by_cause, -np.expm1(-value[..., -1:, :])]
     if counting.costs is not None:

@@ -47,20 +47,23 @@ def forecast(
 ) -> "pd.DataFrame":
     """Further failures among the survivors: a table of `horizon`, `cause`, `expected`, `lower` and `upper`.
 
-    The cause "any" has the total. `expected` is at the maximum-likelihood estimate. The prediction limits carry both
-    chance and the uncertainty of the fit: they are quantiles of the count's law, averaged over draws of the parameters.
+    The cause "any" has the total. `expected` is at the maximum-likelihood estimate. The prediction limits allow for
+    both random variation and the uncertainty of the fit: they are quantiles of the count's distribution, averaged over
+    draws of the parameters.
 
-    source: a fit, whose draws come from the posterior that is flat on the link scale; a bootstrap; or a posterior.
-        The result of `fit_each` gives each group's rows, with its name. Any `units` then need that column too.
-    horizons: lengths of time from now, in which each unit ages by as much.
-    units: others than the data's right-censored ones: a frame or a dict with the covariates and, optionally, `time`
-        (the present age; 0 by default), `count`, and `delay` (the time until a shipment goes into service).
+    source: a fit, a bootstrap or a posterior. A fit's draws come from the posterior with a flat link-scale prior.
+        The result of `fit_each` gives rows for each group; any `units` then need the group's column too.
+    horizons: lengths of time from now. Each unit ages by that much.
+    units: the units to forecast, by default the data's right-censored ones. Give a frame or a dict with the
+        covariates and, optionally, `time` (the present age; 0 by default), `count`, and `delay` (the time until a
+        shipment goes into service).
     plug_in: take the estimates as known, which gives limits that are too narrow. It is here for comparison.
-    seed: of the draws.
-    level: the chance that the limits are meant to cover.
+    seed: the random seed for the draws.
+    level: the chance that the limits are meant to cover the count.
     warranty: count only the failures up to this age.
-    cost: of one failure: a number, or a dict by cause. It adds the columns `cost`, `cost_lower` and `cost_upper`.
-    without: forecast as if this cause, or these, had never acted. That rests on the causes' being independent, or on
+    cost: the cost of one failure, as a number, or a dict by cause. It adds the columns `cost`, `cost_lower` and
+    `cost_upper`. without: forecast as if this cause, or these, had never acted. That rests on the causes' being
+    independent, or on
         the model's copula.
     per_period: give each row the failures since the horizon before it, in place of the running total.
 
@@ -126,12 +129,13 @@ def _figures(outlook: Outlook, moments: Moments, level: float, seed: int) -> np.
 
 
 def _survivors(fit: Fit) -> Fleet:
-    """A unit with a history goes on with its last values, or with its scheme's."""
+    """The units still running. One with a history keeps its last values, or follows its scheme's steps."""
     rows = used_rows(fit.model, fit.data)
     running = (rows.upper == np.inf) & (rows.lower < np.inf)
     if not running.any():
         raise DataError("no unit in the data is still running: say which to forecast with units= (--units)")
-    if (known := running & ~rows.candidates.all(axis=1)).any():
+    known = running & ~rows.candidates.all(axis=1)
+    if known.any():
         raise DataError(f"{place(rows, known.argmax())} has an eventual cause, so it is no longer running: give units=")
     rows = take(rows, running)
     return Fleet(columns_of(rows), np.zeros(len(rows.lower)), rows.lower, rows.counts)

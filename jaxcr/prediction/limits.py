@@ -11,7 +11,7 @@ _FUTURES = 20_000  # simulated for a cost's limits; the chance beyond a 2.5% poi
 def count_limit(moments: Moments, chance: float, units: float) -> np.ndarray:
     """The least count whose averaged cdf reaches that chance.
 
-    Given a draw, the count is taken as binomial with the right mean and variance. That is exact for alike units.
+    Given a draw, the count is taken as binomial with the right mean and variance. That is exact for identical units.
     """
     from scipy.special import betainc
 
@@ -28,10 +28,10 @@ def count_limit(moments: Moments, chance: float, units: float) -> np.ndarray:
 
 
 def total_cost_limits(moments: Moments, costs: np.ndarray, chances: np.ndarray, seed: int) -> np.ndarray:
-    """Chances by horizons: quantiles of the cost of all the failures, over simulated futures.
+    """Quantiles of the total cost of the failures, as chances by horizons, from simulated futures.
 
-    Given a draw, the causes' counts are taken as multinomial. They have the right means, and the number of trials
-    gives the cost its right variance. That is exact for alike units.
+    Given a draw, the causes' counts are taken as multinomial. They have the right means, and the number of trials gives
+    the cost its right variance. That is exact for identical units.
     """
     draws, _, horizons = moments.mean.shape
     limits = np.full((len(chances), horizons), np.nan)

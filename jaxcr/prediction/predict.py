@@ -40,9 +40,9 @@ def predict(
         `row` is a pandas frame's index, or else the position from 0.
     times: ages, counted from 0.
     quantity: "incidence", for each cause; or "survival", whose cause is "any".
-    given: the age that the units have reached: a number, one for each unit, or the name of a column. By an earlier
-        age such a unit has no chance of having failed.
-    level: the chance that the limits are meant to cover.
+    given: the age that the units have reached: a number, one for each unit, or the name of a column. At an earlier
+        time the incidence is 0 and survival is 1.
+    level: the confidence level.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.hoel_hybrid(), "exponential")
@@ -88,7 +88,7 @@ def _natural(value: np.ndarray, quantity: str) -> np.ndarray:
 
 
 def _wald(fit: Fit, asked: Asked, quantity: str, level: float) -> np.ndarray:
-    """On the same scales as `interval`: the logit of an incidence, and log(-log) of survival."""
+    """Wald limits on the same scales as `interval`: the logit of an incidence, and log(-log) of survival."""
     if lacking_causes(fit):
         warn("these Wald limits take a cause with no failures to be impossible; use a posterior under a proper prior")
     found = at_the_estimate(fit, asked, errors=True)
@@ -97,7 +97,7 @@ def _wald(fit: Fit, asked: Asked, quantity: str, level: float) -> np.ndarray:
     estimate = _natural(value, quantity)
     if quantity == "survival":
         link, free, error = loglog, -np.log(value[:, -1:]), (error / value)[:, -1:]
-    else:  # what is not this cause's is the others' or has not failed, which is more exact than 1 - estimate
+    else:  # 1 - estimate, as survival plus the other causes' incidences, which keeps more digits
         rest = np.exp(-value[:, -1:]) + (estimate.sum(axis=1, keepdims=True) - estimate)
         link, free, error = unit, np.log(estimate / rest), error[:, :-1] / (estimate * rest)
     reach = normal_reach(level) * np.where(np.isfinite(free), error, 0.0)

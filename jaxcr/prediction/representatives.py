@@ -1,4 +1,4 @@
-"""A few weighted rows that stand for many. Whoever uses them must measure their error against all the rows."""
+"""Choose a few weighted rows to represent many. The caller must measure their error against all the rows."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcr.core.numerics.arrays import Indices, Tree
 
-_SLACK = 1e-3  # by which a calibrated total may miss, so that one out of reach cannot give wild weights
+_SLACK = 1e-3  # how far a calibrated total may miss, so that an unreachable one cannot give wild weights
 
 
 class Weighted(NamedTuple):
@@ -16,9 +16,9 @@ class Weighted(NamedTuple):
 
 
 def distinct(table: Tree, weight: np.ndarray) -> Weighted:
-    """One of each set of equal rows, with their summed weight, sorted by the table's first array, then its second...
+    """One row from each set of equal rows, with their summed weight, sorted by the table's arrays in turn.
 
-    What follows then cannot depend on the order of the rows, or on whether equal units were counted in one.
+    Later results then cannot depend on the order of the rows, or on whether equal units shared a row.
     """
     columns = [column for array in jax.tree.leaves(table) for column in np.reshape(array, (len(weight), -1)).T]
     order = np.lexsort(columns[::-1])
@@ -39,7 +39,7 @@ def shares(weight: np.ndarray, amounts: np.ndarray) -> np.ndarray:
 
 
 def systematic(weight: np.ndarray, size: np.ndarray, most: int) -> Weighted:
-    """Rows at even steps of their cumulative size. A row that is larger than a step stands for itself alone."""
+    """Sample rows at even steps of their cumulative size. A row larger than a step is kept with its own weight."""
     if len(weight) <= most:
         return Weighted(np.arange(len(weight)), weight)
     size = size + 1e-6 * size.mean() + 1e-300  # every row can be chosen

@@ -41,7 +41,8 @@ class NewUnits(NamedTuple):
         )
 
     def column(self, name: str) -> np.ndarray:
-        if (found := matching(name, self.table)) is None:
+        found = matching(name, self.table)
+        if found is None:
             raise DataError(f"the units need a column {name!r}; they have {', '.join(self.table) or 'none'}")
         return self.table[found]
 
@@ -58,7 +59,7 @@ class NewUnits(NamedTuple):
         return values
 
     def columns(self, fit: Fit) -> dict[str, np.ndarray]:
-        """Those of the model, with a row for each unit."""
+        """The model's columns, with a row for each unit."""
         encoding = fit._encoding
         given = {name: self.column(name) for name in encoding.variables}
         if any(each.dtype == object and any(isinstance(x, Course) for x in each) for each in given.values()):

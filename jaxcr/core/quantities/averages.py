@@ -19,7 +19,7 @@ from jaxcr.core.numerics.elementary import LOG_ZERO, Time, safe_log
 from jaxcr.core.numerics.roots import find_root
 from jaxcr.core.quantities.measures import HAZARD, QUANTILE, Measure, Question
 
-_UNITS_AT_ONCE = 64  # whose derivatives must fit in memory
+_UNITS_AT_ONCE = 64  # few enough for their derivatives to fit in memory
 _HIGHEST_LEVEL = -LOG_ZERO  # stands for an infinite cumulative hazard
 
 
@@ -55,7 +55,7 @@ def of_mean_curves(units: Population, measure: Measure, question: Question) -> S
 
 
 def _mean(link: Link, values: ByRow, log_shares: ByRow) -> Scalar:
-    """From the link scale to the link scale, keeping the digits of a chance that is close to 0 or 1."""
+    """The weighted mean, from link scale to link scale, keeping the digits of a chance close to 0 or 1."""
     if link == loglog:
         return -safe_log(_mean_level(jnp.exp(-values), log_shares))
     if link == unit:

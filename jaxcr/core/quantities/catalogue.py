@@ -34,16 +34,16 @@ def survival(
     """The chance of outliving `t`: exp(-sum of H_k(t)).
 
     t: a time, or a sequence of them for a list of quantities.
-    cause: as if it acted alone, which rests on the causes' being independent, or on the model's copula.
+    cause: take this cause as acting alone. That assumes independent causes, or the model's copula.
     at: the covariates' values, as a dict or a Series. A frame or a list gives a list of quantities.
-    given: for a unit that has survived to this age. Times stay ages, counted from 0.
-    without: with this cause, or these, removed. That rests on the same assumption as `cause`.
-    average: "curve" standardises: it gives this quantity of the mean curves of the fit's units. True gives the mean
-        of the units' own values, which differs from that for a quantile, a hazard, or with `given`. In both, `at`
-        overrides the units' covariates, which count as fixed.
+    given: condition on survival to this age. Times are still ages, counted from 0.
+    without: remove this cause, or these. That makes the same assumption as `cause`.
+    average: "curve" standardises: it gives this quantity for the mean curves of the fit's units. True gives the mean
+        of the units' own values, which is different for a quantile, a hazard, or with `given`. Either way, `at`
+        overrides the units' covariates, and the limits treat the covariates as fixed.
 
-    Called with a model and its parameters, a quantity or such a list gives one array, of rows by times. `t`, `given`
-    and the values in `at` may then be traced, and the parameters and `given` may have a value for each row.
+    Call a quantity, or such a list, with a model and its parameters to get one array of rows by times. `t`, `given` and
+    the values in `at` may then be traced, and the parameters and `given` may have a value for each row.
 
     >>> import jaxcr as cr
     >>> round(float(cr.survival(2)(cr.Model("exponential", ["a"]), {"a.rate": 0.5})), 4)

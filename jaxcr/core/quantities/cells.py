@@ -1,7 +1,7 @@
 """One unit's chance of failing from each cause in each of a run of adjacent cells of time.
 
-A fixed rule serves, because it only shares out among the causes a chance that is known exactly. How far the rule's
-own total is from that chance bounds its error.
+A fixed rule is enough, because it only divides among the causes a chance that is known exactly. The gap between the
+rule's own total and that chance bounds its error.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from jaxcr.core.numerics.elementary import Time, gauss_legendre, total
 NODES = 8
 # Edges to put before the first time, as its multiples: hazards are often unbounded at 0.
 LEAD_IN = np.exp(-np.array([40.0, 24.0, 14.0, 8.0, 4.0, 2.0, 0.8]))
-CERTAIN = 700.0  # an increase of -log S that leaves no survivor that a float could count
+CERTAIN = 700.0  # an increase of -log S after which survival is too small for a float
 
 
 class Cells(NamedTuple):
@@ -28,7 +28,7 @@ class Cells(NamedTuple):
 
 
 def cells(life: Lifetimes, edges: Array) -> Cells:
-    """`edges` are positive, finite and sorted. The first must be so early that next to nothing happens before it."""
+    """The chances in cells with these positive, finite, sorted edges. Next to nothing may happen before the first."""
     nodes, weights = (each.astype(edges.dtype)[:, None] for each in gauss_legendre(NODES))
     ends = jnp.log(edges)
     width = jnp.diff(ends, prepend=ends[:1])[None, :]

@@ -29,7 +29,7 @@ Average = bool | Literal["curve"]
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """New weights for the rows that count in a fit, to average over only some of its units."""
+    """New weights for a fit's rows of nonzero weight, to average over only some of its units."""
 
     weight: np.ndarray
 
@@ -60,7 +60,7 @@ class Expression(abc.ABC):
     def _on_grid(self, model: Model, params: Params, layout: Layout) -> Array: ...
 
     def __call__(self, model: Model, params: Params) -> Array:
-        """One array, of rows by times; see `grids.py`."""
+        """Evaluate it as one array of rows by times; see `grids.py`."""
         values = complete(model, params, float_type(params))
         by_row, grids = {name: value.shape for name, value in values.items()}, {}
         for number, quantity in enumerate(self.quantities):
@@ -87,7 +87,7 @@ class Expression(abc.ABC):
 
 
 def _shape(value: Any) -> Shape:
-    """NumPy's own would refuse a list of traced numbers."""
+    """The shape of a value. NumPy's own function would refuse a list of traced numbers."""
     return (len(value), *(_shape(value[0]) if value else ())) if isinstance(value, list | tuple) else np.shape(value)
 
 
@@ -96,7 +96,8 @@ def _as_data(value: float | Array) -> Array:
 
 
 def _shown(value: Any, form: str = "") -> str:
-    if shape := _shape(value):
+    shape = _shape(value)
+    if shape:
         return f"<{' by '.join(map(str, shape))} values>"
     return "<traced>" if isinstance(value, jax.core.Tracer) else format(value, form)
 
@@ -156,7 +157,8 @@ class Quantity(Expression):
         return on_grid(model, layout, bound, params)
 
     def _bound(self, model: Model, units: Units) -> Measured:
-        if strangers := [cause for cause in (self.cause, *self.without) if cause not in (None, *model.causes)]:
+        strangers = [cause for cause in (self.cause, *self.without) if cause not in (None, *model.causes)]
+        if strangers:
             raise ValueError(f"{self.label}: no cause {strangers[0]!r}; the causes are {', '.join(model.causes)}")
         left = np.array([cause not in self.without for cause in model.causes])
         about = left & np.array([self.cause in (None, cause) for cause in model.causes])
@@ -176,7 +178,7 @@ class Quantity(Expression):
 
 @dataclass(frozen=True, repr=False)
 class Contrast(Expression):
-    """Wald limits are made on the log scale for a ratio of positive things, and otherwise on the natural one."""
+    """A difference or a ratio. Its link is the log for a ratio of positive things, and otherwise the identity."""
 
     first: Expression | float
     operator: str

@@ -35,7 +35,7 @@ class Layout(NamedTuple):
 
 
 def layout_of(by_row: Mapping[str, Shape], grids: Mapping[str, Shape]) -> Layout:
-    """From the shapes, by name, of all that goes by row and of the times. Refuse what could be read in two ways."""
+    """The layout, from the named shapes of the by-row values and of the times. Ambiguous shapes are refused."""
     by_row = {**by_row, **{f"{name}, but for its last axis,": shape[:-1] for name, shape in grids.items()}}
     rows = _common(by_row, "give each one value, or one for each row, with .ravel() for a column")
     times = _common({name: shape[-1:] for name, shape in grids.items()}, "give them the same times")
@@ -72,7 +72,7 @@ class _Row(NamedTuple):
 def on_grid(model: Model, layout: Layout, quantity: Measured, params: Params) -> Array:
     """The quantity on its natural scale, in the shape of the layout."""
 
-    dear = quantity.measure.integrates(model) or any(family.integrated for family in model.families)
+    integrates = quantity.measure.integrates(model) or any(family.integrated for family in model.families)
 
     def free(cell: _Row) -> Scalar:
         question = quantity.question._replace(argument=cell.arguments, given=cell.given)
@@ -80,7 +80,7 @@ def on_grid(model: Model, layout: Layout, quantity: Measured, params: Params) ->
         return own.value(lambda columns: lifetimes(model, cell.params, [columns] * len(model.causes)))
 
     def natural(cell: _Row) -> Scalar:
-        if quantity.measure in (SURVIVAL, INCIDENCE) and not dear:
+        if quantity.measure in (SURVIVAL, INCIDENCE) and not integrates:
             # Long after the last survivor a curve overflows, and its derivatives must then be left out.
             flat = jnp.isinf(free(lax.stop_gradient(cell)))
             cell = jax.tree.map(lambda leaf: jnp.where(flat, lax.stop_gradient(leaf), leaf), cell)
@@ -99,7 +99,7 @@ def on_grid(model: Model, layout: Layout, quantity: Measured, params: Params) ->
         given=None if question.given is None else 0,
         arguments=min(question.argument.ndim, 1),
     )
-    at_once = max(INTEGRALS_AT_ONCE // max(math.prod(layout.times), 1), 1) if dear else None
+    at_once = max(INTEGRALS_AT_ONCE // max(math.prod(layout.times), 1), 1) if integrates else None
     values = _map_rows(for_row, whole, own_axes, at_once)
     if layout.times and not question.argument.ndim:
         values = values[..., None]
@@ -107,14 +107,14 @@ def on_grid(model: Model, layout: Layout, quantity: Measured, params: Params) ->
 
 
 def _natural(link: Link, free: Scalar) -> Scalar:
-    """At an end of its range the value is flat. There the link's own slope would be zero times infinity."""
+    """The value on its natural scale, flat at the ends of its range, where the link's slope would give NaN."""
     value = link.natural(lax.stop_gradient(free))
     flat = (value == link.low) | jnp.isinf(value) | jnp.isinf(free)
     return jnp.where(flat, value, link.natural(jnp.where(flat, 0.0, free)))
 
 
 def _map_rows(function: Callable[[_Row], Array], whole: _Row, own_axes: _Row, at_once: int | None) -> Array:
-    """With a first axis of rows, which has length 1 if they are all alike. A leaf's last `own_axes` are not rows."""
+    """Map over the rows, giving a first axis of length 1 if none differ. A leaf's last `own_axes` are not rows."""
     leaves, structure = jax.tree.flatten(whole)
     flat = []
     for leaf, own in zip(leaves, jax.tree.leaves(own_axes), strict=True):

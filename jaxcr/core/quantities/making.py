@@ -45,7 +45,7 @@ class QuantityList(list):
 
 
 def make(name: str, measure: Measure, cause: Label | None, values: ArrayLike | None, options: Options) -> Quantities:
-    """A list for several known times or units. With anything traced, or an age for each row, one quantity for all."""
+    """Make a quantity, or a list for several times or units. Traced values, or an age by row, give one quantity."""
     at, given, without, average = options
     values, given = sharding.placed((values, given))
     removed = [] if without is None else list(without) if isinstance(without, list | tuple | set) else [without]
@@ -73,7 +73,7 @@ def _is_traced(tree: object) -> bool:
 
 
 def _checked_argument(measure: Measure, values: ArrayLike, age: float | Array | None) -> float | Array:
-    """Traced values cannot be checked here. They give NaN where they are out of range."""
+    """Check the times or shares. Traced values cannot be checked here, and give NaN where they are out of range."""
     if _is_traced(values):
         return jnp.asarray(values)
     array, allowed = np.asarray(values), measure.allowed

@@ -29,7 +29,7 @@ def log_mean_life(life: Lifetimes, given: Scalar | None) -> Scalar:
 
 
 def _span(life: Lifetimes, given: Scalar | None, high: Scalar) -> Span:
-    """It is centred where the cumulative hazard has grown by 1."""
+    """The span of log time to integrate over, centred where the cumulative hazard has grown by 1."""
     still, low = lax.stop_gradient(life), jnp.asarray(-reach(life.dtype), life.dtype)
     level = jnp.ones_like(low)
     if given is not None:
@@ -44,7 +44,7 @@ def _log_area(life: Lifetimes, span: Span) -> Scalar:
     def survey(life: Lifetimes, panels: Panels) -> Survey:
         curves = PanelCurves.on(life, panels)
         before, after = curves.opening, curves.closing
-        most = jnp.log(jnp.fmin(after - before, 1.0)) + panels.right - before  # that S can vary by, times the width
+        most = jnp.log(jnp.fmin(after - before, 1.0)) + panels.right - before  # how much S can vary, times the width
         return Survey(panels.nodes - curves.level, curves.log_miss(panels) + most)
 
     return log_integral(log_integrand, life, span, survey)

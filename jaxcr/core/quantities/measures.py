@@ -25,7 +25,7 @@ class Question(NamedTuple):
 
 
 class Range(NamedTuple):
-    """Of a measure's argument."""
+    """The allowed range of a measure's argument."""
 
     rule: str
     holds: Callable[[Any], Any]  # of a number or an array
@@ -40,7 +40,7 @@ _SHARE = Range("p must lie strictly between 0 and 1", lambda p: (p > 0) & (p < 1
 class Measure(NamedTuple):
     value: Callable[[Lifetimes, Question], Scalar]
     link: Link  # the scale of that value, on which Wald limits are made
-    integrates: Callable[[Model], bool] = lambda model: False  # whether it takes a quadrature, and so is dear
+    integrates: Callable[[Model], bool] = lambda model: False  # whether it takes a quadrature, and so is slow
     competing: bool = False  # whether the causes that it is not about are still at work
     allowed: Range = _TIME
 
@@ -51,7 +51,7 @@ def _level_gained(life: Lifetimes, question: Question) -> Scalar:
 
 
 def _past(t: Scalar, given: Scalar) -> Scalar:
-    """An integral over no time at all is not used, but its derivatives must still be numbers."""
+    """A time after `given`. An empty integral is not used, but its derivatives must still be numbers."""
     return jnp.where(t > given, t, 1.001 * given)
 
 

@@ -61,7 +61,7 @@ class Measured:
         return jnp.where(jnp.abs(value) > _FROM_LOG_ZERO, jnp.sign(value) * jnp.inf, value)
 
     def _where_in_range(self, laws: Laws) -> Scalar:
-        """NaN elsewhere. A question that evaluates stands in there, so that a caller's mask keeps a gradient finite."""
+        """The value, or NaN out of range. A valid question is evaluated there, so that masked gradients stay finite."""
         (causes, argument, given), allowed = self.question, self.measure.allowed
         valid = allowed.holds(argument)
         if given is not None:
@@ -126,7 +126,7 @@ def _shapes(tree: object) -> object:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Target:
-    """With neither `quantity` nor `function`, it is the parameter with this `index`."""
+    """What is estimated: a quantity, a function or, with neither, the parameter with this `index`."""
 
     index: Scalar | int = 0
     quantity: Measured | Combined | None = None
@@ -146,7 +146,7 @@ class Target:
 
     @property
     def kind(self) -> object:
-        """Targets of one kind can be stacked, and share a program."""
+        """A key that is equal for targets that can be stacked and share a program."""
         structure, shapes = jax.tree.structure(self), tuple(jnp.shape(leaf) for leaf in jax.tree.leaves(self))
         return structure, shapes
 
