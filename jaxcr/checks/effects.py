@@ -45,7 +45,7 @@ def effects(source: Source, *, method: str | None = None, level: float = 0.95) -
     other covariate is 0, or at its first level. With sampling weights or clusters it is Wald's test, by the sandwich.
 
     source: a fit with covariates, or a bootstrap or a posterior of one.
-    method, level: of the limits, as in `interval`.
+    method, level: the method and level of the limits, as in `interval`.
 
     >>> import jaxcr as cr
     >>> data = cr.read({"time": [1, 3, 2, 6, 4], "cause": ["a"] * 5, "site": ["n", "n", "s", "s", "s"]})
@@ -80,7 +80,7 @@ def _p_value(statistic: float, df: int) -> float:
 
 
 def _terms(fit: Fit) -> list[Term]:
-    """In the order of the parameters. A term that the causes share comes once."""
+    """The formula's terms, in the order of the parameters. A term that the causes share comes once."""
     model = fit.model
     formulas = [(model.effect, part.coefficients) for part in model.parts]
     formulas += [(_multiplied(model, slot), coefficients) for slot, coefficients in model.driven.items()]
@@ -96,7 +96,7 @@ def _terms(fit: Fit) -> list[Term]:
 
 
 def _multiplied(model: Model, slot: str) -> str:
-    """What a coefficient on this parameter's link scale is the log of a ratio of."""
+    """What exp(coefficient) multiplies, for a coefficient on this parameter's link scale."""
     return {positive: slot, unit: f"odds of {slot}"}.get(model.links[slot], "")
 
 

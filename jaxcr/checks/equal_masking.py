@@ -1,6 +1,6 @@
 """The part of the likelihood that equal masking leaves out, because it does not involve the lifetimes.
 
-A model with masking by cause has that part in it, so the two can be compared only once it is put back.
+The likelihood with masking by cause includes that part, so it must be added back before the two are compared.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ class MaskingPart(NamedTuple):
 
 
 def equal_masking(data: Data) -> MaskingPart:
-    """At its maximum, where each set is reported with one chance whichever of its causes is the true one."""
+    """That part at its maximum, where each set has one chance of being reported, whichever cause is the true one."""
     from scipy.special import xlogy
 
     failed = (data.upper < np.inf) & (data.weight > 0)

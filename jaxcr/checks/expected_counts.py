@@ -1,9 +1,9 @@
 """A check for any kind of row: the failures seen by each time, less those that the model expects.
 
-A row counts for its fitted chance of having failed by then, given what was seen of it. That is one step of
-Turnbull's iteration from the fitted curve, and it leaves the curve where it was only if the data agree. The law of
-the gap is Gaussian, with the covariance of the rows' own gaps once their scores are regressed out, as in Lin, Wei
-and Ying (1993). So nothing is refitted, and the inspection times need not be known.
+Each row contributes its fitted chance of having failed by then, given what was seen of it. That is one step of
+Turnbull's iteration from the fitted curve, which leaves the curve unchanged only if the data agree with it. The gap is
+Gaussian, with the covariance of the rows' own gaps once their scores are regressed out, as in Lin, Wei and Ying (1993).
+So nothing is refitted, and the inspection times need not be known.
 """
 
 from typing import NamedTuple
@@ -25,11 +25,11 @@ from jaxcr.fitting.census import census
 from jaxcr.fitting.result import Fit
 
 _MOST_TIMES, _ROWS_AT_ONCE = 30, 20_000
-_NO_GAP = 1e-8  # as when the model has a parameter for each cell of a table
+_NO_GAP = 1e-8  # a smaller gap counts as 0, as when the model has a parameter for each cell of a table
 
 
 class Distances(NamedTuple):
-    """For all causes together, and then for each if there are several."""
+    """Observed and simulated distances: for all causes together, and then for each if there are several."""
 
     observed: np.ndarray
     simulated: np.ndarray  # replicates by curves
@@ -62,7 +62,8 @@ def _times(rows: Data) -> np.ndarray:
     seen = np.concatenate([rows.lower, rows.upper])
     weight = np.tile(np.where(rows.upper < np.inf, rows.weight, 0.0), 2)
     inside = (seen > 0) & (seen < np.inf)
-    if len(distinct := np.unique(seen[inside])) <= _MOST_TIMES:
+    distinct = np.unique(seen[inside])
+    if len(distinct) <= _MOST_TIMES:
         return distinct
     shares = np.linspace(0, 1, _MOST_TIMES + 1)[1:]
     return np.unique(np.quantile(seen[inside], shares, weights=weight[inside], method="inverted_cdf"))
@@ -80,17 +81,17 @@ def _gaps(fit: Fit, rows: Data, shares: np.ndarray, times: np.ndarray) -> np.nda
     places = np.sum(edges[:, None, :] <= times[None, :, None], axis=2)[:, None, :] - 1
 
     def failing(after: np.ndarray, until: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For a unit alive at `after`: by each of the times, and by `until`, beyond which nothing is counted."""
+        """The chances that a unit alive at `after` fails by each of the times, and by `until`, the last counted."""
         opening = np.column_stack([np.zeros(len(edges)), found.level[:, :-1]])
         start = np.where(edges <= after[:, None], found.level, 0.0).max(axis=1, keepdims=True)
         alive = np.where((edges > after[:, None]) & (edges <= until[:, None]), np.exp(start - opening), 0.0)
         sums = np.cumsum(alive[:, None, :] * found.chances, axis=2)
         return np.take_along_axis(sums, places, axis=2), sums[:, :, -1:]
 
-    if rows.history is not None:  # it ends with the unit, so failures are set against the hazard borne up to then
+    if rows.history is not None:  # a history ends with its unit, so compare failures with the cumulative hazard
         watched = (edges > rows.entry[:, None]) & (edges <= rows.lower[:, None])
-        borne = np.where(watched, np.diff(found.level, prepend=0.0), 0.0)[:, None, :]
-        by_cause = np.nan_to_num(borne * found.chances / found.chances.sum(axis=1, keepdims=True))
+        hazard_gained = np.where(watched, np.diff(found.level, prepend=0.0), 0.0)[:, None, :]
+        by_cause = np.nan_to_num(hazard_gained * found.chances / found.chances.sum(axis=1, keepdims=True))
         failed = shares[:, :, None] * (rows.upper[:, None, None] <= times)
         return failed - np.take_along_axis(np.cumsum(by_cause, axis=2), places, axis=2)
     so_far, in_all = failing(rows.lower, rows.upper)

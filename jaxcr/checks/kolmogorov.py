@@ -39,14 +39,14 @@ def distances(fit: Fit, replicates: int, seed: int) -> list[Distances]:
 
 
 def _simulated(drawn: Replicates, rounded: bool) -> np.ndarray:
-    """A replicate with no maximum is measured where its search ended. NaN if that search failed."""
+    """The replicates' distances. One with no maximum is measured where its search ended; a failed search gives NaN."""
     refits = drawn.solved.solution
     found = drawn.map(lambda places, batch: _distances(batch, pick(refits, places), rounded), "Checking the fit")
     return np.where(has_supremum(refits.status)[:, None], found, np.nan)
 
 
 def rounding_step(data: Data) -> float | None:
-    """The grid that failure times lie on, if many of them are tied: the usual gap between a tie and its neighbour."""
+    """The step to which failure times were rounded, if many are tied: the usual gap from a tie to its neighbour."""
     failed = (data.lower == data.upper) & (data.upper < np.inf) & (data.weight > 0)
     times, index = np.unique(data.lower[failed], return_inverse=True)
     repeats = np.maximum(np.bincount(index, data.weight[failed]) - 1, 0)
@@ -60,7 +60,7 @@ def rounding_step(data: Data) -> float | None:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rounded:
-    """Another sampler's failure times, on a grid."""
+    """A sampler that rounds another's failure times to a grid."""
 
     sampler: Sampler
     step: Scalar
@@ -108,7 +108,7 @@ def _residuals(model: Model, sample: Sample, _: None, x: Vector, alive: ByCause)
 
 
 def _distance(curve: _Residuals, weight: np.ndarray, late: bool, rounded: bool) -> np.ndarray:
-    """Samples by statistics of the gap between the Kaplan-Meier curve of the residuals and exp(-level).
+    """For each sample, statistics of the gap between the Kaplan-Meier curve of the residuals and exp(-level).
 
     With late entry both are conditional on reaching the level at which enough units are at risk. A rounded time
     stands for failures on either side of it, so there the fitted curve should cross the middle of the step.
@@ -132,7 +132,7 @@ def _distance(curve: _Residuals, weight: np.ndarray, late: bool, rounded: bool) 
 
 
 def _squared_gaps(levels: np.ndarray, before: np.ndarray, after: np.ndarray, present: np.ndarray) -> list[np.ndarray]:
-    """n times the integral over F of the squared gap; and the same, divided by F (1 - F) under the integral.
+    """n times the integral of the squared gap over F, first unweighted and then weighted by 1 / (F (1 - F)).
 
     They end at the last unit, unless no survivor is left there. So without censoring they are the classical
     statistics of Cramér and von Mises, and of Anderson and Darling.
@@ -148,7 +148,7 @@ def _squared_gaps(levels: np.ndarray, before: np.ndarray, after: np.ndarray, pre
 
 
 def _middles(levels: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Halfway down the whole step that tied rows make together."""
+    """The middle of the whole step that tied rows make together."""
     new = np.diff(levels, axis=1, prepend=-1.0, append=np.inf) > 1e-9 * np.column_stack([levels, levels[:, -1]])
     top = np.minimum.accumulate(np.where(new[:, :-1], before, 1.0), axis=1)
     bottom = np.maximum.accumulate(np.where(new[:, 1:], after, 0.0)[:, ::-1], axis=1)[:, ::-1]

@@ -7,7 +7,7 @@ from jaxcr.core.model.specification import Model
 
 
 def labels_of(models: Sequence[Model], wishes: Sequence[str | None]) -> list[str]:
-    """A wish is the user's own label. Only models that nothing else tells apart are numbered."""
+    """Label the models. `wishes` are the user's own labels. Models are numbered only if nothing else differs."""
     families = {family for model in models for family in model.families}
     formulas = len({model.formulas for model in models}) > 1
     effects = len({model.effect for model in models if any(model.formulas)}) > 1
@@ -28,7 +28,7 @@ def _distinct(formulas: Sequence[str | None]) -> Sequence[str | None]:
 
 
 def _name(family: Family, among: set[Family]) -> str:
-    """With its parameters, if another family has its name but not those, as nameless functions do."""
+    """The family's name, with its parameters if a different family has the same name, as two lambdas do."""
     namesakes = any(other.name == family.name and list(other.links) != list(family.links) for other in among)
     return f"{family.name}({', '.join(family.links)})" if namesakes else family.name
 

@@ -18,7 +18,7 @@ from jaxcr.core.model.specification import Cause, Model
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.fitting.result import Fit
 
-# What the small model makes of a parameter: a number, or something built from its own free parameters.
+# Each parameter's value under the small model: a number, or something built from that model's free parameters.
 Values = dict[str, Hashable]
 
 
@@ -26,7 +26,8 @@ def nested(small: Fit, large: Fit) -> bool:
     """Whether the small model keeps every tie and every fixed value of the large one."""
     if sorted(small.model.causes) != sorted(large.model.causes):
         return False
-    if (assumptions := _assumptions(small.model, large.model)) is None:
+    assumptions = _assumptions(small.model, large.model)
+    if assumptions is None:
         return False
     required: Values = dict(large.model.fixed)
     if any(required.setdefault(slot, value) != value for slot, value in assumptions):
@@ -45,7 +46,10 @@ def nested(small: Fit, large: Fit) -> bool:
 
 
 def _assumptions(small: Model, large: Model) -> list[tuple[str, Hashable]] | None:
-    """Independence counts only within Frank's copula of two causes: elsewhere it is an edge, with no chi-square."""
+    """The large model's copula and masking parameters under the small one, or None if they are not nested.
+
+    Independence is nested only in Frank's copula of two causes. Elsewhere it is a boundary, with no chi-square law.
+    """
     independent = small.copula is None and large.copula is frank and large.links["theta"] == real
     if (small.copula is not large.copula and not independent) or (small.masking and not large.masking):
         return None
@@ -70,12 +74,12 @@ def _simplest(family: Family, values: Values) -> tuple[Family, Values]:
 
 
 def _renamed(value: Hashable, first: str, second: str) -> Hashable:
-    """A rate is the reciprocal of a scale. Other parameters that correspond need only keep their ties."""
+    """Convert a rate to a scale or back. For other parameters that correspond, only their ties matter."""
     return 1 / value if isinstance(value, float) and {first, second} == {"rate", "scale"} else value
 
 
 def _within(family: Family, values: Values, outer: Family) -> Values | None:
-    """The law as one of the outer family, if it is."""
+    """The outer family's parameters that give this law, or None if it is not in that family."""
     if family is outer:
         return values
     if {family, outer} == {weibull, weibull_rate}:
@@ -83,23 +87,26 @@ def _within(family: Family, values: Values, outer: Family) -> Values | None:
         return {"shape": values["shape"], other: (values["shape"], values[own])}
     for name, held in outer.contains.items():
         contained, rest = find_family(name), [key for key in outer.links if key not in held]
-        if (inner := _within(family, values, contained)) is not None:
+        inner = _within(family, values, contained)
+        if inner is not None:
             pairs = zip(contained.links, rest, strict=True)
             return {**held, **{key: _renamed(inner[own], own, key) for own, key in pairs}}
     for name, embed in outer.embeds.items():
-        if (inner := _within(family, values, find_family(name))) is not None:
+        inner = _within(family, values, find_family(name))
+        if inner is not None:
             return embed(inner)
     return outer.origin and _within_generated(family, values, outer.origin)
 
 
 def _within_generated(family: Family, values: Values, outer: Origin) -> Values | None:
-    """A cured share of 0, a threshold of 0 and a mixture of one law are edges, where no chi-square test holds."""
+    """`_within` for a generated family. Boundary cases, such as a cured share of 0, have no chi-square test."""
     own = family.origin
     widened = own and own.generator is exponentiated and outer.generator in (kumaraswamy, beta)
     if own and (widened or own.generator is outer.generator):
         settings = {"a": values[own.own["power"]], "b": 1.0} if widened else own_names(own.own, values)
         laws = [(base, own_names(names, values)) for base, names in zip(own.bases, own.names, strict=True)]
-        if (found := _built(outer, laws, settings)) is not None:
+        found = _built(outer, laws, settings)
+        if found is not None:
             return found
     neutral = _neutral(outer.generator)
     return None if neutral is None else _built(outer, [(family, values)], neutral)
@@ -108,7 +115,8 @@ def _within_generated(family: Family, values: Values, outer: Origin) -> Values |
 def _built(outer: Origin, laws: list[tuple[Family, Values]], settings: Values) -> Values | None:
     found = {outer.own[name]: value for name, value in settings.items()}
     for law, base, names in zip(laws, outer.bases, outer.names, strict=True):
-        if (inner := _within(*law, base)) is None:
+        inner = _within(*law, base)
+        if inner is None:
             return None
         found |= {names[name]: value for name, value in inner.items()}
     return found
@@ -153,7 +161,7 @@ def _coefficients(small: Fit, inner: Cause, large: Fit, outer: Cause) -> Values 
 
 
 def _ancillary(small: Fit, inner: Cause, large: Fit, outer: Cause) -> Values | None:
-    """Covariates on a parameter are followed only within one family."""
+    """The large model's ancillary coefficients under the small one. Nesting is recognised only within one family."""
     values: Values = {slot: 0.0 for terms in outer.ancillary.values() for slot in terms.values()}
     for name, terms in inner.ancillary.items():
         for column, slot in terms.items():
@@ -165,7 +173,7 @@ def _ancillary(small: Fit, inner: Cause, large: Fit, outer: Cause) -> Values | N
 
 
 def _same_column(small: Fit, large: Fit, name: str) -> bool:
-    """Whether it has the same values in both fits' data, at every age."""
+    """Whether a column has the same values in both fits' data, at every age."""
     first, second = _column(small.data, name), _column(large.data, name)
     return len(first) == len(second) and all(
         np.array_equal(one, other, equal_nan=True) for one, other in zip(first, second, strict=True)

@@ -44,9 +44,9 @@ class Steps(NamedTuple):
 
 
 def steps(rows: Data, shares: np.ndarray) -> Steps:
-    """`shares` splits each failed row among the kinds. A failure in a window is placed at its end.
+    """Count the units at risk and the failures. `shares` splits each failed row among the kinds.
 
-    The rows' times must have been through `tied_rows`.
+    A failure in a window is placed at its end. The rows' times must have been through `tied_rows`.
     """
     rows, shares = take(rows, rows.weight > 0), shares[rows.weight > 0]
     if rows.truncated_at is not None and np.any(rows.truncated_at < np.inf):
@@ -69,7 +69,7 @@ def steps(rows: Data, shares: np.ndarray) -> Steps:
 
 
 def _warn_of_collapse(counted: Steps, exits: np.ndarray, entries: np.ndarray) -> None:
-    """The curve ends where all who are at risk fail, even if others are still to enter."""
+    """Warn if all who are at risk fail while others are still to enter, since the curve then ends there."""
     late = entries[(entries > 0) & (entries < exits)]
     emptied = counted.at_risk - counted.failures.sum(axis=1) <= 1e-9 * counted.at_risk
     ends = counted.times[emptied & (counted.times <= late.max(initial=-1))]
@@ -85,7 +85,7 @@ def _warn_of_collapse(counted: Steps, exits: np.ndarray, entries: np.ndarray) ->
 def enough_at_risk(exits: np.ndarray, entries: np.ndarray, weight: np.ndarray) -> float:
     """The first entry time after which enough units are at risk.
 
-    Enough is ten, or a tenth of the most that ever are if that is more, but never over half of that most.
+    Enough is ten, or a tenth of the largest risk set if that is more, but never more than half of the largest.
     """
     exits, entries = tied(exits, entries)
     starts = np.unique(entries[weight > 0])
@@ -95,7 +95,7 @@ def enough_at_risk(exits: np.ndarray, entries: np.ndarray, weight: np.ndarray) -
 
 
 def from_age(rows: Data, age: float) -> Data:
-    """With no weight on the units that had left by that age."""
+    """The rows, with no weight on the units that had left by that age."""
     gone = np.where(rows.upper < np.inf, rows.upper, rows.lower) <= age
     return dataclasses.replace(rows, weight=np.where(gone & (age > 0), 0.0, rows.weight))
 
@@ -128,7 +128,7 @@ def for_each_group(
 
 
 class Asked(NamedTuple):
-    """Rows, and the times at which their curves are wanted, all tied where they differ only by rounding error."""
+    """Rows, and the times at which their curves are wanted. Times that differ only by rounding error are tied."""
 
     rows: Data
     given: float
@@ -144,7 +144,7 @@ class Asked(NamedTuple):
         return cls(rows, float(age), None, None) if times is None else cls(rows, float(age), at, shown)
 
     def times_or(self, usual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those to compute at, and those to show."""
+        """The times to compute at and the times to show: those asked for, or else `usual`."""
         return (usual, usual) if self.times is None or self.shown is None else (self.times, self.shown)
 
 
@@ -167,10 +167,10 @@ def aalen_johansen(
 
     data: exact and right-censored times, with or without late entry. A window with no other row's time inside it
         counts at its end. With sampling weights or clusters, the errors and limits are NaN.
-    times: at which to give the curves; by default, those of the failures.
+    times: the times at which to give the curves; by default, those of the failures.
     by: a covariate, or several, for the curves of each group.
-    given: for units that reach this age. If all enter late, choose one at which enough are at risk.
-    level: the chance that the limits are meant to cover.
+    given: condition on reaching this age. If all units enter late, choose an age at which enough are at risk.
+    level: the confidence level.
 
     >>> import jaxcr as cr
     >>> data = cr.read({"time": [1, 2, 3, 4], "cause": ["a", 0, "b", "a"]})

@@ -14,9 +14,9 @@ from jaxcr.fitting.census import tied_rows
 
 
 class Coverage(NamedTuple):
-    """The ages that the data speak of. Outside them the model extrapolates."""
+    """The ages that the data cover. Outside them the model extrapolates."""
 
-    given: float  # from which enough units are at risk; 0 unless they enter late
+    given: float  # the age from which enough units are at risk; 0 unless they enter late
     first: float  # the first failure from then on
     last: float
 
@@ -47,7 +47,7 @@ class Observed(NamedTuple):
 
 
 def observed(rows: Data, shares: np.ndarray, given: float, failing: Callable[[float], float]) -> Observed:
-    """`shares` splits each failed row among the causes.
+    """The nonparametric incidences, by Turnbull if need be. `shares` splits each failed row among the causes.
 
     Right-truncated data cannot show how many units fail after the last truncation. For them, `failing` gives the
     fitted chance of failing by a time.
@@ -65,7 +65,7 @@ def observed(rows: Data, shares: np.ndarray, given: float, failing: Callable[[fl
 
 
 def on_another_clock(rows: Data, clock: Callable[[np.ndarray], np.ndarray]) -> Data:
-    """`clock` is given every row's times, as a row of a table."""
+    """Transform the rows' times. `clock` is given a table with a row of times for each row of data."""
     names = [name for name in ("lower", "upper", "entry", "truncated_at") if getattr(rows, name) is not None]
     times = np.column_stack([getattr(rows, name) for name in names])
     moved: dict[str, Any] = dict(zip(names, np.where(times < np.inf, clock(times), np.inf).T, strict=True))

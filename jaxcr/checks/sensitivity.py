@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 _TAUS = np.arange(9) / 10
 _METHODS = ("wald", "wald-natural", "profile")
-_FEW_ROWS, _FEW_STARTS = 1024, 3  # with more rows than that, a second maximum is rare and each start is dear
+_FEW_ROWS, _FEW_STARTS = 1024, 3  # with more rows, a second maximum is rare and each start is slow
 
 
 class Sweep(NamedTuple):
@@ -38,7 +38,7 @@ class Sweep(NamedTuple):
 
     name: str  # "tau" or "odds"
     values: np.ndarray
-    model: Model  # in which it is free
+    model: Model  # the model in which the assumption is a free parameter
     cause: str | None = None  # whose odds they are
 
 
@@ -65,12 +65,12 @@ def sensitivity(
 ) -> "pd.DataFrame":
     """Refit at each value of `tau`, or of `odds`: a table of it, `target`, `estimate`, `lower`, `upper` and `loglik`.
 
-    targets: as in `interval`; by default the fit's parameters, but for those of the assumption that is varied.
-    tau: Kendall's, between the causes' latent lifetimes; by default 0, 0.1, ..., 0.8. At 0 they are independent.
-    copula: by default the fit's own, or else "clayton".
+    targets: as in `interval`; by default the fit's parameters, except those of the assumption that is varied.
+    tau: values of Kendall's tau between the causes' latent lifetimes; by default 0, 0.1, ..., 0.8. At 0 they are
+    independent. copula: by default the fit's own, or else "clayton".
     odds: in place of `tau`, the odds that a failure from `cause` is masked, as multiples of the other causes' odds.
         At 1 masking does not depend on the cause.
-    cause: by default the first. Given alone, its odds are 1/8, 1/4, ..., 8.
+    cause: the cause whose odds are varied, by default the first. Without `odds`, they are 1/8, 1/4, ..., 8.
     method, level: "wald", "wald-natural" or "profile" limits, which take each value as known.
 
     >>> import jaxcr as cr
@@ -158,7 +158,7 @@ def _held(likelihoods: Likelihoods, chosen: Sweep) -> Held:
 def sweep(
     fit: Fit, chosen: Sweep, targets: Targets, method: str | None, level: float, brief: bool = False
 ) -> list[Point]:
-    """With no method, the limits are NaN. With `brief`, few starts are tried."""
+    """Refit at each value of the assumption. With no method the limits are NaN. `brief` tries fewer starts."""
     model, data, encoding = bind(fit.data, chosen.model)
     used = used_rows(model, data)
     rows = pick(for_fitting(model, used), None)
@@ -173,7 +173,8 @@ def sweep(
         held = _held(likelihoods, chosen)
         measurer = measurer_for(model, held.coordinates, [method] if method else [], wanted, 1)
         found = held.maximise(starts[:, :_FEW_STARTS] if brief or len(used.lower) > _FEW_ROWS else starts)
-    if (failed := found.status != Status.CONVERGED).any():
+    failed = found.status != Status.CONVERGED
+    if failed.any():
         values = ", ".join(f"{value:g}" for value in chosen.values[failed])
         warn(f"at {chosen.name} = {values} the likelihood has no maximum, so those rows are NaN")
         found = found._replace(status=np.where(failed, Status.NO_MAXIMUM, found.status).astype(np.int32))

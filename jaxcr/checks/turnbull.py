@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _MOST_STEPS, _MOST_WORK = 5000, 50_000_000  # the second in rows times steps
 _SETTLED = 1e-13  # a step that moves no chance by more than this has converged
-_ROUGH = 1e-6  # and one that still moves some by this much deserves a warning
+_ROUGH = 1e-6  # a last step that moves some chance by this much gets a warning
 
 
 class Masses(NamedTuple):
@@ -58,7 +58,7 @@ class _Spans(NamedTuple):
 
 
 class _Breaks(NamedTuple):
-    """Stretches of time that truncation leaves with no unit to join the curve on one side to that on the other.
+    """Gaps in time that no truncated unit spans, so that nothing joins the curve before a gap to the curve after.
 
     The likelihood is then highest with no chance at all on the far side, or is flat (Vardi 1985; Wang 1991).
     """
@@ -77,7 +77,7 @@ def _uncovered(starts: np.ndarray, ends: np.ndarray, at_the_end: np.ndarray) -> 
 
 
 def _breaks(rows: Data) -> tuple[_Breaks, _Breaks]:
-    """Those from late entry, and those from right truncation, which is late entry with time reversed."""
+    """The gaps from late entry, and those from right truncation, which is late entry with time reversed."""
     limit = np.full(len(rows.lower), np.inf) if rows.truncated_at is None else rows.truncated_at
     exact = rows.lower == rows.upper
     used = (rows.weight > 0) & ((rows.entry < rows.lower) | (rows.upper < limit) | exact)
@@ -88,7 +88,7 @@ def _breaks(rows: Data) -> tuple[_Breaks, _Breaks]:
 
 
 def _warn_of_breaks(left: _Breaks, right: _Breaks, given: float) -> bool:
-    """Whether any lies after the given age."""
+    """Warn of gaps after the given age, and return whether there are any."""
     late, early = np.flatnonzero(left.closes > given), np.flatnonzero(right.opens > given)
     if len(late):
         opens, closes = left.opens[late[0]], left.closes[late[0]]
@@ -109,9 +109,10 @@ def _warn_of_breaks(left: _Breaks, right: _Breaks, given: float) -> bool:
 
 
 def masses(rows: Data, shares: np.ndarray, given: float = 0.0) -> Masses:
-    """`shares` splits each failed row among the kinds. The rows' times must have been through `tied_rows`.
+    """Turnbull's estimate. `shares` splits each failed row among the kinds.
 
-    The chances are meant for units that reach the `given` age, and those before it may be left out.
+    The rows' times must have been through `tied_rows`. The chances are meant for units that reach the `given` age, and
+    those before it may be left out.
     """
     left, right = _breaks(rows)
     broken = _warn_of_breaks(left, right, given)
@@ -119,7 +120,10 @@ def masses(rows: Data, shares: np.ndarray, given: float = 0.0) -> Masses:
     joined = rows.entry >= left.closes[left.closes <= given].max(initial=0)
     found, settled = _masses(take(rows, joined), shares[joined])
     if not (settled or broken):
-        warn("Turnbull's estimate has not settled, as happens when few units are at risk early on: read it as rough")
+        warn(
+            "Turnbull's estimate has not settled, as happens when few units are at risk early on: treat it as "
+            "approximate"
+        )
     return found
 
 
@@ -183,7 +187,8 @@ def _maximise(seen: _Spans, visible: _Spans, weight: np.ndarray, support: list[_
     for _ in range(int(np.clip(_MOST_WORK // (10 * len(weight)), 100, _MOST_STEPS))):
         once = step(chance)
         twice = step(once)
-        if not (moved := np.abs(twice - once).max()) > _SETTLED:
+        moved = np.abs(twice - once).max()
+        if not moved > _SETTLED:
             break
         change, bend = once - chance, twice - 2 * once + chance
         length = np.linalg.norm(change) / np.linalg.norm(bend)
@@ -203,14 +208,14 @@ def turnbull(
 ) -> "pd.DataFrame":
     """The nonparametric maximum-likelihood `estimate` of cumulative incidence, by `cause` and `time`.
 
-    It takes any windows, overlapping or not, and equals `aalen_johansen` where that exists. It puts its chances in
-    certain stretches of time and cannot say where in them, so each is counted at its end; `at_most` counts it from
-    its start. There are no standard errors, since the estimate is not normal even in large samples.
+    It takes any windows, overlapping or not, and equals `aalen_johansen` where that exists. The estimate puts its mass
+    in certain intervals of time, and cannot say where within them. `estimate` counts each mass at its interval's end,
+    and `at_most` at its start. There are no standard errors, since the estimate is not normal even in large samples.
 
     If every unit is right-truncated, the curves are for units that fail by the last time of truncation. Under
     either kind of truncation, a stretch of time that no unit spans makes the estimate collapse, with a warning.
 
-    data: with any kinds of window.
+    data: exact times or windows of any kind, with or without truncation.
     times, pooled, by, given: as in `aalen_johansen`.
 
     >>> import jaxcr as cr

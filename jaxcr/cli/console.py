@@ -117,7 +117,7 @@ def trim_cache(folder: Path, most: int) -> None:
 
 
 def check_outputs(source: Path | None, *paths: Path | None, images: Paths = (), tables: Paths = ()) -> None:
-    """Before the work, so that none is lost, and so that no output replaces the input or another."""
+    """Check the output paths before the work, so that none is wasted and no output replaces the input or another."""
     taken = [source.resolve()] if source is not None else []
     for path in filter(None, paths):
         if path.resolve() in taken:
@@ -152,7 +152,7 @@ class Outputs:
             self.attempt(write_table, table, path)
 
     def plot(self, draw: Callable[[Any], object], path: Path | None) -> None:
-        """`draw` is given the axes."""
+        """Draw a plot and save it. `draw` is given the axes."""
         if path is not None:
             from matplotlib.figure import Figure
 

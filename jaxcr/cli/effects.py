@@ -19,7 +19,7 @@ def command(
     *,
     fitting: options.Fitting,
     method: Annotated[
-        str, option("Of the limits, such as wald or profile.", "M", "Intervals", "--method", "--interval")
+        str, option("The interval method, such as wald or profile.", "M", "Intervals", "--method", "--interval")
     ] = "wald",
     level: options.Level = 0.95,
     seed: options.Seed = 0,

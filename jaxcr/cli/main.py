@@ -39,7 +39,7 @@ def _options(
 
 
 def _arguments() -> list[str]:
-    """Left to itself on Windows, typer takes a formula's ~ for the home folder, and ? and * for patterns of files."""
+    """The arguments, expanded here because on Windows typer would take ~ for the home folder and ? and * for globs."""
     home = ("~/", "~\\") if sys.platform == "win32" else ()
     return [os.path.expanduser(each) if each.startswith(home) else each for each in sys.argv[1:]]
 

@@ -54,7 +54,9 @@ Level = Annotated[float, option("Confidence level.", "L", "Intervals")]
 Plot = Annotated[Path | None, option("Draw a picture (png, svg, pdf).", "FILE")]
 Table = Annotated[Path | None, option("Write the table to a .csv, .md or .tex file.", "FILE")]
 Truth = Annotated[list[str], option("A true value, as 1.scale=3, or shape=2 for every cause.", "P=V")]
-Each = Annotated[Many, option("Fit each value of this column by itself.", "COLUMN", "Model", "--each", "--by")]
+Each = Annotated[
+    Many, option("Fit a separate model for each value of this column.", "COLUMN", "Model", "--each", "--by")
+]
 Seed = Annotated[int, option("Seed of the random numbers.", "S")]
 Json = Annotated[bool, option("Print strict JSON and nothing else.", None, None, "--json")]
 Cache = Annotated[bool, option("Keep compiled code in the user's cache folder.")]
@@ -86,7 +88,7 @@ _READING = {
     "origin": ("The column of dates from which ages count.", "COLUMN"),
     "end_of_study": ("The date up to which units with no last date were running.", "DATE"),
     "after_end": ("censor: censor at the end of the study the units with a later date.", "WORD"),
-    "time_unit": ("Of ages made from dates: days (the default), hours, years, ...", "UNIT"),
+    "time_unit": ("The unit of ages made from dates: days (the default), hours, years, ...", "UNIT"),
     "date_format": ("How dates are written, such as %d/%m/%Y.", "FORMAT"),
 }
 
@@ -102,8 +104,10 @@ _MODEL_FLAGS = {
     "copula": CopulaName,
     "tau": Tau,
     "masking": Masking,
-    "start": Annotated[Many, option("Start the search here.", "P=V", "Model")],
-    "lacking": Annotated[str | None, option("keep: bound a cause that has no failures.", "WORD", "Model")],
+    "start": Annotated[Many, option("Start the search with a parameter at this value.", "P=V", "Model")],
+    "lacking": Annotated[
+        str | None, option("keep: give a bound for a cause with no failures, not an error.", "WORD", "Model")
+    ],
 }
 
 Command = Callable[..., None]
@@ -139,7 +143,7 @@ class Fitting(NamedTuple):
     given: dict[str, Any]
 
     def fit(self, file: Path) -> Fit:
-        """Of a data file, or as it was saved."""
+        """Fit a data file, or load a saved fit."""
         if file.suffix.lower() == ".json":
             if self.given:
                 raise DataError("a saved fit has its data and its model: leave out the flags for those")

@@ -16,7 +16,9 @@ def command(
     *,
     fitting: options.Fitting,
     odds: Annotated[Many, option("Vary instead the odds that one cause is masked, as 0.25,1,4.", "X", "Sweep")] = None,
-    masked_cause: Annotated[str | None, option("Whose odds those are; by default the first.", "CAUSE", "Sweep")] = None,
+    masked_cause: Annotated[
+        str | None, option("The cause whose odds vary. Default: the first.", "CAUSE", "Sweep")
+    ] = None,
     at: options.At = None,
     target: options.Target = None,
     interval: Annotated[str, option("wald, wald-natural or profile.", "M", "Intervals")] = "wald",

@@ -107,9 +107,9 @@ class Fits:
                 found[index] = measurer.estimates(target, Chosen(self.coordinates, samples), self.solved)
             elif index not in found:
                 members = [other for other, kind in enumerate(kinds) if kind == kinds[index]]
-                alike = Chosen(stacked([targets[m] for m in members]), np.arange(len(members)).repeat(len(self)))
+                same_kind = Chosen(stacked([targets[m] for m in members]), np.arange(len(members)).repeat(len(self)))
                 owners = np.tile(samples, len(members))
-                both = measurer.estimates(alike, Chosen(self.coordinates, owners), pick(self.solved, owners))
+                both = measurer.estimates(same_kind, Chosen(self.coordinates, owners), pick(self.solved, owners))
                 values, errors = (each.reshape(len(members), -1) for each in both)
                 found |= dict(zip(members, zip(values, errors, strict=True), strict=True))
             yield found[index]

@@ -189,7 +189,7 @@ def _fit_together(each: EachFit, stacks: list[stacking.Stack], given: Any, keep:
     model, columns, done, checked = each.model, each._columns, 0, False
 
     def fitted(stack: stacking.Stack) -> Fits:
-        return Fits.fitted(model, stack.data, max(stack.alike, 2), given=given, retry_from=Status.NO_MAXIMUM)
+        return Fits.fitted(model, stack.data, max(stack.same_shape, 2), given=given, retry_from=Status.NO_MAXIMUM)
 
     for (groups, data, _), fits in zip(stacks, in_threads(fitted, stacks, thread_count()), strict=True):
         solution = fits.solved.solution

@@ -19,7 +19,7 @@ _COLLINEAR = 1e-8
 class Stack(NamedTuple):
     groups: Indices
     data: Data  # with the groups on the first axis
-    alike: int  # the groups in all the stacks of this shape
+    same_shape: int  # the groups in all the stacks of this shape
 
 
 def stacks(rows: Data, group_of_row: Indices, groups: Indices) -> Iterator[Stack]:
@@ -30,13 +30,13 @@ def stacks(rows: Data, group_of_row: Indices, groups: Indices) -> Iterator[Stack
         if np.sum(sizes == size) * size < _LEAST_OF_A_SIZE and np.any(sizes == 4 * size):
             sizes[sizes == size] = 4 * size
     for size in np.unique(sizes):
-        alike, places = groups[sizes == size], np.arange(size)
-        kinds = take(rows, np.isin(group_of_row, alike)).kinds
+        same_shape, places = groups[sizes == size], np.arange(size)
+        kinds = take(rows, np.isin(group_of_row, same_shape)).kinds
         step = int(np.clip(_MOST_ROWS // size, 1, _MOST_SAMPLES))
-        for own in np.split(alike, np.arange(step, len(alike), step)):
+        for own in np.split(same_shape, np.arange(step, len(same_shape), step)):
             data = pick(rows, order[firsts[own, None] + np.minimum(places, counts[own, None] - 1)])
             weight = np.where(places < counts[own, None], data.weight, 0.0)
-            yield Stack(own, with_kinds(data, kinds, weight=weight), len(alike))
+            yield Stack(own, with_kinds(data, kinds, weight=weight), len(same_shape))
 
 
 def ordinary(model: Model, rows: Data, group_of_row: Indices, count: int) -> np.ndarray:

@@ -85,7 +85,7 @@ class Job:
 
     @property
     def blocks(self) -> list[tuple[int, int]]:
-        """Each as its design and its first sample."""
+        """Every block, as its design and its first sample."""
         return [(d, first) for d in range(len(self.schemes)) for first in range(0, self.replicates, self.block_size)]
 
     def _sampler(self, design: int) -> Rerun:
@@ -134,7 +134,7 @@ class Job:
 
     @eager
     def completed(self, design: int, first: int, block: Block) -> Block:
-        """A stored block that holds no Bayes estimates, with those added and all else as it is."""
+        """Add the Bayes estimates to a stored block that has none, leaving the rest as it is."""
         indices = first + np.arange(len(block.redrawn))
         fits = self._fit(self.schemes[design], self.draw(design, indices)[0])
         return self._with_bayes(block, *self._posteriors(fits, [stream(self.seed, design, int(i)) for i in indices]))
@@ -146,7 +146,8 @@ class Job:
 
     def _posteriors(self, fits: Fits, streams: list[np.ndarray]) -> tuple[Posteriors, Any]:
         """The samples' posteriors, and whether each failed a diagnostic."""
-        if not callable(self.priors) and (laws := conjugate(fits, self.priors)) is not None:
+        laws = None if callable(self.priors) else conjugate(fits, self.priors)
+        if laws is not None:
             return Posteriors(fits, laws, _POSTERIOR_DRAWS, streams), np.zeros(len(fits), bool)
         found = particles.sample(fits, self.log_prior, streams)
         return Posteriors(fits, None, particles.COUNT, streams, found.x), found.doubtful
@@ -160,7 +161,7 @@ class Job:
         )
 
     def _fit(self, scheme: Scheme, data: Data) -> Fits:
-        """As `fit` would: from starts that do not know the truth, and again if the search stalls."""
+        """Fit the samples as `fit` would: from starts that ignore the truth, and again if the search stalls."""
         count = max(self.replicates, 2)  # even a single sample is one of many, whose search may end with no maximum
         fits, total = Fits.fitted(self.model, data, count), count * len(self.schemes)
         batch = dataclasses.replace(fits.batch, job=fits.batch.job._replace(count=total))

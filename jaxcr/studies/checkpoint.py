@@ -17,7 +17,7 @@ _VERSION = 1
 
 
 class Checkpoint:
-    """`settings` must match exactly. `probes` are numbers that show what the user's own code does."""
+    """A study's folder. `settings` must match exactly, and `probes` are numbers that detect edits to a user's code."""
 
     def __init__(self, folder: str | os.PathLike[str], settings: dict[str, object], probes: list[float]) -> None:
         self.folder = Path(folder)

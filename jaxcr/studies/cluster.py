@@ -53,7 +53,7 @@ def run_on(executor: Any, job: Job, blocks: Sequence[tuple[int, int]]) -> Iterat
 
 @contextlib.contextmanager
 def _sharing_the_gpu() -> Iterator[None]:
-    """A process that starts JAX meanwhile takes a GPU's memory as it needs it, and not three quarters at once."""
+    """Within this context, a process that starts JAX takes GPU memory as needed, not three quarters at once."""
     if _PREALLOCATE in os.environ:
         yield
         return
@@ -65,7 +65,7 @@ def _sharing_the_gpu() -> Iterator[None]:
 
 
 def _pack(job: Job) -> bytes:
-    """Users' families travel as code, since workers may not have the module that defines them."""
+    """Pickle the job. Users' families go as code, since workers may not have the module that defines them."""
     try:
         import cloudpickle
     except ImportError:
@@ -105,7 +105,7 @@ def _users_modules(job: Job) -> set[ModuleType]:
 
 @functools.lru_cache(maxsize=4)
 def _unpack(packed: bytes) -> Job:
-    """Once a worker, so that its blocks share compiled code."""
+    """Unpickle the job once in each worker, so that its blocks share compiled code."""
     return pickle.loads(packed)
 
 
@@ -117,7 +117,7 @@ def _work(versions: dict[str, str], packed: bytes, design: int, first: int) -> t
     for name, own in _versions().items():
         if own != versions[name]:
             raise DataError(
-                f"a worker has {name} {own}, but the study was started with {versions[name]}: install the same"
+                f"a worker has {name} {own}, but the study was started with {versions[name]}: install the same version"
             )
     with _sharing_the_gpu():  # for a worker that was running already, but has not yet used JAX
         jax.local_devices()

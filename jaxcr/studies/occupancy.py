@@ -13,7 +13,7 @@ from jaxcr.core.schemes.base import Rules
 
 
 class Occupancy(NamedTuple):
-    """At each level."""
+    """The state of a test at each level of the cumulative hazard."""
 
     on_test: np.ndarray  # the expected number
     running: np.ndarray  # the chance that the test has not ended
@@ -46,7 +46,7 @@ def ranks_at(levels: np.ndarray, units: int) -> np.ndarray:
 
 
 def _until(levels: np.ndarray, units: np.ndarray | float, failures: np.ndarray | float) -> Occupancy:
-    """For a test with no withdrawals, which stops at that many failures."""
+    """The occupancy of a test with no withdrawals, which stops at that many failures."""
     from scipy.special import betainc
 
     def fewer(trials: np.ndarray | float) -> np.ndarray:
@@ -58,7 +58,7 @@ def _until(levels: np.ndarray, units: np.ndarray | float, failures: np.ndarray |
 
 
 def at_levels(rules: Rules, levels: np.ndarray, quiet: float, stop: float) -> Occupancy:
-    """From the level `quiet` on, no unit is withdrawn. `stop` is the level of the time limit."""
+    """The occupancy at these levels. No unit is withdrawn from the level `quiet` on, and `stop` is the time limit's."""
     if not any(rules.removals[:-1]):
         return _until(levels, rules.n, np.where(levels < stop, rules.failures, rules.at_least))
     on_test = on_test_after(np.array(rules.removals))

@@ -27,7 +27,7 @@ Loss = Callable[[Plans], np.ndarray]
 
 
 class Searcher:
-    """Information and duration are linear in what each rank of the lives contributes, which is integrated once."""
+    """Searches plans of removals. Information and duration are sums over the ranks of the lives, integrated once."""
 
     def __init__(self, nodes: Nodes, units: int, failures: int) -> None:
         ranks = occupancy.ranks_at(nodes.levels, units)
@@ -52,7 +52,7 @@ class Searcher:
         return join([self.judge(part) for part in parts if len(part)])
 
     def every_plan(self) -> Plans:
-        """Each is a choice of the places, among the units, at which one failure's removals end."""
+        """Evaluate every plan. Each is a choice of the places, among the units, at which one failure's removals end."""
         count = math.comb(self.units - 1, self.failures - 1)
         cuts = itertools.chain.from_iterable(itertools.combinations(range(1, self.units), self.failures - 1))
         table = np.fromiter(cuts, int).reshape(count, self.failures - 1)
@@ -74,13 +74,14 @@ class Searcher:
                 for to in self._places(best)
             ]
             seen.append(self._judge_all(np.array(moves)))
-            if not (losses := loss(seen[-1])).min() < least - 1e-12 * abs(least):
+            losses = loss(seen[-1])
+            if not losses.min() < least - 1e-12 * abs(least):
                 break
             best, least = seen[-1].removals[losses.argmin()], losses.min()
         found = join(seen)
         return Plans(*(each[np.unique(found.removals, axis=0, return_index=True)[1]] for each in found))
 
     def _places(self, plan: np.ndarray) -> np.ndarray:
-        """Failures at which to try removing: some all along, and those next to the plan's own."""
+        """The failures at which to try removals: an even spread, and those next to the plan's own."""
         spread, own = np.linspace(0, self.failures - 1, _MOST_PLACES).astype(int), np.flatnonzero(plan)
         return np.unique(np.clip(np.concatenate([spread, own - 1, own, own + 1]), 0, self.failures - 1))

@@ -11,7 +11,7 @@ from jaxcr.core.schemes.grouped import ByGroup
 
 
 def resized(scheme: Scheme, factor: float) -> Scheme:
-    """Counts of units, failures and removals grow by about that factor. Times stay."""
+    """Multiply the counts of units, failures and removals by about that factor. Times stay the same."""
 
     def grown(count: int) -> int:
         return math.ceil(count * factor - 1e-9)

@@ -37,7 +37,7 @@ _MOST_LISTED = 200
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(summary.Described):
-    """`table` has a row for each design, target and method; `docs/studies.md` explains its columns.
+    """Made by `study`. `table` has a row for each design, target and method; `docs/studies.md` explains its columns.
 
     >>> import jaxcr as cr
     >>> cr.study("exponential", {"a.rate": 2.0}, cr.schemes.Complete(20), replicates=200).table["target"].tolist()
@@ -88,7 +88,7 @@ def study(
     A sample that lacks a cause is redrawn, and counted. `bootstrap` is the number of parametric
     replicates nested in each sample, and `lacking` is as in `interval`.
 
-    replicates, methods: the samples of each design; the interval methods, any of `interval`'s.
+    replicates, methods: the number of samples of each design, and any of `interval`'s methods.
     covariates: a dict or a frame with a value for each unit, or a pattern that is repeated. Every sample has them.
     schemes: one, a list, a dict by label, or some rows of the table that `plan` gives.
     prior: as in `posterior`, for the methods "credible" and "hpd". Their rows judge the posterior mean.
@@ -96,7 +96,7 @@ def study(
     executor: a `dask.distributed.Client` or a `concurrent.futures` executor. The table is the same with or without one.
     checkpoint: a folder for finished blocks. Run the same study again to resume it.
     targets, level: as in `interval`.
-    seed: of all the samples and their replicates.
+    seed: the random seed of all the samples and their replicates.
 
     >>> import jaxcr as cr
     >>> model = cr.Model("exponential", ["a"])
@@ -211,7 +211,7 @@ def _settings(job: Job, designs: Mapping[str, Scheme]) -> dict[str, object]:
 
 
 def _probes(job: Job, truths: list[float]) -> list[float]:
-    """Names do not show that a user's function was edited; the numbers it gives do."""
+    """Numbers that change if a user's function is edited, which its name would not show."""
     probes = truths + _truths(job, 0.1)
     if job.log_prior is not None:
         x = true_point(job.model, job.params)[1]
