@@ -114,7 +114,7 @@ def _wald_statistics(fit: Fit, terms: list[Term]) -> list[float]:
 
 
 def _likelihood_ratios(fit: Fit, terms: list[Term]) -> list[float]:
-    """Each refit holds some coefficients at 0 in the fit's own likelihood, so nothing more is compiled."""
+    """The likelihood-ratio statistic of each term. Refits hold coefficients at 0, so nothing new is compiled."""
     model, top = fit.model, fit._solved.solution
     rows = pick(for_fitting(model, used_rows(model, fit.data)), None)
     likelihoods, [starts] = set_up(job_of_fitting(model, rows), rows)

@@ -18,7 +18,7 @@ _ROUGH = 1e-6  # a last step that moves some chance by this much gets a warning
 
 
 class Masses(NamedTuple):
-    """Each chance lies somewhere in (opens, closes]; the data cannot say where."""
+    """Turnbull's probability masses. Each lies somewhere in (opens, closes]; the data cannot say where."""
 
     opens: np.ndarray
     closes: np.ndarray

@@ -28,7 +28,7 @@ _MOST_STACKED = 2**20  # the most rows in all for which causes with one structur
 
 @dataclass(frozen=True)
 class Likelihoods(Batch):
-    """Every array of `samples` has the lanes on its first axis."""
+    """A batch whose rows are held in NumPy. Every array of `samples` has the lanes on its first axis."""
 
     samples: Sample
 

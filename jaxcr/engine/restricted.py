@@ -23,7 +23,7 @@ _FALL = 1.92  # of the log-likelihood, at the ends of a 95% interval
 
 @dataclass(frozen=True, kw_only=True)
 class Held(Likelihoods):
-    """Each sample may move from its row of `anchors` only within the subspace onto which `free` projects."""
+    """A constrained likelihood. Each sample moves from its row of `anchors` only in the subspace of `free`."""
 
     anchors: Vector
     free: Matrix

@@ -42,7 +42,7 @@ class Measurer:
         return self._kernel(targets.table)(None, targets, coordinates, x, alive)._replace(x=x)
 
     def prepare(self, target: Target, coordinates: Coordinates) -> None:
-        """Start compiling."""
+        """Start compiling the program for this target."""
         first, model = np.zeros(1, int), self.model
         blank = (np.zeros((1, len(model.names))), np.ones((1, len(model.causes)), bool))
         self._kernel(target).prepare(None, Chosen(stacked([target]), first), Chosen(coordinates, first), *blank)

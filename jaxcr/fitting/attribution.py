@@ -56,8 +56,9 @@ def _shares(model: Model, data: Data, coordinates: Coordinates, solution: Soluti
 
 @eager
 def attribution(fit: Fit) -> "pd.DataFrame":
-    """For each failure of uncertain cause, the chance of each cause: h_k(t) / h_C(t), or its window's.
+    """For each failure of uncertain cause, the chance of each cause: its share of the candidates' hazard.
 
+    That is h_k(t) / h_C(t) for an exact time, and the share of the candidates' incidence for a window.
     Under masking by cause, each hazard is weighted by the fitted chance of that report, given the cause.
 
     Rows are labelled with their line or row in the source and their time, or their window's start. Columns are the

@@ -67,7 +67,7 @@ class EachFit(summary.Described, Mapping[Hashable, Fit]):
 
     @functools.cached_property
     def table(self) -> "pd.DataFrame":
-        """By group: its `units` and `failures`, each parameter and its error, `loglik`, `status` and `reason`."""
+        """A row for each group: `units`, `failures`, each parameter and its error, `loglik`, `status` and `reason`."""
         import pandas as pd
 
         return pd.DataFrame(self._columns, self._index())

@@ -40,7 +40,7 @@ def stacks(rows: Data, group_of_row: Indices, groups: Indices) -> Iterator[Stack
 
 
 def ordinary(model: Model, rows: Data, group_of_row: Indices, count: int) -> np.ndarray:
-    """By group: false where `fit` would refuse its rows, warn of them, or give the formula other columns."""
+    """Which groups can be batched: not those that `fit` would refuse, warn of, or give other columns."""
 
     def sums(values: np.ndarray) -> np.ndarray:
         return np.bincount(group_of_row, values, count)

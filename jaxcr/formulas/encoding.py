@@ -166,7 +166,8 @@ def _without_spline_constants(columns: dict[str, np.ndarray], held: Collection[s
     """Drop the first column of a spline basis that adds up to 1, as that of `cr` does: it repeats the intercept."""
     bases: dict[str, list[str]] = {}
     for name in columns:
-        if spline := re.fullmatch(r"((?:cr|bs)\([^:]*\))\[\d+\]", name):
+        spline = re.fullmatch(r"((?:cr|bs)\([^:]*\))\[\d+\]", name)
+        if spline:
             bases.setdefault(spline[1], []).append(name)
     references = [
         names[0]

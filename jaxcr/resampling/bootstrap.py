@@ -35,7 +35,7 @@ _MAX_BYTES = 8e9
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(summary.Described):
-    """Every replicate's `estimates`, `se` and `status`, none left out.
+    """A bootstrap, with every replicate's `estimates`, `se` and `status`. No replicate is left out.
 
     If a replicate has no failures from some cause, that cause gets a rate of 0 or an infinite scale, and NaN for its
     other parameters. A replicate with no maximum is NaN throughout, though `interval` still counts it in the tail
@@ -118,7 +118,8 @@ def bootstrap(
     if fit.data.needs_sandwich:  # a replicate's curvature does not give its errors
         errors = {name: np.full_like(each, np.nan) for name, each in errors.items()}
     result = Bootstrap(fit, kind, seed, estimates, errors, status, drawn)
-    if failed := int(np.sum(status > Status.NO_FAILURES)):
+    failed = int(np.sum(status > Status.NO_FAILURES))
+    if failed:
         why = blame_rounding(fit.model, fit.params)
         warn(f"{failed:,} of {replicates:,} bootstrap replicates have no estimate, and are NaN: {result.counts}{why}")
     return result
@@ -162,7 +163,8 @@ def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> 
     elif scheme is not None and not np.isclose(scheme.n, rows.weight.sum(), rtol=1e-12, atol=0):
         raise DataError(f"the scheme has {scheme.n} units, but the data have {rows.weight.sum():g}")
     else:
-        if groups := groups_in(scheme):  # its units come group after group
+        groups = groups_in(scheme)
+        if groups:  # its units come group after group
             order = np.argsort(groups.group_of(whole), kind="stable")
             rows, whole = take(rows, order), take(whole, order)
         masking = observed_masking(rows, cause_shares(fit, rows), _features(fit, whole), fit.model.masking is not None)

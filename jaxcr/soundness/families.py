@@ -168,7 +168,8 @@ def _declared_levels(family: Family, params: Params, times: Array, level: Array)
     found = {}
     if family.inverse is not None:
         found["inverse"] = family.cumulative(Time.from_log(family.inverse(jnp.log(level), params)), params)
-    if (name := family.proportional) is not None:
+    name = family.proportional
+    if name is not None:
         raised = family.cumulative(Time.of(times), {**params, name: 1.5 * params[name]})
         found["proportional"] = raised / 1.5 ** family.power(params)
     if family.units:

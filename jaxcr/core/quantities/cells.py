@@ -20,7 +20,10 @@ CERTAIN = 700.0  # an increase of -log S after which survival is too small for a
 
 
 class Cells(NamedTuple):
-    """Each cell ends at its edge, and the first starts at 0. Chances are for a unit that is alive when it opens."""
+    """One unit's chances in adjacent cells of time, given that it is alive at the start of each.
+
+    Each cell ends at its edge, and the first starts at 0.
+    """
 
     level: Array  # -log S at each edge
     chances: Array  # causes by cells

@@ -56,7 +56,7 @@ def _past(t: Scalar, given: Scalar) -> Scalar:
 
 
 def _window(life: Lifetimes, question: Question) -> Window:
-    """From the given age, or from 0, to the time that is asked about."""
+    """The window from the given age, or from 0, to the time that is asked about."""
     t, given, shift = question.argument, question.given, life.laws[0].shift
     if given is not None:
         t = _past(t, given)

@@ -22,7 +22,7 @@ Group = tuple[Setting, ...]  # its value in each of the columns
 
 @dataclass(frozen=True)
 class ByGroup(Scheme):
-    """Each group of units is a test of its own, which stops and withdraws without regard to the others.
+    """Run a separate test on each group of units. Each stops and withdraws without regard to the others.
 
     by: the covariate, or several, whose values make the groups.
     groups: the scheme of each value, or of each tuple of values. Simulated units come in this order, and have

@@ -361,7 +361,8 @@ def _rows_of_one_unit(reading: Reading) -> Iterator[str]:
         repeated = np.all(times[1:][goes_on] == times[:-1][goes_on])
         earlier = fates[:-1][goes_on]
         counting = np.all(np.diff(times)[goes_on] == 1) and not earlier.any()
-        if endpoints := [other for other in reading.data.covariates if _ENDPOINT_NAME.fullmatch(plain(other))]:
+        endpoints = [other for other in reading.data.covariates if _ENDPOINT_NAME.fullmatch(plain(other))]
+        if endpoints:
             yield (
                 f"each row was taken as a unit of its own, but each {name!r} has rows for several values of "
                 f"{endpoints[0]!r}: keep the rows of one of them, or give {give(id=False)} to confirm"

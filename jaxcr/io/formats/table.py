@@ -44,7 +44,7 @@ class Table(NamedTuple):
         return f"{self.unit} {self.numbers[row]}"
 
     def with_labels(self, names: Iterable[str]) -> "Table":
-        """Those of these columns that are coded become factors. A code with no label stands for itself."""
+        """Turn any coded columns among these into factors. A code with no label stands for itself."""
         columns, orders = dict(self.columns), dict(self.orders)
         for name in self.coded.keys() & set(names):
             codes, rows = np.unique(self.coded[name].codes, return_inverse=True)
@@ -53,7 +53,7 @@ class Table(NamedTuple):
         return self._replace(columns=columns, orders=orders)
 
     def with_codes(self, names: Iterable[str]) -> "Table":
-        """Those of these columns that are coded become plain numbers."""
+        """Turn any coded columns among these into plain numbers."""
         codes = {name: self.coded[name].codes for name in names if name in self.coded}
         orders = {name: levels for name, levels in self.orders.items() if name not in codes}
         coded = {name: each for name, each in self.coded.items() if name not in codes}
