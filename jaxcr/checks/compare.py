@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxcr.checks import family_choice
 from jaxcr.checks.equal_masking import MaskingPart, equal_masking
 from jaxcr.checks.goodness import COLUMNS, goodness_of_fit
 from jaxcr.checks.labels import labels_of
@@ -17,6 +18,7 @@ from jaxcr.checks.nesting import nested
 from jaxcr.core.data.record import Data, Label, spell_out
 from jaxcr.core.errors import DataError, FitError, InferenceWarning
 from jaxcr.core.families.generators import split_outside_brackets
+from jaxcr.core.families.record import Family
 from jaxcr.core.model.copulas import Copula
 from jaxcr.core.model.specification import Model
 from jaxcr.engine.restricted import assumption_names
@@ -38,21 +40,41 @@ _ROUNDING = 1e-6  # a likelihood ratio further below 0 than this shows that the 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(summary.Described):
-    """`table` ranks the models by AIC, with a `problem` for each that has no fit; `tests` has nested pairs."""
+    """`table` ranks the models by AIC, with a `problem` for each that has no fit; `tests` has nested pairs.
+
+    With `by_cause=True`, `by_cause` ranks the families for each cause, while the other causes have their best ones.
+    """
 
     table: "pd.DataFrame"
     tests: "pd.DataFrame"
     fits: dict[str, Fit]
+    by_cause: "pd.DataFrame | None" = None
+
+    @property
+    def best(self) -> Fit:
+        """The fit with the lowest AIC."""
+        return next(iter(self.fits.values()))
 
     def _describe(self) -> list[summary.Summary]:
         ranked = self.table.drop(columns="problem").loc[list(self.fits)].reset_index()
         problems = [f"{name}: {problem}" for name, problem in self.table["problem"].items() if problem]
         data = summary.data_lines(next(iter(self.fits.values())).data)
         parts = [summary.Summary(data, list(ranked), ranked.to_numpy().tolist(), problems)]
+        if self.by_cause is not None:
+            lines = [("Causes", "each cause's families, with the best ones for the other causes")]
+            parts.append(summary.Summary(lines, list(self.by_cause), self.by_cause.to_numpy().tolist()))
         if len(self.tests):
             lines = [("Tests", "likelihood ratios of nested models; a small p-value rejects the simpler one")]
             parts.append(summary.Summary(lines, list(self.tests), self.tests.to_numpy().tolist()))
         return parts
+
+
+class _Entry(NamedTuple):
+    """A model to rank."""
+
+    wish: str | None  # the user's own label
+    model: Model
+    outcome: Fit | Exception | None  # of fitting it, if that has been done
 
 
 class _Row(NamedTuple):
@@ -79,6 +101,7 @@ def compare(
     goodness: bool = False,
     replicates: int = 999,
     seed: int = 0,
+    by_cause: bool = False,
 ) -> Comparison:
     """Fit several models to the same data. One that has no maximum is listed with the reason.
 
@@ -94,6 +117,8 @@ def compare(
     formula, effect, ancillary, copula, tau: as in `Model`.
     goodness: add `aicc`, and what `goodness_of_fit` gives for all causes together: `ks`, `cvm` and `ad`, each with
         its p-value.
+    by_cause: choose a family for each cause, from `models`, which must then be a list of families. From the best
+        common family, one cause's is changed at a time until the AIC stops falling. The result's `best` is that fit.
     replicates, seed: of the refits for those p-values.
 
     >>> import jaxcr as cr
@@ -106,23 +131,14 @@ def compare(
     check_rows(data)
     check_count("replicates", replicates)
     require_a_likelihood(data, _COMPARING)
-    if models is None:
-        models = list(_USUAL)
-        models += ["weibull:shape", "exponential:rate"] * (len(data.causes) > 1)
-    specs = models.items() if isinstance(models, Mapping) else [(None, spec) for spec in _listed(models)]
-    if not specs:
-        raise DataError("compare needs at least one model")
-    entries = []
-    for label, spec in specs:
-        for way in dict.fromkeys([None, None if isinstance(spec, Model | Fit) else masking]):
-            model = _model(
-                data, spec, formula=formula, effect=effect, ancillary=ancillary, copula=copula, tau=tau, masking=way
-            )
-            wish = None if label in (None, "") else str(label) + ", masking by cause" * bool(way)
-            entries.append((wish, model, spec))
+    options = {"formula": formula, "effect": effect, "ancillary": ancillary, "copula": copula, "tau": tau}
+    if by_cause:
+        entries, families = _for_each_cause(data, _USUAL if models is None else models, **options, masking=masking)
+    else:
+        entries, families = _as_listed(data, models, masking, **options), None
     wishes, bound, sources = zip(*entries, strict=True)
     chosen: dict[str, Model] = dict(zip(labels_of(bound, wishes), bound, strict=True))
-    given = {label: spec for label, spec in zip(chosen, sources, strict=True) if isinstance(spec, Fit)}
+    given = {label: spec for label, spec in zip(chosen, sources, strict=True) if spec is not None}
     left_out = equal_masking(data) if any(model.masking for model in chosen.values()) else MaskingPart(0.0, 0)
     for label, model in chosen.items():
         if label not in given:  # each is traced while the one before it compiles
@@ -143,7 +159,59 @@ def compare(
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
     if goodness:
         _add_goodness(table, fits, replicates, seed)
-    return Comparison(table, _ratio_tests(fits, rows), {label: fits[label] for label in table.index if label in fits})
+    ranked = {label: fits[label] for label in table.index if label in fits}
+    return Comparison(table, _ratio_tests(fits, rows), ranked, families)
+
+
+def _as_listed(data: Data, models: Any, masking: str | None, **options: Any) -> list[_Entry]:
+    if models is None:
+        models = list(_USUAL)
+        models += ["weibull:shape", "exponential:rate"] * (len(data.causes) > 1)
+    specs = models.items() if isinstance(models, Mapping) else [(None, spec) for spec in _listed(models)]
+    if not specs:
+        raise DataError("compare needs at least one model")
+    entries = []
+    for label, spec in specs:
+        for way in dict.fromkeys([None, None if isinstance(spec, Model | Fit) else masking]):
+            model = _model(data, spec, **options, masking=way)
+            wish = None if label in (None, "") else str(label) + ", masking by cause" * bool(way)
+            entries.append(_Entry(wish, model, spec if isinstance(spec, Fit) else None))
+    return entries
+
+
+def _for_each_cause(data: Data, models: Any, **options: Any) -> tuple[list[_Entry], "pd.DataFrame"]:
+    """The common families, the best choice and its rivals for one cause; and the table of those rivals."""
+    import pandas as pd
+
+    families: list[Any] = _listed(models)
+    if not families or not all(map(_is_a_family, families)):
+        raise DataError("by_cause needs a list of families, such as ['weibull', 'lognormal'], with nothing shared")
+    tried: dict[family_choice.Choice, _Entry] = {}
+
+    def aic_of(choice: family_choice.Choice) -> float:
+        model = _model(data, {cause: families[k] for cause, k in zip(data.causes, choice, strict=True)}, **options)
+        try:
+            fitted = fit(data, model)
+        except (FitError, DataError) as error:
+            tried[choice] = _Entry(None, model, error)
+            return math.inf
+        tried[choice] = _Entry(None, model, fitted)
+        return fitted.aic
+
+    chosen = family_choice.choose(len(data.causes), len(families), aic_of)
+    shown, rows = [choice for choice in tried if len(set(choice)) == 1], []
+    for k, cause in enumerate(data.causes):
+        rivals = [choice for choice in chosen.rivals(k, len(families)) if choice in tried]
+        shown += rivals
+        for choice in sorted(rivals, key=chosen.aic.__getitem__):
+            gap = chosen.aic[choice] - chosen.aic[chosen.best]
+            rows.append((cause, tried[choice].model.families[k].name, gap if gap < math.inf else math.nan))
+    entries = [tried[choice] for choice in dict.fromkeys(shown)]
+    return entries, pd.DataFrame(rows, columns=["cause", "family", "delta_aic"])
+
+
+def _is_a_family(spec: object) -> bool:
+    return isinstance(spec, Family) or (isinstance(spec, str) and len(split_outside_brackets(spec, ":,")) == 1)
 
 
 def _add_goodness(table: "pd.DataFrame", fits: Mapping[str, Fit], replicates: int, seed: int) -> None:
@@ -160,8 +228,10 @@ def _add_goodness(table: "pd.DataFrame", fits: Mapping[str, Fit], replicates: in
             warn(f"the fit of {label} cannot be tested: {error}")
 
 
-def _with_a_maximum(given: Fit) -> Fit:
+def _with_a_maximum(given: Fit | Exception) -> Fit:
     """A cause that was kept at its limit of no hazard has no AIC, and `fit` says why."""
+    if isinstance(given, Exception):
+        raise given
     return fit(given.data, given.model) if lacking_causes(given) else given
 
 

@@ -21,6 +21,7 @@ def command(
     copula: options.CopulaName = None,
     tau: options.Tau = None,
     masking: options.Masking = None,
+    by_cause: Annotated[bool, option("Choose a family for each cause.", None, "Model", "--by-cause")] = False,
     goodness: Annotated[bool, option("Add AICc and three tests of fit.", None, None, "--goodness")] = False,
     replicates: Annotated[int, option("Refits for the p-values of those tests.", "N")] = 999,
     seed: options.Seed = 0,
@@ -42,9 +43,11 @@ def command(
             goodness=goodness,
             replicates=replicates,
             seed=seed,
+            by_cause=by_cause,
         )
         if as_json:
             tables = {"models": result.table.reset_index(), "tests": result.tests}
+            tables |= {} if result.by_cause is None else {"by_cause": result.by_cause}
             console.print_json({name: table.to_dict("records") for name, table in tables.items()} | {"warnings": notes})
         else:
             console.show(result)

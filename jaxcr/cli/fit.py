@@ -11,7 +11,7 @@ from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import Many, option
 from jaxcr.core.errors import DataError, Status
 from jaxcr.fitting import summary
-from jaxcr.fitting.confidence import check_level
+from jaxcr.fitting.confidence import check_level, level_in_words
 from jaxcr.fitting.each import EachFit
 from jaxcr.fitting.result import Fit, few_failures, fit_lines
 from jaxcr.intervals.interval import Interval, exact_bounds, intervals, measurer_of
@@ -33,6 +33,7 @@ def command(
     each: options.Each = None,
     interval: Annotated[Many, option(f"{', '.join(METHODS)}. May be repeated.", "M", "Intervals")] = None,
     level: options.Level = 0.95,
+    side: Annotated[str, option("lower or upper: give only that limit, one-sided.", "WORD", "Intervals")] = "both",
     bootstrap: Annotated[int | None, option("Replicates; 1999 if an interval needs them.", "N", "Intervals")] = None,
     kind: Annotated[str | None, option("Of bootstrap: parametric, cases or weights.", "WORD", "Intervals")] = None,
     stratify: Annotated[bool, option("Resample masked failures apart.", None, "Intervals", "--stratify")] = False,
@@ -53,7 +54,7 @@ def command(
         if each:
             if resampled or plot or report or save or len(notation.names(interval)) > 1:
                 raise DataError("--each gives a table by one --interval, with no bootstrap, plot, report or saved fit")
-            table, lines = _of_each(fitting.fit_each(file, each), notation.names(interval), at, target, level)
+            table, lines = _of_each(fitting.fit_each(file, each), notation.names(interval), at, target, level, side)
             console.show_table(table, lines, as_json, notes)
             outputs.table(table, out)
             return
@@ -65,7 +66,7 @@ def command(
         ]
         verbs = {find_method(name).source for name in methods}
         replicates = 1999 if bootstrap is None else bootstrap
-        check_level(level, replicates if "bootstrap" in verbs and replicates > 0 else None)
+        check_level(level, replicates if "bootstrap" in verbs and replicates > 0 else None, side)
         fitted = fitting.fit(file)
         if save is not None:
             outputs.attempt(store.save, fitted, save)
@@ -80,34 +81,36 @@ def command(
             sources["bootstrap"] = resample(fitted, replicates, seed=seed, kind=kind, stratify=stratify)
         if "posterior" in verbs:
             sources["posterior"] = posterior(fitted, seed=seed)
-        estimates = {m: intervals(sources[METHODS[m].source], targets, method=m, level=level) for m in methods}
-        if not interval and (bounds := exact_bounds(fitted, targets, level)):
+        estimates = {
+            m: intervals(sources[METHODS[m].source], targets, method=m, level=level, side=side) for m in methods
+        }
+        if not interval and (bounds := exact_bounds(fitted, targets, level, side)):
             estimates = {"exact": bounds, **estimates}
         if as_json:
-            console.print_json(_record(fitted, sources.get("bootstrap"), estimates, level, notes))
+            console.print_json(_record(fitted, sources.get("bootstrap"), estimates, level, notes) | {"side": side})
         else:
-            console.show(summary.as_text(_summary(fitted, sources, estimates, level)))
+            console.show(summary.as_text(_summary(fitted, sources, estimates, level_in_words(level, side))))
         outputs.plot(lambda ax: curves.incidence(fitted, ax, at=where, level=level), plot)
         if report is not None:
             page.render(sources, notation.names(interval), targets, report, level, where, seed, notes)
 
 
-def _of_each(fits: EachFit, methods: list[str], at: Many, wanted: Many, level: float) -> tuple[Any, list]:
+def _of_each(fits: EachFit, methods: list[str], at: Many, wanted: Many, level: float, side: str) -> tuple[Any, list]:
     """A row for each group and target: those that are asked for, or else the parameters."""
     method = methods[0] if methods else None
     targets = options.targets(fits, at, wanted)[1]
-    limits = interval_table(fits, targets or None, method=method, level=level).reset_index()
+    limits = interval_table(fits, targets or None, method=method, level=level, side=side).reset_index()
     about = fits.table.reset_index().iloc[np.arange(len(fits.table)).repeat(len(limits) // len(fits.table))]
     limits.insert(len(fits.table.index.names), "failures", about["failures"].to_numpy())
     limits["status"] = [Status(code).message for code in about["status"]]
-    lines = [*fits._describe()[0].lines, ("Limits", f"{100 * level:g}% {method or 'wald'}")]
+    lines = [*fits._describe()[0].lines, ("Limits", f"{level_in_words(level, side)} {method or 'wald'}")]
     return limits, lines
 
 
-def _summary(fitted: Fit, sources: Mapping[str, Any], estimates: Estimates, level: float) -> summary.Summary:
+def _summary(fitted: Fit, sources: Mapping[str, Any], estimates: Estimates, level: str) -> summary.Summary:
     lines = fit_lines(fitted)
     lines += [line for verb, source in sources.items() if verb != "fit" for line in source._describe()[0].lines]
-    lines.append(("Limits", f"{100 * level:g}% {', '.join(estimates)}"))
+    lines.append(("Limits", f"{level} {', '.join(estimates)}"))
     several = len(estimates) > 1
     rows = [
         [row.target, *[method] * several, row.estimate, fitted.se.get(row.target, ""), row.lower, row.upper]

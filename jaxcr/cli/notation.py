@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -13,7 +14,8 @@ from jaxcr.core.errors import DataError
 from jaxcr.core.families.generators import split_outside_brackets
 from jaxcr.core.model.specification import Model
 from jaxcr.core.quantities.catalogue import QUANTITIES
-from jaxcr.core.quantities.expressions import Contrast, Expression, Quantity
+from jaxcr.core.quantities.expressions import Expression, Quantity
+from jaxcr.core.quantities.target import OPERATORS
 
 # Every public scheme goes by its class's name, unless it has a shorter one here.
 _SHORT_NAMES = {"TypeI": "type1", "TypeII": "type2", "RandomCensoring": "random"}
@@ -22,6 +24,7 @@ _KINDS = {
     for name, kind in schemes._KINDS.items()
     if name not in ("Masked", "ByGroup", "StepStress")
 }
+_LONGEST_TARGET = 800
 _MASKING = {"masked": "count", "masked_share": "share", "reveal": "reveal", "resolved": "resolved"}
 
 
@@ -129,13 +132,32 @@ def _value(text: str) -> str | bool | float | list[float]:
 
 
 def target(text: str, model: Model, at: Mapping[str, Setting] | None = None) -> str | Expression:
-    """A parameter's name, a quantity such as "incidence(seal, 3000)", or a difference or ratio of two."""
-    if text in model.links or not re.fullmatch(r"\s*\w+\(.*", text):
+    """A parameter's name, a quantity such as "incidence(seal, 3000)", or arithmetic on quantities and numbers."""
+    if text in model.links or not re.search(r"\w\(", text) or ":" in text.partition("(")[0]:
         return text
-    if contrast := re.fullmatch(r"(.*?\))\s*([-/])\s*(\w+\(.*\)|[\d.]+(?:e[-+]?\d+)?)\s*", text):
-        second = _quantity(contrast[3], at) if contrast[3].endswith(")") else number(contrast[3], "a contrast's term")
-        return Contrast.of(_quantity(contrast[1], at), contrast[2], second)
-    return _quantity(text, at)
+    found = _arithmetic(text, at)
+    assert isinstance(found, Expression)
+    return found
+
+
+def _arithmetic(text: str, at: Mapping[str, Setting] | None) -> Expression | float:
+    """Split at the last of the operators that bind least, outside all brackets."""
+    text = text.strip()
+    if len(text) > _LONGEST_TARGET:
+        raise DataError(f"a target may have at most {_LONGEST_TARGET} characters: build a longer one in Python")
+    if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", text, re.IGNORECASE):
+        return number(text, "a term of a target")
+    depths = list(itertools.accumulate((letter == "(") - (letter == ")") for letter in text))
+    operators = [match.end() - 1 for match in re.finditer(r"[\d.)]\s*[-+*/]", text) if depths[match.end() - 1] == 0]
+    if operators:
+        place = max(operators, key=lambda place: (text[place] in "+-", place))
+        first, second = _arithmetic(text[:place], at), _arithmetic(text[place + 1 :], at)
+        if text[place] == "/" and second == 0:
+            raise DataError(f"the target {text!r} divides by zero")
+        return OPERATORS[text[place]](first, second)
+    if text.startswith("-"):
+        return -_arithmetic(text[1:], at)
+    return _arithmetic(text[1:-1], at) if text.startswith("(") and text.endswith(")") else _quantity(text, at)
 
 
 def _quantity(text: str, at: Mapping[str, Setting] | None) -> Quantity:

@@ -89,6 +89,7 @@ _READING = {
     "end_of_study": ("The date up to which units with no last date were running.", "DATE"),
     "after_end": ("censor: censor at the end of the study the units with a later date.", "WORD"),
     "time_unit": ("The unit of ages made from dates: days (the default), hours, years, ...", "UNIT"),
+    "layout": ("nevada: a warranty chart, with batches down and periods of return across.", "WORD"),
     "date_format": ("How dates are written, such as %d/%m/%Y.", "FORMAT"),
 }
 

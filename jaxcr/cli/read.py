@@ -1,5 +1,6 @@
 """jaxcr read"""
 
+from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -7,9 +8,11 @@ import numpy as np
 from jaxcr.cli import console, options
 from jaxcr.cli.options import option
 from jaxcr.core.data.record import Data
+from jaxcr.core.errors import DataError
 from jaxcr.fitting import summary
 from jaxcr.fitting.summary import Summary
 from jaxcr.io.advice import listed
+from jaxcr.report import nonparametric
 
 
 @options.with_reading
@@ -18,10 +21,16 @@ def command(
     *,
     reading: dict[str, str],
     rows: Annotated[int, option("How many rows to show.", "N")] = 10,
+    plot: Annotated[Path | None, option("Draw the incidences, with no fit (png, svg, pdf).", "FILE", "Plot")] = None,
+    survival: Annotated[bool, option("Draw survival instead.", None, "Plot", "--survival")] = False,
+    by: Annotated[str | None, option("Draw each value of this column by itself.", "COLUMN", "Plot")] = None,
     as_json: options.Json = False,
 ) -> None:
     """Show how each column of a file is read, and its first rows, without fitting."""
-    with console.running(cache=False) as notes:
+    with console.running(cache=False) as notes, console.Outputs() as outputs:
+        console.check_outputs(file, plot, images=[plot])
+        if plot is None and (survival or by):
+            raise DataError("--survival and --by say what to draw: give --plot FILE too")
         data = options.read_file(file, reading)
         columns = [[name, role, ""] for name, role in data.source.roles]
         columns += [[name, "covariate", _holds(data, name)] for name in data.covariates]
@@ -39,6 +48,7 @@ def command(
             parts = [Summary(summary.data_lines(data), ["column", "read as", "holds"], columns)]
             parts += [Summary([], ["", "fate", "cause", "units"], shown)] * bool(shown)
             console.show("\n\n".join(map(summary.as_text, parts)))
+        outputs.plot(lambda ax: nonparametric.steps(data, ax, survival=survival, by=by), plot)
 
 
 def _holds(data: Data, name: str) -> str:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxcr.core.errors import DataError, FitError
-from jaxcr.fitting.confidence import check_level
+from jaxcr.fitting.confidence import check_level, two_sided_level
 from jaxcr.fitting.each import EachFit, Together, warn_by_group, with_warnings
 from jaxcr.fitting.estimands import Estimand, Targets, bind_targets
 from jaxcr.fitting.result import Fit
@@ -23,7 +23,7 @@ _IN_BATCHES = ("wald", "wald-natural", "profile")
 
 @eager
 def intervals_of_each(
-    each: EachFit, targets: Targets, method: str | None, level: float, of_one: Callable[[Fit], Sequence[Any]]
+    each: EachFit, targets: Targets, method: str | None, level: float, side: str, of_one: Callable[[Fit], Sequence[Any]]
 ) -> "pd.DataFrame":
     """Limits by group and target. `of_one` gives one fit's rows, for the groups that are in no batch."""
     import pandas as pd
@@ -31,14 +31,14 @@ def intervals_of_each(
     name = method or default_method("fit")
     if find_method(name).source != "fit":
         raise DataError(f"method {name!r} needs cr.{find_method(name).source} of one group's fit, as in fits[group]")
-    check_level(level)
+    check_level(level, side=side)
     estimands = bind_targets(each.model, each._encoding, targets, each._encoded)
     labels, count = [estimand.label for estimand in estimands], len(each._fitted)
     figures, notes = np.full((count, len(labels), 3), np.nan), dict[int, list[str]]()
     averages = any(term.weights is not None for estimand in estimands for term in estimand.target.terms)
     batches = each._together if name in _IN_BATCHES and not averages else []
     alone, done = each._fitted.copy(), 0
-    found = in_threads(lambda batch: _of_a_batch(batch, estimands, method, level), batches, thread_count())
+    found = in_threads(lambda batch: _of_a_batch(batch, estimands, method, level, side), batches, thread_count())
     for batch, (own, doubts) in zip(batches, found, strict=True):
         figures[batch.groups], alone[batch.groups], done = own, False, done + len(batch.groups)
         notes |= doubts
@@ -59,7 +59,7 @@ def intervals_of_each(
 
 
 def _of_a_batch(
-    batch: Together, estimands: list[Estimand], method: str | None, level: float
+    batch: Together, estimands: list[Estimand], method: str | None, level: float, side: str
 ) -> tuple[np.ndarray, dict[int, list[str]]]:
     """Each group's estimate and limits for each target, and the warnings by group."""
     fits, name, targets = batch.fits, method or default_method("fit"), [estimand.target for estimand in estimands]
@@ -67,13 +67,14 @@ def _of_a_batch(
     figures, notes = np.empty((len(fits), len(targets), 3)), dict[int, list[str]]()
     lacking = ~fits.solved.solution.alive.all(axis=1)
     for place, (estimand, found) in enumerate(zip(estimands, fits.estimates(measurer, targets), strict=True)):
-        inputs = Inputs(fits, estimand, measurer, *found, level)
+        inputs = Inputs(fits, estimand, measurer, *found, two_sided_level(level, side), side=side)
         estimate, limits = inputs.natural(inputs.value), np.column_stack(find_method(name).limits(inputs))
         bounded = np.zeros(len(fits), bool)
         if method is None:
             bounded, bounds = bounds_after_no_failures(inputs)
             limits[bounded] = bounds
-        limits = estimate[:, None] if inputs.is_certain else limits
+        lower, upper = (estimate, estimate) if inputs.is_certain else limits.T
+        limits = np.column_stack(inputs.as_asked((lower, upper)))
         figures[:, place, 0], figures[:, place, 1:] = estimate, limits
         problems = {"a limit is NaN, because it could not be found; try another method": np.isnan(limits).any(axis=1)}
         if name != "profile" and not estimand.target.is_parameter:

@@ -11,7 +11,7 @@ from jaxcr.core.errors import DataError
 from jaxcr.core.numerics.arrays import pick
 from jaxcr.engine.targets import Measurer
 from jaxcr.fitting.batches import Fits
-from jaxcr.fitting.confidence import check_level
+from jaxcr.fitting.confidence import Limits, check_level, two_sided_level
 from jaxcr.fitting.each import EachFit
 from jaxcr.fitting.estimands import Targets, targets_of
 from jaxcr.fitting.result import Fit, lacking_causes, require_a_likelihood
@@ -42,6 +42,7 @@ def interval(
     method: str | None = None,
     level: float = 0.95,
     lacking: str = "keep",
+    side: str = "both",
 ) -> "pd.DataFrame":
     """A table of `estimate`, `lower` and `upper` by target. A side with no limit gets the end of the range.
 
@@ -57,6 +58,7 @@ def interval(
 
     targets: by default every parameter.
     level: the confidence level, or the posterior probability.
+    side: "lower" or "upper" gives just that limit, one-sided at `level`. The other is the end of the range.
     lacking: "drop" leaves out the replicates that lack a cause, as the papers do. The calibrated
         interval always keeps them. Any replicates that a method cannot use are counted in a warning.
 
@@ -67,9 +69,9 @@ def interval(
     """
     import pandas as pd
 
-    of_one = functools.partial(intervals, targets=targets, method=method, level=level, lacking=lacking)
+    of_one = functools.partial(intervals, targets=targets, method=method, level=level, lacking=lacking, side=side)
     if isinstance(source, EachFit):
-        return intervals_of_each(source, targets, method, level, of_one)
+        return intervals_of_each(source, targets, method, level, side, of_one)
     rows = of_one(source)
     return pd.DataFrame(rows, columns=list(Interval._fields)).set_index("target")
 
@@ -95,6 +97,7 @@ def intervals(
     method: str | None = None,
     level: float = 0.95,
     lacking: str = "keep",
+    side: str = "both",
     median: bool = False,
     bounding: bool = False,
 ) -> list[Interval]:
@@ -116,39 +119,43 @@ def intervals(
         replicates = source._parametric if chosen.parametric else source._replicates
     if isinstance(source, Posterior) and chosen.source == verb:
         posteriors = source._posteriors
-    check_level(level, None if replicates is None else replicates.count)
+    check_level(level, None if replicates is None else replicates.count, side)
+    level, drop_lacking = two_sided_level(level, side), check_lacking(lacking)
     fits, estimands, rows = Fits.of(fit), targets_of(fit, targets), []
     wanted = [estimand.target for estimand in estimands]
     measurer = measurer_for(fit.model, fits.coordinates, [name], wanted, _points(source, name))
     for estimand, (value, error) in zip(estimands, fits.estimates(measurer, wanted), strict=True):
-        inputs = Inputs(fits, estimand, measurer, value, error, level, replicates, posteriors, check_lacking(lacking))
+        inputs = Inputs(fits, estimand, measurer, value, error, level, replicates, posteriors, drop_lacking, side)
         estimate = inputs.natural(inputs.value)
         if posteriors is not None:
             estimate = (
                 credible.equal_tails(posteriors, estimand, 0)[0] if median else credible.mean(posteriors, estimand)
             )
         if inputs.is_certain:
-            rows.append(Interval(estimand.label, *[float(estimate[0])] * 3))
+            rows.append(_row(inputs, estimate, (estimate, estimate)))
             continue
         with doing(f"{name} limits for {estimand.label}"):
             bound = exact_bound(inputs) if bounding else None
-            lower, upper = bound or chosen.limits(inputs)
-        rows.append(Interval(estimand.label, float(estimate[0]), float(lower[0]), float(upper[0])))
+            rows.append(_row(inputs, estimate, bound or chosen.limits(inputs)))
         _report("exact" if bound else name, inputs, rows[-1])
     return rows
 
 
+def _row(inputs: Inputs, estimate: np.ndarray, limits: Limits) -> Interval:
+    return Interval(inputs.estimand.label, *(float(each[0]) for each in (estimate, *inputs.as_asked(limits))))
+
+
 @eager
-def exact_bounds(fit: Fit, targets: Targets, level: float) -> list[Interval]:
+def exact_bounds(fit: Fit, targets: Targets, level: float, side: str = "both") -> list[Interval]:
     """The exact bounds of those targets that rest on a cause with no failures."""
     if not lacking_causes(fit) or fit.data.needs_sandwich:
         return []
     fits, estimands, measurer, rows = Fits.of(fit), targets_of(fit, targets), measurer_of(fit, "profile", targets), []
     for estimand, found in zip(estimands, fits.estimates(measurer, [each.target for each in estimands]), strict=True):
-        inputs = Inputs(fits, estimand, measurer, *found, level)
+        inputs = Inputs(fits, estimand, measurer, *found, two_sided_level(level, side), side=side)
         bound = exact_bound(inputs)
         if bound:
-            rows.append(Interval(estimand.label, *(float(each[0]) for each in (inputs.natural(inputs.value), *bound))))
+            rows.append(_row(inputs, inputs.natural(inputs.value), bound))
     return rows
 
 

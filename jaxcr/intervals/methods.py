@@ -13,14 +13,14 @@ from jaxcr.core.errors import DataError, Status
 from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array
-from jaxcr.core.quantities.measures import INCIDENCE, SURVIVAL, TIME_LOST
+from jaxcr.core.quantities.measures import FAILING, INCIDENCE, SURVIVAL, TIME_LOST
 from jaxcr.core.quantities.target import Measured, Target
 from jaxcr.core.resampling.outcomes import order_statistics
 from jaxcr.engine.targets import Measurer, target_cost
 from jaxcr.exact import rates
 from jaxcr.exact.laws import exact_limits
 from jaxcr.fitting.batches import Fits
-from jaxcr.fitting.confidence import Limits, normal_reach, normal_roots, tails
+from jaxcr.fitting.confidence import Limits, normal_reach, normal_roots, one_sided, tails
 from jaxcr.fitting.estimands import Estimand
 from jaxcr.intervals import calibration
 from jaxcr.resampling.replicates import Replicates
@@ -36,10 +36,11 @@ class Inputs:
     measurer: Measurer
     value: np.ndarray  # by sample
     error: np.ndarray
-    level: float
+    level: float  # two-sided, even if only one `side` is wanted
     replicates: Replicates | None = None
     posteriors: credible.Posteriors | None = None
     drop_lacking: bool = False
+    side: str = "both"
     unused: Array = 0  # by sample: replicates that the latest method had to leave out
     lost: Array = False  # by sample: so many of those failed that they could have filled a tail
     short: Array = False  # by sample: it wanted a quantile beyond the most extreme replicate
@@ -48,14 +49,19 @@ class Inputs:
     def tails(self) -> np.ndarray:
         return tails(self.level)
 
+    def as_asked(self, limits: Limits) -> Limits:
+        return one_sided(limits, self.estimand.link, self.side)
+
     @property
     def is_certain(self) -> bool:
         """Whether the target takes one value whatever the parameters, like survival at time 0."""
         quantity, model = self.estimand.target.quantity, self.fits.model
-        if not isinstance(quantity, Measured) or quantity.measure not in (INCIDENCE, SURVIVAL, TIME_LOST):
+        if not isinstance(quantity, Measured) or quantity.measure not in (FAILING, INCIDENCE, SURVIVAL, TIME_LOST):
             return False
         time, given = quantity.question.argument, quantity.question.given or 0
-        return bool(time == given or (time == np.inf and len(model.causes) == 1 and model.families[0].proper))
+        of_all = len(model.causes) == 1 or quantity.measure is FAILING
+        proper = np.array([family.proper for family in model.families]) & quantity.question.causes
+        return bool(time == given or (time == np.inf and of_all and proper.any()))
 
     @property
     def boot(self) -> Replicates:
@@ -179,7 +185,8 @@ def _bca(inputs: Inputs) -> Limits:
     stretch = 1 - acceleration * shifted
     chances = ndtr(np.where(stretch > 0, bias + shifted / stretch, np.sign(shifted) * np.inf))
     least = 1 / (1 + np.sum(~np.isnan(draws), axis=1, keepdims=True))
-    inputs.short = np.any((chances < least) | (chances > 1 - least), axis=1)
+    wanted = np.array([inputs.side != "upper", inputs.side != "lower"])
+    inputs.short = np.any(((chances < least) | (chances > 1 - least)) & wanted, axis=1)
     return inputs.quantiles(inputs.natural(draws), np.clip(chances, least, 1 - least))
 
 
@@ -227,6 +234,8 @@ def _credible(inputs: Inputs) -> Limits:
 
 
 def _hpd(inputs: Inputs) -> Limits:
+    if inputs.side != "both":  # with one end fixed, there is only one interval of that mass
+        return _credible(inputs)
     assert inputs.posteriors is not None
     return credible.shortest(inputs.posteriors, inputs.estimand, inputs.level)
 

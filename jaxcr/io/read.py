@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxcr.core.data.record import Data
+from jaxcr.core.errors import DataError
 from jaxcr.core.schemes.base import Scheme
 from jaxcr.fitting.census import check_rows
+from jaxcr.io.advice import flag, give
 from jaxcr.io.columns import roles
 from jaxcr.io.columns.ages import Clock
 from jaxcr.io.columns.causes import marks
@@ -19,6 +21,7 @@ from jaxcr.io.columns.survivors import with_survivors
 from jaxcr.io.columns.values import read_covariates
 from jaxcr.io.formats.sources import load_table
 from jaxcr.io.formats.table import Table
+from jaxcr.io.nevada import chart
 from jaxcr.runtime.eager import attending, warn
 from jaxcr.runtime.progress import doing
 
@@ -52,6 +55,7 @@ def read(
     truncated_at: Column = None,
     resolved: str | None = None,
     after_end: str | None = None,
+    layout: str | None = None,
 ) -> Data:
     """Read text, a workbook, or a Parquet, Stata, SAS, SPSS or R file; a data frame; or a dict of columns.
 
@@ -77,6 +81,8 @@ def read(
     after_end: "censor" to censor at `end_of_study` the units with a later date; by default they are refused.
     time_unit: the unit of ages made from dates or durations: "days" by default, or "seconds" up to "years".
     date_format: a `strptime` format, such as "%d/%m/%Y", for dates whose order is ambiguous.
+    layout: "nevada" for a warranty chart with batches down and periods of return across. A return in a batch's k-th
+        period is a window (k - 1, k]. `count` may then name the column of units shipped, and `cause` that of modes.
 
     >>> import jaxcr as cr
     >>> cr.read({"hours": [5, 8, 9], "mode": ["seal", "?", "Suspended"]}).upper.tolist()
@@ -86,18 +92,41 @@ def read(
     given |= {"entry": entry, "count": count, "removed": removed, "id": id}
     given |= {"weight": weight, "cluster": cluster, "truncated_at": truncated_at, "resolved": resolved}
     with attending(), doing("reading the data"), np.errstate(all="ignore"):
-        table = load_table(source, roles.recogniser(given | {"origin": origin}), encoding, sheet)
-        if isinstance(censored, str) and status in (None, censored) and _is_flag_column(table, censored):
-            table = table.with_codes([censored])
-            given["status"], censored = censored, 1
         clock = Clock(origin, end_of_study, time_unit, date_format, after_end)
-        data = interpret(table, Request(given, candidates, marks(censored), marks(unknown), decimal, clock))
+        if layout is not None:
+            others = {"candidates": candidates, "censored": censored, "scheme": scheme, **clock._asdict()}
+            _check_layout(layout, given | others)
+            table = load_table(source, chart.recogniser(count, cause), encoding, sheet)
+            data = chart.read_chart(table, count, cause, marks(unknown), decimal)
+        else:
+            table = load_table(source, roles.recogniser(given | {"origin": origin}), encoding, sheet)
+            if isinstance(censored, str) and status in (None, censored) and _is_flag_column(table, censored):
+                table = table.with_codes([censored])
+                given["status"], censored = censored, 1
+            data = _plain_table(table, Request(given, candidates, marks(censored), marks(unknown), decimal, clock))
         for doubt in data.source.doubts:  # before any refusal that a misreading could explain
             warn(doubt)
         check_rows(data)
         if isinstance(id, str):
             data = as_histories(data, codes_of(table, roles.find_column(table, id, "id")))
         return with_survivors(data, scheme)
+
+
+def _plain_table(table: Table, request: Request) -> Data:
+    try:
+        return interpret(table, request)
+    except DataError as error:
+        if not chart.resembles(table):
+            raise
+        raise DataError(f"if this is a Nevada chart, give {give(layout='nevada')}. Otherwise, {error}") from None
+
+
+def _check_layout(layout: str, keywords: dict[str, Any]) -> None:
+    if str(layout).casefold() != "nevada":
+        raise DataError(f"layout must be 'nevada', or be left out for a table with a row for each unit, not {layout!r}")
+    for name, value in keywords.items():
+        if value is not None and name not in ("count", "cause"):
+            raise DataError(f"{flag(name)} does not apply to a Nevada chart, whose ages are counts of its periods")
 
 
 def _is_flag_column(table: Table, name: str) -> bool:

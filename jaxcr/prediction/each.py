@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxcr.core.data.record import Data, cause_label
 from jaxcr.core.errors import DataError, FitError
+from jaxcr.core.quantities.expressions import ANY
 from jaxcr.fitting.each import EachFit, warn_by_group, with_warnings
 from jaxcr.formulas.groups import matching
 from jaxcr.prediction.counting import Counting
-from jaxcr.prediction.predict import ANY
 from jaxcr.prediction.units import NewUnits
 from jaxcr.runtime.progress import report
 

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxcr.core.data.record import Data, columns_of, place, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.numerics.arrays import pick
+from jaxcr.core.quantities.expressions import ANY
 from jaxcr.core.quantities.making import Causes
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.confidence import check_level, tails
@@ -22,7 +23,6 @@ from jaxcr.prediction.counting import Cost, Counting
 from jaxcr.prediction.each import forecasts_of_each
 from jaxcr.prediction.fleet import Fleet, Moments, Outlook
 from jaxcr.prediction.limits import count_limit, total_cost_limits
-from jaxcr.prediction.predict import ANY
 from jaxcr.prediction.units import NewUnits
 from jaxcr.runtime.eager import eager, warn
 from jaxcr.runtime.progress import doing

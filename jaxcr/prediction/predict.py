@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxcr.core.errors import DataError
 from jaxcr.core.links import loglog, unit
+from jaxcr.core.quantities.expressions import ANY
 from jaxcr.fitting.confidence import check_level, normal_reach, tails
 from jaxcr.fitting.result import Fit, lacking_causes
 from jaxcr.intervals.interval import Source, fit_of
@@ -18,7 +19,6 @@ from jaxcr.runtime.eager import eager, warn
 if TYPE_CHECKING:
     import pandas as pd
 
-ANY = "any"
 _MOST_PAIRS = 500_000  # of draws and units that are held at once
 
 

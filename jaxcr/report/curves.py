@@ -21,7 +21,7 @@ from jaxcr.fitting.result import Fit
 from jaxcr.formulas.groups import MOST_GROUPS, column_named, groups_of
 from jaxcr.formulas.histories import changing_variables
 from jaxcr.intervals.interval import Source, intervals
-from jaxcr.report import style
+from jaxcr.report import nonparametric, style
 from jaxcr.report.bands import Curve, Drawer
 from jaxcr.runtime.eager import eager
 
@@ -166,7 +166,7 @@ def _conditional(name: str, span: Coverage) -> str:
 
 @eager
 def incidence(
-    fit: Source,
+    fit: Source | Data,
     ax: "Axes | None" = None,
     *,
     at: At = None,
@@ -174,12 +174,14 @@ def incidence(
     until: float | None = None,
     by: str | None = None,
     method: str | None = None,
+    at_risk: bool | None = None,
 ) -> "Axes":
     """Each cause's cumulative incidence, over the Aalen-Johansen or Turnbull steps.
 
     If units enter late, both are for those that reach the age from which enough are at risk.
 
     fit: a fit, a bootstrap or a posterior, for Wald, percentile or credible bands.
+        Data, as made by `read`, give the steps alone, with Greenwood limits where those exist.
     ax: matplotlib axes to draw on; by default new ones.
     at: the covariates' values, for one unit or several. A model with covariates has steps only with `by`.
     by: a covariate, for each group's steps and the mean of its units' fitted curves. Colour then tells the cause,
@@ -187,12 +189,17 @@ def incidence(
         group's typical unit instead, and has no steps, since they are of other units.
     level, method: of the limits. A method other than Wald's and the source's default gives bars at three times.
     until: the last time shown; by default the last in the data.
+    at_risk: write the numbers at risk under the plot. By default, only a plot of data has them.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
     >>> cr.plot.incidence(fit).get_ylabel()
     'cumulative incidence'
     """
+    if isinstance(fit, Data):
+        return nonparametric.steps(
+            fit, ax, survival=False, by=by, level=level, until=until, at_risk=at_risk, at=at, method=method
+        )
     drawer = Drawer.of(fit, method, level)
     ax, span, causes = style.axes(ax), coverage(drawer.fit.data), drawer.fit.model.causes
     series, times = _series(drawer.fit, at, by, span), _grid(span, until, span.given)
@@ -205,12 +212,13 @@ def incidence(
                 _draw_steps(ax, each, span.given, np.append(0.0, each.steps.incidence[:, k]), look)
     ax.set(xlim=(span.given, times[-1]), ylim=(0, min(ax.get_ylim()[1], 1.02)))
     up = _conditional("incidence" if span.given else "cumulative incidence", span)
-    return _finish(ax, up, drawer.title(), series, span, _steps_note(series, "Aalen-Johansen"))
+    _finish(ax, up, drawer.title(), series, span, _steps_note(series, "Aalen-Johansen"))
+    return nonparametric.numbers_at_risk(ax, drawer.fit.data, by) if at_risk else ax
 
 
 @eager
 def survival(
-    fit: Source,
+    fit: Source | Data,
     ax: "Axes | None" = None,
     *,
     at: At = None,
@@ -218,16 +226,21 @@ def survival(
     until: float | None = None,
     by: str | None = None,
     method: str | None = None,
+    at_risk: bool | None = None,
 ) -> "Axes":
     """Survival from all causes, over the Kaplan-Meier or Turnbull steps.
 
-    fit, ax, at, by, level, method, until: as in `incidence`.
+    fit, ax, at, by, level, method, until, at_risk: as in `incidence`.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
     >>> cr.plot.survival(fit).get_ylabel()
     'survival'
     """
+    if isinstance(fit, Data):
+        return nonparametric.steps(
+            fit, ax, survival=True, by=by, level=level, until=until, at_risk=at_risk, at=at, method=method
+        )
     drawer = Drawer.of(fit, method, level)
     ax, span = style.axes(ax), coverage(drawer.fit.data)
     series, times = _series(drawer.fit, at, by, span), _grid(span, until, span.given)
@@ -237,9 +250,8 @@ def survival(
         if each.steps is not None:
             _draw_steps(ax, each, span.given, np.append(1.0, 1 - each.steps.incidence.sum(axis=1)), style.series(s))
     ax.set(xlim=(span.given, times[-1]), ylim=(max(ax.get_ylim()[0], 0), min(ax.get_ylim()[1], 1.02)))
-    return _finish(
-        ax, _conditional("survival", span), drawer.title(), series, span, _steps_note(series, "Kaplan-Meier")
-    )
+    _finish(ax, _conditional("survival", span), drawer.title(), series, span, _steps_note(series, "Kaplan-Meier"))
+    return nonparametric.numbers_at_risk(ax, drawer.fit.data, by) if at_risk else ax
 
 
 @eager

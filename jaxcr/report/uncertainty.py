@@ -168,16 +168,17 @@ def forecast(table: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
     if "horizon" not in getattr(table, "columns", ()):
         raise DataError("this plot needs the result of cr.forecast")
     ax, series = style.axes(ax), list(table.groupby("cause", sort=False))
+    origin, up = ([], "failures in each period") if table.attrs.get("per_period") else ([0], "further failures")
     for index, (cause, rows) in enumerate(series[-1:] if len(series) == 2 else series):
         look, label = style.series(index), "any cause" if cause == series[-1][0] else f"cause {cause}"
         apart = rows["horizon"] + 0.008 * table["horizon"].max() * (index - (len(series) - 1) / 2)
         ax.vlines(apart, rows["lower"], rows["upper"], color=look["color"], linewidth=2, alpha=0.5)
         ax.plot(
-            [0, *rows["horizon"]],
-            [0, *rows["expected"]],
+            [*origin, *rows["horizon"]],
+            [*origin, *rows["expected"]],
             label=style.plain(label),
-            markevery=slice(1, None),
+            markevery=slice(len(origin), None),
             **style.points(index) | look,
         )
     ax.set(xlim=(0, None), ylim=(0, None))
-    return style.finish(ax, "time from now", "further failures", "Expected, with prediction limits", "upper left")
+    return style.finish(ax, "time from now", up, "Expected, with prediction limits", "upper left")

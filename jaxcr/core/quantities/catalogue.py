@@ -66,6 +66,7 @@ def incidence(
 ) -> Quantities:
     """The chance of failing from `cause` by time `t`, with every cause at work: the integral of h_k S over (0, t].
 
+    cause: its label, or "any" for the chance of failing from any cause, which is 1 - survival.
     t: a time, or a sequence of them for a list of quantities.
     at, given, without, average: as in `survival`.
 

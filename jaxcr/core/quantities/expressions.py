@@ -1,4 +1,4 @@
-"""A quantity as a user states it, before it meets a model; and differences and ratios of quantities."""
+"""A quantity as a user states it, before it meets a model; and sums, differences, products and ratios of quantities."""
 
 import abc
 import numbers
@@ -13,18 +13,29 @@ import numpy as np
 from jaxcr.core.data.record import Columns, Setting
 from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood.rows import columns_at
-from jaxcr.core.links import Link, positive, real
+from jaxcr.core.links import Link, loglog, positive, real, unit
 from jaxcr.core.model.lifetimes import complete
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, ByRow
 from jaxcr.core.numerics.elementary import float_type
 from jaxcr.core.quantities.grids import Layout, Shape, layout_of, on_grid
-from jaxcr.core.quantities.measures import HAZARD, KENDALL_TAU, QUANTILE, Measure, Question
-from jaxcr.core.quantities.target import Combined, Computed, Constant, Measured
+from jaxcr.core.quantities.measures import (
+    FAILING,
+    HAZARD,
+    INCIDENCE,
+    KENDALL_TAU,
+    QUANTILE,
+    SURVIVAL,
+    Measure,
+    Question,
+)
+from jaxcr.core.quantities.target import OPERATORS, Combined, Computed, Constant, Measured
 
 # The model's columns for a quantity and, if it is a mean over units, their weights.
 Units = Callable[["Quantity"], tuple[Columns, ByRow | None]]
 Average = bool | Literal["curve"]
+
+ANY = "any"  # in place of a cause, unless the data have a cause of that name
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +80,21 @@ class Expression(abc.ABC):
             by_row[f"given{which}"] = _shape(quantity.given)
             grids[("t" if quantity.measure.allowed.is_time else "p") + which] = np.shape(quantity.argument)
         return self._on_grid(model, values, layout_of(by_row, grids))
+
+    def __add__(self, other: "Expression | float") -> "Contrast":
+        return Contrast.of(self, "+", other)
+
+    def __radd__(self, other: float) -> "Expression":
+        return self if isinstance(other, int) and other == 0 else Contrast.of(other, "+", self)  # `sum` starts at 0
+
+    def __mul__(self, other: "Expression | float") -> "Contrast":
+        return Contrast.of(self, "*", other)
+
+    def __rmul__(self, other: float) -> "Contrast":
+        return Contrast.of(other, "*", self)
+
+    def __neg__(self) -> "Contrast":
+        return Contrast.of(-1, "*", self)
 
     def __sub__(self, other: "Expression | float") -> "Contrast":
         return Contrast.of(self, "-", other)
@@ -157,11 +183,13 @@ class Quantity(Expression):
         return on_grid(model, layout, bound, params)
 
     def _bound(self, model: Model, units: Units) -> Measured:
-        strangers = [cause for cause in (self.cause, *self.without) if cause not in (None, *model.causes)]
+        of_any = self.measure.competing and self.cause == ANY and ANY not in model.causes
+        own = None if of_any else self.cause
+        strangers = [cause for cause in (own, *self.without) if cause not in (None, *model.causes)]
         if strangers:
             raise ValueError(f"{self.label}: no cause {strangers[0]!r}; the causes are {', '.join(model.causes)}")
         left = np.array([cause not in self.without for cause in model.causes])
-        about = left & np.array([self.cause in (None, cause) for cause in model.causes])
+        about = left & np.array([own in (None, cause) for cause in model.causes])
         if not about.any():
             raise ValueError(f"{self.label}: `without` removes every cause that it is about")
         acting: np.ndarray | None = about
@@ -173,12 +201,13 @@ class Quantity(Expression):
         columns, weights = units(self)
         of_curves = weights is not None and self.average == "curve"
         unchecked = isinstance(self.argument, jax.Array) or not isinstance(self.given, float | None)
-        return Measured(self.measure, question, columns, acting, weights, of_curves, unchecked)
+        measure = FAILING if of_any and self.measure is INCIDENCE else self.measure
+        return Measured(measure, question, columns, acting, weights, of_curves, unchecked)
 
 
 @dataclass(frozen=True, repr=False)
 class Contrast(Expression):
-    """A difference or a ratio. Its link is the log for a ratio of positive things, and otherwise the identity."""
+    """Arithmetic on quantities. Its link, on which Wald limits are made, keeps them in range where that is known."""
 
     first: Expression | float
     operator: str
@@ -187,7 +216,7 @@ class Contrast(Expression):
     @classmethod
     def of(cls, first: Any, operator: str, second: Any) -> "Contrast":
         if not all(isinstance(each, Expression | numbers.Real) for each in (first, second)):
-            raise TypeError("a contrast is of two single quantities, or of a quantity and a number")
+            raise TypeError("+, -, * and / take two single quantities, or a quantity and a number")
         return cls(first, operator, second)
 
     @property
@@ -198,8 +227,17 @@ class Contrast(Expression):
     @property
     def link(self) -> Link:
         sides = (self.first, self.second)
+        chances = all(isinstance(each, Expression) and each.link in (unit, loglog) for each in sides)
+        if self._is_failing or (chances and self.operator == "*"):
+            return unit
         never_negative = all(each.link.low >= 0 if isinstance(each, Expression) else each > 0 for each in sides)
-        return positive if self.operator == "/" and never_negative else real
+        return positive if self.operator != "-" and never_negative else real
+
+    @property
+    def _is_failing(self) -> bool:
+        """Whether it is 1 - survival."""
+        of_survival = isinstance(self.second, Quantity) and self.second.measure is SURVIVAL
+        return of_survival and self.operator == "-" and self.first == 1
 
     def with_covariates(self, choose: Callable[[Quantity], Mapping[str, Setting]]) -> "Contrast":
         first, second = (
@@ -216,9 +254,13 @@ class Contrast(Expression):
             each._on_grid(model, params, layout) if isinstance(each, Expression) else float(each)
             for each in (self.first, self.second)
         )
-        return first - second if self.operator == "-" else first / second
+        return OPERATORS[self.operator](first, second)
 
-    def bind(self, model: Model, units: Units) -> Combined:
+    def bind(self, model: Model, units: Units) -> Measured | Combined:
+        if self._is_failing:
+            assert isinstance(self.second, Quantity)
+            return replace(self.second.bind(model, units), measure=FAILING)
+
         def side(each: Expression | float) -> Computed:
             return each.bind(model, units) if isinstance(each, Expression) else Constant(np.float64(each))
 

@@ -21,7 +21,7 @@ from jaxcr.core.model.lifetimes import lifetimes
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Array, Scalar
-from jaxcr.core.quantities.measures import INCIDENCE, SURVIVAL
+from jaxcr.core.quantities.measures import FAILING, INCIDENCE, SURVIVAL
 from jaxcr.core.quantities.target import Measured
 
 Shape = tuple[int, ...]
@@ -80,7 +80,7 @@ def on_grid(model: Model, layout: Layout, quantity: Measured, params: Params) ->
         return own.value(lambda columns: lifetimes(model, cell.params, [columns] * len(model.causes)))
 
     def natural(cell: _Row) -> Scalar:
-        if quantity.measure in (SURVIVAL, INCIDENCE) and not integrates:
+        if quantity.measure in (SURVIVAL, INCIDENCE, FAILING) and not integrates:
             # Long after the last survivor a curve overflows, and its derivatives must then be left out.
             flat = jnp.isinf(free(lax.stop_gradient(cell)))
             cell = jax.tree.map(lambda leaf: jnp.where(flat, lax.stop_gradient(leaf), leaf), cell)

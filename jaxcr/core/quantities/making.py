@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,12 @@ class QuantityList(list):
         if self._whole is None or self != self._items:
             raise ValueError("this list of quantities was changed after it was made: call its items one by one")
         return self._whole(model, params)
+
+    def __mul__(self, _: object) -> NoReturn:
+        """A plain list would repeat itself, which would pass for a product."""
+        raise TypeError("this is a list of quantities: multiply each one, as in [120 * each for each in quantities]")
+
+    __rmul__ = __mul__
 
 
 def make(name: str, measure: Measure, cause: Label | None, values: ArrayLike | None, options: Options) -> Quantities:

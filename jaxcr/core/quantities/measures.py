@@ -81,10 +81,14 @@ def _logit(log: Scalar) -> Scalar:
     return log - safe_log(-jnp.expm1(log))
 
 
+def _failing(life: Lifetimes, question: Question) -> Scalar:
+    level = _level_gained(life, question)
+    return level + safe_log(-jnp.expm1(-level))
+
+
 def _incidence(life: Lifetimes, question: Question) -> Scalar:
     if len(life.causes) == 1:
-        level = _level_gained(life, question)
-        return level + safe_log(-jnp.expm1(-level))
+        return _failing(life, question)
     return _after_the_start(question, _logit(log_failing_of(life, _window(life, question))))
 
 
@@ -136,6 +140,7 @@ def _always(model: Model) -> bool:
 
 
 INCIDENCE = Measure(_incidence, unit, _unless_proportional, competing=True)
+FAILING = Measure(_failing, unit)  # from any of the causes at work: 1 - survival
 SHARE = Measure(_share, unit, _unless_proportional, competing=True)
 TIME_LOST = Measure(_time_lost, positive, _always, competing=True, allowed=_POSITIVE_TIME)
 SURVIVAL = Measure(_survival, loglog)

@@ -1,5 +1,6 @@
 """Parameters, quantities and users' functions in one form: a link-scale function of the coordinates."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from jaxcr.core.quantities.measures import Measure, Question
 
 _FROM_LOG_ZERO = 1e20  # no link-scale value is this large unless it stands for an infinite one
 _STAND_IN = 1e-6  # a time or a share, too early for any curve to overflow
+OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _STATIC = {"static": True}
 
 Laws = Callable[[Columns], Lifetimes]  # of a unit with these covariates
@@ -91,11 +93,11 @@ class Constant(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Combined:
-    """The difference or the ratio of two quantities."""
+    """The sum, difference, product or ratio of two quantities."""
 
     first: "Computed"
     second: "Computed"
-    operator: str = field(metadata=_STATIC)  # "-" or "/"
+    operator: str = field(metadata=_STATIC)  # a key of OPERATORS
     link: Link = field(metadata=_STATIC)
 
     @property
@@ -111,9 +113,9 @@ class Combined:
             first, second = jax.vmap(natural_value)(both)
         else:
             first, second = natural_value(self.first), natural_value(self.second)
-        if self.operator == "-":
-            return first - second
-        return jnp.log(first) - jnp.log(second) if self.link == positive else first / second
+        if self.operator == "/" and self.link == positive:  # the ratio itself may overflow
+            return jnp.log(first) - jnp.log(second)
+        return self.link.free(OPERATORS[self.operator](first, second))
 
 
 Computed = Measured | Combined | Constant

@@ -1,0 +1,1 @@
+"""Nevada charts of warranty returns: batches down, and periods of return across."""
