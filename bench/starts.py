@@ -158,7 +158,7 @@ def line(name: str, samples: int) -> str:
         counted += 1
         try:
             short = best - cr.fit(cr.read({"time": times, "status": 1 * failed}), case.family).loglik
-            misses += [f"{seed} (lower by {short:.2g})"] * (short > SAME)
+            misses += [f"{seed} (lower by {short:.2g})"] * bool(short > SAME)
         except cr.FitError:
             misses.append(f"{seed} (refused)")
     return f"| {case.family.name} | {counted} | {counted - len(misses)} | {', '.join(misses)} |"

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import jaxcr as cr
 
 
-@cr.family(beta=cr.positive, rate=cr.positive)
+@cr.family(given="cdf", beta=cr.positive, rate=cr.positive)
 def chen(t, beta, rate):
-    return rate * jnp.expm1(t**beta)
+    return 1 - jnp.exp(rate * (1 - jnp.exp(t**beta)))
 
 
 print("Problems found:", cr.check_family(chen))
