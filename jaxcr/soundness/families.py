@@ -125,48 +125,37 @@ def _trial(family: Family, free: float) -> dict[str, float]:
 
 
 def _measure(family: Family, params: Params, times: Array) -> dict[str, Array]:
-    found = _curves(family, params, times)
+    """H and the hazard, the slope of H in time, second derivatives in the parameters, and H near 0."""
+    time = Time.of(jnp.concatenate([times, jnp.exp(jnp.array([-reach(times.dtype), -150.0]))]))
+    if family.both is not None:
+        level, log_hazard = family.both(time, params)
+    else:
+        level, log_hazard = family.cumulative(time, params), family.log_hazard(time, params)
+
+    def stated(params: Params, times: Array) -> Array:
+        """The derivatives of an integral or an inverse are as good as its function's, and far longer to compile."""
+        if family.inverted and family.inverse is not None:
+            return family.inverse(jnp.log(level), params)
+        curve = (family.log_density or family.log_hazard) if family.integrated else family.cumulative
+        return curve(Time.of(times), params)
+
+    def slope(params: Params) -> Array:
+        return jax.jvp(lambda params: stated(params, time.value), (params,), (ones,))[1]
+
+    ones, hazard = dict.fromkeys(params, jnp.ones((), times.dtype)), jnp.exp(log_hazard)
+    curves = {"level": level, "hazard": hazard, "slope": hazard, "second": jax.jvp(slope, (params,), (ones,))[1]}
+    if not (family.integrated or family.inverted):
+        curves["slope"] = jax.jvp(lambda t: stated(params, t), (time.value,), (jnp.ones_like(time.value),))[1]
     if family.mass is not None:
-        found["mass"] = family.mass(Time.of(times), params)
-    return found | _declared_levels(family, params, times, found["level"])
-
-
-def _curves(family: Family, params: Params, times: Array) -> dict[str, Array]:
-    """H and the hazard, the slope of H in time, their second derivatives in the parameters, and H near 0."""
-    near_zero = jnp.exp(jnp.array([-reach(times.dtype), -150.0]))
-    point = (params, jnp.concatenate([times, near_zero]))
-
-    def curves(params: Params, times: Array) -> Array:
-        log_hazard = (family.log_density or family.log_hazard)(Time.of(times), params)
-        return jnp.stack([log_hazard if family.integrated else family.cumulative(Time.of(times), params), log_hazard])
-
-    def along(share: Array) -> tuple[Array, Array, Array]:
-        """Derivatives in the parameters if `share` is 1, and in time if it is 0."""
-        change = (dict.fromkeys(params, share), jnp.full_like(point[1], 1 - share))
-        (value, first), (_, second) = jax.jvp(lambda *at: jax.jvp(curves, at, change), point, change)
-        return value, first, second
-
-    (level, log_hazard), (_, by_time), (by_parameters, _) = jax.vmap(along, out_axes=(None, 0, 0))(
-        jnp.array([1.0, 0.0])
-    )
-    slope = by_time[0]
-    if family.integrated:  # its derivatives are as good as the hazard's, and far longer to compile
-        level = family.cumulative(Time.of(point[1]), params)
-        log_hazard = log_hazard if family.log_density is None else log_hazard + level
-        slope = jnp.exp(log_hazard)
-    return {
-        "level": level[:-2],
-        "hazard": jnp.exp(log_hazard[:-2]),
-        "slope": slope[:-2],
-        "second": by_parameters.sum(axis=0)[:-2],
-        "zero": level[-2:],
-    }
+        curves["mass"] = family.mass(time, params)
+    found = {name: curve[:-2] for name, curve in curves.items()}
+    return found | {"zero": level[-2:]} | _declared_levels(family, params, times, found["level"])
 
 
 def _declared_levels(family: Family, params: Params, times: Array, level: Array) -> dict[str, Array]:
     """Compute H again from each property that the family declares, for comparison."""
     found = {}
-    if family.inverse is not None:
+    if family.inverse is not None and not family.inverted:
         found["inverse"] = family.cumulative(Time.from_log(family.inverse(jnp.log(level), params)), params)
     name = family.proportional
     if name is not None:

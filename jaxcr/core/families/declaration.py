@@ -82,6 +82,7 @@ def family(
             stated,
             formula=f"{SYMBOLS[given]}({argument}) = {name}({argument}, {', '.join(links)})",
             inverse=(lambda log, params: jnp.log(inverse(jnp.exp(log), **params))) if inverse else stated.inverse,
+            inverted=stated.inverted and not inverse,
             start=_users_start(start, links) if start is not None else None,
             proportional=proportional,
             power=lambda params: _elasticity(stated.cumulative, params, proportional or ""),

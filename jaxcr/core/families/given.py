@@ -22,9 +22,10 @@ from jaxcr.core.printed.walk import Node, evaluate
 from jaxcr.core.printed.wide import Wide, log_of_zero
 
 SYMBOLS = {"cumulative_hazard": "H", "cdf": "F", "survival": "S", "density": "f", "hazard": "h", "quantile": "Q"}
-_INCOMPLETE_NODES, _ROOT_NODES = 32, 8  # the cost, in array elements, of an incomplete function and of an inversion
+_INCOMPLETE_NODES = 32  # the cost, in array elements, of an incomplete function
 
 Support = tuple[float, float]
+Curves = Callable[[Time, Params], Any]  # one curve, or a tuple of them
 Fields = dict[str, Any]  # of a `Family`
 
 
@@ -48,7 +49,11 @@ def from_formula(
         fields = _by_density(formula, support)
     else:
         fields = _by_quantile(formula) if given == "quantile" else _by_closed_form(formula, given, support)
-    fields["cumulative"] = _within(support, fields["cumulative"], 0.0, None)
+    if "both" in fields:
+        both = _within(support, fields["both"], (0.0, LOG_ZERO), (np.inf, LOG_ZERO))
+        fields = {"cumulative": _one_of(both, 0), "log_hazard": _one_of(both, 1), **fields}
+        fields["both"] = None if stated else both
+    fields["cumulative"] = _within(support, fields["cumulative"], 0.0, np.inf)
     fields["log_hazard"] = _within(support, stated or fields["log_hazard"], LOG_ZERO, LOG_ZERO)
     ends = [end for end in support if 0 < end < np.inf]
     made = Family(name, links, formula="", support=support, kinks=lambda params: list(ends), **fields)
@@ -62,11 +67,15 @@ def _nodes(formula: Callable[[Array, Params], Array], links: Mapping[str, Link])
     return 1
 
 
-def _curve(function: Curve) -> Curve:
+def _one_of(curves: Curves, place: int) -> Curve:
+    return lambda time, params: curves(time, params)[place]
+
+
+def _curve(function: Curves) -> Curves:
     """Make a curve accept times and parameters of any shapes that broadcast."""
 
     @jax.jit
-    def curve(time: Time, params: Params) -> Array:
+    def curve(time: Time, params: Params) -> Any:
         dtype = float_type(time, params)
         shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((time, params))))
 
@@ -75,22 +84,26 @@ def _curve(function: Curve) -> Curve:
 
         time = Time(spread(time.value), spread(time.log)).within_reach
         params = {name: spread(x) if jnp.ndim(x) else jnp.asarray(x, dtype) for name, x in params.items()}
-        return spread(steps.pruned(function)(time, params))
+        return jax.tree.map(spread, steps.pruned(function)(time, params))
 
     return curve
 
 
-def _within(support: Support, curve: Curve, before: float, after: float | None) -> Curve:
-    """The curve, with these values outside the support. None stands for an H so large that no unit survives."""
+def _within(support: Support, curves: Curves, before: Any, after: Any) -> Curves:
+    """With these values outside the support. An infinite one becomes a finite level that no unit outlives."""
     low, high = support
     if support == (0.0, np.inf):
-        return curve
+        return curves
 
-    def bounded(time: Time, params: Params) -> Array:
+    def bounded(time: Time, params: Params) -> Any:
         early, late = time.value <= low, time.value >= high
         middle = (low + high) / 2 if high < np.inf else 2 * low
-        inside = curve(Time(middle, math.log(middle)).where(early | late, time), params)
-        return jnp.where(early, before, jnp.where(late, -log_of_zero(inside) if after is None else after, inside))
+
+        def chosen(inside: Array, before: float, after: float) -> Array:
+            return jnp.where(early, before, jnp.where(late, min(after, -log_of_zero(inside)), inside))
+
+        inside = Time(middle, math.log(middle)).where(early | late, time)
+        return jax.tree.map(chosen, curves(inside, params), before, after)
 
     return bounded
 
@@ -122,19 +135,18 @@ def _by_closed_form(formula: Callable[[Array, Params], Array], given: str, suppo
         undefined = negative if alive.undefined is None else negative | alive.undefined
         return Node(-number.log(alive.held), True, undefined)
 
-    def changing(time: Time, params: Params) -> tuple[tuple[Array, Array], Array]:
+    def changing(time: Time, params: Params) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         """The part of H that changes with time. Where H levels off, that keeps the hazard from underflowing."""
         node = level(time, params)
         rest, zero = node.held.parts[1], jnp.zeros_like(time.log)
-        return (rest.factor + zero, zero if rest.exponent is None else rest.exponent + zero), node.marked(zero)
+        exponent = zero if rest.exponent is None else rest.exponent + zero
+        return (rest.factor + zero, exponent), (_value(node), node.marked(zero))
 
-    def log_hazard(time: Time, params: Params) -> Array:
-        curve, in_log_time = (
-            steps.pruned(lambda time: changing(time, params)),
-            Time(time.value, jnp.ones_like(time.log)),
-        )
-        (factor, exponent), (by_factor, by_exponent), marks = jax.jvp(curve, (time,), (in_log_time,), has_aux=True)
-        return _log(Wide(by_factor + factor * by_exponent, exponent - time.log)) + marks
+    def both(time: Time, params: Params) -> tuple[Array, Array]:
+        curve = steps.pruned(lambda time: changing(time, params))
+        in_log_time = Time(time.value, jnp.ones_like(time.log))
+        (factor, exponent), slopes, (value, marks) = jax.jvp(curve, (time,), (in_log_time,), has_aux=True)
+        return value, _log(Wide(slopes[0] + factor * slopes[1], exponent - time.log)) + marks
 
     def cdf(t: Array, **params: Array) -> Array:
         low, high = support
@@ -143,7 +155,7 @@ def _by_closed_form(formula: Callable[[Array, Params], Array], given: str, suppo
         value = value if given == "cdf" else 1 - (value if given == "survival" else jnp.exp(-value))
         return value if inside is t else jnp.where(t <= low, 0.0, jnp.where(t >= high, 1.0, value))
 
-    return {"cumulative": _curve(lambda *at: _value(level(*at))), "log_hazard": _curve(log_hazard), "cdf": cdf}
+    return {"cumulative": _curve(lambda *at: _value(level(*at))), "both": _curve(both), "cdf": cdf}
 
 
 def _by_hazard(formula: Callable[[Array, Params], Array], stated: Curve | None, support: Support) -> Fields:
@@ -175,13 +187,13 @@ def _by_density(formula: Callable[[Array, Params], Array], support: Support) -> 
 
     tails = density.tails_of(_log_curve(of_odds))
 
-    def log_hazard(time: Time, params: Params) -> Array:
+    def both(time: Time, params: Params) -> tuple[Array, Array]:
         u, log_slope = odds(time)
-        return tails(u, params).log_hazard + log_slope
+        found = tails(u, params)
+        return found.cumulative, found.log_hazard + log_slope
 
     return {
-        "cumulative": lambda time, params: tails(odds(time)[0], params).cumulative,
-        "log_hazard": log_hazard,
+        "both": both,
         "log_density": _within(support, _log_curve(formula), LOG_ZERO, LOG_ZERO),
         "mass": _within(support, lambda time, params: tails(odds(time)[0], params).mass, 1.0, 1.0),
         "integrated": True,
@@ -197,21 +209,14 @@ def _by_quantile(formula: Callable[[Array, Params], Array]) -> Fields:
         return log_quantile(Time.from_log(log_level), params)
 
     @jax.jit
-    def solve(time: Time, params: Params) -> Array:
-        """log H"""
+    def both(time: Time, params: Params) -> tuple[Array, Array]:
         guess = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((time, params)))), time.log.dtype)
         root = find_root(lambda log_level: inverse(log_level, params) - time.log, guess)
-        return jnp.where(jnp.isnan(total([time.log, *params.values()])), jnp.nan, root)
-
-    def cumulative(time: Time, params: Params) -> Array:
-        root = solve(time, params)
-        level = jnp.exp(jnp.where(jnp.isinf(root), 0.0, root))
-        return jnp.where(jnp.isinf(root), jnp.where(root > 0, -log_of_zero(root), 0.0), level)
-
-    def log_hazard(time: Time, params: Params) -> Array:
-        root = solve(time, params)
-        log_level = jnp.where(jnp.isinf(root), 0.0, root)
+        root = jnp.where(jnp.isnan(total([time.log, *params.values()])), jnp.nan, root)
+        outside = jnp.isinf(root)
+        log_level = jnp.where(outside, 0.0, root)
         _, slope = jax.jvp(lambda x: inverse(x, params), (log_level,), (jnp.ones_like(log_level),))
-        return jnp.where(jnp.isinf(root) | (slope <= 0), LOG_ZERO, log_level - time.log - safe_log(slope))
+        level = jnp.where(outside, jnp.where(root > 0, -log_of_zero(root), 0.0), jnp.exp(log_level))
+        return level, jnp.where(outside | (slope <= 0), LOG_ZERO, log_level - time.log - safe_log(slope))
 
-    return {"cumulative": cumulative, "log_hazard": log_hazard, "inverse": inverse, "nodes": _ROOT_NODES}
+    return {"both": both, "inverse": inverse, "inverted": True}

@@ -106,9 +106,11 @@ class Family:
         None  # fits the family to a cause's failure times and counts
     )
     recipe: Recipe | None = None
+    both: Callable[[Time, Params], tuple[Array, Array]] | None = None  # H and log h, if they share their work
     origin: Origin | None = None
     cdf: Formula | None = None  # as a paper prints it, for generators to build on
     integrated: bool = False  # the cumulative hazard is a quadrature
+    inverted: bool = False  # it is found by inverting `inverse`
     log_density: Curve | None = None  # if that is what is integrated
     mass: Curve | None = None  # and its whole integral, as found from either side of a time
     support: tuple[float, float] = (0.0, np.inf)

@@ -26,9 +26,9 @@ def row_terms(life: Lifetimes, rows: Rows) -> Array:
     Each line has a weight of its own in `rows`, which is zero on the rows that lack it. Under masking by
     cause, each cause in C is weighted by the chance that it would be reported as this row was.
     """
-    level = life.cumulative(rows.lower)
+    level, log_hazards = life.level_and_log_hazards(rows.lower)
     weights = None if life.reporting is None else life.reporting.log_weights(rows.report)
-    log_hazard = life.log_hazard_among(rows.among, rows.lower, rows.kinds.masked, weights)
+    log_hazard = life.log_hazard_among(rows.among, log_hazards, rows.kinds.masked, weights)
     terms = -rows.at_lower * level + rows.exact * log_hazard
     if rows.bounded is not None:  # every cause is a candidate
         terms += rows.bounded * windows.log_any_failure(life, rows.window(weights), level)

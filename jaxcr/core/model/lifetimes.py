@@ -50,12 +50,25 @@ class Law(NamedTuple):
             return family.cumulative(self.clock(time), self.params)
 
         value = baseline(time) if self.history is None else self.history.cumulative(baseline, time)
+        return self._level(value)
+
+    def _level(self, value: Array) -> Array:
         if self.log_hazard_ratio is None:
             return value
         return jnp.where(self.absent, 0.0, value * jnp.exp(self.log_hazard_ratio))
 
     def log_hazard(self, family: Family, time: Time) -> Array:
         log = family.log_hazard(self.clock(time if self.history is None else self.history.clock(time)), self.params)
+        return self._log_rate(log, time)
+
+    def both(self, family: Family, time: Time) -> tuple[Array, Array]:
+        """`cumulative` and `log_hazard`."""
+        if family.both is None or self.history is not None:
+            return self.cumulative(family, time), self.log_hazard(family, time)
+        level, log = family.both(self.clock(time), self.params)
+        return self._level(level), self._log_rate(log, time)
+
+    def _log_rate(self, log: Array, time: Time) -> Array:
         log = log if self.shift is None else log - self.shift
         log = log if self.history is None else log + self.history.log_multiple(time)
         return log if self.log_hazard_ratio is None else jnp.where(self.absent, LOG_ZERO, log + self.log_hazard_ratio)
@@ -165,11 +178,19 @@ class Lifetimes:
         slopes = self.copula.log_slopes(margins, self.theta)
         return [jnp.where(slope <= LOG_ZERO, LOG_ZERO, log + slope) for log, slope in zip(logs, slopes, strict=True)]
 
+    def level_and_log_hazards(self, time: Time) -> tuple[Array, Sequence[Array]]:
+        """`cumulative` and `log_hazards`, with the work that they share done once."""
+        if self.copula is not None or all(family.both is None for family in self.families):
+            return self.cumulative(time), self.log_hazards(time)
+        pairs = [law.both(family, time) for family, law in zip(self.families, self.laws, strict=True)]
+        return total(level for level, _ in pairs), [log for _, log in pairs]
+
+    @staticmethod
     def log_hazard_among(
-        self, among: Sequence[Array], time: Time, several: bool, log_weights: Sequence[Array] | None
+        among: Sequence[Array], log_hazards: Sequence[Array], several: bool, log_weights: Sequence[Array] | None
     ) -> Array:
         """log h_C(t) for the causes marked. Where no row that counts has `several`, no sum is needed."""
-        logs = weighted(self.log_hazards(time), log_weights)
+        logs = weighted(log_hazards, log_weights)
         if several:
             return log_sum(logs, among)
         return total(jnp.where(member, log, 0.0) for member, log in zip(among, logs, strict=True))

@@ -31,7 +31,10 @@ def find_root(gap: Callable[[Array], Array], guess: Array) -> Array:
             move = -value / slope
             arrived = (jnp.abs(move) < tolerance) & (jnp.abs(value) < 1e3 * tolerance)
             useful = (x + move > low) & (x + move < high) & (jnp.abs(move) < 0.7 * last)
-            move = jnp.where(arrived | useful, move, (low + high) / 2 - x)
+            # Halving would take sixty steps to show that there is no root, and a look at the edge takes one.
+            outwards = jnp.where(value < 0, (high == far) & (x > far / 3), (low == -far) & (x < -far / 3))
+            instead = jnp.where(outwards, jnp.sign(x) * far, (low + high) / 2)
+            move = jnp.where(arrived | useful, move, instead - x)
             tight = high - low < 4 * tolerance**2 * (1 + jnp.abs(x))
             return jnp.where(done, x, x + move), low, high, jnp.abs(move), done | arrived | tight, count + 1
 

@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcr.core.numerics import fast
 from jaxcr.core.numerics.arrays import Array
-from jaxcr.core.printed.wide import Wide, capped, log_largest
+from jaxcr.core.printed.wide import Wide, capped, log_largest, plain_log1p
 
 NEAR = 0.5  # a rest below this share of its anchor is kept apart from it
 
@@ -189,11 +188,11 @@ def log(x: Number) -> Number:
     if x.anchor is None or x.rest is None:
         return Number.unanchored(far)
     if x.anchor.integers and x.anchor.integers <= {0, 1}:
-        return Number.unanchored(x.rest.through(fast.log1p, x.near).where(x.near, far))
+        return Number.unanchored(x.rest.through(plain_log1p, x.near).where(x.near, far))
     near = x.near & (x.anchor.value > 0)
     anchor = x.anchor.where(near, ONE)
-    rest = (x.rest / Wide(anchor.value)).through(fast.log1p, near).where(near, far)
-    logs = each(fast.log, anchor)
+    rest = (x.rest / Wide(anchor.value)).through(plain_log1p, near).where(near, far)
+    logs = each(jnp.log, anchor)
     return Number.of_parts(ZERO.where(vanishes(logs, ONE), logs), rest)
 
 

@@ -11,6 +11,8 @@ from jax import lax
 from jaxcr.core.numerics import fast
 from jaxcr.core.numerics.arrays import Array
 
+_LONG = 512
+
 
 def log_largest(like: Array) -> float:
     """The log of the largest float of that type."""
@@ -20,6 +22,15 @@ def log_largest(like: Array) -> float:
 def log_of_zero(like: Array) -> float:
     """A stand-in for minus infinity, small enough that the powers which derivatives take stay finite."""
     return -math.exp(log_largest(like) / 6)
+
+
+def plain_log(value: Array) -> Array:
+    """The series is quicker to run and slower to compile, so it is kept for long arrays, such as an integral's."""
+    return fast.log(value) if jnp.size(value) > _LONG else jnp.log(value)
+
+
+def plain_log1p(value: Array) -> Array:
+    return fast.log1p(value) if jnp.size(value) > _LONG else jnp.log1p(value)
 
 
 def capped(value: Array, most: float) -> Array:
@@ -62,7 +73,7 @@ class Wide:
             if self.exponent is not None and self.factor == 1:
                 return self.exponent
             return _sum(math.log(self.factor), self.exponent)
-        log = _sum(fast.log(jnp.where(self.factor == 0, 1.0, jnp.abs(self.factor))), self.exponent)
+        log = _sum(plain_log(jnp.where(self.factor == 0, 1.0, jnp.abs(self.factor))), self.exponent)
         return jnp.where(self.factor == 0, log_of_zero(log), log)
 
     def __neg__(self) -> "Wide":
