@@ -158,6 +158,13 @@ def test_a_time_outside_the_support_is_refused_by_its_row():
         cr.fit(cr.read({"time": [0.5, 1.0, 0.2]}), family)
 
 
+def test_no_simulated_lifetime_is_rounded_onto_the_end_of_the_support():
+    family = cr.family(given="cdf", support=(0, 1), b=cr.positive)(lambda t, b: 1 - (1 - t) ** b)
+    times = cr.simulate(jax.random.key(0), cr.Model(family, ["a"]), {"a.b": 0.1}, cr.schemes.Complete(2000)).lower
+    assert times.max() < 1
+    assert stats.kstest(np.minimum(times, 0.99), lambda t: 1 - (1 - t) ** 0.1, alternative="less").pvalue > 0.001
+
+
 def delayed_sample(shape):
     return cr.read({"time": 5000 + stats.weibull_min(shape, scale=200).ppf((np.arange(60) + 0.5) / 60)})
 

@@ -56,6 +56,11 @@ QUICK = {
     "sharp inverse Gaussian": (inverse_gaussian, [1.0, 900.0], [0.5, 0.9, 1, 1.1, 2, 4]),
     "Nakagami": (lambda x, t, m, omega: x.gammainc(m, m * t**2 / omega), [1.8, 1.2], STEEP),
     "beta exponential": (lambda x, t, a, b: x.betainc(a, b, 1 - x.exp(-t)), [6.6, 0.35], LIGHT),
+    "truncated normal": (
+        lambda x, t, mu, s: (x.ndtr((t - mu) / s) - x.ndtr(-mu / s)) / (1 - x.ndtr(-mu / s)),
+        [1.0, 0.8],
+        [1e-3, 0.3, 1, 4, 25],
+    ),
     "threshold": (lambda x, t, k, g: x.where(t > g, 1 - x.exp(-((t - g) ** k)), 0), [1.5, 2.0], [1, 2.001, 3, 70]),
     "sum that happens to vanish": (lambda x, t, p: 1 - p * x.exp(-t), [1.0], [0.01, 0.3, 3, 700]),
 }
@@ -91,8 +96,9 @@ MORE = {
     "mixture": (lambda x, t, p, a: p * weibull(x, t) + (1 - p) * weibull(x, a * t), [0.3, 0.4], STEEP),
     "cure": (lambda x, t, c, a: (1 - c) * weibull(x, a * t), [0.3, 1.4], STEEP),
 }
-CASES = [pytest.param(*case, id=name) for name, case in QUICK.items()]
-CASES += [pytest.param(*case, id=name, marks=pytest.mark.ci) for name, case in MORE.items()]
+LONGER = ("alpha power", "odd log-logistic", "sharp inverse Gaussian", "Nakagami", "beta exponential")
+CASES = [pytest.param(*case, id=name, marks=[pytest.mark.ci] * (name in LONGER)) for name, case in QUICK.items()]
+CASES += [pytest.param(*case, id=name, marks=pytest.mark.slow) for name, case in MORE.items()]
 
 
 def declared(formula, **options):
@@ -150,6 +156,7 @@ def test_a_cumulative_hazard_turned_by_hand_keeps_its_digits_too():
     assert_matches(declared(level), lambda *at: 1 - mp.exp(-level(MP, *at)), [0.3, 2.0], STEEP)
 
 
+@pytest.mark.ci
 def test_a_density_is_integrated_from_each_end():
     def density(x, t, a, rate):
         return rate**a / x.gamma(a) * t ** (a - 1) * x.exp(-rate * t)
@@ -158,7 +165,7 @@ def test_a_density_is_integrated_from_each_end():
     assert_matches(family, lambda t, a, rate: MP.gammainc(a, rate * t), [2.5, 1.1], [*LIGHT, 120, 160], tolerance=1e-8)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_density_may_be_infinite_at_both_ends_of_its_support():
     def density(x, t, a, b):
         return (t - 2) ** (a - 1) * (3 - t) ** (b - 1) * x.gamma(a + b) / x.gamma(a) / x.gamma(b)
@@ -167,6 +174,7 @@ def test_a_density_may_be_infinite_at_both_ends_of_its_support():
     assert_matches(family, lambda t, a, b: MP.betainc(a, b, t - 2), [0.4, 0.3], times, digits=100, tolerance=1e-8)
 
 
+@pytest.mark.ci
 def test_a_quantile_function_is_inverted():
     family = declared(lambda x, p, a, k: (-x.log(1 - p ** (1 / a))) ** (1 / k), given="quantile")
     assert_matches(family, lambda t, a, k: (1 - mp.exp(-(t**k))) ** a, [1.3, 1.5], STEEP)

@@ -112,6 +112,12 @@ def _value(node: Node) -> Array:
     return node.marked(node.held.whole.value)
 
 
+def _level(node: Node) -> Array:
+    """Where F is a difference, its rounding error must not make H negative near the start."""
+    value = _value(node)
+    return jnp.where((value < 0) & (value > -16 * jnp.finfo(jnp.result_type(value)).eps), 0.0, value)
+
+
 def _log(wide: Wide) -> Array:
     """The log of a `Wide`, with `LOG_ZERO` where it is not positive, as in `safe_log`."""
     log = wide.log
@@ -140,7 +146,7 @@ def _by_closed_form(formula: Callable[[Array, Params], Array], given: str, suppo
         node = level(time, params)
         rest, zero = node.held.parts[1], jnp.zeros_like(time.log)
         exponent = zero if rest.exponent is None else rest.exponent + zero
-        return (rest.factor + zero, exponent), (_value(node), node.marked(zero))
+        return (rest.factor + zero, exponent), (_level(node), node.marked(zero))
 
     def both(time: Time, params: Params) -> tuple[Array, Array]:
         curve = steps.pruned(lambda time: changing(time, params))
@@ -155,7 +161,7 @@ def _by_closed_form(formula: Callable[[Array, Params], Array], given: str, suppo
         value = value if given == "cdf" else 1 - (value if given == "survival" else jnp.exp(-value))
         return value if inside is t else jnp.where(t <= low, 0.0, jnp.where(t >= high, 1.0, value))
 
-    return {"cumulative": _curve(lambda *at: _value(level(*at))), "both": _curve(both), "cdf": cdf}
+    return {"cumulative": _curve(lambda *at: _level(level(*at))), "both": _curve(both), "cdf": cdf}
 
 
 def _by_hazard(formula: Callable[[Array, Params], Array], stated: Curve | None, support: Support) -> Fields:

@@ -228,7 +228,14 @@ class Lifetimes:
 
     def time_at(self, level: Array) -> Array:
         """The time at which -log S reaches a level. A unit exponential level gives a lifetime."""
-        return jnp.exp(self.log_time_at(fast.log(level)))
+        time = jnp.exp(self.log_time_at(fast.log(level)))
+        for family, law in zip(self.families, self.laws, strict=True):
+            if family.support[1] < np.inf and law.history is None:
+                # Rounding must not put a lifetime on the end of the support, where it has no likelihood.
+                last = family.support[1] * (1 - 4 * jnp.finfo(time.dtype).eps)
+                last = last if law.shift is None else last * jnp.exp(law.shift)
+                time = jnp.where(law.absent, time, jnp.minimum(time, last))
+        return time
 
     def level_at(self, time: ArrayLike) -> Array:
         """The cumulative hazard, -log S, at a time of 0 or more.

@@ -21,7 +21,7 @@ from jaxcr.core.printed.number import NEAR, ONE, UNIT, Number, integer_power
 from jaxcr.core.printed.wide import Wide
 
 _JIGGLE = 1e-3  # the relative change in the parameters that gives the anchors' twins
-_WIDENING = ("exp", "pow", "integer_pow", *INCOMPLETE)  # steps that need their rule even on constants
+_WIDENING = ("exp", "pow", "integer_pow", "ndtr", *INCOMPLETE)  # steps that need their rule even on constants
 _ON_WIDE = ("neg", "add", "sub", "mul", "div", "square", "sqrt", "rsqrt", "log")
 _ELEMENTWISE = {*RULES, "integer_pow", "select_n", "lt", "le", "gt", "ge", "lgamma"}
 _SIGNS = {"neg": (-1,), "add": (1, 1), "sub": (1, -1)}
