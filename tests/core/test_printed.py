@@ -78,6 +78,7 @@ MORE = {
     "half logistic": (lambda x, t, a: (x.exp(a * t) - 1) / (x.exp(a * t) + 1), [1.3], LIGHT),
     "half Cauchy": (lambda x, t, a: (2 / x.pi * x.atan(t)) ** a, [1.7], HEAVY),
     "half normal": (lambda x, t, a: x.erf(t**a / x.sqrt(2.0)), [1.1], STEEP),
+    "half normal by ndtr": (lambda x, t, a: 2 * x.ndtr(t**a) - 1, [1.1], [2e-4, 3e-4, *STEEP]),
     "Levy": (lambda x, t, c: x.erfc(x.sqrt(c / (2 * t))), [1.1], [1e-3, 0.1, 1, 1e3, 1e40]),
     "Birnbaum-Saunders": (lambda x, t, a, b: x.ndtr((x.sqrt(t / b) - x.sqrt(b / t)) / a), [0.9, 1.1], TWO_SIDED),
     "inverse Gaussian": (inverse_gaussian, [1.2, 0.9], TWO_SIDED),

@@ -14,6 +14,7 @@ from jaxcr.core.numerics.special import gamma_smaller_tail, normal_hazards
 from jaxcr.core.printed.number import NEAR, ONE, UNIT, ZERO, Anchor, Number, each, exp, log, power, vanishes
 from jaxcr.core.printed.wide import Wide
 
+_CENTRAL = 1e-4  # below this normal score, two terms of the series give even the third derivative
 _HALF, _TWO = Number.literal(0.5), Number.literal(2.0)
 
 
@@ -22,8 +23,14 @@ def _chance(large: Array, log_small: Array) -> Number:
     return Number.of_parts(ONE.where(large, ZERO), Wide(jnp.where(large, -1.0, 1.0), log_small))
 
 
-def normal_survival(z: Array) -> Number:
-    return _chance(z < 0, -normal_hazards(jnp.where(z < 0, -z, z))[0])
+def _normal_survival(z: Wide) -> Number:
+    """Its anchor is 0, 1 or, for the sake of such as 2 ndtr(z) - 1, a half."""
+    value = z.bounded
+    below, central = value < 0, jnp.abs(value) < _CENTRAL
+    tail = Wide(jnp.where(below, -1.0, 1.0), -normal_hazards(jnp.where(below, -value, value))[0])
+    centre = z * Wide(-(1 - jnp.where(central, value, 0.0) ** 2 / 6) / math.sqrt(2 * math.pi))
+    anchor = Anchor(0.5).where(central, ONE.where(below, ZERO))
+    return Number.of_parts(anchor, centre.where(central, tail))
 
 
 def _erf(x: Number) -> Number:
@@ -117,9 +124,9 @@ RULES: dict[str, Callable[..., Number]] = {
     "atan": _atan,
     "asin": _asin,
     "erf": _erf,
-    "erfc": lambda x: _TWO * normal_survival(math.sqrt(2) * x.whole.bounded),
-    "ndtr": lambda x: normal_survival(-x.whole.bounded),
-    "log_ndtr": lambda x: log(normal_survival(-x.whole.bounded)),
+    "erfc": lambda x: _TWO * _normal_survival(Wide(math.sqrt(2)) * x.whole),
+    "ndtr": lambda x: _normal_survival(-x.whole),
+    "log_ndtr": lambda x: log(_normal_survival(-x.whole)),
     "igamma": _incomplete_gamma,
     "igammac": lambda shape, x: UNIT - _incomplete_gamma(shape, x),
     "regularized_incomplete_beta": _incomplete_beta,
