@@ -14,7 +14,9 @@ def command(
     file: options.File,
     *,
     reading: dict[str, str],
-    family: Annotated[Many, option("A family to try, or weibull:shape to share. Default: all.", "F", "Model")] = None,
+    family: Annotated[
+        Many, option("A family to try, or weibull:shape to share its shape. Default: all.", "F", "Model")
+    ] = None,
     formula: options.Formulas = None,
     effect: options.Effect = None,
     ancillary: options.Ancillary = None,

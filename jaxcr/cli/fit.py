@@ -35,8 +35,10 @@ def command(
     level: options.Level = 0.95,
     side: Annotated[str, option("lower or upper: give only that limit, one-sided.", "WORD", "Intervals")] = "both",
     bootstrap: Annotated[int | None, option("Replicates; 1999 if an interval needs them.", "N", "Intervals")] = None,
-    kind: Annotated[str | None, option("Of bootstrap: parametric, cases or weights.", "WORD", "Intervals")] = None,
-    stratify: Annotated[bool, option("Resample masked failures apart.", None, "Intervals", "--stratify")] = False,
+    kind: Annotated[
+        str | None, option("The kind of bootstrap: parametric, cases or weights.", "WORD", "Intervals")
+    ] = None,
+    stratify: Annotated[bool, option("Resample masked failures separately.", None, "Intervals", "--stratify")] = False,
     at: options.At = None,
     target: options.Target = None,
     seed: options.Seed = 0,
@@ -53,7 +55,9 @@ def command(
         resampled = bootstrap is not None or kind is not None or stratify
         if each:
             if resampled or plot or report or save or len(notation.names(interval)) > 1:
-                raise DataError("--each gives a table by one --interval, with no bootstrap, plot, report or saved fit")
+                raise DataError(
+                    "--each gives a table by one --interval method, with no bootstrap, plot, report or saved fit"
+                )
             table, lines = _of_each(fitting.fit_each(file, each), notation.names(interval), at, target, level, side)
             console.show_table(table, lines, as_json, notes)
             outputs.table(table, out)
@@ -124,7 +128,7 @@ def _summary(fitted: Fit, sources: Mapping[str, Any], estimates: Estimates, leve
 
 
 def _point_estimates(estimates: Estimates) -> dict[str, float]:
-    """By the first method that has every target."""
+    """The point estimates, from the first method that has every target."""
     return {row.target: row.estimate for row in max(estimates.values(), key=len)}
 
 

@@ -86,7 +86,8 @@ def scheme(spec: str | Mapping[str, Any]) -> schemes.Scheme:
         options = {name: _value(value) for name, value in pairs([rest] if rest else [], "a scheme").items()}
     known = {re.sub(r"[-_]", "", name): each for name, each in _KINDS.items()}
     known |= {each.__name__.lower(): each for each in _KINDS.values()}
-    if (maker := known.get(re.sub(r"[-_ ]", "", kind.lower()))) is None:
+    maker = known.get(re.sub(r"[-_ ]", "", kind.lower()))
+    if maker is None:
         raise DataError(f"no scheme {kind!r}: choose from {', '.join(_KINDS)}, as in type2:n=30,failures=10")
     masking = {_MASKING[name]: options.pop(name) for name in list(options) if name in _MASKING}
     try:
@@ -161,11 +162,13 @@ def _arithmetic(text: str, at: Mapping[str, Setting] | None) -> Expression | flo
 
 
 def _quantity(text: str, at: Mapping[str, Setting] | None) -> Quantity:
-    """An argument that is named like a covariate in `at` replaces its value."""
+    """Parse one quantity. An argument that is named like a covariate in `at` replaces its value."""
     problem = DataError(f"cannot read {text!r}: write, say, incidence(CAUSE, T), survival(T) or quantile(P)")
-    if (call := re.fullmatch(r"\s*(\w+)\((.*)\)\s*", text)) is None:
+    call = re.fullmatch(r"\s*(\w+)\((.*)\)\s*", text)
+    if call is None:
         raise problem
-    if (maker := QUANTITIES.get(call[1])) is None:
+    maker = QUANTITIES.get(call[1])
+    if maker is None:
         raise DataError(f"no quantity {call[1]!r}: choose from {', '.join(QUANTITIES)}")
     words = [each.strip(" \"'") for each in call[2].split(",") if each.strip()]
     signature = inspect.signature(maker).parameters
