@@ -88,7 +88,8 @@ def command(
         estimates = {
             m: intervals(sources[METHODS[m].source], targets, method=m, level=level, side=side) for m in methods
         }
-        if not interval and (bounds := exact_bounds(fitted, targets, level, side)):
+        bounds = [] if interval else exact_bounds(fitted, targets, level, side)
+        if bounds:
             estimates = {"exact": bounds, **estimates}
         if as_json:
             console.print_json(_record(fitted, sources.get("bootstrap"), estimates, level, notes) | {"side": side})

@@ -23,7 +23,7 @@ def command(
     rows: Annotated[int, option("How many rows to show.", "N")] = 10,
     plot: Annotated[Path | None, option("Draw the incidences, with no fit (png, svg, pdf).", "FILE", "Plot")] = None,
     survival: Annotated[bool, option("Draw survival instead.", None, "Plot", "--survival")] = False,
-    by: Annotated[str | None, option("Draw each value of this column by itself.", "COLUMN", "Plot")] = None,
+    by: Annotated[str | None, option("Draw separate curves for each value of this column.", "COLUMN", "Plot")] = None,
     as_json: options.Json = False,
 ) -> None:
     """Show how each column of a file is read, and its first rows, without fitting."""

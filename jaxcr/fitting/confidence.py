@@ -32,7 +32,7 @@ def two_sided_level(level: float, side: str) -> float:
 
 
 def one_sided(limits: Limits, link: Link, side: str) -> Limits:
-    """With the end of the range in place of a limit that was not asked for."""
+    """The limits, with the end of the range in place of one that was not asked for."""
     lower, upper = limits
     return (
         np.full(np.shape(lower), link.low) if side == "upper" else lower,

@@ -90,7 +90,7 @@ def _curve(function: Curves) -> Curves:
 
 
 def _within(support: Support, curves: Curves, before: Any, after: Any) -> Curves:
-    """With these values outside the support. An infinite one becomes a finite level that no unit outlives."""
+    """The curves, with these values outside the support. An infinite one becomes a finite H that no unit survives."""
     low, high = support
     if support == (0.0, np.inf):
         return curves
@@ -113,7 +113,7 @@ def _value(node: Node) -> Array:
 
 
 def _level(node: Node) -> Array:
-    """Where F is a difference, its rounding error must not make H negative near the start."""
+    """H, with a tiny negative value set to 0: where F is a difference, rounding can give one near the start."""
     value = _value(node)
     return jnp.where((value < 0) & (value > -16 * jnp.finfo(jnp.result_type(value)).eps), 0.0, value)
 

@@ -40,7 +40,7 @@ def beta_smaller_tail(a: Array, b: Array, log_x: Array, log_rest: Array) -> Beta
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _moment(in_a: int, in_b: int, a: Array, b: Array, log_odds: Array, end: Array) -> Array:
-    """A derivative, of these orders, of the integral up to x over x^a (1 - x)^b.
+    """A derivative, of these orders in a and b, of the integral up to x divided by x^a (1 - x)^b.
 
     The log odds are lowered by each v from 0 to `end`. Each derivative is one more sum over the same nodes.
     """

@@ -24,7 +24,7 @@ def _chance(large: Array, log_small: Array) -> Number:
 
 
 def _normal_survival(z: Wide) -> Number:
-    """Its anchor is 0, 1 or, for the sake of such as 2 ndtr(z) - 1, a half."""
+    """The normal survival function. Its anchor is 0, 1 or, for forms such as 2 ndtr(z) - 1, a half."""
     value = z.bounded
     below, central = value < 0, jnp.abs(value) < _CENTRAL
     tail = Wide(jnp.where(below, -1.0, 1.0), -normal_hazards(jnp.where(below, -value, value))[0])

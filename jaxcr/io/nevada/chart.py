@@ -35,7 +35,7 @@ class _Columns(NamedTuple):
 
 
 def recogniser(*given: object) -> Recognise:
-    """Of the names by which a chart's header is found."""
+    """A test for the column names by which a chart's header is found."""
     named = {name.casefold() for name in given if isinstance(name, str)}
     return lambda cell: cell.casefold() in named or any(x.fullmatch(roles.plain(cell)) for x in (_SHIPPED, _MODE))
 
@@ -136,7 +136,7 @@ def _names_a_period(name: str) -> bool:
 
 
 def _check_numbered_in_turn(periods: list[str]) -> None:
-    """Ages are counts of columns, so a period that was left out would make later returns too young."""
+    """Refuse a gap in the periods. Ages are counts of columns, so a gap would make later returns too young."""
     numbers = [_period_number(name) for name in periods]
     if None in numbers or len(numbers) < 2:
         return
@@ -152,10 +152,11 @@ def _check_numbered_in_turn(periods: list[str]) -> None:
 
 
 def _period_number(name: str) -> int | None:
-    """Of a plain number, or of a month that is written as in 2024-02 or Feb 2024."""
+    """The number of a period named by a plain number, or by a month such as 2024-02 or Feb 2024."""
     if re.fullmatch(r"\d{1,3}", name):
         return None if name != str(int(name)) else int(name)
-    if numeric := re.fullmatch(r"(\d{4})-(0[1-9]|1[0-2])(-01( 00:00:00)?)?", name):
+    numeric = re.fullmatch(r"(\d{4})-(0[1-9]|1[0-2])(-01( 00:00:00)?)?", name)
+    if numeric:
         return 12 * int(numeric[1]) + int(numeric[2])
     worded = re.fullmatch(rf"{_MONTH.pattern} (\d{{4}})", roles.plain(name))
     return worded and 12 * int(worded[3]) + "janfebmaraprmayjunjulaugsepoctnovdec".index(worded[1]) // 3
@@ -174,7 +175,7 @@ def _without_totals(table: Table, columns: _Columns) -> tuple[Table, list[str]]:
 
 
 def _counts(numbers: NumberReader, name: str) -> np.ndarray:
-    """With NaN for a blank."""
+    """A column of counts, with NaN for a blank."""
     refuse_error_values(numbers.table, name, lenient=True)
     found, wrong = numbers.parse(name)
     numbers.table.refuse(wrong, f"column {name!r} must hold a number of units, or be blank")
@@ -183,7 +184,7 @@ def _counts(numbers: NumberReader, name: str) -> np.ndarray:
 
 
 def _batches(table: Table, columns: _Columns) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's batch, and each batch's first row. Like rows of different modes are one batch."""
+    """Each row's batch, and each batch's first row. Rows that differ only in their mode are one batch."""
     size = len(table.numbers)
     described = [labels(table.columns[name]).codes.tolist() for name in columns.batch]
     modes = labels(table.columns[columns.mode]).codes.tolist() if columns.mode else [0] * size
@@ -195,7 +196,7 @@ def _batches(table: Table, columns: _Columns) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _shipments(numbers: NumberReader, name: str, batch: np.ndarray, first_rows: np.ndarray) -> np.ndarray:
-    """By batch. A later mode's row may leave it blank."""
+    """The units shipped in each batch. A later mode's row may leave the cell blank."""
     stated = _counts(numbers, name)
     shipped = stated[first_rows]
     numbers.table.refuse(np.isnan(shipped[batch]), f"the number of units in column {name!r} is missing")
@@ -207,7 +208,7 @@ def _shipments(numbers: NumberReader, name: str, batch: np.ndarray, first_rows: 
 
 
 def _labels(table: Table, columns: _Columns, first_rows: np.ndarray) -> list[str]:
-    """From the column that is most like the periods' names or, failing that, has the most distinct values."""
+    """The batches' labels, from the column most like the periods' names or else with the most distinct values."""
     written = [labels(table.columns[name]) for name in columns.batch]
     options = [[each.labels[code] for code in each.codes[first_rows]] for each in written]
     blank = [""] * len(first_rows)

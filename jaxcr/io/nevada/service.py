@@ -97,7 +97,7 @@ def _by_calendar(grid: Grid) -> Service:
 
 
 def _starts(grid: Grid) -> tuple[np.ndarray, tuple[str, ...]]:
-    """From the labels if they are those of the columns, or else from the staircase of blanks; and any doubt."""
+    """Each batch's first period, from its label if that names a column, or else from the blanks; and any doubt."""
     batches, first = len(grid.labels), grid.first
     shipped = _columns_of_shipment(grid)
     if shipped is not None:
