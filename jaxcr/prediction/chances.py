@@ -126,11 +126,10 @@ def _in_cells(
     shared = (fit._coordinates, fit._solved.solution.covariance if errors else None)
 
     def part(pairs: slice) -> Chances:
-        own = asked.some(unit[pairs])
-        edges = grid.edges(model, own)
-        places = np.column_stack([np.sum(edges <= time[:, None], axis=1) - 1 for time in grid.ends(own).T])
-        places[own.times <= own.given[:, None]] = -1  # no cell at all
-        return kernel(shared, Chosen(points, point[pairs]), own.columns, own.given, edges, places)
+        distinct, index = np.unique(unit[pairs], return_inverse=True)
+        own = asked.some(distinct)
+        by_unit = (own.columns, own.given, grid.edges(model, own), grid.places(model, own))
+        return kernel(shared, Chosen(points, point[pairs]), *(Chosen(each, index) for each in by_unit))
 
     parts = []
     for each in in_threads(
@@ -169,10 +168,23 @@ class _Grid(NamedTuple):
                 ends[:, [j]] * (ends[:, [j + 1]] / ends[:, [j]]) ** (np.arange(1, count) / count),
                 ends[:, [j + 1]],
             ]
-        jumps = [np.tile(family.breaks, (len(ends), 1)) for family in dict.fromkeys(model.families) if family.breaks]
-        jumps += [asked.columns[SEGMENTS][:, 1:]] if SEGMENTS in asked.columns else []
+        jumps = _jumps(model, asked)
         edges = np.hstack([*parts, *(np.clip(each, parts[0][:, :1], ends[:, -1:]) for each in jumps)])
         return np.maximum(np.sort(edges, axis=1) if jumps else edges, asked.given[:, None])
+
+    def places(self, model: Model, asked: Asked) -> np.ndarray:
+        """Units by times: the last cell before each time, or -1 if there is none."""
+        ends = self.ends(asked)
+        places = np.tile(len(self.lead_in) + np.cumsum([0, *self.cuts]), (len(ends), 1))
+        for jump in (column for each in _jumps(model, asked) for column in each.T):
+            places += jump[:, None] <= ends
+        return np.where(asked.times > asked.given[:, None], places, -1)
+
+
+def _jumps(model: Model, asked: Asked) -> list[np.ndarray]:
+    """Tables of the times at which a hazard jumps, with a row for each unit."""
+    jumps = [np.tile(family.breaks, (len(asked.given), 1)) for family in dict.fromkeys(model.families) if family.breaks]
+    return jumps + ([asked.columns[SEGMENTS][:, 1:]] if SEGMENTS in asked.columns else [])
 
 
 def _chances(
@@ -194,14 +206,10 @@ def _chances(
         counted = (edges > given) & (opening < CERTAIN)
         # The first cell starts at 0, and so is cut down to what follows the given age.
         scale = jnp.exp(-opening).at[0].set(jnp.where(found.level[0] > 0, gained[0] / found.level[0], 0.0))
-        upto = jnp.arange(len(edges))[:, None] <= places[None, :]
-        value = jnp.vstack(
-            [
-                jnp.where(counted[None], scale[None] * found.chances, 0.0) @ upto,
-                jnp.where(places < 0, 0.0, gained[places])[None],
-            ]
-        )
-        error = jnp.where(counted, scale * found.error, 0.0) @ upto
+        by_cell = jnp.where(counted[None], scale[None] * jnp.vstack([found.error, found.chances]), 0.0)
+        running = jnp.vstack([jnp.cumsum(by_cell, axis=1), gained])
+        by_time = jnp.where(places[None] < 0, 0.0, running[:, places])
+        error, value = by_time[0], by_time[1:]
         return value, (value, ~jnp.all(error <= _TOLERANCE * -jnp.expm1(-value[-1]) + 1e-15))
 
     if covariance is None:

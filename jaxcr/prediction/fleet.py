@@ -7,17 +7,21 @@ import numpy as np
 
 from jaxcr.core.data.histories import SEGMENTS
 from jaxcr.core.data.record import Columns
-from jaxcr.core.numerics.arrays import pick
+from jaxcr.core.numerics.arrays import Indices, pick
 from jaxcr.fitting.result import Fit
 from jaxcr.prediction.chances import Asked, Points, at_the_estimate, chances
 from jaxcr.prediction.counting import Counting
+from jaxcr.prediction.horizons import choose_knots, interpolated
 from jaxcr.prediction.representatives import Weighted, calibrated, distinct, shares, systematic
 from jaxcr.runtime.eager import warn
 
 _REPRESENTATIVES = (200, 800, 3200)  # units at which every draw is evaluated, at each try
+_FEWER_REPRESENTATIVES = 50  # tried before those if there are many horizons, which make each unit slow
 _JUDGED = 6  # how many draws are checked against all the units
 _GOOD, _TOLERABLE = 0.1, 0.3  # errors of the representatives, in standard deviations of the count
-_MOST_PAIRS = 500_000  # of draws and units that are held at once
+_MOST_CHANCES = 1_000_000  # draws times units times horizons that are held at once
+_FEW_HORIZONS = 12  # with more, the draws are evaluated only at some: see `horizons.py`
+_JUDGING_KNOTS = 32  # draws that are evaluated at every horizon, to choose those
 
 
 class Fleet(NamedTuple):
@@ -72,14 +76,16 @@ class Outlook:
 
     def at_draws(self, points: Points) -> Moments:
         """The moments at each draw, from more and more representative units, until they match all at a few draws."""
-        units = self.fleet.units
-        if len(units) <= _REPRESENTATIVES[0]:
+        units, tries = self.fleet.units, _REPRESENTATIVES
+        if len(self.counting.horizons) > _FEW_HORIZONS:
+            tries = (_FEWER_REPRESENTATIVES, *tries)
+        if len(units) <= tries[0]:
             return self._from(Weighted(np.arange(len(units)), units), points)
         usable = np.flatnonzero(~np.isnan(points.x).any(axis=1))
         judged = usable[:: max(len(usable) // _JUDGED, 1)][:_JUDGED]
         design = self.fleet.design()
         exact, size = self._survey(pick(points, judged), design)
-        for most in _REPRESENTATIVES:
+        for most in tries:
             found = self._from(self._balanced(systematic(units, size, most), design), points)
             error = self._error(found.mean, judged, exact)
             if error <= _GOOD or len(units) <= most:
@@ -91,9 +97,9 @@ class Outlook:
             )
         return found
 
-    def _chances(self, fleet: Fleet, points: Points) -> np.ndarray:
-        found = chances(self.fit, points.acting(self.counting.acting), fleet.asked(self.counting))
-        return _counted(found.value, self.counting)
+    def _chances(self, fleet: Fleet, points: Points, counting: Counting) -> np.ndarray:
+        found = chances(self.fit, points.acting(counting.acting), fleet.asked(counting))
+        return _counted(found.value, counting)
 
     def _survey(self, points: Points, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The whole fleet's mean at each point, and each row's size for sampling.
@@ -110,7 +116,7 @@ class Outlook:
         inverse = np.linalg.pinv(design.T * units @ design, hermitian=True)
         size = share(self.each) + share(np.sum(design @ inverse * design, axis=1))
         for draw in range(len(points.x)):
-            chance = self._chances(self.fleet, pick(points, [draw]))
+            chance = self._chances(self.fleet, pick(points, [draw]), self.counting)
             exact[draw] = np.tensordot(units, chance[0], 1)
             size += 2 * share(np.abs(chance - self.each)) / len(points.x)
         return exact, size
@@ -125,14 +131,25 @@ class Outlook:
 
     def _from(self, chosen: Weighted, points: Points) -> Moments:
         """The moments from some units, scaled to match those of all the units at the estimate."""
-        few, step = pick(self.fleet, chosen.rows), max(_MOST_PAIRS // len(chosen.rows), 1)
+        few, horizons = pick(self.fleet, chosen.rows)._replace(units=chosen.weight), self.counting.horizons
+        there = np.array(Moments.of(chosen.weight, self.each[:, chosen.rows]))
+        knots = np.arange(len(horizons))
+        if len(horizons) > _FEW_HORIZONS and len(points.x) > 2 * _JUDGING_KNOTS:
+            judges = pick(points, np.arange(_JUDGING_KNOTS) * len(points.x) // _JUDGING_KNOTS)
+            knots = choose_knots(self._moments(few, judges, knots), horizons, there)
+        found = interpolated(self._moments(few, points, knots), knots, horizons, there)
+        return Moments(*(found * np.where(there > 0, np.array(self.expected) / there, 1.0)))
+
+    def _moments(self, fleet: Fleet, points: Points, places: Indices) -> np.ndarray:
+        """Both `Moments` in one array, at these of the horizons. A period needs the horizon before it too."""
+        needed = np.union1d(places, np.maximum(places - 1, 0)) if self.counting.per_period else places
+        counting = self.counting._replace(horizons=self.counting.horizons[needed])
+        step = max(_MOST_CHANCES // (len(fleet.units) * len(needed)), 1)
         parts = [
-            Moments.of(chosen.weight, self._chances(few, pick(points, slice(first, first + step))))
+            Moments.of(fleet.units, self._chances(fleet, pick(points, slice(first, first + step)), counting))
             for first in range(0, len(points.x), step)
         ]
-        there = np.array(Moments.of(chosen.weight, self.each[:, chosen.rows]))
-        scale = np.where(there > 0, np.array(self.expected) / there, 1.0)
-        return Moments(*(np.concatenate(parts, axis=1) * scale))
+        return np.concatenate(parts, axis=1)[..., np.isin(needed, places)]
 
     def _error(self, means: np.ndarray, judged: np.ndarray, exact: np.ndarray) -> float:
         """The largest error, in standard deviations of the count. Extreme draws are allowed a larger one."""

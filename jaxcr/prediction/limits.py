@@ -1,10 +1,14 @@
 """Prediction limits for a count of failures and for their cost, from the moments at each draw of the parameters."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from jaxcr.core.numerics.arrays import pick
 from jaxcr.prediction.fleet import Moments
 from jaxcr.runtime.seeds import stream
 
+_GUIDES = 100  # draws, evenly spread, that give a first guess of a limit
 _FUTURES = 20_000  # simulated for a cost's limits; the chance beyond a 2.5% point is then off by about 0.001
 
 
@@ -13,18 +17,46 @@ def count_limit(moments: Moments, chance: float, units: float) -> np.ndarray:
 
     Given a draw, the count is taken as binomial with the right mean and variance. That is exact for identical units.
     """
-    from scipy.special import betainc
+    shape, draws = moments.mean.shape[1:], len(moments.mean)
+    mean, squares = (np.ascontiguousarray(each.reshape(draws, -1).T) for each in moments)  # figures by draws
+    each = np.clip(np.where(mean > 0, squares / mean, 0.5), 1e-12, 1.0)
+    laws, guess = _Binomials(mean / each, each), None
+    if draws > 2 * _GUIDES:
+        ranks = (2 * np.arange(_GUIDES) + 1) * draws // (2 * _GUIDES)
+        guides = np.argsort(mean, axis=1)[:, ranks]
+        guess = _least_count(_Binomials(*(np.take_along_axis(x, guides, 1) for x in laws)), chance, units, None)
+    return np.where(np.isnan(mean).any(axis=1), np.nan, _least_count(laws, chance, units, guess)).reshape(shape)
 
-    each = np.clip(np.where(moments.mean > 0, moments.squares / moments.mean, 0.5), 1e-12, 1.0)
-    trials = moments.mean / each
-    low, high = np.full(moments.mean.shape[1:], -1.0), np.full(moments.mean.shape[1:], np.ceil(units))
+
+class _Binomials(NamedTuple):
+    """Figures by draws. The trials need not be whole."""
+
+    trials: np.ndarray
+    chance: np.ndarray
+
+    def cdf(self, counts: np.ndarray) -> np.ndarray:
+        """By figure, averaged over the draws."""
+        from scipy.special import betainc
+
+        counts = counts[:, None]
+        short = self.trials > counts + 1e-9
+        above = betainc(counts + 1, np.where(short, self.trials - counts, 1.0), self.chance)
+        return 1 - np.where(short, above, 0.0).mean(axis=1)
+
+
+def _least_count(laws: _Binomials, chance: float, units: float, guess: np.ndarray | None) -> np.ndarray:
+    """By bisection. Given a `guess`, it first steps away from that, in doubling steps, until it passes the answer."""
+    low, high = np.full(len(laws.trials), -1.0), np.full(len(laws.trials), np.ceil(units))
+    reach = 0.0
     while np.any(high - low > 1):
-        middle = np.ceil((low + high) / 2)
-        short = trials > middle + 1e-9
-        above = np.where(short, betainc(middle + 1, np.where(short, trials - middle, 1.0), each), 0.0)
-        reached = 1 - above.mean(axis=0) >= chance
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return np.where(np.isnan(moments.mean).any(axis=0), np.nan, high)
+        open_, middle = high - low > 1, np.ceil((low + high) / 2)
+        if guess is not None:
+            middle = np.clip(np.clip(middle, guess - reach, guess + reach), low + 1, high - 1)
+            reach = max(2 * reach, 1.0)
+        reached = pick(laws, open_).cdf(middle[open_]) >= chance
+        low[open_] = np.where(reached, low[open_], middle[open_])
+        high[open_] = np.where(reached, middle[open_], high[open_])
+    return high
 
 
 def total_cost_limits(moments: Moments, costs: np.ndarray, chances: np.ndarray, seed: int) -> np.ndarray:
