@@ -53,6 +53,11 @@ for name in {families}:
     for cause in ("1", "2"):
         print(getattr(surpyval, name).fit(table.time.values, c=(table.cause != cause).values.astype(int)).params)
 """
+PEAK_MEMORY = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], capture_output=True, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 COMPARED = ["Exponential", "Weibull", "LogNormal", "LogLogistic", "Gamma"]
 
 
@@ -62,6 +67,7 @@ class Job(NamedTuple):
     goal: float | None
     surpyval: str | None = None
     exit_code: int = 0
+    memory_goal: float | None = None  # in GiB
 
 
 def _command(line: str) -> list[str]:
@@ -109,12 +115,18 @@ JOBS = [
         8,
         exit_code=1,
     ),
+    Job(
+        "A forecast at 180 horizons, for some 250 survivors",
+        _command("forecast fleet.csv --horizon " + ",".join(map(str, range(1, 181)))),
+        5,
+        memory_goal=1,
+    ),
     Job("A million rows, one covariate, a tenth of the causes unknown", _command("fit million.csv --formula x"), 5),
 ]
 
 
 def write_files(folder: Path) -> None:
-    """Simulated: 200 rows with two covariates, and 38 heavily censored ones like a test of shock absorbers."""
+    """Simulated: 200 rows with two covariates, 38 like a test of shock absorbers, a million, and a small fleet."""
     random = np.random.default_rng(0)
     x = random.normal(size=(2, 200))
     lives = np.exp([1 + 0.3 * x[0] + 0.7 * random.normal(size=200), 1.3 - 0.3 * x[1] + random.normal(size=200)])
@@ -132,6 +144,8 @@ def write_files(folder: Path) -> None:
     pd.DataFrame({"time": np.min(times, axis=0), "cause": cause, "x": x}).to_csv(
         folder / "million.csv", index=False, float_format="%.6g"
     )
+    lives = [260 * random.weibull(2.5, 330), 520 * random.weibull(0.9, 330)]  # in weeks
+    _write(folder / "fleet.csv", [random.uniform(4, 156, 330), *lives], np.zeros((0, 330)))
 
 
 def _write(path: Path, times: list[np.ndarray], x: np.ndarray) -> None:
@@ -140,12 +154,21 @@ def _write(path: Path, times: list[np.ndarray], x: np.ndarray) -> None:
     np.savetxt(path, table, "%.6g", ",", header=header, comments="")
 
 
-def seconds(arguments: list[str], folder: str, exit_code: int = 0) -> float:
-    # As after an ordinary install, Python may keep its bytecode.
-    environment = {**os.environ, "JAXCR_CACHE": "off", "PYTHONDONTWRITEBYTECODE": ""}
+def _environment() -> dict[str, str]:
+    """As after an ordinary install, Python may keep its bytecode."""
+    return {**os.environ, "JAXCR_CACHE": "off", "PYTHONDONTWRITEBYTECODE": ""}
 
+
+def peak_memory(arguments: list[str], folder: str) -> float:
+    """In GiB. A small process starts the job, since on Linux a child's peak begins at its parent's."""
+    command = [sys.executable, "-c", PEAK_MEMORY, sys.executable, *arguments]
+    peak = int(subprocess.check_output(command, env=_environment(), cwd=folder))
+    return peak / 2 ** (30 if sys.platform == "darwin" else 20)
+
+
+def seconds(arguments: list[str], folder: str, exit_code: int = 0) -> float:
     def run() -> None:
-        result = subprocess.run([sys.executable, *arguments], capture_output=True, env=environment, cwd=folder)
+        result = subprocess.run([sys.executable, *arguments], capture_output=True, env=_environment(), cwd=folder)
         if result.returncode != exit_code:
             raise SystemExit(f"{arguments} ended with code {result.returncode}:\n{result.stderr.decode()}")
 
@@ -162,6 +185,9 @@ def lines(rounds: int = 3) -> Iterator[str]:
             turns = [(seconds(IMPORT, folder), seconds(job.arguments, folder, job.exit_code)) for _ in range(rounds)]
             unit, ours = np.min(turns, axis=0)
             goal = "" if job.goal is None else f"{job.goal:g} ({'met' if ours / unit <= job.goal else 'missed'})"
+            if job.memory_goal is not None and sys.platform != "win32":
+                peak = peak_memory(job.arguments, folder)
+                goal += f"; {job.memory_goal:g} GiB ({'met' if peak <= job.memory_goal else 'missed'}: {peak:.2f})"
             theirs = ""
             if peer and job.surpyval is not None:
                 theirs = f"{min(seconds(['-c', job.surpyval], folder) for _ in range(rounds)) / unit:.1f}"

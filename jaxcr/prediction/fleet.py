@@ -76,9 +76,9 @@ class Outlook:
 
     def at_draws(self, points: Points) -> Moments:
         """The moments at each draw, from more and more representative units, until they match all at a few draws."""
-        units, tries = self.fleet.units, _REPRESENTATIVES
+        units, tries = self.fleet.units, list(_REPRESENTATIVES)
         if len(self.counting.horizons) > _FEW_HORIZONS:
-            tries = (_FEWER_REPRESENTATIVES, *tries)
+            tries.insert(0, _FEWER_REPRESENTATIVES)
         if len(units) <= tries[0]:
             return self._from(Weighted(np.arange(len(units)), units), points)
         usable = np.flatnonzero(~np.isnan(points.x).any(axis=1))

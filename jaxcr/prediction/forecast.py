@@ -122,7 +122,9 @@ def _figures(outlook: Outlook, moments: Moments, level: float, seed: int) -> np.
     if costs is None:
         return counts
     money = counts * np.append(costs, costs.max())[:, None]
-    if np.ptp(costs[acting]) > 0:  # the total is then no multiple of one count
+    if np.count_nonzero(costs) == 1:
+        money[:, -1] = money[:, costs.argmax()]
+    elif np.ptp(costs[acting]) > 0:  # the total is then no multiple of one count
         money[0, -1] = money[0, :-1].sum(axis=0)
         money[1:, -1] = total_cost_limits(moments, costs, tails(level), seed)
     return np.concatenate([counts, money])

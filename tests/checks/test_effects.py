@@ -34,6 +34,13 @@ def test_a_factor_on_exponential_rates_has_its_closed_form(effect, power):
         assert row.iloc[4:].tolist() == [2, "site", effect]
 
 
+def test_lognormal_ratios_and_tests_are_those_of_r():
+    """From survival 3.8-12: survreg(Surv(time, cause == 1) ~ age + site, dist = "lognormal"), confint and drop1."""
+    found = cr.effects(cr.fit(cr.read(TABLE), "lognormal", formula="age + site"))
+    wanted = [[0.994299846, 0.977632794, 1.01125104, 0.50687456], [1.617910124, 1.151442309, 2.27335156, 0.0196554444]]
+    np.testing.assert_allclose(found.iloc[:2, :4], wanted, rtol=1e-7)
+
+
 def test_shared_fixed_and_ancillary_terms_are_tested_as_a_refit_tests_them():
     data = cr.read(TABLE.assign(cause=TABLE["cause"].where((TABLE.index % 9 > 0) | (TABLE["cause"] == 0), "?")))
     options = {"formula": "age + site", "shared": "site", "fixed": {"2:age": 0.0}}
