@@ -11,6 +11,7 @@ import pytest
 
 import jaxcr as cr
 from jaxcr.core.numerics import fast
+from jaxcr.core.numerics.arrays import product
 from tests.helpers import ROOT, python
 
 
@@ -68,3 +69,20 @@ def test_a_pools_processes_start_without_claiming_the_gpus_memory(monkeypatch):
     with Pool(1) as pool:
         cr.study(cr.Model("exponential", ["a"]), {"a.rate": 1.0}, cr.schemes.Complete(5), replicates=9, executor=pool)
     assert (inherited, os.environ.get(name)) == (["false"], None)
+
+
+def test_no_product_is_fused_with_one_of_our_sums():
+    """At this size JAX 0.10.2 gets half of the first sums wrong, if it is allowed to fuse them."""
+    random = np.random.default_rng(0)
+    x, weights = random.normal(size=(32_769, 3)), random.normal(size=(3, 3)) / 3
+    data = cr.read({"time": random.exponential(size=len(x)), "cause": ["a"] * len(x)})
+
+    def loglik(weights, x):
+        return cr.loglik(cr.Model("exponential", ["a"]), {"a.rate": jax.numpy.exp(x @ weights)}, data)
+
+    with jax.enable_x64(True):
+        sums = jax.jit(lambda weights, x: (product(weights, x.T) ** 2).sum(axis=0))(weights, x)
+        program = jax.jit(jax.vmap(loglik, (0, None))).lower(weights, x).compile()
+    np.testing.assert_allclose(sums, ((weights @ x.T) ** 2).sum(axis=0))
+    fusions = [part for part in program.as_text().split("\n\n") if part.startswith("%fused") and " reduce(" in part]
+    assert fusions and not any(" dot(" in part for part in fusions)

@@ -63,10 +63,9 @@ _SELF_CONTAINED = """
     convert_element_type copy cos cumsum custom_jvp_call custom_linear_solve digamma div dot_general dynamic_slice
     dynamic_update_slice eq erf erf_inv erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma
     log log1p logistic lt max min mul ne neg not or pad platform_index polygamma pow random_bits random_fold_in
-    random_split random_unwrap random_wrap reduce reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape
-    rev rsqrt scan series_log series_log1p
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt
-    square squeeze stack stop_gradient sub tanh transpose unstack while xor
+    random_split random_unwrap random_wrap reduce reduce_and reduce_max reduce_min reduce_or reduce_precision
+    reduce_sum rem reshape rev rsqrt scan select_n series_log series_log1p shift_left shift_right_arithmetic
+    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
 """
 
 

@@ -18,7 +18,7 @@ from jaxcr.core.model.copulas import Copula
 from jaxcr.core.model.masking import Reporting
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import fast, sharding
-from jaxcr.core.numerics.arrays import Array, Key
+from jaxcr.core.numerics.arrays import Array, Key, unfused
 from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, total
 from jaxcr.core.numerics.roots import find_root
 
@@ -331,7 +331,7 @@ def complete(model: Model, params: Params, dtype: DTypeLike, rows: int | None = 
         if isinstance(stated, jax.core.Tracer) or np.any(np.asarray(stated != value)):
             raise ValueError(f"the model fixes {name} at {value}: leave it out of the parameters")
     given = sharding.placed({**params, **model.fixed})
-    values: dict[str, Array] = {name: jnp.asarray(value, dtype) for name, value in given.items()}
+    values: dict[str, Array] = {name: unfused(jnp.asarray(value, dtype)) for name, value in given.items()}
     if rows is not None:
         return {name: _for_rows(name, value, rows) for name, value in values.items()}
     _check_same_shape(values)

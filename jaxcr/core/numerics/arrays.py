@@ -135,8 +135,18 @@ def copies(tree: Tree, count: int) -> Tree:
 
 def product(first: Array, second: Array) -> Array:
     """first @ second. Unless told otherwise, a GPU would round float32 factors to three digits."""
-    return (
-        first @ second
-        if namespace(first) is namespace(second) is np
-        else jnp.matmul(first, second, precision="highest")
-    )
+    if namespace(first) is namespace(second) is np:
+        return first @ second
+    return unfused(jnp.matmul(first, second, precision="highest"))
+
+
+def unfused(array: Array) -> Array:
+    """The same numbers, from an operation that XLA's YNN fusion cannot cross. Its derivative is the same operation.
+
+    On a CPU that fusion can give a wrong sum of a matrix product (jax issue 39103). The eager verbs turn it off. A pure
+    function cannot, so it passes its own products through this, and any array that may be a product of the caller's.
+    """
+    if not isinstance(array, jax.core.Tracer) or array.ndim == 0:
+        return array
+    precision = jnp.finfo(array.dtype)
+    return jax.lax.reduce_precision(array, precision.nexp, precision.nmant)
