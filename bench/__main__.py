@@ -6,10 +6,12 @@ import platform
 
 import jax
 
-from bench import families, growth, speed, sweep, waits
+from bench import device, directions, families, growth, speed, sweep, waits
 from bench.speed import Row
 
 BENCHMARKS = speed.BENCHMARKS | {"families": families.families}
+# Those that measure memory come first, because a process inherits the peak memory of the one that starts it.
+TABLES = {"growth": growth, "directions": directions, "device": device, "waits": waits, "sweep": sweep}
 
 
 def duration(seconds: float | None) -> str:
@@ -31,20 +33,17 @@ def line(row: Row) -> str:
 
 
 def main() -> None:
-    known = ["waits", *BENCHMARKS, "growth", "sweep"]
+    known = [*TABLES, *BENCHMARKS]
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(known)}; by default all")
     names = parser.parse_args().names or known
     if strangers := set(names) - set(known):
         parser.error(f"no benchmark {strangers.pop()!r}")
     print(f"jax {jax.__version__} on {jax.devices()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
-    if "growth" in names:  # first, because a process inherits the peak memory of the one that starts it
-        print(*growth.lines(), sep="\n", end="\n\n", flush=True)
-    if "waits" in names:
-        print(*waits.lines(), sep="\n", end="\n\n", flush=True)
-    if "sweep" in names:
-        for text in sweep.lines():
+    for table in (table for name, table in TABLES.items() if name in names):
+        for text in table.lines():
             print(text, flush=True)
+        print()
     if timed := [BENCHMARKS[name] for name in names if name in BENCHMARKS]:
         print("| Work | Peer | jaxcr | Peer's time | Ratio | Goal | Compilation |\n|---|---|--:|--:|--:|--:|--:|")
         for row in (row for benchmark in timed for row in benchmark()):

@@ -36,9 +36,8 @@ class Scheme(abc.ABC):
     """
 
     n: int
-    traced: ClassVar[
-        tuple[str, ...]
-    ] = ()  # fields that `run` can take as arrays, so that their values need no recompiling
+    # Fields that `run` can take as arrays, so that other values need no recompiling.
+    traced: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def run(self, key: Key, life: Lifetimes) -> Data:
@@ -100,7 +99,7 @@ def observe(
     `failed`, plus that many survivors withdrawn at its time.
 
     key: a random key, used only to draw the causes.
-    life: the laws that `Scheme.run` was given. See the example in `Scheme`.
+    life: the laws that `Scheme.run` was given. The example of `Scheme` shows it in use.
     """
     proper = all(family.proper for family in life.families)
     failed = jnp.broadcast_to(failed if proper else failed & (time < jnp.inf), time.shape)
