@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 
 COLUMNS = ("distance", "p_value", "cvm", "cvm_p_value", "ad", "ad_p_value")
+MOST_SIMULATED = 20_000_000  # units in all the replicates, which take about a minute
 _MOST_LOST = 0.025  # a larger share of the replicates could move a p-value across 0.05 from well inside
 
 
@@ -35,7 +36,8 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
 
     For other data, such as inspections, and under a copula or masking by cause, it is the largest gap between the
     share of units seen to have failed by some time and the share expected. Its p-value is then a large-sample one,
-    and the other two statistics are left out.
+    and the other two statistics are left out. That check also serves long data, where the replicates would hold more
+    than 20 million units in all; ask for fewer replicates to have the first.
 
     fit: as made by `fit`.
     replicates, seed: of the simulation.
@@ -67,7 +69,7 @@ def _statistics(fit: Fit, replicates: int, seed: int, simulate: bool) -> np.ndar
     """Curves by `COLUMNS`, or by the first two of them."""
     if not census(fit.data).failures:
         raise FitError("there are no failures to check the model against")
-    if simulate and _by_kaplan_meier(fit):
+    if simulate and _by_kaplan_meier(fit) and census(fit.data).units * replicates <= MOST_SIMULATED:
         ways = kolmogorov.distances(fit, replicates, seed)
     else:
         ways = [expected_counts.distances(fit, replicates, np.random.default_rng(stream(seed)))]

@@ -133,3 +133,12 @@ def test_compare_knows_a_fit_of_a_simulated_progressive_sample():
         data = cr.simulate(jax.random.key(0), EXPONENTIAL, RATES, S.Progressive([1] * 20))
     fit = cr.fit(data, "exponential")
     assert cr.compare(data, [fit]).table["aic"].item() == fit.aic
+
+
+def test_long_data_get_the_large_sample_check_unless_the_replicates_are_few(hybrid_exponential, monkeypatch):
+    from jaxcr.checks import goodness
+
+    monkeypatch.setattr(goodness, "MOST_SIMULATED", 60 * 199)
+    simulated, large = (cr.goodness_of_fit(hybrid_exponential, count) for count in (199, 200))
+    assert "ad" in simulated and list(large) == ["distance", "p_value"]
+    assert simulated.p_value.iloc[0] < 0.05 and large.p_value.iloc[0] < 0.05
