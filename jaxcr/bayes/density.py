@@ -5,11 +5,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jaxcr.core.derivatives import objective
 from jaxcr.core.likelihood.rows import Rows
 from jaxcr.core.model.coordinates import Coordinates, reported
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Scalar, Vector
-from jaxcr.core.solver import objective
 
 LogPrior = Callable[[Vector], Scalar]  # of the link-scale parameters
 

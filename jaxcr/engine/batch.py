@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxcr.core.data.record import Data
+from jaxcr.core.derivatives import objective
+from jaxcr.core.derivatives.objective import Derivatives
 from jaxcr.core.execution import strategy
 from jaxcr.core.execution.lanes import Layout
 from jaxcr.core.execution.strategy import Job, Strategy, Task
@@ -16,9 +18,7 @@ from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import ByCause, Indices, Tree, Vector, pick
 from jaxcr.core.numerics.expansion import Expansion
 from jaxcr.core.resampling import sources
-from jaxcr.core.solver import objective
 from jaxcr.core.solver.causes import Sample
-from jaxcr.core.solver.objective import Derivatives
 from jaxcr.engine.programs import Kernel
 from jaxcr.runtime.items import Chosen, Resident, count_of, some_of
 

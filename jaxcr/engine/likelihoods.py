@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcr.core.derivatives import objective
 from jaxcr.core.execution import strategy
 from jaxcr.core.execution.strategy import Job, Strategy
 from jaxcr.core.likelihood.rows import Rows
+from jaxcr.core.model.factors import factors_of, groups_of_like, separable
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import ByCause, Indices, Tree, Vector, join, pick
 from jaxcr.core.numerics.expansion import Expansion
 from jaxcr.core.resampling.sources import Stored
-from jaxcr.core.solver import causes, objective, tuned
+from jaxcr.core.solver import causes, tuned
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.newton import Optimum
 from jaxcr.core.solver.problem import Alike, Problem, Product, Proposal, Solver, Starts
@@ -98,11 +100,11 @@ class Likelihoods(Batch):
     def _groups(self) -> list["_Group"]:
         """Empty unless the likelihood is a product over the causes."""
         rows = self.samples.rows
-        if not causes.separable(self.model, rows.kinds):
+        if not separable(self.model, rows.kinds):
             return []
-        factors, groups = causes.factors_of(self.model), []
+        factors, groups = factors_of(self.model), []
         stack = rows.exact.size * len(factors) <= _MOST_STACKED
-        for alike in causes.alike(factors) if stack else [[cause] for cause in range(len(factors))]:
+        for alike in groups_of_like(factors) if stack else [[cause] for cause in range(len(factors))]:
             samples = [causes.sample_of_cause(self.samples, rows.among[k], factors[k].places) for k in alike]
             job = self.job._replace(model=factors[alike[0]].model)
             stacked = Likelihoods.of(job, samples[0] if len(alike) == 1 else join(samples))

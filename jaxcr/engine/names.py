@@ -8,6 +8,7 @@ import jax
 from jaxcr.core.data.record import Data
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Tree
+from jaxcr.core.numerics.stacked import Stacked
 from jaxcr.runtime.items import Resident
 
 
@@ -27,6 +28,8 @@ class Renaming(NamedTuple):
     def _node(self, node: Any) -> Any:
         if isinstance(node, dict):
             return {self.keys.get(key, key): self(value) for key, value in node.items()}
+        if isinstance(node, Stacked):
+            return Stacked((self.keys.get(name, name) for name in node), node.array)
         if isinstance(node, Data):
             children, (causes, *rest) = node.tree_flatten_with_keys()
             return Data.tree_unflatten((tuple(map(self.causes.get, causes)), *rest), [self(x) for _, x in children])
@@ -41,7 +44,7 @@ class Renaming(NamedTuple):
 
 
 def _has_names(node: object) -> bool:
-    return isinstance(node, dict | Data) or getattr(node, "reads_names", False)
+    return isinstance(node, dict | Data | Stacked) or getattr(node, "reads_names", False)
 
 
 class Nameless(NamedTuple):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcr.core.derivatives.objective import Derivatives
 from jaxcr.core.errors import Status
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, Indices, Scalar, Vector, join, pick
@@ -15,7 +16,6 @@ from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.constrained import maximise_on_surface
 from jaxcr.core.solver.limits import HEIGHT_TOLERANCE, Limit, find_limit
 from jaxcr.core.solver.newton import Optimum
-from jaxcr.core.solver.objective import Derivatives
 from jaxcr.core.solver.solution import Solution
 from jaxcr.engine.batch import Batch
 from jaxcr.engine.likelihoods import Likelihoods

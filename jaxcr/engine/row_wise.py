@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.data.record import Columns, Data
+from jaxcr.core.derivatives import objective
 from jaxcr.core.execution import strategy
 from jaxcr.core.likelihood.loglik import row_terms
 from jaxcr.core.likelihood.rows import Rows, prepare, unit_columns
@@ -17,7 +18,6 @@ from jaxcr.core.model.lifetimes import Lifetimes, plus
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import quadrature
 from jaxcr.core.numerics.arrays import Array, ByCause, Tree, Vector, pick
-from jaxcr.core.solver import objective
 from jaxcr.core.solver.solution import Solution
 from jaxcr.engine.programs import Kernel
 

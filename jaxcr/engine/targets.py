@@ -12,7 +12,7 @@ from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import quadrature
 from jaxcr.core.numerics.arrays import Array, ByCause, Vector, dot, times
-from jaxcr.core.numerics.expansion import Expansion, Mode, Point, expand
+from jaxcr.core.numerics.expansion import Expansion, Mode, Point, expand, mode_of_a_target
 from jaxcr.core.quantities.target import Measured, Target
 from jaxcr.engine.estimation import Solved
 from jaxcr.engine.programs import Kernel
@@ -109,10 +109,11 @@ def _measure(
     def value(x: Point) -> Array:
         return target.value(model, coordinates, x, alive)
 
-    with quadrature.forward_mode(target.integrates(model)):
+    mode = mode_of_a_target(x) if order == 2 else Mode.FORWARD
+    with quadrature.forward_mode(mode is Mode.FORWARD and target.integrates(model)):
         if order == 0:
             return Expansion(None, value(x), None, None)
         if order == 1:
             gradient, here = jax.jacfwd(lambda x: (value(x),) * 2, has_aux=True)(x)
             return Expansion(None, here, gradient, None)
-        return expand(value, x, Mode.FORWARD)._replace(x=None)
+        return expand(value, x, mode)._replace(x=None)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.data.record import Data, take, with_kinds
+from jaxcr.core.derivatives import objective
 from jaxcr.core.likelihood.loglik import row_terms
 from jaxcr.core.likelihood.rows import prepare
 from jaxcr.core.model.coordinates import Coordinates, laws_at
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array
-from jaxcr.core.solver import objective
 from jaxcr.core.solver.solution import Solution
 from jaxcr.engine.programs import computed
 from jaxcr.fitting.binding import padded, used_rows

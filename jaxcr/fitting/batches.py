@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxcr.core.data.record import Data
+from jaxcr.core.derivatives import objective
 from jaxcr.core.errors import Status
 from jaxcr.core.execution import strategy
 from jaxcr.core.execution.strategy import Driver, Task
@@ -17,7 +18,6 @@ from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Indices, pick
 from jaxcr.core.quantities.target import Target
 from jaxcr.core.schemes.base import Scheme
-from jaxcr.core.solver import objective
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.limits import Limit
 from jaxcr.engine import estimation

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxcr.core.data.histories import History
 from jaxcr.core.data.record import Data, Label, Source, candidate_counts, spell_out, take, with_kinds
+from jaxcr.core.derivatives import objective
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Family
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import to_host
-from jaxcr.core.solver import objective
 from jaxcr.formulas.encoding import Encoding
 from jaxcr.formulas.histories import encode_histories
 

@@ -1,6 +1,6 @@
 """Which interval method the manual recommends. The thresholds come from `bench/designs.py`."""
 
-from jaxcr.core.solver import objective
+from jaxcr.core.derivatives import objective
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.estimands import Targets, targets_of
 from jaxcr.fitting.result import Fit, lacking_causes

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from jaxcr.core.data.record import Data
+from jaxcr.core.derivatives import objective
 from jaxcr.core.execution import strategy
 from jaxcr.core.likelihood.rows import prepare
 from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import quadrature
 from jaxcr.core.numerics.arrays import Array, pick
-from jaxcr.core.solver import objective
 from jaxcr.engine.programs import Kernel
 from jaxcr.prediction.representatives import calibrated, shares, systematic
 from jaxcr.runtime.items import Chosen

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxcr.bayes import particles
 from jaxcr.core.data.record import Data, take
+from jaxcr.core.derivatives import objective
 from jaxcr.core.errors import DataError
 from jaxcr.core.numerics.arrays import Indices, pick
-from jaxcr.core.solver import objective
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.binding import padded, used_rows
 from jaxcr.fitting.result import Fit, lacking_causes

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.data.record import Columns
+from jaxcr.core.derivatives import objective
 from jaxcr.core.execution import strategy
 from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood.loglik import information
@@ -21,7 +22,6 @@ from jaxcr.core.schemes.base import Rules, Scheme
 from jaxcr.core.schemes.grouped import ByGroup
 from jaxcr.core.schemes.masked import Masked
 from jaxcr.core.schemes.simulate import as_modelled
-from jaxcr.core.solver import objective
 from jaxcr.engine.programs import Kernel, computed
 from jaxcr.fitting.truth import Planned, planned, true_laws
 from jaxcr.runtime.eager import check_count, eager

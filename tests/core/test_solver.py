@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import jaxcr as cr
+from jaxcr.core.derivatives.objective import Derivatives
 from jaxcr.core.inference.mle import link_estimates
 from jaxcr.core.likelihood.rows import prepare
 from jaxcr.core.numerics.expansion import Mode, expand
 from jaxcr.core.numerics.matrices import invert
-from jaxcr.core.solver import causes
+from jaxcr.core.solver import samples
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.newton import ascend
-from jaxcr.core.solver.objective import Derivatives
 from jaxcr.core.solver.samples import problem_of
 from jaxcr.core.solver.search import Plan, search
 from jaxcr.core.solver.start import starts
@@ -36,7 +36,7 @@ def solved(model, closed_form, confirm, data):
 
 def unsplit(model, data):
     """By Newton's method on the whole likelihood."""
-    with mock.patch.object(causes, "separable", lambda *_: False):
+    with mock.patch.object(samples, "separable", lambda *_: False):
         return Program(solved, model, False, True, what="a test")(data)
 
 

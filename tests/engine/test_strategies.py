@@ -189,7 +189,7 @@ def test_a_job_runs_whole_from_the_size_that_the_manual_gives(job, count):
 
 def test_an_option_or_a_kind_of_row_that_declares_nothing_gets_no_shortcut(monkeypatch):
     from jaxcr.core.model import structure
-    from jaxcr.core.solver.causes import separable
+    from jaxcr.core.model.factors import separable
     from jaxcr.core.solver.start import start_count
 
     def shortcuts(model, kinds=PLAIN_ROWS):

@@ -65,7 +65,8 @@ _SELF_CONTAINED = """
     log log1p logistic lt max min mul ne neg not or pad platform_index polygamma pow random_bits random_fold_in
     random_split random_unwrap random_wrap reduce reduce_and reduce_max reduce_min reduce_or reduce_precision
     reduce_sum rem reshape rev rsqrt scan select_n series_log series_log1p shift_left shift_right_arithmetic
-    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
+    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack
+    while xor
 """
 
 

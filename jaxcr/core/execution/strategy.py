@@ -9,13 +9,16 @@ import enum
 from typing import NamedTuple
 
 from jaxcr.core.data.record import Kinds
+from jaxcr.core.derivatives import objective
+from jaxcr.core.derivatives.objective import Derivatives
 from jaxcr.core.errors import Status
 from jaxcr.core.execution.devices import devices, on_accelerator
 from jaxcr.core.execution.lanes import Effort, Layout, Shared
+from jaxcr.core.model.factors import factors_of, separable, separable_given_causes
 from jaxcr.core.model.specification import Model
+from jaxcr.core.numerics import stacked
 from jaxcr.core.numerics.expansion import Mode
-from jaxcr.core.solver import causes, objective, tuned
-from jaxcr.core.solver.objective import Derivatives
+from jaxcr.core.solver import tuned
 from jaxcr.core.solver.search import Plan
 from jaxcr.core.solver.start import start_count
 
@@ -59,8 +62,8 @@ class Job(NamedTuple):
     def coordinates(self) -> int:
         """The most in any one search."""
         models = [self.model]
-        if causes.separable(self.model, self.kinds):
-            models = [factor.model for factor in causes.factors_of(self.model)]
+        if separable(self.model, self.kinds):
+            models = [factor.model for factor in factors_of(self.model)]
         return max(len(model.names) for model in models)
 
 
@@ -78,6 +81,7 @@ class Strategy(NamedTuple):
 WHOLE_FROM = {Task.FIT: 10_000, Task.REFIT: 10_000, Task.HOLD: 50_000, Task.LIMITS: 5000}
 WHOLE_FROM_ROWS = 1_000_000
 REWEIGHTED_FROM = 1000  # replicates, whose searches then run whole, in turn
+MANY_COEFFICIENTS, MANY_CAUSES = stacked.MANY, 6  # in one formula; in one model
 SCOUTING_FROM = 30_000  # rows
 POLYNOMIAL_FROM, POLYNOMIAL_MOST_COORDINATES = 150, 6  # the cost of all the causes in one search
 ROWS_SHARED_FROM = 2**16  # the cost of one sample, whose rows the accelerators then divide among them
@@ -109,7 +113,7 @@ def inside_jax(job: Job) -> Strategy:
         # Nothing here can measure the device's memory, so the batches are modest.
         strategy = strategy._replace(layout=strategy.layout._replace(lanes=max(strategy.layout.lanes // 8, 1)))
     elif job.count == 1:
-        strategy = side_by_side(job)._replace(derivatives=Derivatives(Mode.REVERSE, _cache_block(job)))
+        strategy = side_by_side(job)._replace(derivatives=_derivatives(job, Mode.REVERSE, _cache_block(job)))
     else:
         strategy = choose(job)
         strategy = in_turn(job) if strategy.driver is Driver.STEPWISE else strategy
@@ -120,15 +124,22 @@ def inside_jax(job: Job) -> Strategy:
 
 def _repays_in_turn(job: Job) -> bool:
     large = job.task is Task.REFIT and job.count >= REWEIGHTED_FROM and not job.again
-    return large and job.reweighted and job.rows <= _cache_block(job) and not _integrates(job)
+    plain = not _integrates(job) and not _multiplies_matrices(job)
+    return large and job.reweighted and job.rows <= _cache_block(job) and plain
 
 
 def _repays_side_by_side(job: Job) -> bool:
-    if job.again or job.target_integrates or job.row_cost > 1:
+    if job.again or job.target_integrates or job.row_cost > 1 or _multiplies_matrices(job):
         return False
     searches = job.count * (start_count(job.model, job.kinds) if job.task is Task.FIT else 1)
     long = job.task is Task.REFIT and job.count * job.rows >= WHOLE_FROM_ROWS
     return long or searches >= WHOLE_FROM[job.task]
+
+
+def _multiplies_matrices(job: Job) -> bool:
+    """Long products of matrices are several times slower inside a whole search, and dwarf the cost of a call."""
+    usual = _derivatives(job, _mode(job), _cache_block(job))
+    return (usual.by_cause or usual.by_predictor) and job.rows > _FEW_ROWS
 
 
 def _integrates(job: Job) -> bool:
@@ -153,6 +164,14 @@ def _mode(job: Job) -> Mode:
     return Mode.FORWARD if job.coordinates <= (24 if _integrates(job) else 5) else Mode.REVERSE
 
 
+def _derivatives(job: Job, mode: Mode, block: int, parts: int = 1) -> Derivatives:
+    model = job.model
+    terms = [*(part.coefficients for part in model.parts), *model.driven.values()]
+    joined = len(model.causes) >= MANY_CAUSES and not separable(model, job.kinds)
+    by_cause = joined and separable_given_causes(model, job.kinds)
+    return Derivatives(mode, block, parts, max(map(len, terms)) >= MANY_COEFFICIENTS, by_cause)
+
+
 def _cache_block(job: Job) -> int:
     return _within(_CACHE, job.row_cost, _CACHE_ROWS)
 
@@ -162,7 +181,7 @@ def _on_an_accelerator(job: Job) -> Strategy:
     if job.count == 1:
         shared = job.cost >= ROWS_SHARED_FROM and job.rows % len(devices()) == 0 and len(devices()) > 1
         layout, parts = (Layout(shares_out=Shared.ROWS), len(devices())) if shared else (Layout(), 1)
-    derivatives = Derivatives(_mode(job), _within(_DEVICE_BLOCK, job.row_cost, _DEVICE_BLOCK), parts)
+    derivatives = _derivatives(job, _mode(job), _within(_DEVICE_BLOCK, job.row_cost, _DEVICE_BLOCK), parts)
     return Strategy(Driver.WHOLE, _plan(job), derivatives, layout, closed_form=_closed_form(job))
 
 
@@ -171,16 +190,16 @@ def side_by_side(job: Job) -> Strategy:
     cost = (job.cost + job.target_cost) * (16 if job.task is Task.LIMITS else 1)
     searches = job.count * (start_count(job.model, job.kinds) if job.task is Task.FIT else 1)
     mode = Mode.REVERSE if job.task is Task.FIT or job.row_cost > 1 else Mode.UNROLLED
-    derivatives, layout = Derivatives(mode, _cache_block(job)), layout_for_very_many(cost, searches)
+    derivatives, layout = _derivatives(job, mode, _cache_block(job)), layout_for_very_many(cost, searches)
     return Strategy(Driver.WHOLE, _plan(job), derivatives, layout, closed_form=_closed_form(job))
 
 
 def in_turn(job: Job) -> Strategy:
     """Whole searches one after another, for a CPU. That takes little longer to compile than one step does."""
     one_pass = job.coordinates <= 4 and job.row_cost == 1 and job.joins_sums
-    derivatives = Derivatives(Mode.ONE_PASS if one_pass else _mode(job), _cache_block(job))
+    derivatives = _derivatives(job, Mode.ONE_PASS if one_pass else _mode(job), _cache_block(job))
     layout = Layout(1, _within(2**18, job.cost, 256), Effort.LIGHT, Shared.ITEMS)
-    causes_at_once = 1 if causes.separable(job.model, job.kinds) else len(job.model.causes)
+    causes_at_once = 1 if separable(job.model, job.kinds) else len(job.model.causes)
     dear = job.cost * causes_at_once >= POLYNOMIAL_FROM * (1 if job.coordinates <= 2 else 3)
     polynomial = _repays_in_turn(job) and dear and job.coordinates <= POLYNOMIAL_MOST_COORDINATES
     return Strategy(Driver.WHOLE, _plan(job), derivatives, layout, polynomial=polynomial)
@@ -196,24 +215,27 @@ def stepwise(job: Job) -> Strategy:
 
 
 def _one_step(job: Job) -> tuple[Derivatives, Layout]:
-    mode, block, many, long = _mode(job), _cache_block(job), job.count > 1, job.rows > _FEW_ROWS
+    usual, many, long = _derivatives(job, _mode(job), _cache_block(job)), job.count > 1, job.rows > _FEW_ROWS
     if on_accelerator():
         return _on_an_accelerator(job).derivatives._replace(parts=1), layout_for(job.cost, job.count)
     if many and _integrates(job) and not objective.integrates_windows(job.model, job.kinds):
-        return Derivatives(mode, 64), Layout(1, 16, Effort.LIGHT)  # a block shares the integrals of a hazard
+        return usual._replace(block=64), Layout(1, 16, Effort.LIGHT)  # a block shares the integrals of a hazard
     if _integrates(job):  # a small block skips the rows that need no integral
-        return Derivatives(mode, min(64 if long else 8, block)), Layout(1, 1, Effort.LIGHT, Shared.ITEMS)
+        return usual._replace(block=min(64 if long else 8, usual.block)), Layout(1, 1, Effort.LIGHT, Shared.ITEMS)
     if many and job.cost <= _CACHE_ROWS:
-        return Derivatives(mode, block), Layout(1, _within(4 * _CACHE_ROWS, job.cost, 256), Effort.LIGHT)
+        return usual, Layout(1, _within(4 * _CACHE_ROWS, job.cost, 256), Effort.LIGHT)
+    if _multiplies_matrices(job):
+        return usual._replace(block=min(1024, usual.block)), Layout(1, 1, Effort.LIGHT, Shared.ITEMS)
     if long and not many and len(job.model.causes) > 1 and job.row_cost == 1:
         # Unrolled over several causes, it would take seconds more to compile and save a fifth of a few passes.
-        return Derivatives(Mode.FORWARD if job.coordinates <= 6 else Mode.REVERSE, 256), Layout(effort=Effort.LIGHT)
+        mode = Mode.FORWARD if job.coordinates <= 6 else Mode.REVERSE
+        return usual._replace(mode=mode, block=256), Layout(effort=Effort.LIGHT)
     if long:
-        return Derivatives(Mode.UNROLLED if job.row_cost == 1 else Mode.REVERSE, block), Layout(effort=Effort.LONG)
+        return usual._replace(mode=Mode.UNROLLED if job.row_cost == 1 else Mode.REVERSE), Layout(effort=Effort.LONG)
     if many:
-        return Derivatives(mode, block), Layout(effort=Effort.LIGHT)
+        return usual, Layout(effort=Effort.LIGHT)
     brief = job.row_cost == 1 and job.coordinates <= 12
-    return Derivatives(mode, 64), Layout(effort=Effort.NONE if brief else Effort.LIGHT)
+    return usual._replace(block=64), Layout(effort=Effort.NONE if brief else Effort.LIGHT)
 
 
 def samples_at_once(job: Job) -> int:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcr.core.data.record import Data
+from jaxcr.core.derivatives import objective
 from jaxcr.core.errors import Status
 from jaxcr.core.execution import strategy
 from jaxcr.core.execution.strategy import Job, Task
@@ -22,7 +23,7 @@ from jaxcr.core.numerics.arrays import Array, Vector, product
 from jaxcr.core.numerics.elementary import float_type
 from jaxcr.core.numerics.expansion import expand
 from jaxcr.core.numerics.matrices import invert, sandwich
-from jaxcr.core.solver import causes, objective
+from jaxcr.core.solver import causes
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.problem import frozen_coordinates
 from jaxcr.core.solver.samples import problem_of

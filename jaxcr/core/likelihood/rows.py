@@ -16,8 +16,9 @@ from jaxcr.core.errors import DataError
 from jaxcr.core.model.lifetimes import weighted
 from jaxcr.core.model.masking import UNFORESEEN, report_of
 from jaxcr.core.model.specification import Model, variable_of
-from jaxcr.core.numerics.arrays import Array, ByRow, Scalar
+from jaxcr.core.numerics.arrays import Array, ByRow, Scalar, choose
 from jaxcr.core.numerics.elementary import Time, log_sum, total
+from jaxcr.core.numerics.stacked import stacked_if_many
 
 
 class Window(NamedTuple):
@@ -96,7 +97,8 @@ def prepare(model: Model, data: Data, dtype: DTypeLike) -> Rows:
         jnp.asarray(array, dtype) for array in (data.lower, data.upper, data.weight, data.entry)
     )
     candidates = jnp.asarray(data.candidates, bool)
-    columns = unit_columns(model, data, dtype)
+    columns: Columns = unit_columns(model, data, dtype)
+    columns = columns if SEGMENTS in columns else stacked_if_many(columns)
     at_risk = weight if data.removed is None else weight + jnp.asarray(data.removed, dtype)
     exact: ByRow = weight  # when every row is a failure, replicates can share their weights
     if kinds.edges or data.lower is not data.upper:
@@ -106,8 +108,7 @@ def prepare(model: Model, data: Data, dtype: DTypeLike) -> Rows:
     if kinds.edges:
         safe, junk = _safe_time(lower, upper, at_risk)
         lower, upper, entry = (jnp.where(junk, safe, time) for time in (lower, upper, entry))
-        unused = (at_risk == 0)[:, None] if SEGMENTS in columns else at_risk == 0
-        columns = {name: jnp.where(unused & ~jnp.isfinite(x), 0.0, x) for name, x in columns.items()}
+        columns = jax.tree.map(lambda x: choose(at_risk == 0, jnp.where(jnp.isfinite(x), x, 0.0), x), columns)
         started = lower > 0
         # Rows that cannot be, which only hand-made data can hold, must not yield a number.
         impossible = ~((lower >= 0) & (upper >= lower) & (entry <= lower) & candidates.any(axis=1))

@@ -5,11 +5,13 @@ link-scale parameters at the data's typical time and mean covariates. They stay 
 reported parameters, at covariates zero, do not fit in a float. Predictions therefore use coordinates.
 """
 
+from collections.abc import Collection
 from types import ModuleType
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcr.core.data.histories import SEGMENTS
 from jaxcr.core.data.record import Columns
@@ -19,6 +21,7 @@ from jaxcr.core.model.specification import Cause, Model
 from jaxcr.core.numerics.arrays import Array, ByCause, Scalar, Vector
 from jaxcr.core.numerics.elementary import LOG_ZERO
 from jaxcr.core.numerics.expansion import Point
+from jaxcr.core.numerics.stacked import MANY, Stacked, linear_predictor, minus, overlaid
 
 
 class Coordinates(NamedTuple):
@@ -55,18 +58,33 @@ def can_vanish(model: Model, part: Cause) -> bool:
     return any(map(model.owns, part.slots.values()))
 
 
-def _split(model: Model, coordinates: Coordinates, x: Point) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The anchored parameters on the link scale and on the natural scale, fixed ones included."""
-    free = {name: x[i] * coordinates.steps[i] for i, name in enumerate(model.names)}
+def _split(model: Model, coordinates: Coordinates, x: Point) -> tuple[dict[str, Array], Params]:
+    """The anchored parameters on the link scale and on the natural scale, fixed ones included.
+
+    If the coefficients are many they stay in one array, and only the second result has them.
+    """
+    together = model.coefficients if len(model.coefficients) >= MANY else ()
+    apart = [name for name in model.names if name not in together]
+    free = {name: x[model.places[name]] * coordinates.steps[model.places[name]] for name in apart}
     values = {name: model.links[name].natural(value) for name, value in free.items()}
-    return free, values | {name: jnp.asarray(value, coordinates.steps.dtype) for name, value in model.fixed.items()}
+    values |= {name: jnp.asarray(value, coordinates.steps.dtype) for name, value in model.fixed.items()}
+    if not together:
+        return free, values
+    return free, overlaid(Stacked(together, coefficients_at(model, coordinates, x, together)), values)
+
+
+def coefficients_at(model: Model, coordinates: Coordinates, x: Point, slots: Collection[str]) -> Array:
+    """The values of these coefficients, free or fixed."""
+    held = np.array([model.fixed.get(slot, 0.0) for slot in slots], coordinates.steps.dtype)
+    places = np.array([model.places.get(slot, -1) for slot in slots])
+    return jnp.where(places < 0, held, (jnp.asarray(x) * coordinates.steps)[places]) if model.names else held
 
 
 def _origin(model: Model, part: Cause, coordinates: Coordinates, values: Params) -> Law:
     """The shift and log hazard ratio that covariates of zero get from the anchored parameters."""
     moved = None
-    if centred(model, part):
-        moved = plus(*(-values[slot] * coordinates.centres[name] for name, slot in part.coefficients.items()))
+    if part.coefficients and centred(model, part):
+        moved = -linear_predictor(part.coefficients, values, coordinates.centres)
     unit = coordinates.log_time if anchored(model, part) else None
     return Law({}, plus(unit, moved), None) if model.effect == "time" else Law({}, unit, moved)
 
@@ -84,9 +102,9 @@ def laws_at(
         )
         for k, part in enumerate(model.parts)
     ]
-    moved = {
-        name: column if name == SEGMENTS else column - coordinates.centres[name] for name, column in columns.items()
-    }
+    moved = minus(columns, coordinates.centres, model.covariates)
+    if SEGMENTS in columns:
+        moved = overlaid({SEGMENTS: columns[SEGMENTS]}, moved)
     values = driven(model, values, columns, coordinates.centres)
     return lifetimes_of(model, values, [moved if centred(model, p) else columns for p in model.parts], offsets)
 
@@ -105,7 +123,7 @@ def _move(model: Model, part: Cause, free: dict[str, Array], values: Params, by:
 def _to_the_centres(model: Model, coordinates: Coordinates, values: Params) -> dict[str, Array]:
     """How far each free parameter with covariates moves, on its link scale, from zero to their centres."""
     return {
-        slot: plus(*(values[coefficient] * coordinates.centres[name] for name, coefficient in terms.items()))
+        slot: linear_predictor(terms, values, coordinates.centres)
         for slot, terms in model.driven.items()
         if slot not in model.fixed
     }
@@ -125,9 +143,23 @@ def reported(
         _move(model, part, free, values, _origin(model, part, coordinates, values))
         free |= _in_order(model, part, free, values) if ordered else {}
         if alive is not None:
-            for slot, limit in _limits(model, part, values).items():
-                free[slot] = jnp.where(alive[k], free[slot], limit)
-    return jnp.stack([free[name] for name in model.names]) if model.names else x
+            limits = {slot: limit for slot, limit in _limits(model, part, values).items() if slot in free}
+            free |= {slot: jnp.where(alive[k], free[slot], limit) for slot, limit in limits.items()}
+    if len(free) == len(model.names):
+        return jnp.stack([free[name] for name in model.names]) if model.names else x
+    return _with_coefficients(model, free, jnp.asarray(x) * coordinates.steps, alive)
+
+
+def _with_coefficients(model: Model, free: dict[str, Array], plain: Vector, alive: ByCause | None) -> Vector:
+    """For `reported`: many coefficients, all at once. They are the same in any frame, and so are taken from `plain`."""
+    if alive is not None:
+        owners = np.zeros((len(model.names), len(model.parts)), bool)
+        for k, part in enumerate(model.parts):
+            owners[[model.places[slot] for slot in part.roles.values() if model.owns(slot)], k] = True
+        plain = jnp.where((owners & ~alive[None, :]).any(axis=1), jnp.nan, plain)
+    order = {name: len(model.names) + place for place, name in enumerate(free)}
+    both = jnp.concatenate([plain, *(value[None] for value in free.values())])
+    return both[np.array([order.get(name, place) for place, name in enumerate(model.names)])]
 
 
 def can_swap(model: Model, part: Cause) -> bool:

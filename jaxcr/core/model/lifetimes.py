@@ -21,6 +21,7 @@ from jaxcr.core.numerics import fast, sharding
 from jaxcr.core.numerics.arrays import Array, Key, unfused
 from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, total
 from jaxcr.core.numerics.roots import find_root
+from jaxcr.core.numerics.stacked import linear_predictor, minus, overlaid
 
 
 class Law(NamedTuple):
@@ -276,13 +277,13 @@ def lifetimes(
 
 def driven(model: Model, params: Params, columns: Columns, centres: Columns | None = None) -> Params:
     """With a value for each unit, of the parameters that have covariates. Free ones may be given at `centres`."""
-    values = dict(params)
+    values = {}
     for slot, terms in model.driven.items():
-        link, centred = model.links[slot], centres if slot not in model.fixed else None
-        steady = {name: columns[name][..., 0] if SEGMENTS in columns else columns[name] for name in terms}
-        moves = (params[terms[name]] * (x - centred[name] if centred else x) for name, x in steady.items())
-        values[slot] = link.natural(link.free(params[slot]) + total(moves))
-    return values
+        steady: Columns = {name: columns[name][..., 0] for name in terms} if SEGMENTS in columns else columns
+        moved = minus(steady, centres, terms) if centres and slot not in model.fixed else steady
+        link = model.links[slot]
+        values[slot] = link.natural(link.free(params[slot]) + linear_predictor(terms, params, moved))
+    return overlaid(values, params)
 
 
 def lifetimes_of(model: Model, params: Params, columns: Sequence[Columns], offsets: Sequence[Law] | None) -> Lifetimes:
@@ -290,10 +291,8 @@ def lifetimes_of(model: Model, params: Params, columns: Sequence[Columns], offse
     laws = []
     for k, part in enumerate(model.parts):
         changing = SEGMENTS in columns[k]
-        weights = {name: params[slot] for name, slot in part.coefficients.items()}
-        effect = plus(
-            *((b[..., None] if changing and jnp.ndim(b) else b) * columns[k][name] for name, b in weights.items())
-        )
+        weights = {slot: _along_segments(params[slot]) for slot in part.coefficients.values()} if changing else params
+        effect = linear_predictor(part.coefficients, weights, columns[k])
         effects = (effect, None) if model.effect == "time" else (None, effect)
         law = Law(with_logs(part.family, {name: params[slot] for name, slot in part.slots.items()}))
         if changing and effect is not None:
@@ -314,6 +313,10 @@ def lifetimes_of(model: Model, params: Params, columns: Sequence[Columns], offse
         theta=others[0].get("theta"),
         reporting=Reporting.of(model.causes, model.sets, others) if model.masking else None,
     )
+
+
+def _along_segments(coefficient: Array) -> Array:
+    return coefficient[..., None] if jnp.ndim(coefficient) else coefficient
 
 
 def complete(model: Model, params: Params, dtype: DTypeLike, rows: int | None = None) -> dict[str, Array]:

@@ -4,6 +4,7 @@ import functools
 import math
 import numbers
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -242,6 +243,11 @@ class Model:
         """The free parameters, in the order of every vector and matrix."""
         return tuple(name for name in self.links if name not in self.fixed)
 
+    @functools.cached_property
+    def places(self) -> dict[str, int]:
+        """Where each free parameter is in `names`."""
+        return {name: place for place, name in enumerate(self.names)}
+
     def from_link(self, raw: ArrayLike) -> dict[str, Array]:
         """Parameters by name from any real numbers, such as a network's outputs. Each is mapped into its range.
 
@@ -264,10 +270,19 @@ class Model:
         terms = [*(part.coefficients for part in self.parts), *self.driven.values()]
         return tuple(dict.fromkeys(name for each in terms for name in each))
 
+    @functools.cached_property
+    def coefficients(self) -> dict[str, str]:
+        """Every coefficient, free or fixed, with its column."""
+        terms = [*(part.coefficients for part in self.parts), *self.driven.values()]
+        return {slot: name for each in terms for name, slot in each.items()}
+
     def owns(self, slot: str) -> bool:
         """Whether a parameter is free and belongs to one cause alone."""
-        users = sum(slot in part.roles.values() for part in self.parts)
-        return users == 1 and slot not in self.fixed
+        return self._users[slot] == 1 and slot not in self.fixed
+
+    @functools.cached_property
+    def _users(self) -> Counter[str]:
+        return Counter(slot for part in self.parts for slot in set(part.roles.values()))
 
     def preserves(self, wanted: Structure, kinds: Kinds | None = None) -> bool:
         """Whether every option in use, and every one of these kinds of row, is known to preserve that."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.numerics import sharding
-from jaxcr.core.numerics.arrays import Array, Matrix, Scalar, Tree, Vector, namespace
+from jaxcr.core.numerics.arrays import Array, Matrix, Scalar, Tree, Vector, namespace, product
 
 Point = Annotated[Array, "parameters"]  # a vector of coordinates, or a list of them
 Function = Callable[[Point], Array]
@@ -36,11 +36,24 @@ class Mode(enum.Enum):
     ONE_PASS = enum.auto()  # the same, with all the sums over the rows taken in one loop
 
 
+def mode_of_a_target(x: Vector) -> Mode:
+    """A target has no rows, so the smallest program is best, until the pairs of coordinates are too many."""
+    return Mode.FORWARD if len(x) <= 24 else Mode.REVERSE
+
+
 def minus_infinity(x: Vector) -> Expansion:
     """An expansion that any real one improves on."""
     xp = namespace(x)
     flat = xp.zeros(x.shape + x.shape[-1:], x.dtype)
     return Expansion(x, xp.full(x.shape[:-1], -np.inf, x.dtype), xp.zeros_like(x), flat)
+
+
+def gathered(x: Vector, places: np.ndarray, parts: Expansion) -> Expansion:
+    """The expansion in x, from one in x[places]. A place may occur several times, and -1 stands for a constant."""
+    picks = (jnp.asarray(places)[:, None] == jnp.arange(len(x))[None, :]).astype(x.dtype)
+    return Expansion(
+        x, parts.value, product(parts.gradient, picks), product(picks.T, product(parts.information, picks))
+    )
 
 
 def expand(function: Function, x: Vector, mode: Mode = Mode.REVERSE) -> Expansion:

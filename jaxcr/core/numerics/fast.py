@@ -53,7 +53,7 @@ def _twice_atanh(ratio: Array) -> Array:
 def _only_on_a_cpu(name: str, on_a_cpu: Unary, elsewhere: Unary, reciprocal_slope: Unary) -> Primitive:
     """An operation on each element, whose code is chosen only once the program's device is known."""
     operation = Primitive(name)
-    operation.def_impl(elsewhere)
+    operation.def_impl(jax.jit(operation.bind))
     operation.def_abstract_eval(lambda x: x)
     batching.defvectorized(operation)
     ad.defjvp(operation, lambda tangent, x: tangent / reciprocal_slope(x))

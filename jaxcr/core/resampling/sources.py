@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxcr.core.data.record import Data
+from jaxcr.core.derivatives import objective
 from jaxcr.core.likelihood.rows import Rows, prepare
 from jaxcr.core.model.coordinates import Coordinates
+from jaxcr.core.model.factors import factors_of, groups_of_like, separable
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, ByRow, Key, Matrix, Scalar, Vector
 from jaxcr.core.resampling.samplers import Reweighting, Sampler
-from jaxcr.core.solver import causes, objective
+from jaxcr.core.solver import causes
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.polynomial import Polynomial
 
@@ -99,14 +101,14 @@ def polynomials_near(model: Model, source: Resampled, covariance: Matrix) -> tup
     def of(model: Model, sample: Sample, x: Vector, covariance: Matrix) -> Polynomial:
         return Polynomial.by_row(lambda x: objective.terms(model, sample.rows, sample.coordinates, x), x, covariance)
 
-    if not causes.separable(model, units.rows.kinds):
+    if not separable(model, units.rows.kinds):
         return (of(model, units, x, covariance),)
-    factors, found = causes.factors_of(model), dict[int, Polynomial]()
+    factors, found = factors_of(model), dict[int, Polynomial]()
 
     def of_cause(alone: Model, member: ByRow, places: Array) -> Polynomial:
         return of(alone, causes.sample_of_cause(units, member, places), x[places], covariance[places][:, places])
 
-    for members in causes.alike(factors):
+    for members in groups_of_like(factors):
         alone = factors[members[0]].model
         own = jnp.stack([units.rows.among[k] for k in members]), jnp.array([factors[k].places for k in members])
         stacked = jax.lax.map(lambda each, alone=alone: of_cause(alone, *each), own)  # compiled once for all

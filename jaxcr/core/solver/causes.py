@@ -1,21 +1,19 @@
-"""What the rows say about each cause before any search: whether it stands alone, and whether it has a hazard."""
+"""What the rows say about each cause before any search: which failures are its own, and whether it has a hazard."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcr.core.data.record import Kinds
+from jaxcr.core.derivatives import objective
 from jaxcr.core.likelihood.rows import Rows
-from jaxcr.core.model.coordinates import Coordinates, anchored, can_vanish, owns_units
+from jaxcr.core.model.coordinates import Coordinates, can_vanish
 from jaxcr.core.model.specification import Model
-from jaxcr.core.model.structure import Structure
 from jaxcr.core.numerics.arrays import ByCause, ByRow, Indices, Lanes, Vector, namespace
 from jaxcr.core.numerics.elementary import total
 from jaxcr.core.numerics.expansion import Expansion
-from jaxcr.core.solver import objective
 from jaxcr.core.solver.polynomial import Polynomial
 from jaxcr.core.solver.problem import Problem, Proposal
 
@@ -24,54 +22,6 @@ class Sample(NamedTuple):
     rows: Rows
     coordinates: Coordinates
     polynomials: tuple[Polynomial, ...] = ()  # near its likelihood: one for each factor, if there are any
-
-
-class Factor(NamedTuple):
-    """A cause as a model of its own, and where that model's parameters sit in the whole."""
-
-    model: Model
-    places: np.ndarray
-
-
-@functools.lru_cache(maxsize=256)
-def separable(model: Model, kinds: Kinds) -> bool:
-    """Whether the likelihood is a product of one factor for each cause, in coordinates that it would have alone."""
-    if len(model.causes) == 1 or not model.preserves(Structure.SEPARABLE, kinds):
-        return False
-    own = bool(model.names) and all(map(model.owns, model.names))
-    same_coordinates = all(anchored(model, part) == owns_units(model, part) for part in model.parts)
-    return own and same_coordinates
-
-
-@functools.lru_cache(maxsize=256)
-def factors_of(model: Model) -> list[Factor]:
-    return [_factor(model, cause) for cause in range(len(model.causes))]
-
-
-def alike(factors: Sequence[Factor]) -> list[list[int]]:
-    """The causes, in groups that have the same model."""
-    groups: dict[Model, list[int]] = {}
-    for cause, factor in enumerate(factors):
-        groups.setdefault(factor.model, []).append(cause)
-    return list(groups.values())
-
-
-def _factor(model: Model, cause: int) -> Factor:
-    part = model.parts[cause]
-    whole = {f"_.{name}": slot for name, slot in part.slots.items()}
-    whole |= {f"_:{name}": slot for name, slot in part.coefficients.items()}
-    whole |= {f"_.{name}:{column}": slot for name, terms in part.ancillary.items() for column, slot in terms.items()}
-    alone = model.replace(
-        families=(part.family,),
-        causes=("_",),
-        shared=(),
-        held=tuple((name, model.fixed[slot]) for name, slot in whole.items() if slot in model.fixed),
-        formulas=(None,),
-        columns=(tuple(part.coefficients),),
-        ancillary=tuple((name, "") for name in part.ancillary),
-        ancillary_columns=tuple(map(tuple, part.ancillary.values())),
-    )
-    return Factor(alone, np.array([model.names.index(whole[name]) for name in alone.names], int))
 
 
 def sample_of_cause(sample: Sample, member: ByRow, places: Indices) -> Sample:
@@ -123,7 +73,8 @@ def _implicated(model: Model, rows: Rows, marked: ByRow) -> ByCause:
 
 def uses(model: Model) -> np.ndarray:
     """Parameters by causes."""
-    table = [[name in part.roles.values() for part in model.parts] for name in model.names]
+    used = [set(part.roles.values()) for part in model.parts]
+    table = [[name in own for own in used] for name in model.names]
     return np.array(table, bool).reshape(len(model.names), len(model.parts))
 
 

@@ -7,16 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcr.core.derivatives import objective
+from jaxcr.core.derivatives.objective import Derivatives
+from jaxcr.core.model.factors import factors_of, groups_of_like, separable
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, ByCause, Lanes, Scalar, Vector, pick
-from jaxcr.core.numerics.expansion import Expansion, Mode, expand
+from jaxcr.core.numerics.expansion import Expansion, expand, mode_of_a_target
 from jaxcr.core.quantities.target import Target
-from jaxcr.core.solver import causes, objective, tuned
+from jaxcr.core.solver import causes, tuned
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.constrained import maximise_on_surface
 from jaxcr.core.solver.limits import HEIGHT_TOLERANCE, Limit, find_limit
 from jaxcr.core.solver.newton import Optimum
-from jaxcr.core.solver.objective import Derivatives
 from jaxcr.core.solver.problem import Alike, Problem, Product, Proposal, Solver, Starts
 from jaxcr.core.solver.solution import Solution
 
@@ -25,7 +27,7 @@ def problem_of(model: Model, sample: Sample, derivatives: Derivatives, closed_fo
     """With `closed_form`, the rates are profiled out wherever they can be."""
     rows, coordinates = sample.rows, sample.coordinates
     has_closed_form = closed_form and tuned.applies(model, rows.kinds)
-    if causes.separable(model, rows.kinds) and not has_closed_form:
+    if separable(model, rows.kinds) and not has_closed_form:
         return _product(model, sample, derivatives)
     proposal = None
     if has_closed_form:
@@ -42,7 +44,7 @@ def problem_of(model: Model, sample: Sample, derivatives: Derivatives, closed_fo
 
 def _product(model: Model, sample: Sample, derivatives: Derivatives) -> Product:
     """Each cause alone, with the others' failures as censored."""
-    factors = causes.factors_of(model)
+    factors = factors_of(model)
 
     def solve(members: list[int], solver: Solver, starts: list[Starts]) -> list[Solution]:
         def one(own: tuple[Array, Array, tuple, Starts]) -> Solution:
@@ -62,7 +64,7 @@ def _product(model: Model, sample: Sample, derivatives: Derivatives) -> Product:
     return Product(
         [
             Alike(members, np.stack([factors[k].places for k in members]), functools.partial(solve, members))
-            for members in causes.alike(factors)
+            for members in groups_of_like(factors)
         ]
     )
 
@@ -95,4 +97,4 @@ def profile_limits(
 
 
 def _target_at(model: Model, sample: Sample, target: Target, x: Vector) -> Expansion:
-    return expand(lambda x: target.value(model, sample.coordinates, x), x, Mode.FORWARD)
+    return expand(lambda x: target.value(model, sample.coordinates, x), x, mode_of_a_target(x))

@@ -1,6 +1,7 @@
 """Where the solver starts, from the data alone."""
 
 import functools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -17,8 +18,9 @@ from jaxcr.core.model.coordinates import Coordinates, anchored, centred, has_own
 from jaxcr.core.model.lifetimes import complete
 from jaxcr.core.model.specification import Model
 from jaxcr.core.model.structure import Structure
-from jaxcr.core.numerics.arrays import Array, ByCause, ByRow, Scalar
+from jaxcr.core.numerics.arrays import Array, ByCause, ByRow, Scalar, Vector
 from jaxcr.core.numerics.elementary import Time, total
+from jaxcr.core.numerics.stacked import Stacked, minus, side_by_side
 from jaxcr.core.solver import guessing
 from jaxcr.core.solver.causes import uncertain
 
@@ -77,15 +79,21 @@ def starts(model: Model, rows: Rows, count: int) -> tuple[Coordinates, Array]:
     luck = _Luck(_SLOPE_SPREAD * random[0], _LEVEL_SPREAD * random[1], draws, delayed)
     points = jax.vmap(functools.partial(_guess, model, rows, scale))(luck)
     steps = _steps(model, rows, scale, points)
-    columns = [points.get(name, jnp.zeros(count, dtype)) / steps[name] for name in model.names]
-    coordinates = Coordinates(scale.typical, scale.centres, jnp.stack([steps[name] for name in model.names]))
-    return coordinates, jnp.stack(columns, axis=1)
+    guessed = _in_order(model, {**points, "": jnp.zeros(count, dtype)}, dict.fromkeys(model.names, ""))
+    return Coordinates(scale.typical, scale.centres, steps), guessed / steps[None, :]
+
+
+def _in_order(model: Model, values: Params, otherwise: Mapping[str, str]) -> Array:
+    """By parameter, along a last axis. One that is not among the `values` takes the one that `otherwise` names."""
+    places = {name: place for place, name in enumerate(values)}
+    order = [places[name if name in places else otherwise[name]] for name in model.names]
+    return side_by_side(values, values)[..., np.array(order)]
 
 
 def _scale_of(rows: Rows) -> _Scale:
     size = total(member.astype(rows.exact.dtype) for member in rows.among)
     failures = [jnp.sum(jnp.where(member, rows.failures / size, 0.0)) for member in rows.among]
-    centres = {name: _over_units(rows, column) for name, column in rows.columns.items() if name != SEGMENTS}
+    centres = _over_units(rows, rows.columns)
     return _Scale(*_times(rows), [jnp.where(each > 0, each, 0.5) for each in failures], centres)
 
 
@@ -159,16 +167,10 @@ def _assumptions(model: Model, rows: Rows, stretch: ByCause, lift: ByCause) -> d
     return guesses
 
 
-def _steps(model: Model, rows: Rows, scale: _Scale, points: dict[str, Array]) -> dict[str, Array]:
-    """The link-scale length of one unit of each coordinate."""
-    steps: dict[str, Array] = {name: jnp.ones((), rows.exact.dtype) for name in model.names}
-
-    def per_spread(name: str) -> Array:
-        spread = jnp.sqrt(_over_units(rows, (rows.columns[name] - scale.centres[name]) ** 2))
-        return 1 / jnp.where(spread > 0, spread, 1.0)
-
+def _steps(model: Model, rows: Rows, scale: _Scale, points: dict[str, Array]) -> Vector:
+    """The link-scale length of one unit of each coordinate. A coefficient's is per standard deviation of its column."""
+    steps: dict[str, Array] = {"": jnp.ones((), rows.exact.dtype)}
     for part in model.parts:
-        steps |= {slot: per_spread(name) for name, slot in part.coefficients.items()}
         for name, slot in part.slots.items():
             if part.family.links[name] != real or anchored(model, part):
                 continue
@@ -180,13 +182,27 @@ def _steps(model: Model, rows: Rows, scale: _Scale, points: dict[str, Array]) ->
             else:
                 first = jnp.abs(points[slot][0])  # such a parameter may carry any power of time
                 steps[slot] = jnp.where(first > 0, first, part.family.steps.get(name, 1.0))
-    for parameter, terms in model.driven.items():
-        steps |= {slot: steps.get(parameter, 1.0) * per_spread(name) for name, slot in terms.items()}
-    return steps
+    driving = {slot: name for name, terms in model.driven.items() for slot in terms.values() if name in steps}
+    lengths = _in_order(model, steps, dict.fromkeys(model.names, "") | driving)
+    if not model.covariates:
+        return lengths
+    squares = jax.tree.map(jnp.square, minus(rows.columns, scale.centres, model.covariates))
+    spreads = jnp.sqrt(side_by_side(_over_units(rows, squares), model.covariates))
+    places = {name: place for place, name in enumerate(model.covariates)}
+    own = np.array([places.get(model.coefficients.get(name, ""), -1) for name in model.names])
+    return lengths / jnp.where((own >= 0) & (spreads[own] > 0), spreads[own], 1.0)
 
 
-def _over_units(rows: Rows, column: Array) -> Array:
-    return _mean(column.mean(axis=1) if SEGMENTS in rows.columns else column, rows.at_lower + rows.failures)
+def _over_units(rows: Rows, columns: Columns) -> Columns:
+    """The mean of each column."""
+
+    def mean(column: Array) -> Array:
+        by_unit = column.mean(axis=1) if SEGMENTS in rows.columns else column
+        return _mean(by_unit, rows.at_lower + rows.failures)
+
+    if isinstance(columns, Stacked):
+        return Stacked(columns, jax.vmap(mean, in_axes=-1)(columns.array))
+    return {name: mean(column) for name, column in columns.items() if name != SEGMENTS}
 
 
 def _mean(values: Array, weight: Array) -> Array:

@@ -1,12 +1,15 @@
 """The log-likelihood as a function of the solver's coordinates."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcr.core.data.histories import SEGMENTS
 from jaxcr.core.data.record import Kinds
+from jaxcr.core.derivatives import predictors, shares
 from jaxcr.core.likelihood import windows
 from jaxcr.core.likelihood.loglik import row_terms
 from jaxcr.core.likelihood.rows import Rows
@@ -23,6 +26,8 @@ class Derivatives(NamedTuple):
     mode: Mode
     block: int  # rows at a time, which bounds the memory
     parts: int = 1  # equal runs of rows, taken side by side so that each device can have one
+    by_predictor: bool = False  # for many coefficients; see `predictors.py`
+    by_cause: bool = False  # for many causes; see `shares.py`
 
 
 def integrates_windows(model: Model, kinds: Kinds) -> bool:
@@ -48,15 +53,15 @@ def expand(
     model: Model, rows: Rows, coordinates: Coordinates, x: Vector, alive: ByCause | None, derivatives: Derivatives
 ) -> Expansion:
     """Value, score and information at a point. Blocks after the last used row are skipped."""
-    mode, size, parts = derivatives
+    size, parts = derivatives.block, derivatives.parts
     if parts > 1:
-        runs, within_a_run = jax.tree.map(lambda x: x.reshape(parts, -1, *x.shape[1:]), rows), Derivatives(mode, size)
+        runs = jax.tree.map(lambda x: x.reshape(parts, -1, *x.shape[1:]), rows)
+        within_a_run = derivatives._replace(parts=1)
         each = jax.vmap(lambda run: expand(model, run, coordinates, x, alive, within_a_run)._replace(x=None))(runs)
         return jax.tree.map(lambda part: part.sum(axis=0), each)._replace(x=x)
 
     def of_rows(rows: Rows) -> Expansion:
-        with quadrature.forward_mode(mode is Mode.FORWARD and integrates(model, rows.kinds)):
-            return expansion.expand(lambda x: terms(model, rows, coordinates, x, alive), x, mode)._replace(x=None)
+        return _of_a_block(derivatives, model, rows, coordinates, x, alive)._replace(x=None)
 
     count = len(rows.exact)
     if count <= size:
@@ -72,6 +77,17 @@ def expand(
     last_used = jnp.max(jnp.where(rows.used, jnp.arange(count), 0))
     nothing = Expansion(None, *(jnp.zeros(x.shape * rank, x.dtype) for rank in range(3)))
     return sharding.fori_loop(0, last_used // size + 1, add_block, nothing)._replace(x=x)
+
+
+def _of_a_block(
+    derivatives: Derivatives, model: Model, rows: Rows, coordinates: Coordinates, x: Vector, alive: ByCause | None
+) -> Expansion:
+    if derivatives.by_cause and len(model.causes) > 1:
+        return shares.expand(functools.partial(_of_a_block, derivatives), model, rows, coordinates, x, alive)
+    if derivatives.by_predictor and model.covariates and SEGMENTS not in rows.columns:
+        return predictors.expand(terms, model, rows, coordinates, x, alive)
+    with quadrature.forward_mode(derivatives.mode is Mode.FORWARD and integrates(model, rows.kinds)):
+        return expansion.expand(lambda x: terms(model, rows, coordinates, x, alive), x, derivatives.mode)
 
 
 def may_decrease(model: Model) -> bool:
