@@ -57,10 +57,12 @@ def expand(
         own = dataclasses.replace(rows, exact=rows.exact * share, among=(share > 0,), kinds=known)
         return of_one(alone, own, frame, x, alive)
 
-    shares, entropy, missing = among.astype(x.dtype), 0.0, 0.0
+    shares = among.astype(x.dtype)
+    entropy: Array = 0.0
+    missing: Array = 0.0
     if rows.kinds.masked:
-        slopes, logs = zip(*by_group(log_hazard, among), strict=True)
-        logs = jnp.concatenate(logs)[np.argsort(np.concatenate(groups))]
+        slopes, grouped = zip(*by_group(log_hazard, among), strict=True)
+        logs = jnp.concatenate(grouped)[np.argsort(np.concatenate(groups))]
         log_shares = jax.nn.log_softmax(jnp.where(among, logs, 2 * LOG_ZERO), axis=0)
         shares = jnp.exp(log_shares)
         entropy = -jnp.sum(rows.exact * jnp.where(shares > 0, shares * log_shares, 0.0).sum(axis=0))
