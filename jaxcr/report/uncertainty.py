@@ -181,4 +181,4 @@ def forecast(table: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
             **style.points(index) | look,
         )
     ax.set(xlim=(0, None), ylim=(0, None))
-    return style.finish(ax, "time from now", up, "Expected, with prediction limits", "upper left")
+    return style.finish(ax, "time from now", up, "Expected, with prediction limits", "upper left" if origin else "best")
