@@ -37,7 +37,7 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
     For other data, such as inspections, and under a copula or masking by cause, it is the largest gap between the
     share of units seen to have failed by some time and the share expected. Its p-value is then a large-sample one,
     and the other two statistics are left out. That check also serves long data, where the replicates would hold more
-    than 20 million units in all; ask for fewer replicates to have the first.
+    than 20 million units in all; ask for fewer replicates to get the simulated test.
 
     fit: as made by `fit`.
     replicates, seed: of the simulation.

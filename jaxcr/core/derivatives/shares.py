@@ -2,7 +2,7 @@
 
 Share each failure among its candidates in proportion to their hazards. With those shares held, the likelihood is a
 product over the causes, and has the same score as the whole. Its information is too large by the variance of the
-score over each failure's candidates. Like causes then run through one program, in place of a copy for each.
+score over each failure's candidates. Causes of one structure then run through one program, in place of a copy for each.
 """
 
 import dataclasses

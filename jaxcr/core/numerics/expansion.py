@@ -37,7 +37,7 @@ class Mode(enum.Enum):
 
 
 def mode_of_a_target(x: Vector) -> Mode:
-    """A target has no rows, so the smallest program is best, until the pairs of coordinates are too many."""
+    """The mode for a target. It has no rows, so the smallest program is best, unless there are many coordinates."""
     return Mode.FORWARD if len(x) <= 24 else Mode.REVERSE
 
 

@@ -33,7 +33,7 @@ def invert(matrix: Matrix) -> Inverse:
 
 
 def _invert_large(matrix: Matrix) -> Inverse:
-    """By LAPACK if it is positive definite. Cholesky's factor then has the roots of the sweep's pivots."""
+    """Invert by LAPACK if the matrix is positive definite. Cholesky's factor then has the roots of the pivots."""
     scale = _scale(matrix)
     roots = outer(scale, scale) ** 0.5
     try:

@@ -16,7 +16,7 @@ MANY = 8  # names
 
 @jax.tree_util.register_pytree_node_class
 class Stacked(Mapping[str, Array]):
-    """It reads like a dict, but holds one array, with the names along its last axis."""
+    """A mapping that holds one array, with the names along its last axis."""
 
     def __init__(self, names: Iterable[str], array: Array) -> None:
         self.names, self.array = tuple(names), array
