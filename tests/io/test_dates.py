@@ -84,3 +84,28 @@ def test_clock_durations_are_read_and_doubted_if_they_could_be_times_of_day():
         with pytest.warns(cr.InferenceWarning, match="times of day"):
             cr.read(table)
         assert cr.read(table, time="time").lower.tolist() == [0.25]
+
+
+def test_nearer_and_repeated_placeholders_do_not_pass():
+    ends = {"sold": ["1990-01-01", "1990-01-02"], "failed on": ["1990-01-05", "2040-12-31"]}
+    assert cr.read(ends, end_of_study="1990-01-12").lower.tolist() == [4, 10]
+    with pytest.raises(cr.DataError, match=r"row 2.*only a placeholder"):
+        cr.read(ends | {"sold": ["1990-01-01", "9999-12-31"]}, origin="sold")
+    for early in (["1900-01-01", "2021-01-01", "2021-01-01"], ["1900-01-01", "1899-12-30", "2021-01-01"]):
+        with pytest.warns(cr.InferenceWarning, match="far earlier"):
+            cr.read({"sold": [*early, "2021-01-02", "2021-01-03"], "failed on": ["2021-02-01"] * 5})
+
+
+def test_numbers_are_not_taken_for_ages_or_for_a_unit_in_silence():
+    table = {"start": [20210130, 20211231], "stop": [20210202, 20220102], "status": [1, 0]}
+    with pytest.warns(cr.InferenceWarning, match="origin='start', time='stop', date_format='%Y%m%d'"):
+        cr.read(table)
+    assert cr.read(table, origin="start", time="stop", date_format="%Y%m%d").lower.tolist() == [3, 2]
+    with pytest.warns(cr.InferenceWarning, match="not converted to weeks"):
+        cr.read({"days": [7, 14]}, time_unit="weeks")
+
+
+def test_a_date_last_seen_that_only_survivors_have_is_not_offered_as_a_window():
+    table = {"sold": ["2021-01-01"] * 2, "failed on": ["2021-01-05", None], "last seen": [None, "2021-01-09"]}
+    with pytest.warns(cr.InferenceWarning, match="copy its dates into 'failed on'"):
+        cr.read(table, origin="sold", time="failed on", end_of_study="2021-12-31")

@@ -289,3 +289,35 @@ def test_two_digit_years_do_not_put_births_after_deaths_in_silence():
     assert cr.read(rows, origin="seen", time_unit="years").lower.round().tolist() == [30, 24]
     rows["born"] = ["13-Jan-70", "14-Feb-75"]
     assert cr.read(rows, time_unit="years").lower.round().tolist() == [50, 46]
+
+
+@pytest.mark.parametrize("label", ["No relapse", "Not yet failed", "Suspended (PM)", "0:DiseaseFree", "In remission"])
+def test_a_label_that_may_mark_the_only_survivors_is_doubted(label):
+    table = {"time": [1, 2, 3], "cause": ["a", label, "b"]}
+    with pytest.warns(cr.InferenceWarning, match=re.escape(f"censored={label!r}")):
+        cr.read(table)
+    assert cr.read(table, censored=label).upper.tolist() == [1, np.inf, 3]
+
+
+def test_denials_that_mean_failure_are_not_doubted():
+    assert cr.read({"time": [1, 2], "cause": ["No output", "0"]}).causes == ("No output",)
+    assert cr.read({"time": [1, 2], "status": ["Not censored", "Censored"]}).upper.tolist() == [1, np.inf]
+
+
+@pytest.mark.parametrize("name", ["# of units", "pcs", "multiplicity"])
+def test_more_names_of_counts_are_doubted(name):
+    with pytest.warns(cr.InferenceWarning, match="may count them"):
+        cr.read({"time": TIME, "status": FAILED, name: COUNT})
+
+
+def test_a_column_with_no_name_and_a_unit_numbered_like_a_comment_are_kept(tmp_path):
+    (path := tmp_path / "data.csv").write_text("Unit,Hours,,Lot\n#4 pump,5,F,A\nmain,6,S,A\nspare,7,F,B\n")
+    assert cr.read(path).upper.tolist() == [5, np.inf, 7]
+
+
+def test_means_and_marked_times_are_refused_for_what_they_are():
+    with pytest.raises(cr.DataError, match="row 4: 'Average' adds up or averages"):
+        cr.read({"unit": ["a", "b", "c", "Average", "St. dev"], "hours": [10, 20, 40, 23.3, 15.3]})
+    assert len(cr.read({"wear": ["low", "high", "average"], "hours": [10, 20, 40]}).lower) == 3
+    with pytest.raises(cr.DataError, match="add a status column"):
+        cr.read({"time": ["5", "6+", "7"]})

@@ -152,3 +152,40 @@ def test_the_command_fits_a_chart_with_its_closed_form_rate(tmp_path):
     found = json.loads(CliRunner().invoke(app, ["fit", str(tmp_path / "chart.csv"), *flags.split()]).stdout)
     survived = sum(lower * count for (lower, _), count in WINDOWS.items())  # whole periods, each a Bernoulli trial
     assert found["params"]["failure.rate"] == pytest.approx(np.log1p(10 / survived))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("Nov", "Dec", "Jan", "Feb"),
+        ("Nov-23", "Dec-23", "Jan-24", "Feb-24"),
+        ("11.2023", "12.2023", "01.2024", "02.2024"),
+        ("W51", "W52", "W1", "W2"),
+    ],
+)
+def test_a_missing_period_is_refused_however_the_periods_are_named(names):
+    chart = "Lot,Shipped,{},{},{}/A,100,1,0,3/B,80,,0,2/C,60,,,4"
+    assert windows(read(chart.format(*names[:3]))) == WINDOWS
+    with pytest.raises(cr.DataError, match=f"{names[3]!r} follows {names[1]!r}"):
+        read(chart.format(*names[:2], names[3]))
+
+
+def test_totals_are_not_taken_for_a_period_or_a_batch():
+    chart = "Month,Shipped,Feb,Mar,Apr,Total 2024/Jan,100,1,0,3,4/Feb,80,,0,2,2/Mar,60,,,4,4/{},240,1,0,9,10"
+    assert windows(read(chart.format("Q1 total"))) == WINDOWS
+    with pytest.warns(cr.InferenceWarning, match="line 5 was taken as a batch, but it adds up"):
+        read(chart.format(""))
+
+
+def test_units_are_not_counted_once_for_each_mode_in_silence():
+    chart = "Month,Defect,Shipped,Feb,Mar/Jan,a,100,1,0/Jan,b,100,0,2/Feb,a,80,,1/Feb,b,80,,0"
+    with pytest.warns(cr.InferenceWarning, match="cause='Defect'"):
+        read(chart)
+    assert (read(chart, cause="Defect").weight.sum(), read(chart, cause=False).weight.sum()) == (180, 360)
+    with pytest.warns(cr.InferenceWarning, match="counted apart"):
+        read("Month,Mode,Rate,Shipped,Feb,Mar/Jan,a,1,100,1,0/Jan,b,1,100,0,1/Feb,a,5,80,,4/Feb,b,0,80,,0")
+
+
+def test_a_batch_older_than_the_first_column_is_doubted():
+    with pytest.warns(cr.InferenceWarning, match="'Jan' and 'Feb' were both taken to start in 'Mar'"):
+        read("Month,Shipped,Mar,Apr/Jan,100,0,3/Feb,80,0,2/Mar,60,,4")

@@ -135,3 +135,49 @@ def test_rs_dates_surv_objects_and_repeated_names():
     assert (left.lower.tolist(), left.upper.tolist()) == ([0, 5], [3, 5])
     with pytest.raises(cr.DataError, match="two columns are named 'time'"):
         cr.read(WORKSPACE, sheet="twice")
+
+
+def test_r_keeps_havens_value_labels_and_the_kinds_of_an_interval_surv():
+    path = WORKSPACE.with_name("labelled.RData")  # made up too
+    data = cr.read(path, sheet="haven")
+    assert (data.causes, data.upper.tolist()) == (("Death", "Relapse"), [1, 2, INF, INF])
+    assert (data.levels, data.covariates["arm"].tolist()) == ({"arm": ("Placebo", "Drug")}, [1, 0, -1, 0])
+    data = cr.read(path, sheet="windows", time="y.time1", time_upper="y.time2")
+    assert (data.lower.tolist(), data.upper.tolist()) == ([5, 6, 0, 8], [INF, 6, 7, 9])
+
+
+@pytest.mark.parametrize("labels", [{1: "Censored"}, {0: "Died"}])
+def test_one_value_label_can_reverse_a_status(labels, saved):
+    path = saved("sav", {"time": [1, 2, 3], "status": [0, 1, 0]}, variable_value_labels={"status": labels})
+    assert cr.read(path).upper.tolist() == [1, INF, 3]
+
+
+def test_code_0_is_doubted_as_censored_if_its_label_reads_like_a_cause(tmp_path):
+    table = pd.DataFrame({"time": [1, 2, 3], "cause": pd.Categorical(["bearing", "seal", "spare"])})
+    table.to_stata(path := tmp_path / "data.dta", write_index=False)  # which numbers the categories from 0
+    with pytest.warns(cr.InferenceWarning, match=r"'bearing', is censored.*censored=2 \(--censored 2\) for 'spare'"):
+        cr.read(path)
+    assert cr.read(path, censored=2).upper.tolist() == [1, 2, INF]
+    assert cr.read(path, censored="false").upper.tolist() == [1, 2, 3]
+    assert cr.read(path, censored=0).upper.tolist() == [INF, 2, 3]
+    with pytest.warns(cr.InferenceWarning, match=r"censored=\['spare', 'false'\]"):
+        cr.read(path, censored="spare")
+    assert cr.read(path, censored=["spare", "false"]).upper.tolist() == [1, 2, INF]
+
+
+def test_a_declared_cause_named_na_is_doubted():
+    with pytest.warns(cr.InferenceWarning, match="category 'NA'.*unknown cause"):
+        cr.read(pd.DataFrame({"time": [1, 2, 3], "status": [1, 1, 0], "cause": pd.Categorical(["NA", "K", None])}))
+    data = cr.read(pd.DataFrame({"time": [1, 2], "status": [1, 0], "cause": pd.Categorical(["K", "NA"])}))
+    assert data.causes == ("K",)
+
+
+def test_a_status_in_a_pandas_index_is_read():
+    table = pd.DataFrame({"row": [7, 8], "time": [1, 2], "status": [1, 0]}).set_index(["row", "status"])
+    assert (cr.read(table).upper.tolist(), cr.read(table).covariates) == ([1, INF], {})
+
+
+def test_death_is_one_cause_among_the_value_labels_of_a_status(saved):
+    labels = {"status": {0: "Remission", 1: "Relapse", 2: "Death"}}
+    data = cr.read(saved("dta", {"time": [1, 2, 3], "status": [0, 1, 2]}, variable_value_labels=labels))
+    assert (data.causes, data.upper.tolist()) == (("Death", "Relapse"), [INF, 2, 3])

@@ -19,6 +19,7 @@ TIME_ROLES = ("time", "time_upper", "entry", "truncated_at")
 _ORIGIN_NAME = re.compile(r"birth|born|dob|start|entry|enrol|install|built|manufact", re.IGNORECASE)
 _CENTURIES = "two-digit years are read as 1969 to 2068"  # by `strptime`
 _FAR = 25 * dates.UNITS["years"]  # a date this far from all the others can only be a database's placeholder
+_YEAR_9000 = (9000 - 1970) * dates.UNITS["years"]
 
 
 class Clock(NamedTuple):
@@ -99,6 +100,12 @@ def in_ages(table: Table, used: Mapping[str, str], origin: str | None, clock: Cl
         table = table._replace(columns=table.columns | durations, notes=(*table.notes, note))
     if origin is not None:
         return _since(origin, table, used, clock)
+    if clock.time_unit is not None and used["time"] not in lasting:
+        doubt = (
+            f"column {used['time']!r} holds plain numbers, which were not converted to {clock.time_unit}: "
+            f"{flag('time_unit')} applies only to dates and durations, so leave it out"
+        )
+        table = table._replace(doubts=(*table.doubts, doubt))
     return Aged(table, within_a_day=used["time"] in clocked and not np.any(table.columns[used["time"]] * unit >= DAY))
 
 
@@ -113,6 +120,9 @@ def _since(origin: str, table: Table, used: Mapping[str, str], clock: Clock) -> 
     calendar = dates.Calendar(table, [origin, *names], clock.date_format)
     start, moments = calendar.column(origin), {name: calendar.column(name) for name in names}
     table.refuse(np.isnan(start), f"the date in column {origin!r} is missing; fill it in or remove the row")
+    table.refuse(
+        start > _YEAR_9000, f"the date in column {origin!r} is only a placeholder; correct it or remove the row"
+    )
     for name in moments.keys() & {last, used.get("time_upper"), used.get("truncated_at")}:
         moments[name][_stands_for_never(moments[name], start)] = np.inf
     running = late = None
@@ -149,14 +159,16 @@ def _stands_for_never(moments: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Mark the rows with a placeholder such as 9999-12-31: a future date, far beyond all the others."""
     known = np.unique(np.concatenate([[start.max()], moments[moments > start.max()]]))
     gaps = np.diff(known)
-    beyond = (gaps > np.maximum(_FAR, known[:-1] - known[0])) & (known[1:] > system_clock.time() + _FAR)
+    beyond = (gaps > np.maximum(_FAR, known[:-1] - known[0])) & (known[1:] > system_clock.time())
     return moments >= known[1:][beyond].min(initial=np.inf)
 
 
 def _far_origins(table: Table, name: str, start: np.ndarray) -> list[str]:
     """A doubt for a date such as 1900-01-01, which databases write for one that is not known."""
     known = np.unique(start)
-    if len(known) < 5 or known[1] - known[0] < max(_FAR, known[-1] - known[1]):
+    # One table may have two such placeholders, and its real dates may be those of only a few batches.
+    gaps = [known[i] - known[i - 1] >= max(_FAR, known[-1] - known[i]) for i in (1, 2) if len(known) > 2 * i]
+    if len(start) < 5 or not any(gaps):
         return []
     row = start.argmin()
     return [

@@ -83,7 +83,17 @@ def read_causes(
         failed = status.failed
     causes, members = _candidate_sets(table, name, column, survivors | hidden | {""})
     doubts = _survivors_as_causes(name, column, failed, survivors, hidden, status is not None, censored)
-    return Events(causes, members[column.codes], failed, unsure + doubts)
+    return Events(causes, members[column.codes], failed, unsure + doubts + _declared_blanks(table, name, failed))
+
+
+def _declared_blanks(table: Table, name: str, failed: np.ndarray) -> tuple[str, ...]:
+    """A doubt for failures in a declared category such as "NA", which may be a cause of its own."""
+    return tuple(
+        f"the category {level!r} in column {name!r} was taken as an unknown cause: rename it if it is a cause, or "
+        "write ? to confirm"
+        for level in table.orders.get(name, ())
+        if level and not text(level) and any(cell == level for cell in table.columns[name][failed] if type(cell) is str)
+    )
 
 
 def _with_zero(
@@ -180,7 +190,9 @@ def _survivors_as_causes(
             odd = {key for key in odd if not key.isdecimal()}
         why = "as the eventual cause of censored units, but no failure has it"
     else:
-        odd, why = set(filter(words.may_mean_survival, causes)), "as a cause"
+        # "No relapse" is suspect if nothing else marks survivors. Beside such a mark, "No output" is an ordinary cause.
+        suspect = words.suits_a_survivor if failed.all() else words.may_mean_survival
+        odd, why = set(filter(suspect, causes)), "as a cause"
     if censored is not None:  # the user has answered, so doubt only an unmistakable word that was overlooked
         odd = odd & words.PLAINLY_CENSORED
     if not odd:

@@ -207,6 +207,9 @@ class NumberReader:
             if re.fullmatch(r"\d+:\d\d", cell):
                 problem = f"{cell!r} in column {name!r} may be hours and minutes, or minutes and seconds"
                 self.table.refuse(wrong, f"{problem}: write durations as h:mm:ss, or as plain numbers")
+            if re.fullmatch(r">=? ?[\d.,]+|[\d.,]+ ?[+*]", cell):
+                problem = f"{cell!r} in column {name!r} may mark a censored time"
+                self.table.refuse(wrong, f"{problem}: keep just the number, and add a status column that is 0 there")
             raise DataError(
                 f"{self.table.place(row)}: {cell[:60]!r} in column {name!r} is not a "
                 f"number (the decimal mark is {self.decimal!r}). Correct or remove that {self.table.unit}; times "

@@ -34,16 +34,28 @@ def as_fates(table: Table, name: str, censored: set[str] | None, on_failures: np
         return table
     if any(key in words.PLAINLY_CENSORED or words.means_survival(key) for key in keys - (censored or set())):
         return table
-    note = f"code 0 of {name!r}, labelled {named[0]!r}, is censored; if it is a cause, give {give(censored='false')}"
-    column = np.where(codes == 0, "0", table.columns[name])
-    return table._replace(columns=table.columns | {name: column}, notes=(*table.notes, note))
+    table = table._replace(columns=table.columns | {name: np.where(codes == 0, "0", table.columns[name])})
+    said = f"code 0 of {name!r}, labelled {named[0]!r}, is censored; if it is a cause, give"
+    if on_failures is not None or words.suits_a_survivor(zero):
+        return table._replace(notes=(*table.notes, f"{said} {give(censored='false')}"))
+    # Programs that number the labels themselves give 0 to whichever comes first.
+    given = sorted(censored or ())
+    others = " or ".join(give(censored=int(code)) + f" for {label!r}" for code, label in named.items() if code)
+    doubt = f"{said} {give(censored=[*given, 'false'])}"
+    doubt += f", or the code that does mean censored, {others}" * bool(others and not given)
+    return table._replace(doubts=(*table.doubts, f"{doubt}; or give {give(censored=[*given, '0'])} to confirm"))
 
 
 def as_status(table: Table, name: str, censored: set[str] | None) -> Table:
-    """Like `as_fates`, for a status column. If code 0 is censored, code 1 is a failure whatever its label."""
+    """Like `as_fates`, for a status column. If code 0 is censored, code 1 is a failure, unless the labels deny it."""
     shown = as_fates(table, name, censored)
     if name not in table.coded or not np.isin(np.nan_to_num(table.coded[name].codes), (0, 1)).all():
         return shown
+    codes, named = table.coded[name]
+    zero, one = (text(named.get(code, "")).casefold() for code in (0, 1))
+    if censored is None and ((not zero and words.means_survival(one)) or (not one and words.means_failure(zero))):
+        fates = np.select([codes == 0, codes == 1], ["failed", "censored"], "").astype(object)
+        return table.with_codes([name])._replace(columns=table.columns | {name: fates})
     keys = set(labels(shown.columns[name]).keys)
     has_zero = "0" in keys or (
         words.means_survival(text(table.coded[name].labels.get(0, "")).casefold()) and not keys <= words.STATUS

@@ -18,18 +18,18 @@ from jaxcr.io.columns.ages import Aged, in_order
 from jaxcr.io.columns.contents import is_serial
 from jaxcr.io.columns.roles import plain
 
-_ENTRY_NAME = re.compile(r"start|entry|enter|begin|trunc|enrol|recruit|\b(from|time0|t0|age0|in)\b")
+_ENTRY_NAME = re.compile(r"start|entry|enter|begin|trunc|enrol|recruit|join|\b(from|time0|t0|age0|in)\b")
 _LOWER_NAME = re.compile(r"inspect|lower|\b(left|l|lo|low|previous|prev|last)\b")
 _UPPER_NAME = re.compile(r"upper|stop|\b(right|r|u|hi|high|end|to|next|until|exit)\b")
 _TRUNCATION_NAME = re.compile(r"truncated at|right trunc")
 _COUNT_NAME = re.compile(
-    r"((n|no|num|number|total)( of)? ?)?(failed )?"
-    r"(units|failures|items|cases|specimens|pieces|counts?|qty|quantity|freq)"
+    r"((n|no|num|number|total) ?)?(of ?)?(failed )?"
+    r"(units|failures|items|cases|specimens|pieces|pcs|counts?|qty|quantity|freq|multiplicity)"
     r"|(n|no|num|number|total)( of)? ?(failed|frequency|events?|obs\w*|subjects|patients|people|persons|records|parts)"
     r"|((unit|failure|item|case|event)s?|total) (counts?|qty|quantity|freq|frequency|n|no|num|number|total|failed)"
     r"|total (n|no|num|number)( of \w+)?"
 )
-_WEAK_COUNT_NAME = re.compile(r"w|wts?|weights?|(n|no|num|number) .*|.* (count|qty|freq)")
+_WEAK_COUNT_NAME = re.compile(r"w|wts?|weights?|nb|num|replicates|(n|no|num|number) .*|.* (count|qty|freq)")
 _ENDPOINT_NAME = re.compile(r"end ?point|e(vent)? ?type|param(cd)?|trans(ition)?")
 _OLDEST_PERSON = 120
 _CHANCE_BREAKS = 10  # one column staying below another is no accident if chance would put this many rows above
@@ -124,11 +124,22 @@ def _times_that_are_moments(reading: Reading) -> Iterator[str]:
     entry = reading.used.get("entry")
     starts = {entry: reading.data.entry} if entry else {name: values for name, _, values in reading.numeric()}
     for name, values in starts.items():
+        if _are_compact_dates(times) and _are_compact_dates(values) and np.all(values <= times):
+            yield (
+                f"{time!r} was taken as ages, but it and {name!r} look like dates such as 20240131: give "
+                f"{give(origin=name, time=time, date_format='%Y%m%d')} if they are, or {give(entry=entry or False)} "
+                "to confirm"
+            )
         if np.all((dates.SERIAL_DATES[0] <= values) & (values <= times) & (times <= dates.SERIAL_DATES[1])):
             yield (
                 f"{time!r} was taken as ages, but it and {name!r} look like a spreadsheet's serial dates: give "
                 f"{give(origin=name, time=time)} if they are, or {give(entry=entry or False)} to confirm"
             )
+
+
+def _are_compact_dates(values: np.ndarray) -> bool:
+    year, month, day = values // 10_000, values // 100 % 100, values % 100
+    return bool(np.all((year >= 1800) & (month >= 1) & (month <= 12) & np.isin(day, np.arange(1, 32))))
 
 
 def _is_time_of(said: str, status: str) -> bool:
@@ -192,6 +203,8 @@ def _marks_fate(data: Data, name: str, by_codes: bool) -> bool:
     """Whether an unused column's words or name, or if need be its codes, suggest that it tells who failed."""
     said = plain(name)
     if name in data.levels:
+        if dates.holds_dates(np.array(data.levels[name], object)):
+            return False
         keys = {level.casefold() for level in data.levels[name]}
     else:
         values = np.unique(data.covariates[name])
@@ -251,7 +264,14 @@ def _an_earlier_time(reading: Reading) -> Iterator[str]:
         may_open = "time_upper" not in reading.used and not _ENTRY_NAME.search(said)
         if may_open and not between and not reading.chose("time_upper"):
             continue
-        if may_open and reading.chose("time_upper") and _LOWER_NAME.search(said) and _overlaps(values, times):
+        last_seen = may_open and reading.chose("time_upper") and _LOWER_NAME.search(said) and _overlaps(values, times)
+        if last_seen and reading.dated and np.isnan(values[reading.data.upper < np.inf]).all():
+            yield (
+                f"the survivors were taken as watched to the end of the study, but {name!r} may be when they were last "
+                f"seen: copy its dates into {time!r} and add a status column, or give {give(time_upper=False)} to "
+                "confirm"
+            )
+        elif last_seen:
             yield (
                 f"the failures were taken to be at their times in {time!r}, but {name!r} may be when each unit was "
                 f"last seen working: give {give(time=name, time_upper=time)}, or {give(time_upper=False)} to confirm"

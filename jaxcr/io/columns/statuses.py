@@ -36,6 +36,8 @@ def holds_causes(table: Table, name: str, has_cause: bool, censored: set[str] | 
         return False
     if len(keys) == 1 < len(column.keys) and min(keys).isdecimal():
         return False  # two codes, of which the user named the censored one
+    if name in table.coded and not keys & words.UNKNOWN:
+        keys -= {"death"}  # value labels have no typing errors, so "Relapse" beside it is another cause
     if keys & (words.FAILED | words.LEFT | words.INTERVAL):
         return False
     if all(re.fullmatch(r"-?\d+", key) for key in keys):

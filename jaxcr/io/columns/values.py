@@ -1,7 +1,6 @@
 """Read the columns of numbers: each row's window, its count and its covariates."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,8 @@ from jaxcr.io.columns.statuses import Fates
 from jaxcr.io.formats.table import ERROR_VALUE, Table
 
 MAX_COUNT = 1e12
+_SUMMARIES: dict[str, Callable[[np.ndarray], float]] = {"total": np.sum, "sum": np.sum, "median": np.median}
+_SUMMARIES |= dict.fromkeys(("mean", "average", "avg"), np.mean)
 
 
 def start_opens_window(
@@ -43,13 +44,16 @@ def check_guessed_entry(numbers: NumberReader, used: Mapping[str, str]) -> None:
 
 
 def refuse_totals(table: Table, time: str, decimal: str | None) -> None:
-    """Refuse a last row that says Total, and whose time is the sum of the others."""
-    last = [text(column[-1]) for column in table.columns.values() if isinstance(column[-1], str)]
-    said = [cell for cell in last if re.fullmatch(r"(grand )?(totals?|sum):?", cell, re.IGNORECASE)]
-    if said:
-        times = NumberReader(table, [time], decimal).parse(time)[0]
-        if len(times) > 2 and np.isclose(times[-1], np.nansum(times[:-1]), rtol=1e-3, atol=0):
-            raise DataError(f"{table.place(-1)}: {said[0]!r} adds up the other rows, and is not a unit; remove it")
+    """Refuse one of the last rows if it says Total, Mean or the like, and its time is that of the rows above."""
+    for row in range(max(2, len(table.numbers) - len(_SUMMARIES)), len(table.numbers)):
+        for cell in (text(column[row]) for column in table.columns.values() if isinstance(column[row], str)):
+            word = cell.casefold().removeprefix("grand ").rstrip("s:")
+            if word not in _SUMMARIES:
+                continue
+            times = NumberReader(table, [time], decimal).parse(time)[0]
+            above = times[:row][~np.isnan(times[:row])]
+            if len(above) and np.isclose(times[row], _SUMMARIES[word](above), rtol=1e-2, atol=0):
+                raise DataError(f"{table.place(row)}: {cell!r} adds up or averages the other rows; remove it")
 
 
 def read_windows(

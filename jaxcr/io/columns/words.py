@@ -6,7 +6,7 @@ TRUE, FALSE = {"1", "true", "t", "yes", "y"}, {"0", "false", "f", "no", "n"}
 CENSORED = {"censored", "cens", "suspended", "suspension", "susp", "survived", "survivor", "alive", "running", "s"}
 CENSORED |= {"right", "right censored", "right-censored", "rightcensored"}
 PLAINLY_CENSORED = CENSORED - {"s", "right"}  # those two may also name a cause
-FAILED = {"failed", "failure", "fail", "exact", "event", "dead", "died", "death"}
+FAILED = {"failed", "failure", "fail", "exact", "event", "dead", "died", "death", "uncensored", "not censored"}
 LEFT = {"left", "left censored", "left-censored", "leftcensored"}
 INTERVAL = {"interval", "interval censored", "interval-censored", "intervalcensored"}
 UNKNOWN = {"?", "unknown", "masked", "unk"}
@@ -19,11 +19,14 @@ _SURVIVAL = re.compile(
 )
 _PERHAPS_SURVIVAL = re.compile(
     r"censor|\bsurviv|\balive\b|\bstill\b|\blost\b|follow ?up|withdr[ae]w|drop ?out|ongoing|\bno (fault|fail|event)"
+    r"|\bsuspended\b|^not yet\b|^((in|complete) )*remission$"
     r"|^(ok|okay|good|pass(ed)?|intact|active|removed|retired|healthy|functioning|functional|nff|ltfu|nil|never)$"
-    r"|^(disease|relapse|progression|recurrence) free$|^(test )?(stopped|terminated|completed|discontinued)$"
+    r"|^(disease|relapse|progression|recurrence) ?free$|^(test )?(stopped|terminated|completed|discontinued)$"
 )
 _FAILURE = re.compile(r"\b(dead|death|died|deceased|killed|fail\w*|broken?)\b")
-_NEGATION = re.compile(r"^(no|not|non|none|nothing|without)\b|\b(free|ok|fine|well|normal|suspen\w+|running|service)\b")
+_NEGATION = re.compile(
+    r"^(no|not|non|none|nothing|neither|without)\b|\b(free|ok|fine|well|normal|suspen\w+|running|service)\b"
+)
 
 
 def _plain(label: str) -> str:
@@ -43,12 +46,12 @@ def means_failure(label: str) -> bool:
 
 def may_mean_survival(label: str) -> bool:
     """Like `means_survival`, but also true of words such as "withdrawn", which could be the name of a cause."""
-    return means_survival(label) or bool(_PERHAPS_SURVIVAL.search(_plain(label)))
+    return means_survival(label) or (label not in FAILED and bool(_PERHAPS_SURVIVAL.search(_plain(label))))
 
 
 def suits_a_survivor(label: str) -> bool:
     """A looser test than `may_mean_survival`, for a label that only survivors have."""
-    return may_mean_survival(label) or bool(_NEGATION.search(_plain(label)))
+    return may_mean_survival(label) or (label not in FAILED and bool(_NEGATION.search(_plain(label))))
 
 
 def has_code(marks: set[str]) -> bool:

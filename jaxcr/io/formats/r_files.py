@@ -9,9 +9,11 @@ import numpy as np
 from jaxcr.core.errors import DataError
 from jaxcr.io.advice import give, listed
 from jaxcr.io.formats.frames import from_columns, moments
-from jaxcr.io.formats.table import DAY, Table, check_names, tidy
+from jaxcr.io.formats.readstat import with_value_labels
+from jaxcr.io.formats.table import DAY, Coded, Table, check_names, tidy
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
+_SURV_CODES = {"left": ["left", "exact"], "interval": ["censored", "exact", "left", "interval"]}
 _ATOMIC = ("LGL", "INT", "REAL", "STR")
 
 
@@ -68,8 +70,21 @@ def from_r(content: bytes, workspace: bool, encoding: str | None, sheet: str | N
     parts = [part for name, column in frame.members() for part in _columns(name, column)]
     check_names([tidy(name) for name, _ in parts])
     table = from_columns({name: values for name, values in parts if values is not None}, encoding)
+    labelled = {name: column for name, column in frame.members() if _has_value_labels(column)}
+    table = with_value_labels(table, {name: _coded(column) for name, column in labelled.items()})
     lists = [name for name, values in parts if values is None]
     return table._replace(notes=table.notes + (f"{listed(lists)} left out, as lists in R",) * bool(lists))
+
+
+def _has_value_labels(column: _Object) -> bool:
+    """Whether these are numbers with the labels that haven keeps from a Stata, SAS or SPSS file."""
+    plain = column.kind in ("INT", "REAL") and not {"factor", "Date", "POSIXct"} & set(column.attribute("class"))
+    return plain and bool(column.attribute("labels")) and "names" in column.attributes["labels"].attributes
+
+
+def _coded(column: _Object) -> Coded:
+    names = column.attributes["labels"].attribute("names")
+    return Coded(column.cells().astype(float), dict(zip(column.attribute("labels"), names, strict=True)))
 
 
 def _frames(name: str, found: _Object) -> Iterator[tuple[str, _Object]]:
@@ -110,6 +125,8 @@ def _columns(name: str, column: _Object) -> Iterator[tuple[str, Any]]:
             [each for _, each in column.attributes["dimnames"].members()] if "dimnames" in column.attributes else []
         )
         names = titles[1].cells() if len(titles) == 2 and titles[1].kind == "STR" else range(1, len(parts) + 1)
+        if column.attribute("type") == ["interval"]:  # `Surv` pads the upper ends that it does not need with 1
+            parts = np.array([parts[0], np.where(parts[2] == 3, parts[1], np.nan), parts[2]])
         for title, values in zip(names, parts, strict=True):
             is_fate = "Surv" in column.attribute("class") and title == "status"
             yield f"{name}.{title}", _surv_status(column, values) if is_fate else values
@@ -117,7 +134,7 @@ def _columns(name: str, column: _Object) -> Iterator[tuple[str, Any]]:
 
 def _surv_status(surv: _Object, codes: np.ndarray) -> np.ndarray:
     """The status of a `Surv` object, in words where its codes would be misread without its type."""
-    words = ["left", "exact"] if surv.attribute("type") == ["left"] else ["censored", *surv.attribute("states")]
+    words = _SURV_CODES.get("".join(surv.attribute("type")), ["censored", *surv.attribute("states")])
     return _labelled(codes, words) if len(words) > 1 else codes
 
 

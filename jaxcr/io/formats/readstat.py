@@ -47,9 +47,9 @@ def from_readstat(content: bytes, kind: str, encoding: str | None) -> Table:
             continue
         numbers = np.array(cells, float)
         columns[name] = _as_shown(numbers, kind.split()[0], about.original_variable_types[name] or "")
-        if columns[name] is numbers and (labels := _labels_in_use(numbers, about.variable_value_labels.get(name, {}))):
-            coded[tidy(name)] = Coded(numbers, labels)
-    return _with_labels(from_columns(columns)._replace(notes=notes, coded=coded))
+        if columns[name] is numbers and name in about.variable_value_labels:
+            coded[name] = Coded(numbers, about.variable_value_labels[name])
+    return with_value_labels(from_columns(columns)._replace(notes=notes), coded)
 
 
 def _check_transport(content: bytes) -> None:
@@ -112,10 +112,12 @@ def _labels_in_use(codes: np.ndarray, labels: Mapping[float, str]) -> dict[float
     return {code: label if uses[label] == 1 else f"{label} ({cause_label(code)})" for code, label in used.items()}
 
 
-def _with_labels(table: Table) -> Table:
+def with_value_labels(table: Table, declared: Mapping[str, Coded]) -> Table:
     """A column is a factor if most of its values have labels. A label for "90 or over" does not make age one."""
-    factors = [name for name, (codes, labels) in table.coded.items() if 2 * len(labels) > _count_values(codes)]
-    return table.with_labels(factors)
+    in_use = {tidy(name): Coded(codes, _labels_in_use(codes, labels)) for name, (codes, labels) in declared.items()}
+    coded = {name: each for name, each in in_use.items() if each.labels}
+    factors = [name for name, (codes, labels) in coded.items() if 2 * len(labels) > _count_values(codes)]
+    return table._replace(coded=coded).with_labels(factors)
 
 
 def _count_values(codes: np.ndarray) -> int:

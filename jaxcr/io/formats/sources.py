@@ -19,6 +19,9 @@ def load_table(source: Any, recognise: Recognise, encoding: str | None = None, s
     """Get the table from any source. `recognise` tells known column names, and so finds the header."""
     if isinstance(source, np.ndarray) and source.dtype.names:
         return frames.from_columns({name: source[name] for name in source.dtype.names}, encoding)
+    if hasattr(source, "reset_index") and hasattr(source, "columns"):  # pandas' groupby leaves its keys in the index
+        keys = [name for name in source.index.names if name and name not in source.columns and recognise(str(name))]
+        source = source.reset_index(keys) if keys else source
     if hasattr(source, "columns") or isinstance(source, Mapping):
         return frames.from_columns(source, encoding)
     if hasattr(source, "read"):

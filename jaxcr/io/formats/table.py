@@ -89,7 +89,12 @@ def from_records(
     cells[:] = [row for _, row in kept] or cells
     notes += (f"{comments} comment line(s) starting with # skipped",) * bool(comments)
     numbers = np.array([number for number, _ in kept], int)
-    return checked(Table(name, {header[i]: cells[:, i] for i in named}, unit, numbers, separator, notes))
+    # A column with no name numbers the rows if it comes first. Anywhere else it may hold anything.
+    held = [i for i in range(named[0], width) if header[i] or any(map(tidy, cells[:, i]))]
+    names = [header[i] or f"column {i + 1}" for i in held]
+    check_names(names)
+    columns = {title: cells[:, i] for title, i in zip(names, held, strict=True)}
+    return checked(Table(name, columns, unit, numbers, separator, notes))
 
 
 def is_headless(header: Sequence[str]) -> bool:
@@ -130,7 +135,7 @@ def _is_comment(row: Sequence[object], width: int) -> bool:
     first, more = str(row[0]).strip(), any(str(cell).strip() for cell in row[1:])
     if ERROR_VALUE.fullmatch(first):
         return not first.strip("#") and not more and width > 1  # a rule across the page
-    return len(row) < width or not (re.fullmatch(r"#[^\s#]+", first) and more)
+    return len(row) < width or not (re.fullmatch(r"#[^\s#]+|#\d.*", first) and more)
 
 
 def tidy(cell: object) -> str:

@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxcr.core.data.record import Data, Source
 from jaxcr.core.errors import DataError
-from jaxcr.io.advice import flag, listed
+from jaxcr.io.advice import flag, give, listed
 from jaxcr.io.columns import causes, roles, values
 from jaxcr.io.columns.cells import NumberReader, labels, refuse_error_values, text
 from jaxcr.io.formats.layout import Recognise
 from jaxcr.io.formats.table import Table
+from jaxcr.io.nevada.periods import check_in_turn, names_a_period
 from jaxcr.io.nevada.service import Grid, Service, in_service
 
 _SHIPPED = re.compile(
@@ -22,8 +23,9 @@ _SHIPPED = re.compile(
     r"|(ship|batch|lot) (qty|quantity|size)|units|qty|quantity|count|volume|n"
 )
 _MODE = re.compile(r"(failure )?(mode|cause)( of failure)?|failure type")
-_TOTAL = re.compile(r"(grand )?(totals?|sum)( (of )?(returns?|returned|failures))?|all|all modes")
-_MONTH = re.compile(r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?")
+_TOTAL = re.compile(
+    r"(\w*\d+ )*(grand |sub ?)?(totals?|sum)( (of )?(returns?|returned|failures|claims))?( \w*\d+)*|all|all modes"
+)
 
 
 class _Columns(NamedTuple):
@@ -44,7 +46,7 @@ def resembles(table: Table) -> bool:
     """Whether a table has a column of shipments, and ends with two or more periods."""
     names = [name for name in table.columns if not _TOTAL.fullmatch(roles.plain(name))]
     shipments = any(re.search(r"\b(ship|sold|sales)", roles.plain(name)) for name in names[:-2])
-    return shipments and all(map(_names_a_period, names[-2:]))
+    return shipments and all(map(names_a_period, names[-2:]))
 
 
 def read_chart(
@@ -85,10 +87,15 @@ def read_chart(
         *covariates.notes,
     ]
     doubts = (*table.doubts, *service.doubts, *data.source.doubts, *_doubt_of_running_totals(returns))
-    if len(data.causes) > 1 and len(shipped) == len(batch):
+    doubts += _doubt_of_last_row(table, returns, shipped[batch])
+    if columns.mode is None and cause is None:
+        doubts += _doubt_of_modes(table, columns.batch, shipped[batch])
+    alike = [(names[each], shipped[each]) for each in batch]
+    split = len(set(alike)) < len(shipped) and columns.mode and _told_apart(alike, table.columns[columns.mode])
+    if len(data.causes) > 1 and (len(shipped) == len(batch) or split):
         doubts += (
-            "no batch has rows for two modes, so each row's units were counted apart. If the modes share their "
-            f"batches, make their rows agree in {listed(columns.batch)}",
+            "rows for different modes were taken as different batches, and counted apart. If the modes share "
+            f"their batches, make their rows agree in {listed(columns.batch)}",
         )
     if empty and not np.any(returns == 0):
         doubts += (f"column {empty[0]!r} is empty, and was taken as a period still to come: write 0 if it has passed",)
@@ -119,47 +126,16 @@ def _find_columns(table: Table, count: str | bool | None, cause: str | bool | No
     totals = [name for name in usual(_TOTAL) if name not in counts]
     names = [name for name in table.columns if name not in (*modes, *totals)]
     after = names[names.index(counts[0]) + 1 :]
-    first = next((place for place, name in enumerate(after) if _names_a_period(name)), None)
+    first = next((place for place, name in enumerate(after) if names_a_period(name)), None)
     if first is None:
         raise DataError(f"a Nevada chart needs a column for each period after {counts[0]!r}, such as 2024-02 or 1")
     periods = after[first:]
     for name in periods:
-        if not _names_a_period(name):
+        if not names_a_period(name):
             raise DataError(f"column {name!r} is not named like a period: remove it, or move it before {counts[0]!r}")
-    _check_numbered_in_turn(periods)
+    check_in_turn(periods)
     batch = [name for name in names if name not in (*counts, *periods)]
     return _Columns(counts[0], modes[0] if modes else None, batch, periods, totals)
-
-
-def _names_a_period(name: str) -> bool:
-    return bool(re.search(r"\d", name) or _MONTH.fullmatch(roles.plain(name)))
-
-
-def _check_numbered_in_turn(periods: list[str]) -> None:
-    """Refuse a gap in the periods. Ages are counts of columns, so a gap would make later returns too young."""
-    numbers = [_period_number(name) for name in periods]
-    if None in numbers or len(numbers) < 2:
-        return
-    steps = np.diff(np.array(numbers))
-    if not steps.all():  # months that repeat, so the periods are days or weeks
-        return
-    if np.any(steps < 0) or np.ptp(steps) > 0:
-        place = int(np.argmax((steps < 0) | (steps != steps.min())))
-        raise DataError(
-            f"column {periods[place + 1]!r} follows {periods[place]!r}, but a Nevada chart needs equal periods in "
-            "order: add a column of zeros for a period with no returns"
-        )
-
-
-def _period_number(name: str) -> int | None:
-    """The number of a period named by a plain number, or by a month such as 2024-02 or Feb 2024."""
-    if re.fullmatch(r"\d{1,3}", name):
-        return None if name != str(int(name)) else int(name)
-    numeric = re.fullmatch(r"(\d{4})-(0[1-9]|1[0-2])(-01( 00:00:00)?)?", name)
-    if numeric:
-        return 12 * int(numeric[1]) + int(numeric[2])
-    worded = re.fullmatch(rf"{_MONTH.pattern} (\d{{4}})", roles.plain(name))
-    return worded and 12 * int(worded[3]) + "janfebmaraprmayjunjulaugsepoctnovdec".index(worded[1]) // 3
 
 
 def _without_totals(table: Table, columns: _Columns) -> tuple[Table, list[str]]:
@@ -249,6 +225,34 @@ def _rows(
         source=Source(doubts=events.doubts),
     )
     return data, rows
+
+
+def _told_apart(rows: list[tuple[str, float]], modes: np.ndarray) -> bool:
+    """Whether no two of these rows are alike in their mode too."""
+    return len(set(zip(rows, labels(modes).codes.tolist(), strict=True))) == len(rows)
+
+
+def _doubt_of_last_row(table: Table, returns: np.ndarray, units: np.ndarray) -> tuple[str, ...]:
+    """Doubt a row of totals that is not labelled as one."""
+    above, last = np.nan_to_num(returns[:-1]), np.nan_to_num(returns[-1])
+    if above.any(axis=1).sum() < 2 or units[-1] <= units[:-1].max() or not np.array_equal(above.sum(axis=0), last):
+        return ()
+    return (f"{table.place(-1)} was taken as a batch, but it adds up the other rows: remove it if it is their total",)
+
+
+def _doubt_of_modes(table: Table, described: list[str], units: np.ndarray) -> tuple[str, ...]:
+    """Doubt a column that alone tells apart rows with the same units. As the modes, it would count those once."""
+    columns = {name: labels(table.columns[name]) for name in described}
+    for name, column in columns.items():
+        others = [each.codes.tolist() for other, each in columns.items() if other != name]
+        groups = len(set(zip(*others, strict=True)))
+        repeats = 1 < groups < len(units) and groups == len(set(zip(*others, units.tolist(), strict=True)))
+        if repeats and 1 < len(column.labels) < len(units) and not all(map(names_a_period, column.labels)):
+            return (
+                f"rows that differ only in {name!r} were taken as different batches, though their units are equal: "
+                f"give {give(cause=name)} if it holds the modes, or {give(cause=False)} to confirm",
+            )
+    return ()
 
 
 def _doubt_of_running_totals(returns: np.ndarray) -> tuple[str, ...]:

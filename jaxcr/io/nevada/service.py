@@ -7,6 +7,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from jaxcr.core.errors import DataError
+from jaxcr.io.nevada.periods import month_number
 
 
 class Grid(NamedTuple):
@@ -106,7 +107,7 @@ def _starts(grid: Grid) -> tuple[np.ndarray, tuple[str, ...]]:
     even = np.all(steps == 1) or np.all(steps == -1)
     # If the chart has zeros, its blanks do not stand for them, and so they show where each batch starts.
     if even or (grid.unbroken and np.any(grid.returns == 0) and np.ptp(first) > 0):
-        return first, ()
+        return first, _doubt_of_older_batches(grid)
     if len(set(filter(None, grid.labels))) not in (0, batches) or batches > len(grid.periods) + 1:
         raise DataError(
             "cannot tell when each batch went into service: leave blank the cells before a batch's first period and "
@@ -117,6 +118,18 @@ def _starts(grid: Grid) -> tuple[np.ndarray, tuple[str, ...]]:
         "To make sure, leave blank the cells before a batch's first period, and write 0 for no returns"
     )
     return np.arange(batches), (doubt,)
+
+
+def _doubt_of_older_batches(grid: Grid) -> tuple[str, ...]:
+    """Batches of different periods cannot all start in the first column. The chart may have lost its early ones."""
+    dated = set(map(_key, grid.labels)) & set(map(_key, grid.periods)) or all(map(month_number, grid.labels))
+    together = list(dict.fromkeys(filter(None, np.array(grid.labels)[grid.first == 0].tolist())))
+    if not dated or len(together) < 2:
+        return ()
+    return (
+        f"the batches {together[0]!r} and {together[1]!r} were both taken to start in {grid.periods[0]!r}. If one is "
+        "older, add the columns of its earlier periods, or remove its row",
+    )
 
 
 def _columns_of_shipment(grid: Grid) -> np.ndarray | None:
