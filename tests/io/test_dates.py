@@ -109,3 +109,10 @@ def test_a_date_last_seen_that_only_survivors_have_is_not_offered_as_a_window():
     table = {"sold": ["2021-01-01"] * 2, "failed on": ["2021-01-05", None], "last seen": [None, "2021-01-09"]}
     with pytest.warns(cr.InferenceWarning, match="copy its dates into 'failed on'"):
         cr.read(table, origin="sold", time="failed on", end_of_study="2021-12-31")
+
+
+def test_serial_dates_are_doubted_beside_written_ones():
+    table = {"sold": ["2021-01-01", "2021-01-02"], "failure time": [44200, 44210]}  # 44197 is 2021-01-01
+    with pytest.warns(cr.InferenceWarning, match="origin='sold', time='failure time'"):
+        cr.read(table)
+    assert cr.read(table, origin="sold", time="failure time").lower.tolist() == [3, 12]

@@ -5,6 +5,7 @@ declined, is never doubted. A suggestive name is not enough: the column's values
 raise no doubt.
 """
 
+import contextlib
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -12,11 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcr.core.data.record import Data
+from jaxcr.core.errors import DataError
 from jaxcr.io.advice import give, listed
 from jaxcr.io.columns import choices, dates, roles, words
 from jaxcr.io.columns.ages import Aged, in_order
 from jaxcr.io.columns.contents import is_serial
 from jaxcr.io.columns.roles import plain
+from jaxcr.io.formats.table import DAY
 
 _ENTRY_NAME = re.compile(r"start|entry|enter|begin|trunc|enrol|recruit|join|\b(from|time0|t0|age0|in)\b")
 _LOWER_NAME = re.compile(r"inspect|lower|\b(left|l|lo|low|previous|prev|last)\b")
@@ -123,6 +126,8 @@ def _times_that_are_moments(reading: Reading) -> Iterator[str]:
         return
     entry = reading.used.get("entry")
     starts = {entry: reading.data.entry} if entry else {name: values for name, _, values in reading.numeric()}
+    if not entry and dates.SERIAL_DATES[0] <= times.min() and times.max() <= dates.SERIAL_DATES[1]:
+        starts |= _as_serial_dates(reading)
     for name, values in starts.items():
         if _are_compact_dates(times) and _are_compact_dates(values) and np.all(values <= times):
             yield (
@@ -135,6 +140,16 @@ def _times_that_are_moments(reading: Reading) -> Iterator[str]:
                 f"{time!r} was taken as ages, but it and {name!r} look like a spreadsheet's serial dates: give "
                 f"{give(origin=name, time=time)} if they are, or {give(entry=entry or False)} to confirm"
             )
+
+
+def _as_serial_dates(reading: Reading) -> dict[str, np.ndarray]:
+    """The unused columns of dates, as a spreadsheet numbers them. One column of a pair may have lost its format."""
+    table, found = reading.aged.table, {}
+    for name in reading.data.levels:
+        if dates.holds_dates(table.columns[name]):
+            with contextlib.suppress(DataError):
+                found[name] = dates.Calendar(table, [name], None).column(name) / DAY + dates.SERIAL_DATES[0]
+    return found
 
 
 def _are_compact_dates(values: np.ndarray) -> bool:
