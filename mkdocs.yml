@@ -23,7 +23,7 @@ plugins:
             extensions: [.ci/docstrings.py]
 nav:
   - index.md
-  - Walk-throughs: [engineer.md, biostatistician.md, researcher.md]
+  - Walk-throughs: [engineer.md, accelerated.md, biostatistician.md, researcher.md]
   - Models: [data.md, families.md, models.md, assumptions.md, schemes.md]
   - Inference: [intervals.md, checking.md, decisions.md, studies.md]
   - Interfaces: [embedding.md, command-line.md, api.md]

@@ -86,6 +86,11 @@ JOBS = [
     ),
     Job("With `--report`", _command("fit APPLIANCE --report report.html"), 10),
     Job(
+        "The report of an accelerated test: 40 rows, two causes, lognormal, with `inv_kT`",
+        _command("fit ovens.csv --family lognormal --formula inv_kT --report report.html"),
+        10,
+    ),
+    Job(
         "`jaxcr compare appliance.csv`",
         _command("compare APPLIANCE"),
         6,
@@ -132,6 +137,7 @@ def write_files(folder: Path) -> None:
     lives = np.exp([1 + 0.3 * x[0] + 0.7 * random.normal(size=200), 1.3 - 0.3 * x[1] + random.normal(size=200)])
     _write(folder / "rows.csv", [random.uniform(0, 10, 200), *lives], x)
     lives = [31_000 * random.weibull(3.4, 38), 41_000 * random.weibull(2.8, 38)]
+    _write_ovens(folder / "ovens.csv")
     _write(folder / "field.csv", [random.uniform(6_000, 30_000, 38), *lives], np.zeros((0, 38)))
     x = random.normal(size=10**6)
     times = [
@@ -146,6 +152,14 @@ def write_files(folder: Path) -> None:
     )
     lives = [260 * random.weibull(2.5, 330), 520 * random.weibull(0.9, 330)]  # in weeks
     _write(folder / "fleet.csv", [random.uniform(4, 156, 330), *lives], np.zeros((0, 330)))
+
+
+def _write_ovens(path: Path) -> None:
+    """Like Nelson's test of class H insulation: ten units at each of four temperatures, and one cause that is rare."""
+    random, inv_kt = np.random.default_rng(0), 11605 / np.repeat([463.15, 493.15, 513.15, 533.15], 10)
+    logs = np.array([random.normal(-5.78 + 0.588 * inv_kt, 0.23), random.normal(-20.8 + 1.281 * inv_kt, 0.58)])
+    table = {"time": np.exp(logs.min(axis=0)).round(), "cause": 1 + logs.argmin(axis=0), "inv_kT": inv_kt}
+    pd.DataFrame(table).to_csv(path, index=False)
 
 
 def _write(path: Path, times: list[np.ndarray], x: np.ndarray) -> None:

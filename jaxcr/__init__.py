@@ -47,7 +47,7 @@ from jaxcr.io.read import read
 from jaxcr.io.store import load, save
 from jaxcr.prediction.forecast import forecast
 from jaxcr.prediction.predict import predict
-from jaxcr.report.page import write_report
+from jaxcr.report.page.writing import write_report
 from jaxcr.report.tables import write_table
 from jaxcr.resampling.bootstrap import Bootstrap, bootstrap
 from jaxcr.soundness.families import check_family

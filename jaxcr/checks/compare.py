@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcr.checks import family_choice
 from jaxcr.checks.equal_masking import MaskingPart, equal_masking
-from jaxcr.checks.goodness import COLUMNS, goodness_of_fit
+from jaxcr.checks.goodness import COLUMNS, statistics
 from jaxcr.checks.labels import labels_of
 from jaxcr.checks.nesting import nested
 from jaxcr.core.data.record import Data, Label, spell_out
@@ -222,7 +222,7 @@ def _add_goodness(table: "pd.DataFrame", fits: Mapping[str, Fit], replicates: in
         table.insert(len(table.columns) - 1, name, math.nan)
     for label, fitted in fits.items():
         try:
-            found = goodness_of_fit(fitted, replicates, seed=seed).iloc[0].to_numpy()
+            found = statistics(fitted, replicates, seed)[0]
             table.loc[label, names[: len(found)]] = found
         except FitError as error:
             warn(f"the fit of {label} cannot be tested: {error}")

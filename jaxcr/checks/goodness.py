@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcr.checks import expected_counts, kolmogorov
+from jaxcr.checks.life_stress import level_tests
 from jaxcr.core.errors import DataError, FitError
 from jaxcr.core.model.structure import Structure
 from jaxcr.fitting.census import census
@@ -39,6 +40,10 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
     and the other two statistics are left out. That check also serves long data, where the replicates would hold more
     than 20 million units in all; ask for fewer replicates to get the simulated test.
 
+    An accelerated test, whose numeric covariates were held at a few levels, gets further rows. "CAUSE: life-stress
+    line" tests the formula against a separate scale at each level, and "CAUSE: common shape" tests one shape against
+    one for each level. They have a likelihood-ratio `statistic`, its `df` and its large-sample `p_value`.
+
     fit: as made by `fit`.
     replicates, seed: of the simulation.
 
@@ -51,13 +56,16 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
 
     if not isinstance(fit, Fit):
         raise DataError(f"goodness_of_fit needs the result of cr.fit, not {type(fit).__name__}")
-    table = _statistics(fit, check_count("replicates", replicates), seed, simulate=True)
-    return pd.DataFrame(table, pd.Index(_labels(fit), name="cause"), list(COLUMNS[: table.shape[1]]))
+    found = statistics(fit, check_count("replicates", replicates), seed)
+    table = pd.DataFrame(found, pd.Index(_labels(fit), name="cause"), list(COLUMNS[: found.shape[1]]))
+    for test in level_tests(fit):
+        table.loc[test.label, ["p_value", "statistic", "df"]] = [test.p_value, test.statistic, test.df]
+    return table
 
 
 def check_fit(fit: Fit, replicates: int, seed: int, simulate: bool = True) -> list[tuple[str, float, float]]:
     """The distances and their p-values, without loading pandas. Unless it may `simulate`, they are large-sample."""
-    table = _statistics(fit, replicates, seed, simulate)
+    table = statistics(fit, replicates, seed, simulate)
     return list(zip(_labels(fit), table[:, 0].tolist(), table[:, 1].tolist(), strict=True))
 
 
@@ -65,7 +73,7 @@ def _labels(fit: Fit) -> list[str]:
     return ["all causes", *(fit.model.causes if len(fit.model.causes) > 1 else ())]
 
 
-def _statistics(fit: Fit, replicates: int, seed: int, simulate: bool) -> np.ndarray:
+def statistics(fit: Fit, replicates: int, seed: int, simulate: bool = True) -> np.ndarray:
     """Curves by `COLUMNS`, or by the first two of them."""
     if not census(fit.data).failures:
         raise FitError("there are no failures to check the model against")

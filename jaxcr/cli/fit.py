@@ -18,7 +18,9 @@ from jaxcr.intervals.interval import Interval, exact_bounds, intervals, measurer
 from jaxcr.intervals.interval import interval as interval_table
 from jaxcr.intervals.methods import METHODS, find_method
 from jaxcr.io import store
-from jaxcr.report import curves, page
+from jaxcr.report import curves
+from jaxcr.report.page.request import SUBJECTS, Request
+from jaxcr.report.page.writing import render
 from jaxcr.resampling.bootstrap import Bootstrap, can_simulate
 from jaxcr.resampling.bootstrap import bootstrap as resample
 
@@ -44,7 +46,12 @@ def command(
     seed: options.Seed = 0,
     as_json: options.Json = False,
     plot: Annotated[Path | None, option("Draw the cumulative incidences (png, svg, pdf).", "FILE")] = None,
-    report: Annotated[Path | None, option("Write a self-contained HTML report.", "FILE")] = None,
+    report: Annotated[Path | None, option("Write a self-contained HTML report.", "FILE", "Report")] = None,
+    subject: Annotated[str | None, option(f"{', '.join(SUBJECTS)}; guessed by default.", "WORD", "Report")] = None,
+    unit: Annotated[str | None, option("The name of the unit of time, such as hours or km.", "WORD", "Report")] = None,
+    horizon: Annotated[Many, option("Add a forecast for these lengths of time, as 6,12.", "T", "Report")] = None,
+    warranty: Annotated[float | None, option("Forecast only the failures up to this age.", "AGE", "Report")] = None,
+    cost: Annotated[Many, option("The cost of one failure: a number, or CAUSE=X for each.", "X", "Report")] = None,
     save: Annotated[Path | None, option("Save the fit as JSON; give it as FILE to use it again.", "FILE")] = None,
     out: options.Table = None,
     cache: options.Cache = True,
@@ -52,6 +59,10 @@ def command(
     """Fit a model to a file of failure times."""
     with console.running(cache) as notes, console.Outputs() as outputs:
         console.check_outputs(file, plot, report, save, out, images=[plot], tables=[out])
+        horizons = notation.values(horizon, "--horizon") if horizon else None
+        request = Request(None, level, None, seed, subject, unit, horizons, warranty, notation.costs(cost)).checked()
+        if report is None and (subject or unit or horizons):
+            raise DataError("--subject, --unit and --horizon apply to a report: add --report FILE")
         resampled = bootstrap is not None or kind is not None or stratify
         if each:
             if resampled or plot or report or save or len(notation.names(interval)) > 1:
@@ -97,7 +108,9 @@ def command(
             console.show(summary.as_text(_summary(fitted, sources, estimates, level_in_words(level, side))))
         outputs.plot(lambda ax: curves.incidence(fitted, ax, at=where, level=level), plot)
         if report is not None:
-            page.render(sources, notation.names(interval), targets, report, level, where, seed, notes)
+            stated = notation.pairs([each for each in at or () if "=" in each], "--at")
+            request = request._replace(targets=targets, at={name: where[name] for name in stated})
+            render(sources, notation.names(interval), request, report, notes)
 
 
 def _of_each(fits: EachFit, methods: list[str], at: Many, wanted: Many, level: float, side: str) -> tuple[Any, list]:

@@ -5,8 +5,9 @@ from typing import Annotated
 from jaxcr.cli import console, notation, options
 from jaxcr.cli.options import Many, option
 from jaxcr.fitting import summary
-from jaxcr.fitting.truth import model_for
-from jaxcr.studies.plan import plan
+from jaxcr.fitting.truth import model_for, planned
+from jaxcr.runtime.eager import eager
+from jaxcr.studies.plan import BY_LEVEL, plan
 
 
 def command(
@@ -14,6 +15,7 @@ def command(
     param: options.Truth,
     family: options.Families = None,
     fix: options.Fixed = None,
+    formula: options.Formulas = None,
     effect: options.Effect = None,
     copula: options.CopulaName = None,
     tau: options.Tau = None,
@@ -39,7 +41,10 @@ def command(
         console.check_outputs(None, out, tables=[out])
         params, fixed = notation.numbers(param, "--param"), notation.numbers(fix or (), "--fix")
         assumed = options.assumptions(copula, tau, masking)
-        model = model_for(params, options.families(family), fixed=fixed, effect=effect, **assumed)
+        formulas = options.formulas(formula)
+        model = model_for(params, options.families(family), fixed=fixed, formula=formulas, effect=effect, **assumed)
+        designs = [notation.scheme(spec) for spec in scheme] if scheme else None
+        expanded = eager(planned)(model, params, designs).model if designs and model.has_formulas else model
         where = {
             name: notation.setting(x, f"--at {name}", [x] if x[:1].isalpha() else None)
             for name, x in notation.pairs(at or (), "--at").items()
@@ -47,8 +52,8 @@ def command(
         table = plan(
             model,
             params,
-            [notation.scheme(spec) for spec in scheme] if scheme else None,
-            target=None if target is None else notation.target(target, model, where),
+            designs,
+            target=None if target is None else notation.target(target, expanded, where),
             n=n,
             failures=failures,
             duration=duration,
@@ -57,7 +62,12 @@ def command(
             seed=seed,
         )
         aim = "the determinant of the information" if target is None else f"the link-scale variance of {target}"
-        lines = [*summary.model_lines(model), ("Designs", f"{len(table):,}, by {'size' if precision else aim}")]
+        lines = [*summary.model_lines(expanded), ("Designs", f"{len(table):,}, by {'size' if precision else aim}")]
         table = table.head(max(top, 1)).assign(scheme=lambda rows: rows["scheme"].map(summary.scheme_text))
-        console.show_table(table, lines, as_json, notes)
+        levels = [] if as_json else [name for name in table if name.startswith(BY_LEVEL)]
+        console.show_table(table.drop(columns=levels), lines, as_json, notes)
+        if levels:
+            header = ["expected failures", *(f"design {place + 1}" for place in range(len(table)))]
+            rows = [[name.removeprefix(BY_LEVEL), *table[name]] for name in levels]
+            console.show("\n" + summary.as_text(summary.Summary([], header, rows)))
         outputs.table(table, out)

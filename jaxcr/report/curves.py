@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxcr.checks.observed import Coverage, Observed, coverage, observed, on_another_clock
-from jaxcr.core.data.histories import SEGMENTS
+from jaxcr.checks.observed import Coverage, Observed, coverage, observed
 from jaxcr.core.data.record import Data, Setting, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.quantities import catalogue
@@ -28,11 +27,10 @@ from jaxcr.runtime.eager import eager
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS = 60
-_ON_PAPER = (1e-300, 1 - 1e-16)  # chances that have a finite place on probability paper, beyond any that is shown
+POINTS = 60
 
 
-class _Series(NamedTuple):
+class Series(NamedTuple):
     """Some units: their covariates, and what their own rows show."""
 
     label: str
@@ -51,7 +49,7 @@ def _settings(at: At) -> list[dict[str, Setting]]:
     return [dict(each.at) for each in (made if isinstance(made, list) else [made])]
 
 
-def _series(fit: Fit, at: At, by: str | None, span: Coverage, with_steps: bool = True) -> list[_Series]:
+def series_of(fit: Fit, at: At, by: str | None, span: Coverage, with_steps: bool = True) -> list[Series]:
     rows, variables = used_rows(fit.model, fit.data), fit._encoding.variables
     settings = _settings(at)
     if hasattr(at, "index") or hasattr(at, "columns"):  # a table's rows have other columns too
@@ -59,9 +57,9 @@ def _series(fit: Fit, at: At, by: str | None, span: Coverage, with_steps: bool =
     if by is None:
         steps = None
         if with_steps and not variables:
-            failing = _failing(fit, _Series("", {}, None, span.last), span.given)
+            failing = chance_of_failing(fit, Series("", {}, None, span.last), span.given)
             steps = observed(rows, cause_shares(fit, rows), span.given, failing)
-        return [_Series(_words(each) * (len(settings) > 1), each, steps, span.last) for each in settings]
+        return [Series(_words(each) * (len(settings) > 1), each, steps, span.last) for each in settings]
     whole = take(fit.data, fit.data.weight != 0)
     groups, shares, series = groups_of(whole, [by]), cause_shares(fit, rows), []
     if len(groups.values) > MOST_GROUPS or len(settings) > 1:
@@ -72,11 +70,11 @@ def _series(fit: Fit, at: At, by: str | None, span: Coverage, with_steps: bool =
     for number in range(len(groups.values)):
         own = groups.of_row == number
         units = take(whole, own)
-        each = _Series(groups.label(number), typical(fit, settings[0], units), None, coverage(take(rows, own)).last)
+        each = Series(groups.label(number), typical(fit, settings[0], units), None, coverage(take(rows, own)).last)
         if comparable and any(np.ptp(units.covariates[column_named(units, name)]) > 0 for name in variables):
             each = each._replace(at=settings[0], group=before_truncation(fit, rows, own))
         if comparable:
-            steps = observed(take(rows, own), shares[own], span.given, _failing(fit, each, span.given))
+            steps = observed(take(rows, own), shares[own], span.given, chance_of_failing(fit, each, span.given))
             each = each._replace(steps=steps)
         series.append(each)
     return series
@@ -96,7 +94,7 @@ def before_truncation(fit: Fit, rows: Data, own: np.ndarray) -> Group:
     return Group(np.where(own, rows.weight * np.exp(log_seen[own].min() - log_seen), 0.0))
 
 
-def _failing(fit: Fit, series: _Series, given: float) -> Callable[[float], float]:
+def chance_of_failing(fit: Fit, series: Series, given: float) -> Callable[[float], float]:
     return lambda time: 1 - intervals(fit, series.of(catalogue.survival(time, given=given or None)))[0].estimate
 
 
@@ -109,10 +107,10 @@ def _words(at: dict[str, Setting]) -> str:
 def _grid(span: Coverage, until: float | None, given: float) -> np.ndarray:
     if (end := until or span.last) <= given:
         raise DataError(f"until must be later than {given:g}, the age from which the curves start")
-    return given + (end - given) * np.linspace(0.02, 1, _POINTS) ** 1.5
+    return given + (end - given) * np.linspace(0.02, 1, POINTS) ** 1.5
 
 
-def _draw(
+def draw_curve(
     ax: "Axes",
     curve: Curve,
     index: int,
@@ -130,14 +128,14 @@ def _draw(
     ax.plot(curve.times, scale(curve.estimate), label=style.plain(label), linewidth=2, **look)
 
 
-def _draw_steps(ax: "Axes", series: _Series, given: float, values: np.ndarray, look: dict[str, Any]) -> None:
+def _draw_steps(ax: "Axes", series: Series, given: float, values: np.ndarray, look: dict[str, Any]) -> None:
     """`values` start at the age `given`."""
     assert series.steps is not None
     times = [given, *series.steps.times, series.last]
     ax.step(times, [*values, values[-1]], where="post", linewidth=1, **look)
 
 
-def _finish(ax: "Axes", up: str, title: str, series: list[_Series], span: Coverage, marks: str = "") -> "Axes":
+def finish_curves(ax: "Axes", up: str, title: str, series: list[Series], span: Coverage, marks: str = "") -> "Axes":
     """Shade the ages that the data do not reach."""
     (left, right), notes = ax.get_xlim(), [marks] * bool(marks)
     outside = [(left, span.given), (span.last, right)]
@@ -152,11 +150,11 @@ def _finish(ax: "Axes", up: str, title: str, series: list[_Series], span: Covera
     return style.finish(ax, "time", up, "\n".join([title, *["; ".join(notes)] * bool(notes)]))
 
 
-def _steps_note(series: list[_Series], usual: str) -> str:
+def _steps_note(series: list[Series], usual: str) -> str:
     return f"steps: {series[0].steps.name(usual)}" if series[0].steps is not None else ""
 
 
-def _label(cause: str, series: _Series) -> str:
+def _label(cause: str, series: Series) -> str:
     return ", ".join(filter(None, [f"cause {cause}", series.label]))
 
 
@@ -202,17 +200,17 @@ def incidence(
         )
     drawer = Drawer.of(fit, method, level)
     ax, span, causes = style.axes(ax), coverage(drawer.fit.data), drawer.fit.model.causes
-    series, times = _series(drawer.fit, at, by, span), _grid(span, until, span.given)
+    series, times = series_of(drawer.fit, at, by, span), _grid(span, until, span.given)
     for s, each in enumerate(series):
         for k, cause in enumerate(causes):
             curve = drawer.curve([each.of(one) for one in catalogue.incidence(cause, times, given=span.given or None)])
             look = style.crossed(k, len(causes), s, len(series))
-            _draw(ax, curve, s * len(causes) + k, look, _label(cause, each))
+            draw_curve(ax, curve, s * len(causes) + k, look, _label(cause, each))
             if each.steps is not None:
                 _draw_steps(ax, each, span.given, np.append(0.0, each.steps.incidence[:, k]), look)
     ax.set(xlim=(span.given, times[-1]), ylim=(0, min(ax.get_ylim()[1], 1.02)))
     up = _conditional("incidence" if span.given else "cumulative incidence", span)
-    _finish(ax, up, drawer.title(), series, span, _steps_note(series, "Aalen-Johansen"))
+    finish_curves(ax, up, drawer.title(), series, span, _steps_note(series, "Aalen-Johansen"))
     return nonparametric.numbers_at_risk(ax, drawer.fit.data, by) if at_risk else ax
 
 
@@ -243,14 +241,14 @@ def survival(
         )
     drawer = Drawer.of(fit, method, level)
     ax, span = style.axes(ax), coverage(drawer.fit.data)
-    series, times = _series(drawer.fit, at, by, span), _grid(span, until, span.given)
+    series, times = series_of(drawer.fit, at, by, span), _grid(span, until, span.given)
     for s, each in enumerate(series):
         curve = drawer.curve([each.of(one) for one in catalogue.survival(times, given=span.given or None)])
-        _draw(ax, curve, s, style.series(s), each.label or "all causes")
+        draw_curve(ax, curve, s, style.series(s), each.label or "all causes")
         if each.steps is not None:
             _draw_steps(ax, each, span.given, np.append(1.0, 1 - each.steps.incidence.sum(axis=1)), style.series(s))
     ax.set(xlim=(span.given, times[-1]), ylim=(max(ax.get_ylim()[0], 0), min(ax.get_ylim()[1], 1.02)))
-    _finish(ax, _conditional("survival", span), drawer.title(), series, span, _steps_note(series, "Kaplan-Meier"))
+    finish_curves(ax, _conditional("survival", span), drawer.title(), series, span, _steps_note(series, "Kaplan-Meier"))
     return nonparametric.numbers_at_risk(ax, drawer.fit.data, by) if at_risk else ax
 
 
@@ -277,105 +275,14 @@ def hazard(
     """
     drawer = Drawer.of(fit, method, level)._replace(bars=False)
     ax, span = style.axes(ax), coverage(drawer.fit.data)
-    series, times = _series(drawer.fit, at, by, span, with_steps=False), _grid(span, until, 0.0)
+    series, times = series_of(drawer.fit, at, by, span, with_steps=False), _grid(span, until, 0.0)
     causes = drawer.fit.model.causes
     curves = [drawer.curve(catalogue.hazard(times, cause, at=each.at)) for each in series for cause in causes]
     # A falling hazard is unbounded at 0, and must not flatten the rest.
-    highest = max(curve.estimate[_POINTS // 15 :].max() for curve in curves)
+    highest = max(curve.estimate[POINTS // 15 :].max() for curve in curves)
     for index, curve in enumerate(curves):
         s, k = divmod(index, len(causes))
         look = style.crossed(k, len(causes), s, len(series))
-        _draw(ax, curve.within(0, 4 * highest), index, look, _label(causes[k], series[s]))
+        draw_curve(ax, curve.within(0, 4 * highest), index, look, _label(causes[k], series[s]))
     ax.set(xlim=(0, times[-1]), ylim=(0, min(ax.get_ylim()[1], 2 * highest) or None))
-    return _finish(ax, "hazard", drawer.title(), series, span)
-
-
-@eager
-def probability(
-    fit: Source,
-    ax: "Axes | None" = None,
-    *,
-    paper: str = "weibull",
-    at: At = None,
-    level: float = 0.95,
-    method: str | None = None,
-) -> "Axes":
-    """Each cause acting alone, on "weibull" or "lognormal" paper, where that family is a straight line.
-
-    Points are the middles of the Kaplan-Meier or Turnbull steps. With covariates that act on time, each unit's
-    time is first carried to `at`. If units enter late, the points start from the fitted chance of having failed
-    before enough were at risk.
-
-    fit, ax, level, method: as in `hazard`.
-    at: the covariates' values, for one unit.
-
-    >>> import jaxcr as cr
-    >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
-    >>> cr.plot.probability(fit).get_xscale()
-    'log'
-    """
-    from scipy.special import ndtri
-
-    papers = {"weibull": lambda alive: np.log(-np.log(alive)), "lognormal": lambda alive: -ndtri(alive)}
-    if paper not in papers:
-        raise DataError(f"paper must be 'weibull' or 'lognormal', not {paper!r}")
-    drawer = Drawer.of(fit, method, level)._replace(bars=False)
-    ax, scale, span, causes = style.axes(ax), papers[paper], coverage(drawer.fit.data), drawer.fit.model.causes
-    if len(series := _series(drawer.fit, at, None, span, with_steps=False)) > 1:
-        raise DataError("a probability plot is for one unit: give at= a dict")
-    marks = [_plotting_points(drawer, k, series[0].at) for k in range(len(causes))]
-    times, alive = np.concatenate([each.times for each in marks]), np.concatenate([each.alive for each in marks])
-    first, last = (times.min(), times.max()) if len(times) else (span.first or span.last / 100, span.last)
-    grid, curves = np.geomspace(first / 1.3, last * 1.3, _POINTS), []
-    for k, cause in enumerate(causes):
-        curves.append(drawer.curve(catalogue.survival(grid, cause, at=series[0].at)))
-        _draw(ax, curves[-1].within(*_ON_PAPER), k, style.series(k), f"cause {cause}", scale)
-        ax.plot(marks[k].times, scale(marks[k].alive), **style.points(k))
-    shown = scale(alive if len(alive) else np.clip([curve.estimate for curve in curves], 0.001, 0.9999))
-    percents = np.array([1e-4, 0.001, 0.01, 0.1, 0.3, 1, 3, 10, 25, 50, 75, 90, 99, 99.9])
-    ax.set_yticks(scale(1 - percents / 100), [f"{each:g}" for each in percents])
-    ax.set(xscale="log", xlim=(grid[0], grid[-1]), ylim=(shown.min() - 0.6, shown.max() + 0.6))
-    _plain_log_ticks(ax, last / first)
-    if drawer.fit.model.covariates and len(times):
-        span = Coverage(0.0, first, last)
-    note = f"points: {marks[0].name}" * bool(len(times))
-    return _finish(ax, f"per cent failed ({paper} paper)", drawer.title(), series, span, note)
-
-
-def _plain_log_ticks(ax: "Axes", ratio: float) -> None:
-    from matplotlib import ticker
-
-    ax.xaxis.set_major_locator(
-        ticker.MaxNLocator(6) if ratio < 4 else ticker.LogLocator(subs=(1, 2, 5) if ratio < 200 else (1,))
-    )
-    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
-
-
-class _Points(NamedTuple):
-    times: np.ndarray
-    alive: np.ndarray
-    name: str = ""
-
-
-def _plotting_points(drawer: Drawer, cause: int, at: dict[str, Setting]) -> _Points:
-    fit = drawer.fit
-    model, rows, here = fit.model, used_rows(fit.model, fit.data), fit._encoding.columns(at)
-    if rows.history is not None or SEGMENTS in here or model.driven or model.copula:
-        return _Points(np.zeros(0), np.zeros(0))
-    values, terms = fit.params | model.fixed, model.parts[cause].coefficients
-    shift = sum(values[slot] * (here[name] - rows.covariates[name]) for name, slot in terms.items())
-    if (terms and model.effect != "time") or not np.all(np.isfinite(shift)):
-        return _Points(np.zeros(0), np.zeros(0))
-    moved = on_another_clock(rows, lambda times: times * np.exp(np.reshape(shift, (-1, 1))))
-    given = coverage(moved).given
-    steps = observed(moved, cause_shares(fit, rows), given, _failing(fit, _Series("", at, None, np.inf), given))
-    alive = steps.alone(cause)
-    if given:
-        alive = alive * drawer.curve(catalogue.survival(np.array([given]), model.causes[cause], at=at)).estimate
-    # All of a window's failures have happened by its end.
-    heights = alive[1:] if np.any((rows.lower < rows.upper) & (rows.upper < np.inf)) else (alive[1:] + alive[:-1]) / 2
-    jumps = np.diff(steps.incidence, axis=0, prepend=0.0)
-    shown = (jumps[:, cause] > 0.1 * jumps.sum(axis=1)) & (steps.times > 0) & (heights > 1e-4) & (heights < 1)
-    every = max(shown.sum() // 500, 1)
-    return _Points(steps.times[shown][::every], heights[shown][::every], steps.name("Kaplan-Meier"))
+    return finish_curves(ax, "hazard", drawer.title(), series, span)

@@ -6,6 +6,7 @@ from jaxcr.fitting.summary import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9"]
@@ -33,6 +34,17 @@ def points(index: int) -> dict[str, Any]:
         "markersize": 5,
         "fillstyle": "none",
     }
+
+
+def log_ticks(axis: "Axis", ratio: float) -> None:
+    """Plain numbers along a logarithmic axis whose ends have this ratio."""
+    from matplotlib import ticker
+
+    axis.set_major_locator(
+        ticker.MaxNLocator(6) if ratio < 4 else ticker.LogLocator(subs=(1, 2, 5) if ratio < 100 else (1,), numticks=8)
+    )
+    axis.set_major_formatter(ticker.FuncFormatter(lambda x, _: f"{x:,.0f}" if 1000 <= x < 1e7 else f"{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def plain(label: object) -> str:

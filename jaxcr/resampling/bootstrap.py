@@ -121,7 +121,8 @@ def bootstrap(
     failed = int(np.sum(status > Status.NO_FAILURES))
     if failed:
         why = blame_rounding(fit.model, fit.params)
-        warn(f"{failed:,} of {replicates:,} bootstrap replicates have no estimate, and are NaN: {result.counts}{why}")
+        outcomes = ", ".join(f"{count:,} {what}" for what, count in result.counts.items())
+        warn(f"{failed:,} of {replicates:,} bootstrap replicates have no estimate, and are NaN ({outcomes}){why}")
     return result
 
 

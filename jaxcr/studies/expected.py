@@ -38,6 +38,7 @@ _MOST_STATES = 20_000_000  # units times failures, of a progressive plan that is
 class Expected(NamedTuple):
     information: Matrix  # of the natural parameters
     duration: float
+    failures: np.ndarray  # at each level of the covariates, or just in all
 
 
 @eager
@@ -67,25 +68,35 @@ def expected_information(
 
 
 def expected(
-    truth: Planned, scheme: Scheme, columns: Columns, replicates: int, seed: int, timed: bool = True
+    truth: Planned,
+    scheme: Scheme,
+    columns: Columns,
+    replicates: int,
+    seed: int,
+    timed: bool = True,
+    members: np.ndarray | None = None,
 ) -> Expected:
-    parts = exactly(truth, scheme, columns)
+    """`members` is units by levels, with a 1 at each unit's level. Failures are then counted at each."""
+    parts = exactly(truth, scheme, columns, members)
     if parts is None:
-        return _simulated(truth, scheme, columns, replicates, seed, informed=True)
-    whole = np.sum([part.information for part in parts], axis=0)
+        return _simulated(truth, scheme, columns, members, replicates, seed, informed=True)
+    whole = Expected(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
     if len(parts) == 1 or not timed:
-        return Expected(whole, parts[0].duration)
-    return _simulated(truth, scheme, columns, replicates, seed, informed=False)._replace(information=whole)
+        return whole._replace(duration=parts[0].duration)
+    return whole._replace(duration=_simulated(truth, scheme, columns, None, replicates, seed, informed=False).duration)
 
 
-def exactly(truth: Planned, scheme: Scheme, columns: Columns) -> list[Expected] | None:
+def exactly(
+    truth: Planned, scheme: Scheme, columns: Columns, members: np.ndarray | None = None
+) -> list[Expected] | None:
     """For each group of the experiment; None if there is no exact way."""
     hidden = 0.0
     if isinstance(scheme, Masked) and scheme.share is not None and not scheme.reveal:
         hidden, scheme = scheme.share, scheme.scheme
     groups, first, found = [own for _, own in scheme.parts] if isinstance(scheme, ByGroup) else [scheme], 0, []
     for group in groups:
-        own, rules = pick(columns, slice(first, first := first + group.n)), group._rules()
+        units = slice(first, first + group.n)
+        own, rules, first = pick(columns, units), group._rules(), units.stop
         if rules is None or any(np.ptp(each, axis=0).any() or each.ndim > 1 for each in own.values()):
             return None
         if any(rules.removals[:-1]) and rules.n * rules.failures > _MOST_STATES:
@@ -93,9 +104,9 @@ def exactly(truth: Planned, scheme: Scheme, columns: Columns) -> list[Expected] 
         if (nodes := nodes_for(truth, pick(own, 0), rules, hidden)) is None:
             return None
         course = occupancy.at_levels(rules, nodes.levels, nodes.quiet, nodes.stop)
-        found.append(
-            Expected(np.tensordot(course.on_test, nodes.information, 1), float(nodes.duration(course.running)))
-        )
+        matrix = np.tensordot(course.on_test, nodes.information, 1)
+        failures = course.on_test @ nodes.widths * (np.ones(1) if members is None else members[units].mean(axis=0))
+        found.append(Expected(matrix, float(nodes.duration(course.running)), failures))
     return found
 
 
@@ -103,6 +114,7 @@ class Nodes(NamedTuple):
     """A quadrature in the cumulative hazard, with its weights multiplied in."""
 
     levels: np.ndarray
+    widths: np.ndarray  # the hazard that each unit on test bears there
     information: np.ndarray  # that each unit on test gathers there
     time: np.ndarray  # that passes there
     quiet: float  # the level from which no unit is withdrawn
@@ -143,7 +155,7 @@ def nodes_for(truth: Planned, columns: Columns, rules: Rules, hidden: float) -> 
     kept = np.isfinite(rates.sum(axis=(1, 2)) + found.pace) & (found.time > 0)
     time = (weights * found.pace)[kept]
     time[0] += found.time[kept][0]
-    return Nodes(levels[kept], (weights[:, None, None] * rates)[kept], time, quiet, stop)
+    return Nodes(levels[kept], weights[kept], (weights[:, None, None] * rates)[kept], time, quiet, stop)
 
 
 def _levels(model: Model, params: Params, columns: Columns, times: Array) -> Array:
@@ -173,25 +185,30 @@ def _at_level(model: Model, shared: tuple[Params, Columns], level: Scalar) -> _A
     return _AtLevel(time.value, jnp.exp(-whole), scores.T @ (shares * scores), jnp.outer(mean, mean))
 
 
-def _simulated(truth: Planned, scheme: Scheme, columns: Columns, count: int, seed: int, informed: bool) -> Expected:
-    """Means over simulated experiments. Unless `informed`, only the duration means anything."""
+def _simulated(
+    truth: Planned, scheme: Scheme, columns: Columns, members: np.ndarray | None, count: int, seed: int, informed: bool
+) -> Expected:
+    """Means over simulated experiments. Unless `informed`, the information is not computed."""
     model = truth.model
     sampler = Rerun.of(as_modelled(scheme, model), columns)
     shape = jax.eval_shape(lambda: sampler.run(jax.random.key(0), true_laws(model, truth.params, columns)))
     cost = shape.lower.size * (objective.row_cost(model, shape.kinds) if informed else 1)
     blocks = (np.arange(first, min(first + _BLOCK, count)) for first in range(0, count, _BLOCK))
     kernel = Kernel(_observed, model, informed, layout=strategy.layout_for_very_many(cost, count), what="the design")
-    shared = Resident((sampler, truth.params, stream(seed)))
+    shared = Resident((sampler, truth.params, stream(seed), members))
     sums = [[each.sum(axis=0) for each in kernel(shared, block)] for block in blocks]
-    matrix, duration = (np.sum(each, axis=0) / count for each in zip(*sums, strict=True))
-    return Expected(matrix, float(duration))
+    matrix, duration, failures = (np.sum(each, axis=0) / count for each in zip(*sums, strict=True))
+    return Expected(matrix, float(duration), failures)
 
 
 def _observed(
-    model: Model, informed: bool, shared: tuple[Rerun, Params, Stream], index: Array
-) -> tuple[Matrix, Scalar]:
-    sampler, params, words = shared
+    model: Model, informed: bool, shared: tuple[Rerun, Params, Stream, Matrix | None], index: Array
+) -> tuple[Matrix, Scalar, Array]:
+    sampler, params, words, members = shared
     data = sampler.run(key_of(words, index), true_laws(model, params, sampler.columns))
     present = data.weight + (0 if data.removed is None else data.removed) > 0
     duration = jnp.max(jnp.where(present, jnp.where(data.upper < jnp.inf, data.upper, data.lower), 0.0))
-    return information(model, params, data) if informed else duration, duration
+    failed = jnp.where(data.upper < jnp.inf, data.weight, 0.0)
+    # Units with covariates keep their order, in the first rows.
+    failures = failed.sum(keepdims=True) if members is None else failed[: len(members)] @ members
+    return information(model, params, data) if informed else duration, duration, failures

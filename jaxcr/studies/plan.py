@@ -18,6 +18,8 @@ from jaxcr.fitting.binding import ModelSpec
 from jaxcr.fitting.confidence import check_level, normal_reach
 from jaxcr.fitting.estimands import One, bind_targets
 from jaxcr.fitting.truth import Planned, model_for, patterns_of, planned, true_point
+from jaxcr.formulas.groups import MOST_GROUPS, Groups, groups_of
+from jaxcr.formulas.histories import changing_variables
 from jaxcr.runtime.eager import check_count, eager, warn
 from jaxcr.runtime.items import Chosen
 from jaxcr.studies.expected import REPLICATES, exactly, expected, nodes_for
@@ -27,6 +29,7 @@ from jaxcr.studies.resizing import resized
 if TYPE_CHECKING:
     import pandas as pd
 
+BY_LEVEL = "failures at "  # starts the name of each level's column
 _SINGULAR = 1e-12  # an eigenvalue of the information's correlations below this is rounding
 _MOST_SEARCHED = 2000  # units
 
@@ -52,6 +55,9 @@ def plan(
     is the large-sample one on the target's link scale. `study` takes rows of the table, and shows what the designs
     give in small samples.
 
+    `failures` is the number to expect. With covariates at a few levels, such as the stresses of an accelerated test,
+    columns like "failures at volts = 20" give it for each level, and are NaN for a design that does not use it.
+
     model, params, covariates: as in `study`.
     schemes: one, a list, or a dict by label.
     target: rank by its variance, instead of by the determinant.
@@ -73,8 +79,8 @@ def plan(
     searching = n is not None or failures is not None
     if searching == (schemes is not None) or (precision is not None and (searching or target is None)):
         raise DataError(
-            "give either schemes to rank (--scheme), or n= and failures= (--n, --failures) to search the removals; "
-            "precision= needs schemes and a target"
+            "give either schemes to rank (--scheme), or n= and failures= (--n, --failures) to search for the best "
+            "removals. precision= needs both schemes and a target"
         )
     for name, value in (("duration", duration), ("precision", precision)):
         if value is not None and not value > 0:
@@ -86,6 +92,7 @@ def plan(
         judge, designs, found = _search(
             model, params, target, size, check_count("failures", failures, 1, size), duration
         )
+        counts = {"failures": np.full(len(designs), float(failures or 0))}
     else:
         labels = list(schemes) if isinstance(schemes, Mapping) else None
         designs = _listed(schemes)
@@ -95,8 +102,7 @@ def plan(
                 _enough(judge, each, covariates, (precision / normal_reach(level)) ** 2, seed) for each in designs
             ]
         truth = planned(model, params, designs, covariates)
-        each = [expected(truth, one, own, REPLICATES, seed) for one, own in zip(designs, truth.columns, strict=True)]
-        found = Plans(np.zeros(0), *map(np.array, zip(*each, strict=True)))
+        found, counts = _expected_of(truth, designs, seed)
     units = n if searching else [design.n for design in designs]
     table = pd.DataFrame(
         {"scheme": designs, "units": units, "determinant": np.exp(judge.log_determinant(found))}, labels
@@ -104,6 +110,7 @@ def plan(
     table["duration"], loss = found.duration, judge.loss(found)
     if target is not None:
         table["variance"] = loss
+    table = table.assign(**counts)
     if not (allowed := found.duration <= (duration or np.inf)).any():
         raise DataError(f"no design's mean duration is within {duration:g}: the shortest is {found.duration.min():.5g}")
     if not np.isfinite(loss).any():
@@ -111,6 +118,35 @@ def plan(
     order = np.lexsort((loss, table["units"] * (precision is not None)))
     table = table.iloc[order[allowed[order]]]
     return table if labels else table.reset_index(drop=True)
+
+
+def _expected_of(truth: Planned, designs: Sequence[Scheme], seed: int) -> tuple[Plans, dict[str, np.ndarray]]:
+    """With the table's columns of failures."""
+    levels = _levels_of(truth)
+    members: Sequence[np.ndarray | None] = [None] * len(designs)
+    if levels is not None:
+        ends = np.cumsum([design.n for design in designs])
+        members = np.split(np.eye(len(levels.values))[levels.of_row], ends[:-1])
+    each = [
+        expected(truth, design, columns, REPLICATES, seed, members=own)
+        for design, columns, own in zip(designs, truth.columns, members, strict=True)
+    ]
+    information, duration, failures = map(np.array, zip(*each, strict=True))
+    counts = {"failures": failures.sum(axis=1)}
+    if levels is not None:
+        used = np.array([np.any(own, axis=0) for own in members if own is not None])
+        for level, column in enumerate(np.where(used, failures, np.nan).T):
+            counts[BY_LEVEL + levels.label(level)] = column
+    return Plans(np.zeros(0), information, duration), counts
+
+
+def _levels_of(truth: Planned) -> Groups | None:
+    """Of the covariates that stay as they are during the test, if they have few."""
+    if truth.units is None:
+        return None
+    changing = changing_variables(truth.units, truth.encoding)
+    levels = groups_of(truth.units, [name for name in truth.encoding.variables if name not in changing])
+    return levels if levels.by and len(levels.values) <= MOST_GROUPS else None
 
 
 def _listed(schemes: Any) -> list[Scheme]:
@@ -170,11 +206,14 @@ def _search(
     model: Model, params: Params, target: One | None, units: int, failures: int, duration: float | None
 ) -> tuple[_Judge, list[Scheme], Plans]:
     if model.has_formulas:
-        raise DataError("removals are searched for alike units: with covariates, list some ByGroup schemes to rank")
+        raise DataError(
+            "the search for removals needs a model with no covariates. List some ByGroup schemes to rank instead"
+        )
     judge = _Judge.of(planned(model, params, [Progressive([0])]), target)
     if (nodes := nodes_for(judge.truth, {}, Rules(units, units), 0.0)) is None:
         raise FitError(
-            "removals cannot be searched if some units never fail, or masking goes by cause: list some schemes"
+            "the search for removals does not work if some units never fail, or with masking by cause. List some "
+            "schemes to rank instead"
         )
     searcher = Searcher(nodes, units, failures)
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxcr as cr
 from jaxcr.intervals.interval import Interval
-from jaxcr.report.rounding import rounded
+from jaxcr.report.page.rounding import rounded
 
 HOSTILE = ["<script>alert(1)</script>", r"=$\bad{$ & [bold]_50%"]
 

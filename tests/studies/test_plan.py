@@ -171,3 +171,22 @@ def test_the_units_for_a_precision_take_covariates_from_a_frame():
     groups, frame = S.ByGroup("x", {0: S.Complete(5), 1: S.Complete(5)}), pd.DataFrame({"batch": [1.0]})
     table = cr.plan("exponential", ONE | {"a:x": 0.1}, groups, target="a:x", precision=0.5, covariates=frame)
     assert table["units"].item() == 2 * np.ceil(2 * (stats.norm.ppf(0.975) / 0.5) ** 2)
+
+
+def test_the_failures_to_expect_at_each_temperature_on_the_command_line():
+    ovens = "celsius=80 -> type1:n=30,limit=500; celsius=130 -> type2:n=10,failures=8"
+    words = ["plan", "--family", "exponential", "--formula", "arrhenius(celsius)", "--scheme", ovens, "--json"]
+    words += ["--param", "a.rate=1e4,a:arrhenius(celsius)=0.5", "--target", "quantile(0.1)", "--at", "celsius=40"]
+    [row] = json.loads(CliRunner().invoke(app, words).stdout)["table"]
+    cool = 30 * stats.expon.cdf(500 * 1e4 * np.exp(-0.5 / (8.617333262e-5 * 353.15)))
+    found = [row["failures at celsius = 80"], row["failures at celsius = 130"], row["failures"]]
+    assert found == pytest.approx([cool, 8, cool + 8], rel=1e-7)
+
+
+def test_simulated_failures_are_counted_at_each_units_own_level():
+    tests = [S.TypeI(20, 1), S.TypeII(20, 20), S.Progressive([1] * 10)]
+    table = cr.plan("exponential", ONE | {"a:x": 1.0}, dict(enumerate(tests)), covariates={"x": [0, 1]}).sort_index()
+    found = table[["failures at x = 0", "failures at x = 1"]].to_numpy()
+    np.testing.assert_allclose(found[:2], [10 * stats.expon.cdf([1, np.exp(-1)]), [10, 10]], atol=0.05)
+    assert found[2].sum() == pytest.approx(10)
+    assert found[2, 0] > found[2, 1] + 1

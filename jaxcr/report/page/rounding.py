@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from jaxcr.intervals.interval import Interval
 
+_LEAST_CHANCE = 1e-6
+
 
 class Rounded(NamedTuple):
     estimate: str
@@ -39,3 +41,32 @@ def _digits(value: float, gap: float, suffix: str) -> str:
     if not -5 <= max(size, place) < 10:
         return f"{value:.{max(size - place, 0)}e}{suffix}"
     return f"{round(value, -place) + 0.0:,.{max(-place, 0)}f}{suffix}"
+
+
+def percent(row: Interval) -> Rounded:
+    """A chance. One that is next to 0 or 1 gets a bound in place of its digits."""
+    shown = zip(row[1:], rounded(row, 100, "%"), strict=True)
+    return Rounded(*(_bounded(value, text) for value, text in shown))
+
+
+def _bounded(chance: float, text: str) -> str:
+    if 0 < chance < _LEAST_CHANCE:
+        return f"under {100 * _LEAST_CHANCE:g}%"
+    if 1 - _LEAST_CHANCE < chance < 1:
+        return f"over {100 - 100 * _LEAST_CHANCE:.10g}%"
+    if chance < 1 and text.startswith("100"):  # rounding must not make it look certain
+        return f"{100 - float(f'{100 * (1 - chance):.1g}'):.10g}%"
+    return text
+
+
+def amount(value: float, digits: int = 5) -> str:
+    """A number that has no interval, with separators for its thousands."""
+    if not math.isfinite(value):
+        return _digits(value, math.nan, "")
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
+
+
+def p_value(value: float) -> str:
+    if math.isnan(value):
+        return "n/a"
+    return "< 0.001" if value < 0.001 else f"{value:.3f}" if value < 0.1 else f"{value:.2f}"

@@ -1,0 +1,262 @@
+"""What a report opens with: its findings in plain sentences, each with the caveats that change it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.checks.life_stress import LINE, LevelTest
+from jaxcr.checks.stress import energy_column
+from jaxcr.core.data.record import Setting, columns_of
+from jaxcr.core.model.specification import Cause
+from jaxcr.core.quantities.expressions import Quantity
+from jaxcr.fitting.census import census
+from jaxcr.fitting.result import lacking_causes
+from jaxcr.formulas.groups import column_named
+from jaxcr.intervals.interval import Interval
+from jaxcr.report.page import analysis
+from jaxcr.report.page.analysis import LIVES, MEDIAN_TIME, Figures, Topic
+from jaxcr.report.page.checking import Check, Varied
+from jaxcr.report.page.request import CLINICAL, FLEET
+from jaxcr.report.page.rounding import amount, percent, rounded
+
+_MOST_CAUSES, _MOST_ASKED = 5, 4
+_FEW_FAILURES = 10
+
+
+class Finding(NamedTuple):
+    head: str
+    text: str
+    caveats: Sequence[str] = ()
+    quoted: Sequence[Interval] = ()
+
+
+@dataclass(frozen=True)
+class Results:
+    topic: Topic
+    figures: Figures  # by name
+    asked: list[Interval]  # for the user's own targets
+    check: Check
+    by_tau: Varied | None
+
+    def time(self, value: float | Interval) -> str:
+        """With its unit, if that is known."""
+        if isinstance(value, Interval):
+            return f"{rounded(value)} {self.topic.unit}".strip()
+        return f"{amount(value)} {self.topic.unit}" if self.topic.unit else f"time {amount(value)}"
+
+    def can_show(self, test: LevelTest) -> bool:
+        """Whether a test could have found a misfit. A line passes through the failures of any two levels."""
+        if test.hypothesis != LINE or self.topic.levels is None:
+            return not math.isnan(test.p_value)
+        return test.failing_levels > len(self.topic.levels.settings) - test.df and not math.isnan(test.p_value)
+
+    def outside(self, age: float) -> str:
+        """Why an age is an extrapolation, if it is one."""
+        span = self.topic.span
+        if age > span.last:
+            return f"the data end at {self.time(span.last)}"
+        if age < span.given:
+            return f"few {self.topic.words.units} were watched before {self.time(span.given)}"
+        first = f"the first {self.topic.words.failure} seen was at {self.time(span.first)}"
+        return first if age < span.first else ""
+
+
+def with_caveats_once(findings: Sequence[Finding], doubted: set[str]) -> list[Finding]:
+    seen, kept = set[str](), []
+    for each in findings:
+        unsure = any(row.target in doubted or math.isnan(row.lower) or math.isnan(row.upper) for row in each.quoted)
+        caveats = [*each.caveats, *["The limits here are unreliable: see the notes at the end."] * unsure]
+        kept.append(each._replace(caveats=[text for text in dict.fromkeys(caveats) if text and text not in seen]))
+        seen.update(each.caveats)
+    return kept
+
+
+def listing(words: Sequence[str]) -> str:
+    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
+
+
+def _where(topic: Topic, at: dict[str, Setting]) -> str:
+    return f" {'at' if topic.levels else 'with'} {topic.place(at)}" if at else ""
+
+
+def the_data(results: Results) -> Finding:
+    topic, counts = results.topic, census(results.topic.fit.data)
+    units, failures = f"{counts.units:,.10g} {topic.words.units}", f"{counts.failures:,.10g} {topic.words.failed}"
+    text = f"Of {units}, {failures} by {results.time(topic.span.last)}."
+    if topic.stresses:
+        ends = f"from {topic.place(topic.stresses[0])} to {topic.place(topic.stresses[-1])}"
+        text += f" They were tested at {len(topic.stresses)} levels, {ends}."
+    uncertain = counts.unknown + counts.narrowed
+    text += f" The cause of {uncertain:,.10g} is uncertain; the fit allows for that." * bool(uncertain)
+    return Finding("Data", text)
+
+
+def the_life(results: Results) -> Finding:
+    topic, figures = results.topic, results.figures
+    if topic.subject == CLINICAL:
+        rows, head = {"median": figures[MEDIAN_TIME]}, "Time to the first event"
+        text = f"Half have an event by {results.time(figures[MEDIAN_TIME])}."
+    else:
+        rows, head = {life: figures[life] for life in LIVES}, "Life"
+        early, median = map(results.time, rows.values())
+        text = f"A tenth of the units fail by {early}, the B10 life. Half fail by {median}."
+    head += _where(topic, topic.at)
+    caveats = list(_outside_the_covariates(topic))
+    for name, row in rows.items() if not (caveats and topic.levels) else ():
+        if row.estimate < math.inf and results.outside(row.estimate):
+            caveats.append(f"The {name} is an extrapolation: {results.outside(row.estimate)}.")
+    if topic.span.given:
+        caveats.append(f"Up to {results.time(topic.span.given)} this rests on the model, as few were watched so early.")
+    unstated = [name for name in (topic.levels.names if topic.levels else ()) if name not in (topic.request.at or {})]
+    if unstated:
+        caveats.append(f"This is the mildest level tested. For the use condition, give --at {unstated[0]}=VALUE.")
+    return Finding(head, text, caveats, list(rows.values()))
+
+
+def _outside_the_covariates(topic: Topic) -> Iterator[str]:
+    fit = topic.fit
+    for name, value in topic.at.items():
+        if isinstance(value, float | int) and name not in fit._encoding.levels:
+            seen = columns_of(fit.data)[column_named(fit.data, name)][fit.data.weight > 0]
+            if not seen.min() <= value <= seen.max():
+                nearest = topic.place({name: float(np.clip(value, seen.min(), seen.max()))})
+                yield f"This is an extrapolation: it takes the formula beyond the data, which stop at {nearest}."
+
+
+def what_was_asked(results: Results) -> Iterator[Finding]:
+    """The chances at one time share a finding. Parameters are left to the table of estimates."""
+    topic, others = results.topic, []
+    chances: dict[tuple[float, tuple], list[tuple[Quantity, Interval]]] = {}
+    for (label, target), row in zip(topic.asked, results.asked, strict=False):
+        if label is None and isinstance(target, Quantity) and analysis.is_plain_chance(target):
+            chances.setdefault((target.argument, target.at), []).append((target, row))
+        elif not isinstance(target, str):
+            others.append(row)
+    for (time, at), pairs in list(chances.items())[:_MOST_ASKED]:
+        whole = [analysis.complement(row) for target, row in pairs if target.cause is None]
+        parts = [(target.cause, row) for target, row in pairs if target.cause and (topic.competing or not whole)]
+        yield _by_then(results, time, whole, parts, dict(at))
+    if analysis.incidence(topic.fit.model.causes[0]) in results.figures:
+        parts = [(cause, results.figures[analysis.incidence(cause)]) for cause in topic.competing]
+        yield _by_then(results, topic.follow_up, [], parts, topic.at)
+    for row in others[:_MOST_ASKED]:
+        yield Finding(row.target, f"{rounded(row)}.", quoted=[row])
+
+
+def _by_then(
+    results: Results, time: float, whole: list[Interval], parts: list[tuple[str, Interval]], at: dict[str, Setting]
+) -> Finding:
+    words = results.topic.words
+    sentences = [f"{percent(row)} have {words.failed}." for row in whole]
+    if parts and results.topic.subject == CLINICAL:
+        sentences.append(f"The cumulative incidence is {listing([f'{percent(row)} for {x}' for x, row in parts])}.")
+    elif parts:
+        chances = listing([f"{percent(row)} from cause {cause}" for cause, row in parts])
+        sentences.append(f"That is {chances}." if whole else f"The chance of failing is {chances}.")
+    outside = "" if results.topic.levels else results.outside(time)
+    caveats = [f"This is an extrapolation: {outside}."] if outside else []
+    quoted = [*whole, *(row for _, row in parts)]
+    return Finding(f"By {results.time(time)}{_where(results.topic, at)}", " ".join(sentences), caveats, quoted)
+
+
+def the_causes(results: Results) -> Iterator[Finding]:
+    """Those with the most failures, in that order."""
+    topic, counts = results.topic, census(results.topic.fit.data)
+    words, parts = topic.words, sorted(topic.fit.model.parts, key=lambda part: -counts.known[part.label])
+    if topic.subject == CLINICAL:
+        yield from _trends_of_risk(results, parts)
+        return
+    for part in parts[:_MOST_CAUSES]:
+        head, count = f"Cause {part.label}" if topic.competing else "Pattern", counts.known[part.label]
+        if part.label in lacking_causes(topic.fit):
+            yield Finding(head, f"No {words.failure} was seen, so the data only bound how often it happens.")
+            continue
+        quoted = [*_share(results, part), *_acceleration(results, part), *_ageing(results, part)]
+        caveats = list(_thin_support(results, part, count))
+        if quoted:
+            head = "Acceleration" if topic.levels and not topic.competing else head
+            yield Finding(head, " ".join(text for text, _ in quoted), caveats, [row for _, row in quoted if row])
+
+
+Sentences = Iterator[tuple[str, Interval | None]]  # each with the figure that it quotes
+
+
+def _thin_support(results: Results, part: Cause, count: float) -> Iterator[str]:
+    if count < _FEW_FAILURES:
+        yield f"This rests on only {count:g} known failure{'s' * (count != 1)} of cause {part.label}."
+    for test in results.check.by_level if results.topic.levels else ():
+        if test.cause == part.label and test.hypothesis == LINE and not results.can_show(test):
+            yield f"Cause {part.label} was seen at too few levels ({test.failing_levels}) to check its line."
+
+
+def _share(results: Results, part: Cause) -> Sentences:
+    row = results.figures.get(analysis.share(part.label))
+    if row is not None:
+        yield f"Its share of the failures by the end of the data: {percent(row)}.", row
+
+
+def _acceleration(results: Results, part: Cause) -> Sentences:
+    topic = results.topic
+    column = energy_column(topic.fit, part)
+    energy = results.figures.get(part.coefficients[column]) if column else None
+    if energy is not None:
+        yield f"The activation energy is {rounded(energy)} eV.", energy
+    factor = results.figures.get(topic.factor(part.label, topic.stresses[-1])) if topic.levels else None
+    if factor is not None:
+        harshest = topic.place(topic.stresses[-1])
+        use = topic.place({name: topic.at[name] for name in topic.stresses[-1]})
+        yield f"Failure takes {rounded(factor)} times as long at {use} as at {harshest}.", factor
+
+
+def _trend(results: Results, part: Cause) -> tuple[int, Interval] | None:
+    """1 if the hazard clearly rises, -1 if it clearly falls, or else 0; and the shape that says so."""
+    found = analysis.ageing_parameter(part)
+    row = results.figures.get(found[0]) if found else None
+    if found is None or row is None:
+        return None
+    return int(row.lower > found[1]) - int(row.upper < found[1]), row
+
+
+def _ageing(results: Results, part: Cause) -> Sentences:
+    found = _trend(results, part)
+    if found is not None:
+        verdict = {
+            1: "It is wear-out: the failure rate rises with age",
+            -1: "It is early failure: the failure rate falls with age",
+            0: "The data cannot tell early failure from wear-out",
+        }
+        yield f"{verdict[found[0]]}. The shape is {rounded(found[1])}.", found[1]
+
+
+def _trends_of_risk(results: Results, parts: Sequence[Cause]) -> Iterator[Finding]:
+    trends = {part.label: found for part in parts for found in [_trend(results, part)] if found}
+    sentences: list[str] = []
+    for sign, verb in ((1, "rises with time"), (-1, "falls with time"), (0, "has no clear trend")):
+        causes = [cause for cause, (trend, _) in trends.items() if trend == sign]
+        whose = f" for {listing(causes)}" * bool(results.topic.competing)
+        sentences += [f"{'It' if sentences else 'The hazard'} {verb}{whose}."] * bool(causes)
+    known = census(results.topic.fit.data).known
+    few = [f"{cause} has only {count:g}" for cause, count in known.items() if count < _FEW_FAILURES]
+    if sentences:
+        caveats = [f"Some figures rest on few events: {listing(few)}."] * bool(few)
+        yield Finding("Risk over time", " ".join(sentences), caveats, [row for _, row in trends.values()])
+
+
+def the_gain(results: Results) -> Iterator[Finding]:
+    topic, life = results.topic, next(iter(LIVES))
+    if topic.subject != FLEET or not topic.competing:
+        return
+    cause = max(topic.competing, key=lambda cause: results.figures[analysis.gain(life, cause)].estimate)
+    ratio, longer = (results.figures[name(life, cause)] for name in (analysis.gain, analysis.without))
+    assumed = "the causes act independently" if topic.fit.model.copula is None else "the copula is right"
+    caveat = f"This assumes that {assumed}, which no such data can test."
+    linked = results.by_tau.estimates[cause][-1] if results.by_tau else math.nan
+    if math.isfinite(linked):
+        caveat += f" If they are strongly linked, the factor is about {amount(linked, 3)}."
+    if longer.estimate > topic.span.last:
+        caveat += " The longer life is also beyond the end of the data."
+    text = f"Removing cause {cause} would lengthen the {life} most, by a factor of {rounded(ratio)}."
+    yield Finding("What to fix first", text, [caveat], [ratio])

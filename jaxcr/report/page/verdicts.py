@@ -1,0 +1,139 @@
+"""The findings that rest on a test or a forecast: the covariates' effects, what is to come, and the fit."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxcr.checks.life_stress import LINE, SHAPE, LevelTest
+from jaxcr.checks.stress import energy_column, stress_columns
+from jaxcr.intervals.interval import Interval
+from jaxcr.report.page.analysis import Topic
+from jaxcr.report.page.findings import Finding, Results, listing
+from jaxcr.report.page.request import CLINICAL
+from jaxcr.report.page.rounding import amount, p_value, rounded
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_EFFECTS = 3
+_CLEARLY_BETTER = 2  # in AIC, by the usual rule of thumb
+
+
+class Effect(NamedTuple):
+    causes: str
+    change: str
+    ratio: Interval  # under its coefficient's name
+
+
+def owners_of_effects(topic: Topic) -> dict[tuple[str, str], list[str]]:
+    """The causes of each coefficient and column. Stresses and temperatures have findings of their own."""
+    owners: dict[tuple[str, str], list[str]] = {}
+    for part in topic.fit.model.parts:
+        told = [*stress_columns(part, topic.levels.names if topic.levels else []), energy_column(topic.fit, part)]
+        for column, slot in part.coefficients.items():
+            if slot in topic.fit.params and column not in told:
+                owners.setdefault((slot, column), []).append(part.label)
+    return owners
+
+
+def effects_of(results: Results) -> list[Effect]:
+    return [
+        Effect(listing(causes), _change(results, column), Interval(slot, *np.exp(results.figures[slot][1:])))
+        for (slot, column), causes in owners_of_effects(results.topic).items()
+    ]
+
+
+def _change(results: Results, column: str) -> str:
+    level = re.fullmatch(r"(?:C\()?([^\[():]+)\)?\[T\.([^\]]*)\]", column)
+    fit = results.topic.fit
+    if level is None:
+        values = np.unique(fit.data.covariates[column][fit.data.weight > 0]).tolist()
+        return f"{column} = 1 against 0" if values == [0, 1] else f"{column} higher by 1"
+    # The reference is the level that has no column.
+    stem = column.partition("[")[0]
+    rest = [x for x in fit._encoding.levels.get(level[1], ()) if f"{stem}[T.{x}]" not in fit.model.covariates]
+    return f"{level[1]} = {level[2]}" + (f" against {rest[0]}" if len(rest) == 1 else "")
+
+
+def the_effects(results: Results) -> Iterator[Finding]:
+    """Those whose intervals leave out 1, the clearest first."""
+    topic, effects = results.topic, effects_of(results)
+    if not effects:
+        return
+    clear = [each for each in effects if each.ratio.lower > 1 or each.ratio.upper < 1]
+    clear.sort(key=lambda each: np.log(each.ratio.upper / each.ratio.lower) / abs(np.log(each.ratio.estimate)))
+    what = "the hazard of" if topic.fit.model.effect == "hazard" else "the time to"
+    sentences = []
+    for each in clear[:_MOST_EFFECTS]:
+        event = f"{topic.words.cause}{each.causes}" if topic.competing else topic.words.failure
+        if topic.competing and topic.subject != CLINICAL:
+            event = f"failure from {event}"
+        sentences.append(f"With {each.change}, {what} {event} is multiplied by {rounded(each.ratio)}.")
+    more = len(clear) - _MOST_EFFECTS
+    sentences += [f"The table below has {more} more."] * (more > 0)
+    unknown = any(math.isnan(each.ratio.lower) or math.isnan(each.ratio.upper) for each in effects)
+    nothing = "See the table below." if unknown else "No covariate has a clear effect."
+    yield Finding("Effects", " ".join(sentences) or nothing, quoted=[each.ratio for each in effects])
+
+
+def the_forecast(results: Results, table: "pd.DataFrame") -> Finding:
+    """For all causes together, at the last horizon."""
+    topic, row = results.topic, table.iloc[-1]
+    warranty, data = topic.request.warranty, topic.fit.data
+    span = f"{amount(row['horizon'])} {topic.unit or 'units of time'}"
+    count = f"{amount(row['expected'], 3)} ({amount(row['lower'], 9)} to {amount(row['upper'], 9)})"
+    text = f"In the next {span}, expect {count} more {topic.words.failure}s"
+    text += "" if warranty is None else f" within the warranty, which ends at {results.time(warranty)}"
+    text += "."
+    if "cost" in table:
+        text += f" Their cost is {rounded(Interval('cost', row['cost'], row['cost_lower'], row['cost_upper']))}."
+    oldest = data.lower[(data.upper == np.inf) & (data.lower < np.inf) & (data.weight > 0)].max(initial=0)
+    reached = min(oldest + row["horizon"], math.inf if warranty is None else warranty)
+    caveat = f"This takes the curves on to {results.time(reached)}, but {results.outside(reached)}."
+    return Finding("Forecast", text, [caveat] * bool(reached > topic.span.last))
+
+
+def the_fit(results: Results) -> Finding:
+    """A misfit is the caveat on every other finding."""
+    check, caveats = results.check, []
+    if check.rejected(LINE):
+        caveats.append(
+            f"The data reject the life-stress line{_whose(results, check.rejected(LINE))}. So do not rely on the "
+            "lives or the effect of the stress below. Look for a level at which the failures are of another kind."
+        )
+    if check.rejected(SHAPE):
+        caveats.append(
+            f"The spread of lives differs between the levels{_whose(results, check.rejected(SHAPE))}, though the "
+            "model takes it to be the same. So no one factor turns a life at one level into a life at another."
+        )
+    if check.poor and not check.rejected(LINE):
+        caveats.append(_poor_family(results))
+    if caveats:
+        return Finding("Fit", "", caveats)
+    if not check.rows:
+        return Finding("Fit", "", ["The fit could not be checked."])
+    tested = dict.fromkeys(f"the {test.hypothesis}" for test in check.by_level if results.can_show(test))
+    return Finding("Fit", f"The checks of {listing(['the family', *tested])} find no clear misfit.")
+
+
+def _whose(results: Results, tests: list[LevelTest]) -> str:
+    def one(test: LevelTest) -> str:
+        shown = p_value(test.p_value)
+        named = results.topic.competing and test.cause in results.topic.competing
+        return f"{f'for cause {test.cause} ' * bool(named)}(p {shown if shown[0] == '<' else f'= {shown}'})"
+
+    return " " + listing([one(test) for test in tests])
+
+
+def _poor_family(results: Results) -> str:
+    check = results.check
+    causes = [cause for cause in check.poor if cause != "all causes"]
+    whose = f" for {results.topic.words.cause}{listing(causes)}" if causes else ""
+    sentence = f"The model fits poorly{whose}, so treat these figures with care."
+    name, change = check.rivals[0] if check.rivals else ("", math.inf)
+    if change < -_CLEARLY_BETTER:
+        return f"{sentence} Try {name}, whose AIC is lower by {-change:.1f}."
+    return f"{sentence} None of the usual families is clearly better." if check.rivals else sentence
