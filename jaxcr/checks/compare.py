@@ -78,7 +78,7 @@ class _Entry(NamedTuple):
 
 
 class _Row(NamedTuple):
-    """Of `Comparison.table`."""
+    """A row of `Comparison.table`."""
 
     parameters: int
     loglik: float = math.nan
@@ -119,7 +119,7 @@ def compare(
         its p-value.
     by_cause: choose a family for each cause, from `models`, which must then be a list of families. From the best
         common family, one cause's is changed at a time until the AIC stops falling. The result's `best` is that fit.
-    replicates, seed: of the refits for those p-values.
+    replicates, seed: the number of refits for those p-values, and their random seed.
 
     >>> import jaxcr as cr
     >>> cr.compare(cr.datasets.appliance(), ["exponential", "weibull"]).table.index.tolist()
@@ -229,7 +229,7 @@ def _add_goodness(table: "pd.DataFrame", fits: Mapping[str, Fit], replicates: in
 
 
 def _with_a_maximum(given: Fit | Exception) -> Fit:
-    """A cause that was kept at its limit of no hazard has no AIC, and `fit` says why."""
+    """The fit, or a `FitError` from refitting it if a cause has no failures: such a fit has no AIC."""
     if isinstance(given, Exception):
         raise given
     return fit(given.data, given.model) if lacking_causes(given) else given
@@ -247,7 +247,8 @@ def _ratio_tests(fits: Mapping[str, Fit], rows: Mapping[str, _Row]) -> "pd.DataF
 
     tests = []
     for (null, small), (alternative, large) in itertools.permutations(fits.items(), 2):
-        if (df := rows[alternative].parameters - rows[null].parameters) > 0 and nested(small, large):
+        df = rows[alternative].parameters - rows[null].parameters
+        if df > 0 and nested(small, large):
             ratio = 2 * (rows[alternative].loglik - rows[null].loglik)
             ratio = max(ratio, 0.0) if ratio > -_ROUNDING else math.nan
             tests.append((null, alternative, ratio, df, float(chdtrc(df, ratio))))
@@ -289,14 +290,15 @@ def _fits_or_models(data: Any, models: Any) -> tuple[Data, Any]:
 
 
 def _same_rows(first: Data, second: Data) -> bool:
-    """Whether the same things were seen. The covariates may differ."""
+    """Whether two data sets have the same times, causes and weights. The covariates may differ."""
     parts = ("lower", "upper", "candidates", "reported", "weight", "entry", "truncated_at")
     return all(np.array_equal(getattr(first, part), getattr(second, part)) for part in parts)
 
 
 def _prepare(data: Data, model: Model) -> None:
     model, data, _ = bind(data, model)
-    if len((rows := used_rows(model, data)).lower):
+    rows = used_rows(model, data)
+    if len(rows.lower):
         prepare_fit(model, for_fitting(model, rows))
 
 

@@ -20,12 +20,12 @@ if TYPE_CHECKING:
 
 COLUMNS = ("distance", "p_value", "cvm", "cvm_p_value", "ad", "ad_p_value")
 MOST_SIMULATED = 20_000_000  # units in all the replicates, which take about a minute
-_MOST_LOST = 0.025  # a larger share of the replicates could move a p-value across 0.05 from well inside
+_MOST_LOST = 0.025  # losing a larger share of the replicates could move a p-value well across 0.05
 
 
 @eager
 def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.DataFrame":
-    """The `distance` and its `p_value`, for all causes together and for each alone; and two more statistics.
+    """Test the fit: a table of `distance`, its `p_value` and two more statistics, for all causes and for each.
 
     For exact and right-censored times, the distance is the largest gap between the fitted survival curve and the
     Kaplan-Meier one. Each unit is measured by its own fitted cumulative hazard, so covariates are allowed for. The
@@ -44,8 +44,8 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
     line" tests the formula against a separate scale at each level, and "CAUSE: common shape" tests one shape against
     one for each level. They have a likelihood-ratio `statistic`, its `df` and its large-sample `p_value`.
 
-    fit: as made by `fit`.
-    replicates, seed: of the simulation.
+    fit: the result of `fit`.
+    replicates, seed: the number of simulated replicates, and their random seed.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
@@ -64,7 +64,7 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
 
 
 def check_fit(fit: Fit, replicates: int, seed: int, simulate: bool = True) -> list[tuple[str, float, float]]:
-    """The distances and their p-values, without loading pandas. Unless it may `simulate`, they are large-sample."""
+    """The distances and their p-values, without loading pandas. Without `simulate` the p-values are large-sample."""
     table = statistics(fit, replicates, seed, simulate)
     return list(zip(_labels(fit), table[:, 0].tolist(), table[:, 1].tolist(), strict=True))
 
@@ -82,7 +82,8 @@ def statistics(fit: Fit, replicates: int, seed: int, simulate: bool = True) -> n
     else:
         ways = [expected_counts.distances(fit, replicates, np.random.default_rng(stream(seed)))]
     usable = [way.simulated[~np.isnan(way.simulated).any(axis=1)] for way in ways]
-    if lost := replicates - min(map(len, usable)):
+    lost = replicates - min(map(len, usable))
+    if lost:
         doubt = ", which therefore cannot be trusted" * (lost > _MOST_LOST * replicates)
         warn(f"{lost:,} of {replicates:,} replicates could not be refitted, and are left out of the p-values{doubt}")
     observed = ways[0].observed

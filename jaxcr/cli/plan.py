@@ -21,15 +21,15 @@ def command(
     tau: options.Tau = None,
     masking: options.Masking = None,
     scheme: Annotated[Many, option(options.SCHEME_HELP + " May be repeated.", "SPEC", "Designs")] = None,
-    n: Annotated[int | None, option("Search the removals of so many units ...", "N", "Designs", "--n")] = None,
-    failures: Annotated[int | None, option("... with so many failures.", "M", "Designs")] = None,
+    n: Annotated[int | None, option("Search the removal plans for N units ...", "N", "Designs", "--n")] = None,
+    failures: Annotated[int | None, option("... and M failures.", "M", "Designs")] = None,
     duration: Annotated[float | None, option("The longest mean duration allowed.", "T", "Designs")] = None,
-    target: Annotated[str | None, option("Rank by its variance, as in 'quantile(0.1)'.", "Q", "Aim")] = None,
+    target: Annotated[str | None, option("Rank by this target's variance, as in 'quantile(0.1)'.", "Q", "Aim")] = None,
     at: Annotated[Many, option("The covariates of the target.", "NAME=VALUE", "Aim")] = None,
     precision: Annotated[
-        float | None, option("Find the units for this half-width, on the link scale.", "X", "Aim")
+        float | None, option("Find how many units give this half-width on the link scale.", "X", "Aim")
     ] = None,
-    level: Annotated[float, option("Of that half-width.", "L", "Aim")] = 0.95,
+    level: Annotated[float, option("The confidence level of that half-width.", "L", "Aim")] = 0.95,
     top: Annotated[int, option("How many designs to show.", "N")] = 10,
     seed: options.Seed = 0,
     as_json: options.Json = False,

@@ -53,7 +53,7 @@ def expected_information(
 
     model, scheme: a `Model`, and the experiment.
     params: the true values, by name.
-    replicates, seed: of any simulation. The relative error falls as one over the root of `replicates`.
+    replicates, seed: the size and seed of any simulation. Its relative error falls as 1 / sqrt(replicates).
     covariates: as in `study`.
 
     >>> import jaxcr as cr
@@ -89,7 +89,7 @@ def expected(
 def exactly(
     truth: Planned, scheme: Scheme, columns: Columns, members: np.ndarray | None = None
 ) -> list[Expected] | None:
-    """For each group of the experiment; None if there is no exact way."""
+    """The exact information and duration of each group of the experiment, or None if they must be simulated."""
     hidden = 0.0
     if isinstance(scheme, Masked) and scheme.share is not None and not scheme.reveal:
         hidden, scheme = scheme.share, scheme.scheme
@@ -101,7 +101,8 @@ def exactly(
             return None
         if any(rules.removals[:-1]) and rules.n * rules.failures > _MOST_STATES:
             return None
-        if (nodes := nodes_for(truth, pick(own, 0), rules, hidden)) is None:
+        nodes = nodes_for(truth, pick(own, 0), rules, hidden)
+        if nodes is None:
             return None
         course = occupancy.at_levels(rules, nodes.levels, nodes.quiet, nodes.stop)
         matrix = np.tensordot(course.on_test, nodes.information, 1)
@@ -115,19 +116,19 @@ class Nodes(NamedTuple):
 
     levels: np.ndarray
     widths: np.ndarray  # the hazard that each unit on test bears there
-    information: np.ndarray  # that each unit on test gathers there
-    time: np.ndarray  # that passes there
+    information: np.ndarray  # the information that each unit on test adds at each node
+    time: np.ndarray  # the time that passes at each node
     quiet: float  # the level from which no unit is withdrawn
     stop: float  # the level of the time limit
 
     def duration(self, running: np.ndarray) -> np.ndarray:
-        """Infinite if the test may still be running when the times overflow. The nodes are on the last axis."""
+        """The mean duration, with the nodes on the last axis. Infinite if the test may outlast the last node."""
         total = running @ self.time
         return np.where(running[..., -_ORDER:] @ self.time[-_ORDER:] > 1e-6 * total, np.inf, total)
 
 
 def nodes_for(truth: Planned, columns: Columns, rules: Rules, hidden: float) -> Nodes | None:
-    """None if some units never fail, or if the hazards are not the whole model, as under masking by cause."""
+    """The quadrature. None if some units never fail, or the model has more than hazards, as with masking by cause."""
     model = truth.model
     breaks = [time for family in model.families for time in family.breaks]
     times = np.array([np.inf, rules.quiet_from or np.inf, rules.stop or np.inf, *breaks])
@@ -164,7 +165,7 @@ def _levels(model: Model, params: Params, columns: Columns, times: Array) -> Arr
 
 class _AtLevel(NamedTuple):
     time: Scalar
-    pace: Scalar  # of time, by level
+    pace: Scalar  # the derivative of time in the cumulative hazard
     named: Matrix  # the information in a failure there whose cause is known
     unnamed: Matrix
 

@@ -60,13 +60,13 @@ def plan(
 
     model, params, covariates: as in `study`.
     schemes: one, a list, or a dict by label.
-    target: rank by its variance, instead of by the determinant.
+    target: rank by this target's variance, instead of by the determinant.
     n, failures: in place of `schemes`, search the removals of a progressive test of so many units and failures.
         Up to 150,000 plans are all tried. Beyond that the search is local, and a warning says so.
     duration: leave out the designs whose mean duration is longer than this.
-    precision: resize each scheme to the fewest units with which the target's Wald limits, at `level`, lie this
-        close to it on the link scale. For a life, 0.2 is within about 20%. The smallest test then comes first.
-    seed: for the schemes whose information must be simulated.
+    precision: resize each scheme to the fewest units for which the target's Wald interval, at `level`, has this
+        half-width on the link scale. For a life, 0.2 is within about 20%. The smallest test then comes first.
+    seed: the random seed for schemes whose information must be simulated.
 
     >>> import jaxcr as cr
     >>> truth = {"shape": 2.0, "a.scale": 100.0, "b.scale": 150.0}
@@ -111,7 +111,8 @@ def plan(
     if target is not None:
         table["variance"] = loss
     table = table.assign(**counts)
-    if not (allowed := found.duration <= (duration or np.inf)).any():
+    allowed = found.duration <= (duration or np.inf)
+    if not allowed.any():
         raise DataError(f"no design's mean duration is within {duration:g}: the shortest is {found.duration.min():.5g}")
     if not np.isfinite(loss).any():
         warn("none of these designs can determine every parameter: fix or share some, or vary the covariates")
@@ -172,7 +173,8 @@ class _Judge:
             raise DataError("every parameter is fixed, so there is nothing to plan for")
         if target is None:
             return cls(truth, None)
-        if len(estimands := bind_targets(model, truth.encoding, target, truth.units)) != 1:
+        estimands = bind_targets(model, truth.encoding, target, truth.units)
+        if len(estimands) != 1:
             raise DataError("designs are ranked by one target at a time")
         coordinates, x = true_point(model, truth.params)
         local = Measurer(model).expand(estimands[0].target, Chosen(pick(coordinates, None), np.zeros(1, int)), x[None])
@@ -184,7 +186,8 @@ class _Judge:
 
     @staticmethod
     def _scaled(information: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Its correlations, the roots of its diagonal, and whether it is regular. If not, the first is the identity."""
+        """The information's correlations (the identity if singular), its diagonal's roots, and whether it is
+        regular."""
         scale = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
         correlations = np.nan_to_num(information / scale[:, :, None] / scale[:, None, :])
         regular = np.linalg.eigvalsh(correlations)[:, 0] > _SINGULAR
@@ -210,7 +213,8 @@ def _search(
             "the search for removals needs a model with no covariates. List some ByGroup schemes to rank instead"
         )
     judge = _Judge.of(planned(model, params, [Progressive([0])]), target)
-    if (nodes := nodes_for(judge.truth, {}, Rules(units, units), 0.0)) is None:
+    nodes = nodes_for(judge.truth, {}, Rules(units, units), 0.0)
+    if nodes is None:
         raise FitError(
             "the search for removals does not work if some units never fail, or with masking by cause. List some "
             "schemes to rank instead"
