@@ -40,8 +40,9 @@ _ROUNDING = 1e-6  # a likelihood ratio further below 0 than this shows that the 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(summary.Described):
-    """`table` ranks the models by AIC, with a `problem` for each that has no fit; `tests` has nested pairs.
+    """Made by `compare`. `table` ranks the models by AIC, and gives the `problem` of any that has no fit.
 
+    `tests` has the likelihood-ratio tests of nested pairs, and `fits` the fits by label.
     With `by_cause=True`, `by_cause` ranks the families for each cause, while the other causes have their best ones.
     """
 

@@ -35,8 +35,8 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
     `cvm` and `ad` are the Cramér-von Mises and Anderson-Darling statistics of the same gap, up to the last unit. Their
     p-values, `cvm_p_value` and `ad_p_value`, come from the same refits.
 
-    For other data, such as inspections, and under a copula or masking by cause, it is the largest gap between the
-    share of units seen to have failed by some time and the share expected. Its p-value is then a large-sample one,
+    For other data, such as inspections, and under a copula or masking by cause, the distance is the largest gap between
+    the share of units seen to have failed by some time and the share expected. Its p-value is then a large-sample one,
     and the other two statistics are left out. That check also serves long data, where the replicates would hold more
     than 20 million units in all; ask for fewer replicates to get the simulated test.
 

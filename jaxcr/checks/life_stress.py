@@ -143,7 +143,7 @@ def _with_own_shape(owners: Sequence[Cause], rows: Data, levels: Levels) -> list
 
 
 def _widened(model: Model, stressed: Sequence[Cause], columns: tuple[str, ...], shapes: Collection[str]) -> Model:
-    """Every stressed cause gets the same columns, needed or not, so that like causes still share a program."""
+    """Every stressed cause gets the same columns, needed or not, so that similar causes still share a program."""
     assert model.ancillary_columns is not None
     return model.replace(
         columns=tuple((*part.coefficients, *(columns if part in stressed else ())) for part in model.parts),

@@ -186,8 +186,7 @@ class _Judge:
 
     @staticmethod
     def _scaled(information: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The information's correlations (the identity if singular), its diagonal's roots, and whether it is
-        regular."""
+        """The information's correlations (the identity if singular), its scales, and whether it is regular."""
         scale = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
         correlations = np.nan_to_num(information / scale[:, :, None] / scale[:, None, :])
         regular = np.linalg.eigvalsh(correlations)[:, 0] > _SINGULAR

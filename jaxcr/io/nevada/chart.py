@@ -228,7 +228,7 @@ def _rows(
 
 
 def _told_apart(rows: list[tuple[str, float]], modes: np.ndarray) -> bool:
-    """Whether no two of these rows are alike in their mode too."""
+    """Whether no two of these rows also have the same mode."""
     return len(set(zip(rows, labels(modes).codes.tolist(), strict=True))) == len(rows)
 
 
