@@ -6,12 +6,19 @@ import platform
 
 import jax
 
-from bench import device, directions, families, growth, speed, sweep, waits
+from bench import compiled, device, directions, families, growth, shortcuts, speed, sweep, waits
 from bench.speed import Row
 
-BENCHMARKS = speed.BENCHMARKS | {"families": families.families}
+BENCHMARKS = speed.BENCHMARKS | {"families": families.families, "compiled": compiled.compiled}
 # Those that measure memory come first, because a process inherits the peak memory of the one that starts it.
-TABLES = {"growth": growth, "directions": directions, "device": device, "waits": waits, "sweep": sweep}
+TABLES = {
+    "growth": growth,
+    "directions": directions,
+    "device": device,
+    "waits": waits,
+    "shortcuts": shortcuts,
+    "sweep": sweep,
+}
 
 
 def duration(seconds: float | None) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy import optimize, stats
 from typer.testing import CliRunner
 
 import jaxcr as cr
@@ -83,6 +84,20 @@ def fitted(name, kind="plain"):
 def near_walds(fit, source, target, method):
     wald, other = (cr.interval(each, target, method=m).iloc[0] for each, m in ((fit, "wald"), (source, method)))
     np.testing.assert_allclose(other, wald, atol=0.3 * (wald["upper"] - wald["lower"]))
+    assert np.all(np.abs(other - wald).iloc[1:] > 1e-6), "these are Wald's own limits"
+
+
+def drop_at(fit, held, value):
+    """Twice the fall of the log-likelihood with one parameter held, by SciPy's search over the others."""
+    links, others = fit.model.links, [name for name in fit.params if name != held]
+
+    def depth(free):
+        params = {name: links[name].natural(x, np) for name, x in zip(others, free, strict=True)}
+        return 2 * (fit.loglik - float(cr.loglik(fit.model, params | {held: np.float64(value)}, fit.data)))
+
+    start = [links[name].free(fit.params[name], np) for name in others]
+    with jax.enable_x64(True):
+        return optimize.minimize(depth, start, tol=1e-3).fun
 
 
 def loglik(name, fit, at, folder):
@@ -115,14 +130,26 @@ def quantities(name, fit, at, folder):
 
 def profile(name, fit, at, folder):
     near_walds(fit, fit, cr.survival(2, at=at), "profile")
+    held = next(name for name in fit.params if name.startswith("b."))
+    for limit in cr.interval(fit, held, method="profile").iloc[0, 1:]:
+        assert drop_at(fit, held, limit) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-3)
+
+
+def percentiles(fit, at, kind):
+    """Of 199 replicates, the 95% limits are the fifth from each end."""
+    boot, first = cr.bootstrap(fit, 199, kind=kind), next(iter(fit.params))
+    near_walds(fit, boot, cr.survival(2, at=at), "percentile")
+    if np.all(boot.status == cr.Status.CONVERGED):
+        limits = cr.interval(boot, first, method="percentile").iloc[0, 1:]
+        np.testing.assert_allclose(limits, np.sort(boot.estimates[first])[[4, -5]])
 
 
 def cases(name, fit, at, folder):
-    near_walds(fit, cr.bootstrap(fit, 199), cr.survival(2, at=at), "percentile")
+    percentiles(fit, at, "cases")
 
 
 def parametric(name, fit, at, folder):
-    near_walds(fit, cr.bootstrap(fit, 199, kind="parametric"), cr.survival(2, at=at), "percentile")
+    percentiles(fit, at, "parametric")
 
 
 def calibrated(name, fit, at, folder):
