@@ -76,6 +76,14 @@ def test_one_bad_sample_spoils_no_other_under_vmap():
     np.testing.assert_allclose([part[2] for part in found[:3]], wanted, rtol=1e-6)
 
 
+@pytest.mark.ci
+@pytest.mark.parametrize(("units", "samples"), [(600, 8), (5000, 1)])
+def test_long_sums_compile_whether_the_rows_or_a_vmap_make_them_long(units, samples):
+    data = many(EXPONENTIAL, RATES, S.Complete(units), samples)
+    rates = jax.jit(jax.vmap(lambda data: cr.refits(KEY, EXPONENTIAL, data, 200).params["2.rate"]))(data)
+    np.testing.assert_allclose(rates.std(axis=1), 0.5 / np.sqrt(units / 3), rtol=0.3)
+
+
 def designs():
     table = field_table(3, 120)
     hidden = np.where((table["cause"] > 0) & (table["site"] == "west"), "?", table["cause"].astype(str))

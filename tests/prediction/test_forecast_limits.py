@@ -119,6 +119,7 @@ def test_the_draws_of_a_clustered_fit_have_its_sandwich_errors():
 
 
 @pytest.mark.ci
+@pytest.mark.filterwarnings("ignore:.*may be a little too narrow")  # the stray draws that made the limits NaN
 def test_a_spline_with_weights_has_limits():
     random = np.random.default_rng(0)
     life, end = 10 * random.weibull(1.5, 60), random.uniform(1, 12, 60)

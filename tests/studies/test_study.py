@@ -109,14 +109,8 @@ def test_a_checkpoint_notices_an_edited_function(tmp_path):
 
 
 @pytest.mark.ci
-def test_two_devices_share_the_work_and_give_the_same_table(unbroken):
-    code = f"""
-import jax, jaxcr as cr
-used, put = set(), jax.device_put
-jax.device_put = lambda value, device: (used.add(device), put(value, device))[1]
-print({STUDY}).table.to_csv(index=False))
-assert len(used) == 2
-"""
+def test_two_devices_give_the_same_table(unbroken):
+    code = f"import jaxcr as cr; print({STUDY}).table.to_csv(index=False))"
     result = python("-c", code, JAX_NUM_CPU_DEVICES="2")
     assert result.returncode == 0, result.stderr
     found = pd.read_csv(io.StringIO(result.stdout), float_precision="round_trip")

@@ -14,6 +14,7 @@ from jaxcr.core.derivatives.objective import Derivatives
 from jaxcr.core.errors import Status
 from jaxcr.core.execution.devices import devices, on_accelerator
 from jaxcr.core.execution.lanes import Effort, Layout, Shared
+from jaxcr.core.execution.one_kernel import LIBRARY_FROM
 from jaxcr.core.model.factors import factors_of, separable, separable_given_causes
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import stacked
@@ -116,7 +117,11 @@ def inside_jax(job: Job) -> Strategy:
         strategy = side_by_side(job)._replace(derivatives=_derivatives(job, Mode.REVERSE, _cache_block(job)))
     else:
         strategy = choose(job)
-        strategy = in_turn(job) if strategy.driver is Driver.STEPWISE else strategy
+        if strategy.driver is Driver.STEPWISE or strategy.layout.lanes == 1:
+            strategy = in_turn(job._replace(joins_sums=job.coordinates > 2))
+        else:  # so few side by side that the loop can still be one kernel
+            lanes = _within(LIBRARY_FROM - 1, job.cost, strategy.layout.lanes)
+            strategy = strategy._replace(layout=strategy.layout._replace(lanes=lanes))
     rescue = _plan(job._replace(again=True)).rescue
     derivatives = strategy.derivatives._replace(parts=1)  # sharding is the caller's to arrange
     return strategy._replace(plan=strategy.plan._replace(rescue=rescue), derivatives=derivatives)
