@@ -9,6 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxcr as cr
+from jaxcr.core.data.record import with_kinds
 from tests.helpers import EXPONENTIAL, RATES, TRUTH, WEIBULL, field_table, many
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -82,6 +83,22 @@ def test_long_sums_compile_whether_the_rows_or_a_vmap_make_them_long(units, samp
     data = many(EXPONENTIAL, RATES, S.Complete(units), samples)
     rates = jax.jit(jax.vmap(lambda data: cr.refits(KEY, EXPONENTIAL, data, 200).params["2.rate"]))(data)
     np.testing.assert_allclose(rates.std(axis=1), 0.5 / np.sqrt(units / 3), rtol=0.3)
+
+
+@pytest.mark.ci
+def test_a_program_of_constants_alone_and_a_forward_derivative_compile(type_two):
+    """Times that are all 1% longer give rates that are 1% lower."""
+
+    def rates(unit):
+        lower = type_two.lower * unit
+        data = with_kinds(type_two, type_two.kinds, lower=lower, upper=jax.numpy.where(failed, lower, np.inf))
+        return cr.refits(KEY, ONE, data, 20, kind="weights").params["failure.rate"]
+
+    failed = type_two.upper < np.inf
+    constant = jax.jit(lambda: rates(1.0))()
+    value, slope = jax.jvp(rates, (1.0,), (1.0,))
+    np.testing.assert_allclose(value, constant)
+    np.testing.assert_allclose(slope, -constant, rtol=1e-4)
 
 
 def designs():

@@ -42,11 +42,22 @@ def in_any_program(loop: Loop, count: Any, arguments: Any) -> Any:
     if not (_is_possible() and jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty):
         return loop(count, arguments)
 
+    def allowed(step: JaxprEqn) -> bool:
+        return _is_self_contained(step) and not _may_use_the_library(step)
+
+    @jax.custom_jvp
     @jax.custom_batching.sequential_vmap  # the caller's `vmap` would make the sums longer after we had looked
     def marked(count: Any, arguments: Any) -> Any:
-        return _marked(loop, lambda step: _is_self_contained(step) and not _may_use_the_library(step), count, arguments)
+        return _marked(loop, allowed, *_never_constant((count, arguments)))
 
+    marked.defjvp(lambda point, change: jax.jvp(loop, point, change))
     return marked(count, arguments)
+
+
+def _never_constant(arguments: Any) -> Any:
+    """The same values. XLA aborts if one kernel is given a constant, as any of a caller's arrays may be."""
+    never = jax.lax.rng_uniform(np.float32(0), np.float32(1), ()) > 2  # which XLA cannot work out beforehand
+    return jax.tree.map(lambda x: x ^ never if x.dtype == bool else x + never.astype(x.dtype), arguments)
 
 
 def _is_possible() -> bool:
