@@ -71,7 +71,7 @@ PAGES = [
 
 
 def page_case(page):
-    marks = {"README": [], "researcher": [pytest.mark.slow]}.get(page.stem, [pytest.mark.ci])
+    marks = {"researcher": [pytest.mark.slow]}.get(page.stem, [pytest.mark.ci])
     return pytest.param(page, id=page.name, marks=marks)
 
 

@@ -205,8 +205,8 @@ def in_turn(job: Job) -> Strategy:
     derivatives = _derivatives(job, Mode.ONE_PASS if one_pass else _mode(job), _cache_block(job))
     layout = Layout(1, _within(2**18, job.cost, 256), Effort.LIGHT, Shared.ITEMS)
     causes_at_once = 1 if separable(job.model, job.kinds) else len(job.model.causes)
-    dear = job.cost * causes_at_once >= POLYNOMIAL_FROM * (1 if job.coordinates <= 2 else 3)
-    polynomial = _repays_in_turn(job) and dear and job.coordinates <= POLYNOMIAL_MOST_COORDINATES
+    costly = job.cost * causes_at_once >= POLYNOMIAL_FROM * (1 if job.coordinates <= 2 else 3)
+    polynomial = _repays_in_turn(job) and costly and job.coordinates <= POLYNOMIAL_MOST_COORDINATES
     return Strategy(Driver.WHOLE, _plan(job), derivatives, layout, polynomial=polynomial)
 
 
