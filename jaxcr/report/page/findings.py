@@ -112,7 +112,8 @@ def the_life(results: Results) -> Finding:
         caveats.append(f"Up to {results.time(topic.span.given)} this rests on the model, as few were watched so early.")
     unstated = [name for name in (topic.levels.names if topic.levels else ()) if name not in (topic.request.at or {})]
     if unstated:
-        caveats.append(f"This is the mildest level tested. For the use condition, give --at {unstated[0]}=VALUE.")
+        which = "This is" if len(unstated) == len(topic.stresses[0]) else f"Here {listing(unstated)} is at"
+        caveats.append(f"{which} the mildest level tested. For the use condition, give --at {unstated[0]}=VALUE.")
     return Finding(head, text, caveats, list(rows.values()))
 
 
@@ -185,11 +186,12 @@ Sentences = Iterator[tuple[str, Interval | None]]  # each with the figure that i
 
 
 def _thin_support(results: Results, part: Cause, count: float) -> Iterator[str]:
+    whose = f" of cause {part.label}" if results.topic.competing else ""
     if count < _FEW_FAILURES:
-        yield f"This rests on only {count:g} known failure{'s' * (count != 1)} of cause {part.label}."
+        yield f"This rests on only {count:g} known failure{'s' * (count != 1)}{whose}."
     for test in results.check.by_level if results.topic.levels else ():
         if test.cause == part.label and test.hypothesis == LINE and not results.can_show(test):
-            yield f"Cause {part.label} was seen at too few levels ({test.failing_levels}) to check its line."
+            yield f"Failures{whose} came at only {test.failing_levels} of the levels, too few to check the line."
 
 
 def _share(results: Results, part: Cause) -> Sentences:
