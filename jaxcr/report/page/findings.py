@@ -257,7 +257,7 @@ def the_gain(results: Results) -> Iterator[Finding]:
     caveat = f"This assumes that {assumed}, which no such data can test."
     linked = results.by_tau.estimates[cause][-1] if results.by_tau else math.nan
     if math.isfinite(linked):
-        caveat += f" If they are strongly linked, the factor is about {amount(linked, 3)}."
+        caveat += f" With strongly linked causes, the factor is about {amount(linked, 3)}."
     if longer.estimate > topic.span.last:
         caveat += " The longer life is also beyond the end of the data."
     text = f"Removing cause {cause} would lengthen the {life} most, by a factor of {rounded(ratio)}."
