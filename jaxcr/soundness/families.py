@@ -85,6 +85,14 @@ def rounding_losses(family: Family, params: Params) -> list[Loss]:
         return [] if family.integrated else lost_digits(curves, CHECKED_TIMES)
 
 
+def levels(family: Family, params: Params, times: np.ndarray) -> np.ndarray:
+    """H at a few times. A user's family reuses the program of its check."""
+    [values] = _trials(family, params)
+    if family.declaration is None:
+        return np.asarray(family(times, **values))
+    return np.asarray(_program(family)(values, np.resize(times, CHECKED_TIMES))["level"])[: len(times)]
+
+
 def _usual_times(family: Family) -> np.ndarray:
     (low, high), times = family.support, np.geomspace(1e-3, 20, CHECKED_TIMES)
     return low + (times * max(low, 1) if high == np.inf else (high - low) * times / (1 + times))

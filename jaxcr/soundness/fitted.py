@@ -16,10 +16,11 @@ from jaxcr.core.model.specification import Cause, Model
 from jaxcr.core.solver.solution import Solution
 from jaxcr.engine.programs import computed
 from jaxcr.runtime.eager import warn
-from jaxcr.soundness.families import CHECKED_TIMES, require_sound, rounding_losses
+from jaxcr.soundness.families import CHECKED_TIMES, levels, require_sound, rounding_losses
 
 _PINNED = 1e-5  # a parameter this near a failure's time, as a share of the failures' range, has run into it
 _REGULAR_POWER = 2.0  # Smith (1985): H must rise faster than this power of the time past a threshold
+_AROUND = 1e-9 * np.array([-1, 1, 2])  # relative distances from a threshold, at which to measure that power
 
 
 class _Ended(NamedTuple):
@@ -33,7 +34,7 @@ class _Ended(NamedTuple):
 
 def check_families(model: Model, rows: Data, coordinates: Coordinates, solution: Solution) -> None:
     """Check the families at the estimate, over the data's times. With no estimate, check them at ordinary values."""
-    if not any(family.declaration or _delay(family) for family in model.families):
+    if not any(map(_may_be_delayed, model.families)):
         return
     times = np.concatenate([rows.lower, rows.upper])
     times = np.quantile(times[(times > 0) & (times < np.inf)], np.linspace(0, 1, CHECKED_TIMES))
@@ -62,44 +63,43 @@ def _check_estimate(model: Model, ended: _Ended, times: np.ndarray) -> None:
         for loss in rounding_losses(family, ended.params):
             if times[0] <= loss.time <= times[-1] or loss.tail == ("upper" if loss.time < times[0] else "lower"):
                 warn(f"the estimates for cause {part.label} may be inexact: {family.name} {loss.problem}")
-    delay = _delay(family)
-    if delay is None or part.slots[delay.name] in model.fixed:
-        return
-    power = delay.power(ended.params)
-    if power <= _REGULAR_POWER:
-        warn(
-            f"the hazard of cause {part.label} rises so sharply from its threshold (a shape of {power:.3g}, which is "
-            "not above 2) that standard errors and Wald limits are not valid. Profile limits are a rough guide."
-        )
+    for name, power in _thresholds(family, ended.params).items():
+        if power <= _REGULAR_POWER and part.slots[name] not in model.fixed:
+            warn(
+                f"the hazard of cause {part.label} rises so sharply from its threshold (a shape of {power:.3g}, which "
+                "is not above 2) that standard errors and Wald limits are not valid. Profile limits are a rough guide."
+            )
 
 
-class _Delay(NamedTuple):
-    """A family that begins at a threshold."""
-
-    name: str  # of that parameter
-    base: Family
-    names: dict[str, str]
-
-    def power(self, params: Params) -> float:
-        """The power p for which H rises like (t - threshold)^p just after the threshold."""
-        times = float(params[self.name]) * np.array([1e-12, 2e-12])
-        early, later = np.asarray(self.base(times, **own_names(self.names, params)))
-        return float(np.log2(later / early)) if early > 0 else np.inf
-
-
-def _delay(family: Family) -> _Delay | None:
+def _may_be_delayed(family: Family) -> bool:
     origin = family.origin
-    if origin is None or len(origin.bases) > 1:
-        return None
-    if origin.generator is threshold:
-        return _Delay(origin.own["threshold"], origin.bases[0], origin.names[0])
-    return _delay(origin.bases[0])
+    generated = origin is not None and (origin.generator is threshold or any(map(_may_be_delayed, origin.bases)))
+    return generated or family.declaration is not None
+
+
+def _thresholds(family: Family, params: Params) -> dict[str, float]:
+    """The parameters at which the law or a part of it begins, each with the power p in H ~ (t - threshold)^p.
+
+    A generator can change that power, so the whole family's comes before its baseline's.
+    """
+    found: dict[str, float] = {}
+    if not _may_be_delayed(family):
+        return found
+    if family.origin is not None:
+        for base, names in zip(family.origin.bases, family.origin.names, strict=True):
+            found |= {names[name]: power for name, power in _thresholds(base, own_names(names, params)).items()}
+    for name in family.links:
+        if params[name] > 0:
+            before, early, later = levels(family, params, float(params[name]) * (1 + _AROUND))
+            if before == 0 and early > 0 and later > early:
+                found[name] = float(np.log2(later / early))
+    return found
 
 
 def _refuse_pinned(model: Model, ended: _Ended) -> None:
     """Refuse a search that ended where the support meets a failure. The likelihood drops to 0 just beyond there."""
     part = ended.part
-    if len(ended.failures) < 2 or not (part.family.declaration or _delay(part.family)):
+    if len(ended.failures) < 2 or not _may_be_delayed(part.family):
         return
     first, last = ended.failures.min(), ended.failures.max()
     for name, slot in part.slots.items():

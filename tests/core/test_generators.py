@@ -13,7 +13,7 @@ from jaxcr.checks.nesting import _within
 from jaxcr.cli import notation
 from jaxcr.core.families.generators import find_family
 from jaxcr.core.numerics.elementary import Time
-from jaxcr.soundness.fitted import blame_rounding
+from jaxcr.soundness.fitted import _thresholds, blame_rounding
 from tests.helpers import own_weibull, values
 
 WEIBULL = stats.weibull_min(1.5, scale=2)
@@ -163,6 +163,29 @@ def test_no_simulated_lifetime_is_rounded_onto_the_end_of_the_support():
     times = cr.simulate(jax.random.key(0), cr.Model(family, ["a"]), {"a.b": 0.1}, cr.schemes.Complete(2000)).lower
     assert times.max() < 1
     assert stats.kstest(np.minimum(times, 0.99), lambda t: 1 - (1 - t) ** 0.1, alternative="less").pvalue > 0.001
+
+
+@cr.family(given="cdf", shape=cr.positive, scale=cr.positive, gamma=cr.positive)
+def own_delayed(t, shape, scale, gamma):
+    return 1 - jnp.exp(-((jnp.maximum(t - gamma, 0) / scale) ** shape))
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(
+    ("family", "params", "powers"),
+    [
+        ("exponentiated(threshold(weibull))", BASE | {"threshold": 7.0, "power": 0.4}, {"threshold": 0.6}),
+        (
+            "mixture(exponential, threshold(weibull))",
+            {"rate1": 1.0, "shape2": 1.5, "scale2": 2.0, "threshold2": 7.0, "share": 0.5},
+            {"threshold2": 1.5},
+        ),
+        (own_delayed, BASE | {"gamma": 7.0}, {"gamma": 1.5}),
+        (own_delayed, BASE | {"gamma": 0.1}, {"gamma": 1.5}),
+    ],
+)
+def test_the_rise_from_a_threshold_is_that_of_the_whole_family(family, params, powers):
+    assert _thresholds(find_family(family), params) == pytest.approx(powers, rel=1e-5)
 
 
 def delayed_sample(shape):
