@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxcr.core.data.record import Data, take
+from jaxcr.core.data.record import Data, place, take
 from jaxcr.core.errors import DataError, FitError, InferenceWarning, Status
 from jaxcr.core.model.coordinates import natural
 from jaxcr.core.model.specification import Model
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 _SHOWN = 10  # groups, in a summary
+_EXACT_BELOW = 2**53  # a float holds every whole number below this
 
 
 class NotFitted(FitError, KeyError):
@@ -148,6 +149,7 @@ def fit_each(data: Data, model: ModelSpec = "weibull", *, by: str | Sequence[str
     groups = groups_of(data, [by] if isinstance(by, str) else list(by))
     if not groups.by:
         raise DataError("by must name the column that holds the groups")
+    _check_identifiers(data, groups.by)
     whole, encoded, encoding = bind(data, model, **{k: v for k, v in options.items() if k not in ("lacking", "start")})
     given, count = checked_start(whole, start), len(groups.values)
     columns = _blank_table(whole, data, groups)
@@ -164,6 +166,17 @@ def fit_each(data: Data, model: ModelSpec = "weibull", *, by: str | Sequence[str
         _fit_alone(each, number)
     _warn_of_reasons(each)
     return each
+
+
+def _check_identifiers(data: Data, by: Sequence[str]) -> None:
+    """Refuse numbers so long that reading them as floats may have joined different groups."""
+    for name in by:
+        rounded = np.isfinite(data.covariates[name]) & (np.abs(data.covariates[name]) >= _EXACT_BELOW)
+        if rounded.any():
+            raise DataError(
+                f"{place(data, rounded.argmax())}: {name!r} has too many digits for a number, so different groups "
+                "could be taken for one. Make it a categorical column of a frame, or put a letter before each value"
+            )
 
 
 def _blank_table(model: Model, data: Data, groups: Groups) -> dict[str, np.ndarray]:

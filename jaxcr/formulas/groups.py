@@ -21,8 +21,14 @@ class Groups(NamedTuple):
     of_row: np.ndarray  # each row's group
 
     def label(self, group: int) -> str:
-        words = (f"{each:g}" if isinstance(each, float) else each for each in self.values[group])
-        return ", ".join(f"{name} = {word}" for name, word in zip(self.by, words, strict=True))
+        return ", ".join(f"{name} = {_word(each)}" for name, each in zip(self.by, self.values[group], strict=True))
+
+
+def _word(value: Setting) -> str:
+    """A whole number keeps all its digits, since it may be a part number."""
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.16g}" if value.is_integer() else f"{value:g}"
 
 
 def matching(name: str, names: Iterable[str]) -> str | None:

@@ -62,8 +62,8 @@ def forecast(
     level: the chance that the limits are meant to cover the count.
     warranty: count only the failures up to this age.
     cost: the cost of one failure, as a number, or a dict by cause. It adds the columns `cost`, `cost_lower` and
-    `cost_upper`. without: forecast as if this cause, or these, had never acted. That rests on the causes' being
-    independent, or on
+        `cost_upper`.
+    without: forecast as if this cause, or these, had never acted. That rests on the causes' being independent, or on
         the model's copula.
     per_period: give each row the failures since the horizon before it, in place of the running total.
 

@@ -71,6 +71,17 @@ def test_a_lacking_cause_may_be_kept_and_rates_are_failures_over_time(table):
     )
 
 
+def test_long_part_numbers_are_named_in_full_and_never_joined():
+    rows = pd.DataFrame({"time": [1, 3, 2, 8], "status": [1, 1, 0, 0]})
+    with pytest.raises(KeyError, match="part = 12345678 has no fit"):
+        cr.fit_each(cr.read(rows.assign(part=[7, 7, 12345678, 12345678])), "exponential", by="part")[12345678]
+    rows = rows.assign(part=[10**17 + 1, 10**17 + 2] * 2)
+    with pytest.raises(cr.DataError, match="row 1: 'part' has too many digits"):
+        cr.fit_each(cr.read(rows), "exponential", by="part")
+    fits = cr.fit_each(cr.read(rows.astype({"part": "category"})), "exponential", by="part")
+    np.testing.assert_allclose(fits.table["failure.rate"], [1 / 3, 1 / 11])
+
+
 def test_many_groups_take_a_few_calls():
     rows = pd.DataFrame(field_table(2, 9000)).assign(part=np.arange(9000) % 150)
     with programs_run() as names:
