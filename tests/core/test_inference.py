@@ -101,6 +101,54 @@ def test_a_program_of_constants_alone_and_a_forward_derivative_compile(type_two)
     np.testing.assert_allclose(slope, -constant, rtol=1e-4)
 
 
+def test_refits_run_under_vmap_of_the_data_and_need_the_units_that_the_scheme_has(type_two):
+    def rates(weight):
+        data = dataclasses.replace(type_two, weight=weight)
+        return cr.refits(KEY, ONE, data, 199, kind="parametric").params["failure.rate"]
+
+    weight = type_two.weight
+    right, doubled, fewer = jax.vmap(rates)(np.stack([weight, 2 * weight, np.append(0, weight[1:])]))
+    assert stats.kstest(12 * (6 / 41) / right, stats.chi2(12).cdf).pvalue > 1e-3
+    assert np.isnan([doubled, fewer]).all()
+    with pytest.raises(ValueError, match="the scheme has 11 units, but the data have 22"):
+        rates(2 * type_two.weight)
+
+
+def test_an_impossible_row_or_a_weight_of_nan_does_not_pass_for_no_failures(type_two):
+    for change in ({"weight": np.append(np.nan, type_two.weight[1:])}, {"entry": np.append(9.0, type_two.entry[1:])}):
+        found = cr.mle(ONE, dataclasses.replace(type_two, **change))
+        assert found.status == cr.Status.NON_FINITE
+        assert np.isnan(found.params["failure.rate"])
+
+
+def test_float32_profile_limits_are_right_with_many_failures_and_nan_once_rounding_hides_them():
+    data, counts = cr.read({"time": [7.0, 3.0], "status": [1, 0]}), np.array([5, 300, 2000, 20_000, 1e6])
+    with jax.enable_x64(False):
+        weights = np.outer(counts, [1, 10])
+        found = jax.vmap(lambda w: cr.limits(ONE, dataclasses.replace(data, weight=w), "failure.rate"))(weights)
+    assert found.status.tolist() == [0, 0, 0, cr.Status.STEP_LIMIT, cr.Status.STEP_LIMIT]
+    for count, lower, upper in zip(counts[:3], found.lower.tolist(), found.upper.tolist(), strict=False):
+        multiples = 37 * np.array([lower, upper])  # of the estimate
+        roots = np.sign(multiples - 1) * np.sqrt(2 * count * (multiples - 1 - np.log(multiples)))
+        np.testing.assert_allclose(roots, stats.norm.ppf([0.025, 0.975]), atol=0.01)
+
+
+@pytest.mark.ci
+def test_float32_does_not_resample_more_cases_than_it_can_draw_fairly():
+    def failures(survivors):
+        weight = jax.numpy.array([survivors, 4.0])
+        found = cr.refits(KEY, ONE, dataclasses.replace(data, weight=weight), 400)
+        return found.params["failure.rate"] * weight.sum()
+
+    data = cr.read({"time": [1.0, 1.0], "status": [0, 1]})
+    with jax.enable_x64(False):
+        enough, too_many = jax.vmap(failures)(np.array([9e5, 3e8]))
+        with pytest.raises(ValueError, match="float32 is too coarse"):
+            failures(1.1e6)
+    assert enough.mean() == pytest.approx(4, abs=0.4)  # four standard errors
+    assert np.isnan(too_many).all()
+
+
 def designs():
     table = field_table(3, 120)
     hidden = np.where((table["cause"] > 0) & (table["site"] == "west"), "?", table["cause"].astype(str))

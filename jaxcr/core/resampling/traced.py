@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,11 @@ import numpy as np
 from jaxcr.core.data.histories import SEGMENTS
 from jaxcr.core.data.record import Columns, Data, cause_label, spell_out, with_kinds
 from jaxcr.core.likelihood.rows import unit_columns
+from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import sharding
-from jaxcr.core.numerics.arrays import Array, ByRow, pick, product
+from jaxcr.core.numerics.arrays import Array, ByRow, Key, Scalar, Vector, pick, product
+from jaxcr.core.numerics.elementary import float_type
 from jaxcr.core.resampling.censoring import field_sampler
 from jaxcr.core.resampling.masking import Masking, period_of
 from jaxcr.core.resampling.samplers import LISTED_UNITS, Cases, Clusters, RandomWeights, Rerun, Sampler
@@ -24,6 +26,7 @@ KINDS = ("parametric", "cases", "weights")
 _MOST_STRATA, _LEAST_IN_A_STRATUM, _PERIODS = 24, 5, 4
 _CELLS = _MOST_STRATA * _PERIODS
 _MOST_CAUSES_IN_SETS = 6
+_MOST_CASES_IN_FLOAT32 = 1_000_000  # among more, one unit's chance of being drawn is visibly rounded
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +57,19 @@ class Request:
             counts = np.round(counts / np.asarray(data.sampling, float), 6)
         if data.removed is not None:
             counts = np.append(counts, data.removed)
+        if kind == "parametric" and data.scheme is not None and counts.sum() != data.scheme.n:
+            raise ValueError(f"the scheme has {data.scheme.n} units, but the data have {counts.sum():g}")
+        too_many = counts.sum() > _most_cases(float_type(data.lower, data.weight))
+        if kind == "cases" and data.cluster is None and too_many:
+            raise ValueError(
+                f"float32 is too coarse to resample {counts.sum():,.0f} cases: turn on jax_enable_x64, or use refits "
+                "with kind='weights'"
+            )
         return cls(kind, int(count), int(np.ceil(counts.sum())), bool(np.isin(counts, (0, 1)).all()))
+
+
+def _most_cases(dtype: np.dtype) -> float:
+    return np.inf if dtype == np.float64 else _MOST_CASES_IN_FLOAT32
 
 
 def why_not_simulated(model: Model, data: Data) -> str | None:
@@ -78,7 +93,7 @@ def _may_have_windows(data: Data) -> bool:
 
 
 def sampler_of(model: Model, data: Data, request: Request, dtype: np.dtype) -> Sampler:
-    """Set up the sampler. If the counts are fractions, or exceed the room, every replicate's weights are NaN."""
+    """Set up the sampler. If the counts are fractions, or too many, every replicate's weights are NaN."""
     rows = spell_out(jax.tree.map(jnp.asarray, data), jnp)
     counts = rows.weight if rows.sampling is None else rows.weight / rows.sampling
     counts = jnp.where(rows.weight == 0, 0.0, counts).astype(dtype)
@@ -91,6 +106,7 @@ def sampler_of(model: Model, data: Data, request: Request, dtype: np.dtype) -> S
     if request.kind == "weights":
         each = 1.0 if rows.sampling is None else rows.sampling
         return RandomWeights(rows, counts, None, each * jnp.ones_like(counts), request.single)
+    whole = jnp.where(whole.sum() <= _most_cases(dtype), whole, jnp.nan)
     everyone, rows = jnp.ones((1, len(whole)), dtype), dataclasses.replace(rows, weight=whole)
     if request.units > LISTED_UNITS * len(whole):
         return Cases(rows, None, None, None, everyone)
@@ -154,8 +170,19 @@ def _simulation(model: Model, units: Data, dtype: np.dtype) -> Sampler:
         masking = masking.of_units(np.zeros(1, int))
     if scheme is None:
         return field_sampler(units, strata, masking)
-    spoilt = {name: column + 0 * units.weight.sum() for name, column in columns.items()}
-    return Rerun.of(scheme, spoilt, masking, sets=masking is not None and units.kinds.sets)
+    rerun = Rerun.of(scheme, columns, masking, sets=masking is not None and units.kinds.sets)
+    return _Checked(rerun, 0 * units.weight.sum())
+
+
+class _Checked(NamedTuple):
+    """A scheme's replicates, with weights of NaN if the data's counts are not those of the scheme."""
+
+    rerun: Rerun
+    flaw: Scalar  # 0 or NaN
+
+    def draw(self, key: Key, model: Model, coordinates: Coordinates, x: Vector) -> Data:
+        data = self.rerun.draw(key, model, coordinates, x)
+        return with_kinds(data, data.kinds, weight=data.weight + self.flaw)
 
 
 def _strata(columns: Columns, weight: ByRow) -> ByRow:

@@ -52,11 +52,12 @@ def named_failures(rows: Rows) -> ByCause:
 
 def _living(model: Model, rows: Rows) -> ByCause:
     """For each cause, False if the likelihood is plainly highest when it has no hazard at all."""
+    xp, failures = namespace(rows.exact), rows.failures.sum(axis=-1, keepdims=True)
+    unknown = xp.isnan(failures)  # a row that is impossible, or has a weight of NaN, must not pass for no failures
     if model.rates:  # failures of unknown cause then say nothing about the shares
         named = named_failures(rows)
-        any_named, any_failed = named.sum(axis=-1, keepdims=True) > 0, rows.failures.sum(axis=-1, keepdims=True) > 0
-        return namespace(named).where(any_named, named > 0, any_failed)
-    return _implicated(model, rows, rows.failures > 0)
+        return xp.where(named.sum(axis=-1, keepdims=True) > 0, named > 0, failures > 0) | unknown
+    return _implicated(model, rows, rows.failures > 0) | unknown
 
 
 def _needed(model: Model, rows: Rows) -> ByCause:

@@ -21,6 +21,7 @@ from jaxcr.core.numerics.matrices import sandwich
 from jaxcr.core.solver.newton import Expand, Optimum, ascend
 
 _MOST_PULLS, _MOST_STEPS = 30, 150
+_SHORTEST_MOVE = 100  # in units of the machine's precision; rounding alone can ask for a shorter one
 
 
 class _Pull(NamedTuple):
@@ -44,7 +45,8 @@ def maximise_on_surface(loglik: Expand, gap: Expand, start: Vector, failures: Sc
     """
     xp = namespace(start)
     # The value is corrected for a last short move to first order, which leaves information * move^2 / 2.
-    near = xp.sqrt(tolerance / (failures + 1)) / 4
+    shortest = _SHORTEST_MOVE * float(np.finfo(start.dtype).eps)
+    near = xp.maximum(xp.sqrt(tolerance / (failures + 1)) / 4, shortest)
 
     def expand(x: Vector, lanes: Lanes) -> Expansion:
         pulled = _pull_to_surface(gap, x, near if lanes is None else near[lanes], lanes)

@@ -14,6 +14,7 @@ from jaxcr.core.solver.solution import Solution
 _MOST_TRIES = 100
 HEIGHT_TOLERANCE = 1e-10
 _ROOT_TOLERANCE = 1e-5  # the Newton step taken last squares this error
+_MOST_ROUNDING = 0.01  # of the log-likelihood; more could move a limit by a hundredth of a standard error
 _PARABOLIC = 1e-4  # so near its top, the profile is its parabola
 _LEAST_STRIDE = 1e-9  # in standard errors
 _OVERFLOW = 750.0  # on a log scale, further than this from the estimate is beyond any float
@@ -32,21 +33,24 @@ def find_limit(highest: Highest, top: Expansion, fit: Solution, root: Scalar) ->
     """The target's value at which the signed root equals `root`; positive roots lie below the estimate.
 
     `top` is the target's expansion at the estimate. The limit is infinite if the likelihood never falls that
-    far, and NaN if the profile cannot be followed.
+    far, and NaN if the profile cannot be followed, or if rounding hides it, as in float32 with very many failures.
     """
     xp = namespace(fit.x)
     direction = times(fit.covariance, top.gradient)
     error = xp.sqrt(dot(top.gradient, direction))
     unit, wanted = -xp.sign(root) * error, abs(root)
+    rounding = float(np.finfo(fit.x.dtype).eps) * abs(fit.loglik)
+    close_enough = xp.maximum(_ROOT_TOLERANCE, 4 * rounding / xp.maximum(wanted, 1.0))
 
     def advance(state: _Bracket, lanes: Lanes) -> _Bracket:
         own = ... if lanes is None else lanes
         start = state.x + (state.trial - state.inside)[..., None] * state.heading
         optimum = highest(top.value[own] + state.trial * unit[own], start, lanes)
         size = _root_size(fit.loglik[own], optimum)
-        return _narrow(state, _Probe(optimum.x, size, -unit[own] * optimum.extra / size), wanted[own], error[own])
+        probe = _Probe(optimum.x, size, -unit[own] * optimum.extra / size)
+        return _narrow(state, probe, wanted[own], error[own], close_enough[own])
 
-    converged = fit.status == Status.CONVERGED.value
+    usable = (fit.status == Status.CONVERGED.value) & (rounding < _MOST_ROUNDING)
     first = _Bracket(
         trial=wanted,
         inside=xp.zeros_like(wanted),
@@ -56,11 +60,11 @@ def find_limit(highest: Highest, top: Expansion, fit: Solution, root: Scalar) ->
         latest=fit.x,
         heading=direction * (unit / error**2)[..., None],
         found=wanted,
-        done=~(converged & (error > 0) & (wanted > _PARABOLIC) & xp.isfinite(top.value)),
+        done=~(usable & (error > 0) & (wanted > _PARABOLIC) & xp.isfinite(top.value)),
         taken=xp.zeros_like(fit.status),
     )
     end = iterate(lambda state: ~state.done & (state.taken < _MOST_TRIES), advance, first, lanes_of(fit.x))
-    return Limit(xp.where(converged, top.value + end.found * unit, np.nan), end.latest)
+    return Limit(xp.where(usable, top.value + end.found * unit, np.nan), end.latest)
 
 
 class _Bracket(NamedTuple):
@@ -93,7 +97,7 @@ def _root_size(top: Scalar, optimum: Optimum) -> Scalar:
     return xp.where(sound, xp.sqrt(xp.maximum(ratio, 0.0)), np.nan)
 
 
-def _narrow(state: _Bracket, probe: _Probe, wanted: Scalar, error: Scalar) -> _Bracket:
+def _narrow(state: _Bracket, probe: _Probe, wanted: Scalar, error: Scalar, close_enough: Scalar) -> _Bracket:
     """Newton's method inside a bracket, with a stride that grows while the profile can be followed."""
     xp, advanced = namespace(state.x), state.trial - state.inside
     within, lost = probe.root < wanted, xp.isnan(probe.root)
@@ -103,7 +107,7 @@ def _narrow(state: _Bracket, probe: _Probe, wanted: Scalar, error: Scalar) -> _B
     newton = state.trial + (wanted - probe.root) / probe.slope
     useful = (newton > inside) & (newton < outside)
 
-    arrived = (abs(probe.root - wanted) < _ROOT_TOLERANCE) & (probe.slope > 0)
+    arrived = (abs(probe.root - wanted) < close_enough) & (probe.slope > 0)
     closed = outside - inside < _LEAST_STRIDE * (1 + inside)
     endless = within & (outside == np.inf) & _never_falls(state.trial, probe, wanted, error)
     found = xp.select([arrived, endless, closed], [newton, np.inf, inside], np.nan)

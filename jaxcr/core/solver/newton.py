@@ -147,11 +147,12 @@ def _step(state: _State, new: Expansion, height_only: float | None) -> _State:
     step = times(inverse.matrix, best.gradient)
     promise = dot(step, best.gradient)  # twice the gain that the step should bring
     few = xp.minimum(state.failures, 1.0)  # weights may add up to less than one failure
+    rounding = 1e3 * tolerance.eps**2 * state.failures  # what the gradient's rounding error alone can promise
     if height_only is None:
-        level = (damping == 0) & (promise < tolerance.gain * few + 1e3 * tolerance.eps**2 * state.failures)
+        level = (damping == 0) & (promise < tolerance.gain * few + rounding)
         done = level & _is_a_peak(best, step, inverse, state)
     else:
-        level = (damping == 0) & (promise < height_only)
+        level = (damping == 0) & (promise < height_only + rounding)
         done = level & better
     bent = _halley(step, state.best, best) if step.shape[-1] == 1 else step
     # The promise fades slowly on a plateau, but at once on a ridge.
