@@ -208,3 +208,11 @@ def test_the_beta_tail_matches_mpmath_for_shapes_from_tiny_to_huge():
             fraction = 1 - (first + second) * x / (first + 1) / fraction
             wanted = first * mp.log(x) + second * mp.log1p(-x) - mp.log(first * mp.beta(first, second) * fraction)
             assert found == pytest.approx(float(wanted), abs=2e-10)
+
+
+def test_a_quantile_function_that_rounds_to_infinity_leaves_no_survivors():
+    """If H levelled off where the chance rounds to 1, the mean life would be infinite."""
+    family = cr.family(given="quantile", sigma=cr.positive)(lambda p, sigma: jnp.exp(sigma * jsp.ndtri(p)))
+    level = np.asarray(family(np.exp([2.0, 9.0, 100.0]), sigma=1.0))
+    assert level[0] == pytest.approx(-float(mp.log(mp.ncdf(-2))), rel=1e-9)
+    assert np.all(np.exp(-level[1:]) == 0)

@@ -221,7 +221,10 @@ def _by_quantile(formula: Callable[[Array, Params], Array]) -> Fields:
         root = jnp.where(jnp.isnan(total([time.log, *params.values()])), jnp.nan, root)
         outside = jnp.isinf(root)
         log_level = jnp.where(outside, 0.0, root)
-        _, slope = jax.jvp(lambda x: inverse(x, params), (log_level,), (jnp.ones_like(log_level),))
+        reached, slope = jax.jvp(lambda x: inverse(x, params), (log_level,), (jnp.ones_like(log_level),))
+        # A function such as ndtri turns infinite once the chance rounds to 1. That is no share that never fails.
+        eps = float(jnp.finfo(root.dtype).eps)
+        outside |= (log_level > math.log(-math.log(4 * eps))) & ~(jnp.abs(reached - time.log) < eps**0.25)
         level = jnp.where(outside, jnp.where(root > 0, -log_of_zero(root), 0.0), jnp.exp(log_level))
         return level, jnp.where(outside | (slope <= 0), LOG_ZERO, log_level - time.log - safe_log(slope))
 
