@@ -24,7 +24,7 @@ _MOST_LOST = 0.025  # losing a larger share of the replicates could move a p-val
 
 
 @eager
-def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.DataFrame":
+def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0, by_level: bool = False) -> "pd.DataFrame":
     """Test the fit: a table of `distance`, its `p_value` and two more statistics, for all causes and for each.
 
     For exact and right-censored times, the distance is the largest gap between the fitted survival curve and the
@@ -40,12 +40,11 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
     and the other two statistics are left out. That check also serves long data, where the replicates would hold more
     than 20 million units in all; ask for fewer replicates to get the simulated test.
 
-    An accelerated test, whose numeric covariates were held at a few levels, gets further rows. "CAUSE: life-stress
-    line" tests the formula against a separate scale at each level, and "CAUSE: common shape" tests one shape against
-    one for each level. They have a likelihood-ratio `statistic`, its `df` and its large-sample `p_value`.
-
     fit: the result of `fit`.
     replicates, seed: the number of simulated replicates, and their random seed.
+    by_level: add the tests of an accelerated test, whose numeric covariates were held at a few levels. The row "CAUSE:
+        life-stress line" tests the formula against a separate scale at each level, and "CAUSE: common shape" tests one
+        shape against one for each level. They have a likelihood-ratio `statistic`, `df` and a large-sample `p_value`.
 
     >>> import jaxcr as cr
     >>> fit = cr.fit(cr.datasets.appliance(), "exponential")
@@ -58,7 +57,10 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0) -> "pd.Da
         raise DataError(f"goodness_of_fit needs the result of cr.fit, not {type(fit).__name__}")
     found = statistics(fit, check_count("replicates", replicates), seed)
     table = pd.DataFrame(found, pd.Index(_labels(fit), name="cause"), list(COLUMNS[: found.shape[1]]))
-    for test in level_tests(fit):
+    tests = level_tests(fit) if by_level else []
+    if by_level and not tests:
+        warn("there are no tests by level: they need a covariate held at a few values, and no weights or clusters")
+    for test in tests:
         table.loc[test.label, ["p_value", "statistic", "df"]] = [test.p_value, test.statistic, test.df]
     return table
 

@@ -20,11 +20,15 @@ from jaxcr.fitting.result import Fit
 
 # Each parameter's value under the small model: a number, or something built from that model's free parameters.
 Values = dict[str, Hashable]
+# The options whose nesting is worked out here. Models that differ in any other are not nested.
+_COMPARED = {"shared", "fixed", "formula", "effect", "ancillary", "copula", "tau", "masking"}
 
 
 def nested(small: Fit, large: Fit) -> bool:
     """Whether the small model keeps every tie and every fixed value of the large one."""
     if sorted(small.model.causes) != sorted(large.model.causes):
+        return False
+    if any(value != large.model.options[name] for name, value in small.model.options.items() if name not in _COMPARED):
         return False
     assumptions = _assumptions(small.model, large.model)
     if assumptions is None:

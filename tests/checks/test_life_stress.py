@@ -27,7 +27,7 @@ def ratios(fit):
 
 
 def test_goodness_of_fit_has_the_likelihood_ratios_of_survreg():
-    table = cr.goodness_of_fit(cr.fit(cr.read(CAPACITORS), "weibull", formula="arrhenius(celsius)"), 19)
+    table = cr.goodness_of_fit(cr.fit(cr.read(CAPACITORS), "weibull", formula="arrhenius(celsius)"), 19, by_level=True)
     assert table.index.tolist() == ["all causes", "dry-out", "short", *SURVREG]
     for label, (statistic, df) in SURVREG.items():
         wanted = [statistic, df, stats.chi2.sf(statistic, df)]

@@ -132,11 +132,13 @@ def estimates():
 
 
 def inference():
-    model = cr.Model("weibull", ["a", "b"], shared=["shape"])
-    batch = samples(model, {"shape": 1.5, "a.scale": 3.0, "b.scale": 4.0}, cr.schemes.TypeI(30, 4))
-    by_batch("limits", lambda data: cr.limits(model, data, cr.quantile(0.1)), batch, ["explicit, set"])
-    by_batch("refits", lambda key: cr.refits(key, model, first(batch), 9).params, KEYS, ["explicit"])
-    by_rows("refits", lambda data: cr.refits(KEYS[0], model, data, 9).params, first(batch), ["explicit"])
+    model = cr.Model("exponential", ["a", "b"])
+    batch = samples(model, {"a.rate": 0.3, "b.rate": 0.25}, cr.schemes.TypeI(30, 4))
+    by_batch("limits", lambda data: cr.limits(model, data, cr.quantile(0.1)), batch, [])
+    one = first(batch)
+    by_batch("refits", lambda key: cr.refits(key, model, one, 9).params, KEYS, ["explicit"])
+    by_batch("rerun", lambda key: cr.refits(key, model, one, 9, kind="parametric").params, KEYS, [])
+    by_rows("refits", lambda data: cr.refits(KEYS[0], model, data, 9, kind="weights").params, one, ["explicit"])
 
 
 def harder_estimates():

@@ -4,6 +4,7 @@ XLA does this by itself for tiny loops, and marks them as here. The mark is not 
 one version of JAX only. Later ones lose little by dispatching. No result depends on it.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -72,7 +73,7 @@ def _is_self_contained(step: JaxprEqn) -> bool:
 def _may_use_the_library(step: JaxprEqn) -> bool:
     name = step.primitive.name
     if name in ("reduce", "reduce_sum", "reduce_max", "reduce_min", "cumsum"):
-        return np.prod(getattr(step.invars[0].aval, "shape", ())) >= LIBRARY_FROM
+        return math.prod(getattr(step.invars[0].aval, "shape", ())) >= LIBRARY_FROM
     return name == "dot_general"
 
 

@@ -106,13 +106,17 @@ def sampler_of(model: Model, data: Data, request: Request, dtype: np.dtype) -> S
     if request.kind == "weights":
         each = 1.0 if rows.sampling is None else rows.sampling
         return RandomWeights(rows, counts, None, each * jnp.ones_like(counts), request.single)
-    whole = jnp.where(whole.sum() <= _most_cases(dtype), whole, jnp.nan)
+    can_skip_listing = not sharding.varying_axes(whole)  # JAX cannot draw a multinomial under `shard_map`
+    most = _most_cases(dtype) if can_skip_listing else min(_most_cases(dtype), request.units)
+    whole = jnp.where(whole.sum() <= most, whole, jnp.nan)
     everyone, rows = jnp.ones((1, len(whole)), dtype), dataclasses.replace(rows, weight=whole)
-    if request.units > LISTED_UNITS * len(whole):
+    if can_skip_listing and request.units > LISTED_UNITS * len(whole):
         return Cases(rows, None, None, None, everyone)
     owners, listed = _row_of_each_unit(whole, request.units)
     sizes = jnp.where(listed, whole.sum(), 0.0)
-    return Cases(rows, owners, jnp.zeros_like(owners), sizes, everyone if request.single is None else None)
+    return Cases(
+        rows, owners, jnp.zeros_like(owners), sizes, everyone if request.single is None and can_skip_listing else None
+    )
 
 
 def _row_of_each_unit(counts: ByRow, room: int) -> tuple[Array, Array]:
