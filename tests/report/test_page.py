@@ -19,7 +19,7 @@ from jaxcr.report.page import writing
 from jaxcr.report.page.analysis import Topic
 from jaxcr.report.page.notes import sorted_notes
 from jaxcr.report.page.request import Request, unit_of_time
-from jaxcr.report.page.rounding import percent
+from jaxcr.report.page.rounding import percent, three_digits
 from tests.helpers import ROOT
 
 CAPACITORS = ROOT / "examples/walkthroughs/capacitors.csv"
@@ -73,6 +73,38 @@ def test_a_line_that_the_levels_reject_is_the_first_finding(tmp_path):
     # On the hazard a factor is found as a ratio of medians, which for constant hazards is still exp(slope * step).
     slope = cr.interval(fit, "failure:volts").iloc[0].to_numpy()
     np.testing.assert_allclose(figures_after("Failure takes", text), np.exp(2 * slope), rtol=0.025)
+
+
+def test_a_part_of_an_effect_is_not_stated_as_the_whole(tmp_path):
+    # The dose multiplies the mean life by 4 at one site, and divides it by 4 at the other.
+    cells = pd.DataFrame({"site": list("nnss"), "dose": [0, 1, 0, 1], "mean": [1, 4, 4, 1]})
+    table = cells.merge(pd.DataFrame({"lot": list("abc"), "factor": [1, 3, 1]}), "cross")
+    table = table.merge(pd.DataFrame({"life": stats.expon.ppf((np.arange(20) + 0.5) / 20)}), "cross")
+    table["time"] = table.pop("mean") * table.pop("factor") * table.pop("life")
+    text = words(written(cr.fit(cr.read(table), "exponential", formula="site * dose + lot"), tmp_path))
+    assert figures_after("With lot = b against a, the time to failure is multiplied by", text)[0] == 3
+    assert text.count("is multiplied by") == 1
+    assert "No one ratio gives the effect of site or of dose" in text
+    assert figures_after("dose = 1 against 0 *", text)[0] == 4
+
+
+def test_a_fleets_findings_do_not_mislead_when_two_causes_are_alike(tmp_path):
+    rows = {"hours": [10, 10, 100], "cause": ["seal", "shaft", "0"], "count": [51, 49, 90]}
+    fit = cr.fit(cr.read(rows), "exponential")
+    text = words(written(fit, tmp_path, targets=cr.incidence("any", 50)))
+    assert figures_after("Removing cause shaft may do as much: its factor is", text)[0] == round(100 / 51, 2)
+    assert figures_after("If new units run until 100 hours, it causes", text)[0] == 51
+    assert figures_after("By 50 hours.", text)[0] == round(-100 * np.expm1(-50 * 100 / 10_000), 1)
+    assert "cause any" not in text
+
+
+def test_the_first_plots_are_of_the_cause_whose_line_is_rejected(tmp_path):
+    table = pd.read_csv(CAPACITORS)
+    table.loc[(table.celsius == 125) & (table.index % 3 == 0), ["hours", "mode"]] = 100, "short"
+    assert sum(table["mode"] == "short") < sum(table["mode"] == "dry-out")
+    page = written(cr.fit(cr.read(table), "weibull", formula="arrhenius(celsius)"), tmp_path)
+    assert "reject the life-stress line for cause short" in page
+    assert re.search("<figcaption>(.*?)<", page)[1] == "Life against stress: cause short"
 
 
 def test_each_level_has_its_own_points_and_a_straight_line_on_the_familys_paper(capacitors):
@@ -155,6 +187,10 @@ def test_warnings_are_shown_once_and_only_harmless_ones_fold_away():
 
 def test_a_chance_next_to_nothing_is_not_written_with_an_exponent():
     assert str(percent(Interval("", 4.5e-38, 0, 1 - 1e-9))) == "under 0.0001% (0% to over 99.9999%)"
+
+
+def test_a_figure_is_rounded_only_once():
+    assert [three_digits(x) for x in (1.4946, 0.01234, 1e-9, 1234.5)] == ["1.49", "0.012", "0", "1,230"]
 
 
 @pytest.mark.parametrize(("header", "unit"), [("Kilometers", "kilometers"), ("Time (h)", "hours"), ("time", "")])

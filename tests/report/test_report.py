@@ -71,7 +71,7 @@ def test_the_report_is_self_contained_complete_and_inert(fit, tmp_path):
     half = cr.interval(fit, cr.quantile(0.5), method="profile").iloc[0]
     shown = re.search(r"Half fail by 520 \((\d+) to (\d+)\)", page)  # log 2 * 27688 / 37, to the interval's precision
     np.testing.assert_allclose(np.array(shown.groups(), float), half[1:], rtol=0.08)
-    assert re.search(r"by the end of the data: 59% \(4\d% to 7\d%\)", page)  # 22 of 37
+    assert re.search(r"it causes 59% \(4\d% to 7\d%\) of their failures", page)  # 22 of 37
     assert re.search(r"by a factor of 2\.\d+ \(1\.\d+ to [34]\.\d+\)", page)  # 37 / 15
     assert re.search(r"fits poorly.* Try (weibull|gompertz|log\w+), whose AIC is lower", page)
     assert "95% calibrated" in page

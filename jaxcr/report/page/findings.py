@@ -11,7 +11,7 @@ from jaxcr.checks.life_stress import LINE, LevelTest
 from jaxcr.checks.stress import energy_column
 from jaxcr.core.data.record import Setting, columns_of
 from jaxcr.core.model.specification import Cause
-from jaxcr.core.quantities.expressions import Quantity
+from jaxcr.core.quantities.expressions import ANY, Quantity
 from jaxcr.fitting.census import census
 from jaxcr.fitting.result import lacking_causes
 from jaxcr.formulas.groups import column_named
@@ -138,7 +138,11 @@ def what_was_asked(results: Results) -> Iterator[Finding]:
             others.append(row)
     for (time, at), pairs in list(chances.items())[:_MOST_ASKED]:
         whole = [analysis.complement(row) for target, row in pairs if target.cause is None]
-        parts = [(target.cause, row) for target, row in pairs if target.cause and (topic.competing or not whole)]
+        parts = [(target.cause, row) for target, row in pairs if target.cause]
+        if ANY not in topic.fit.model.causes:
+            whole = whole or [row for cause, row in parts if cause == ANY]
+            parts = [(cause, row) for cause, row in parts if cause != ANY]
+        parts = parts if topic.competing or not whole else []
         yield _by_then(results, time, whole, parts, dict(at))
     if analysis.incidence(topic.fit.model.causes[0]) in results.figures:
         parts = [(cause, results.figures[analysis.incidence(cause)]) for cause in topic.competing]
@@ -197,7 +201,9 @@ def _thin_support(results: Results, part: Cause, count: float) -> Iterator[str]:
 def _share(results: Results, part: Cause) -> Sentences:
     row = results.figures.get(analysis.share(part.label))
     if row is not None:
-        yield f"Its share of the failures by the end of the data: {percent(row)}.", row
+        # This is not its share of the failures seen, which differs if the units were watched to different ages.
+        units = f"new units{_where(results.topic, results.topic.at)} run until {results.time(results.topic.span.last)}"
+        yield f"If {units}, it causes {percent(row)} of their failures.", row
 
 
 def _acceleration(results: Results, part: Cause) -> Sentences:
@@ -261,4 +267,12 @@ def the_gain(results: Results) -> Iterator[Finding]:
     if longer.estimate > topic.span.last:
         caveat += " The longer life is also beyond the end of the data."
     text = f"Removing cause {cause} would lengthen the {life} most, by a factor of {rounded(ratio)}."
-    yield Finding("What to fix first", text, [caveat], [ratio])
+    yield Finding("What to fix first", text, [caveat, *_close_rivals(results, life, cause)], [ratio])
+
+
+def _close_rivals(results: Results, life: str, best: str) -> Iterator[str]:
+    gains = {cause: results.figures[analysis.gain(life, cause)] for cause in results.topic.competing}
+    lowest = gains.pop(best).lower
+    rival = max(gains, key=lambda cause: gains[cause].estimate)
+    if gains[rival].upper > lowest:
+        yield f"Removing cause {rival} may do as much: its factor is {rounded(gains[rival])}."

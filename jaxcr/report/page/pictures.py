@@ -33,9 +33,10 @@ class Picture(NamedTuple):
     image: str  # SVG, in base 64
 
 
-def pictures(topic: Topic, source: Source, method: str) -> list[Picture]:
+def pictures(topic: Topic, source: Source, method: str, misfits: list[str]) -> list[Picture]:
+    """`misfits` are the causes whose life-stress line or common shape is rejected."""
     drawer = _with_bands(topic, source, method)
-    drawings = _of_stresses(topic) if topic.levels else _of_curves(topic)
+    drawings = _of_stresses(topic, misfits) if topic.levels else _of_curves(topic)
     return [picture(caption, functools.partial(draw, drawer), topic.unit) for caption, draw in drawings.items()]
 
 
@@ -98,12 +99,12 @@ def _of_curves(topic: Topic) -> Drawings:
     return drawings
 
 
-def _of_stresses(topic: Topic) -> Drawings:
-    """The cause with the most failures comes first."""
+def _of_stresses(topic: Topic, misfits: list[str]) -> Drawings:
+    """A cause that misfits comes first, as its finding does; then the one with the most failures."""
     assert topic.levels is not None
     fit, names, known = topic.fit, topic.levels.names, census(topic.fit.data).known
     parts = [part for part in fit.model.parts if part.label not in lacking_causes(fit)]
-    parts.sort(key=lambda part: (not stress_columns(part, names), -known[part.label]))
+    parts.sort(key=lambda part: (part.label not in misfits, not stress_columns(part, names), -known[part.label]))
     [median] = intervals(fit, catalogue.quantile(0.5, at=topic.at), method="wald")
     until = max(topic.latest_asked, median.estimate if median.estimate < float("inf") else 0.0) or None
     drawings: Drawings = {}

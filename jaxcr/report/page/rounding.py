@@ -66,6 +66,11 @@ def amount(value: float, digits: int = 5) -> str:
     return f"{float(f'{value:.{digits}g}'):,.10g}"
 
 
+def three_digits(value: float) -> str:
+    """With at most three decimals. It is rounded only once, since twice would turn 1.4946 into 1.5."""
+    return amount(value if abs(value) >= 0.1 else round(value, 3), 3)
+
+
 def p_value(value: float) -> str:
     if math.isnan(value):
         return "n/a"

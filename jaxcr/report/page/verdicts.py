@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxcr.checks.life_stress import LINE, SHAPE, LevelTest
-from jaxcr.checks.stress import energy_column, stress_columns
+from jaxcr.checks.stress import energy_column, reads, stress_columns
+from jaxcr.fitting.result import Fit
 from jaxcr.intervals.interval import Interval
 from jaxcr.report.page.analysis import Topic
 from jaxcr.report.page.findings import Finding, Results, listing
@@ -26,6 +27,7 @@ class Effect(NamedTuple):
     causes: str
     change: str
     ratio: Interval  # under its coefficient's name
+    entangled: list[str]  # its covariates that act through other columns too, so that it is not their whole effect
 
 
 def owners_of_effects(topic: Topic) -> dict[tuple[str, str], list[str]]:
@@ -40,10 +42,24 @@ def owners_of_effects(topic: Topic) -> dict[tuple[str, str], list[str]]:
 
 
 def effects_of(results: Results) -> list[Effect]:
-    return [
-        Effect(listing(causes), _change(results, column), Interval(slot, *np.exp(results.figures[slot][1:])))
-        for (slot, column), causes in owners_of_effects(results.topic).items()
-    ]
+    effects = []
+    for (slot, column), causes in owners_of_effects(results.topic).items():
+        ratio = Interval(slot, *np.exp(results.figures[slot][1:]))
+        entangled = _entangled(results.topic.fit, column, causes)
+        effects.append(Effect(listing(causes), _change(results, column), ratio, entangled))
+    return effects
+
+
+def _entangled(fit: Fit, column: str, causes: list[str]) -> list[str]:
+    """The column's covariates that are also in an interaction, a curve or an ancillary formula of these causes."""
+    term_of, others = fit._encoding.term_of, []
+    term = term_of(column)
+    is_level = "[T." in column and ":" not in term  # a unit has only one of a factor's levels
+    for part in (part for part in fit.model.parts if part.label in causes):
+        others += [each for each in part.coefficients if each != column and not (is_level and term_of(each) == term)]
+        others += [each for terms in part.ancillary.values() for each in terms]
+    own = [name for name in fit._encoding.variables if reads(term, name)]
+    return [name for name in own if any(reads(term_of(each), name) for each in others)]
 
 
 def _change(results: Results, column: str) -> str:
@@ -59,11 +75,12 @@ def _change(results: Results, column: str) -> str:
 
 
 def the_effects(results: Results) -> Iterator[Finding]:
-    """Those whose intervals leave out 1, the clearest first."""
+    """Those whose intervals leave out 1, the clearest first. A part of an effect is left to the table."""
     topic, effects = results.topic, effects_of(results)
     if not effects:
         return
-    clear = [each for each in effects if each.ratio.lower > 1 or each.ratio.upper < 1]
+    whole = [each for each in effects if not each.entangled]
+    clear = [each for each in whole if each.ratio.lower > 1 or each.ratio.upper < 1]
     clear.sort(key=lambda each: np.log(each.ratio.upper / each.ratio.lower) / abs(np.log(each.ratio.estimate)))
     what = "the hazard of" if topic.fit.model.effect == "hazard" else "the time to"
     sentences = []
@@ -74,6 +91,9 @@ def the_effects(results: Results) -> Iterator[Finding]:
         sentences.append(f"With {each.change}, {what} {event} is multiplied by {rounded(each.ratio)}.")
     more = len(clear) - _MOST_EFFECTS
     sentences += [f"The table below has {more} more."] * (more > 0)
+    entangled = dict.fromkeys(name for each in effects for name in each.entangled)
+    if entangled:
+        sentences.append(f"No one ratio gives the effect of {' or of '.join(entangled)}: see the table below.")
     unknown = any(math.isnan(each.ratio.lower) or math.isnan(each.ratio.upper) for each in effects)
     nothing = "See the table below." if unknown else "No covariate has a clear effect."
     yield Finding("Effects", " ".join(sentences) or nothing, quoted=[each.ratio for each in effects])
@@ -90,6 +110,7 @@ def the_forecast(results: Results, table: "pd.DataFrame") -> Finding:
     text += "."
     if "cost" in table:
         text += f" Their cost is {rounded(Interval('cost', row['cost'], row['cost_lower'], row['cost_upper']))}."
+    text += " These brackets hold prediction limits."
     oldest = data.lower[(data.upper == np.inf) & (data.lower < np.inf) & (data.weight > 0)].max(initial=0)
     reached = min(oldest + row["horizon"], math.inf if warranty is None else warranty)
     caveat = f"This takes the curves on to {results.time(reached)}, but {results.outside(reached)}."

@@ -178,7 +178,8 @@ def _template() -> Any:
     import jinja2
 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {name: getattr(rounding, name) for name in ("rounded", "percent", "amount", "p_value")}
+    filters = ("rounded", "percent", "amount", "three_digits", "p_value")
+    environment.filters |= {name: getattr(rounding, name) for name in filters}
     environment.globals |= {"names": analysis, "version": VERSION, "poor": checking.POOR_P_VALUE, "Interval": Interval}
     return environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
 
@@ -229,7 +230,8 @@ def _evidence(topic: Topic, asked: Mapping[str, Expression], source: Source, met
     if find_method(method).source == "bootstrap" and not isinstance(source, Bootstrap):
         method = "wald"
     p_values = effects(fit)["p_value"].to_dict() if verdicts.owners_of_effects(topic) else {}
-    return _Evidence(check, by_tau, by_odds, p_values, pictures(topic, source, method))
+    misfits = [test.cause for test in check.by_level if test.p_value < checking.POOR_P_VALUE]
+    return _Evidence(check, by_tau, by_odds, p_values, pictures(topic, source, method, misfits))
 
 
 def _findings(results: Results, outlook: "pd.DataFrame | None") -> list[Finding]:
