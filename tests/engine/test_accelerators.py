@@ -12,6 +12,7 @@ import pytest
 import jaxcr as cr
 from jaxcr.core.numerics import fast
 from jaxcr.core.numerics.arrays import product
+from jaxcr.fitting.binding import padded_size
 from tests.helpers import ROOT, python
 
 
@@ -35,7 +36,7 @@ def test_the_counts_of_calls_bytes_and_compilations_on_four_devices():
         assert len(job["calls"]) <= len(calls) + 2 <= 9, name
         assert job["compilations"] <= len(calls), name
     row = 4 * 8 + 2  # bytes: four numbers, and a mark for each cause
-    assert found["long fit"]["bytes"] < 1.01 * 212_992 * row  # as padded
+    assert found["long fit"]["bytes"] < 1.01 * padded_size(200_000) * row
     # Each unit also has its place in a stratum, and each replicate its index and its start.
     assert found["bootstrap"]["bytes"] < 1.1 * (1000 * (row + 16) + 2048 * 3 * 8)
 
