@@ -1,1 +1,1 @@
-"""Benchmarks. `python -m bench` times jaxcr beside its peers; `python -m bench.coverage` judges its intervals."""
+"""Benchmarks. `python -m bench` times jaxcr beside its peers, and `bench.accuracy` judges its results."""

@@ -10,7 +10,7 @@ from bench import compiled, device, directions, families, growth, shortcuts, spe
 from bench.speed import Row
 
 BENCHMARKS = speed.BENCHMARKS | {"families": families.families, "compiled": compiled.compiled}
-# Those that measure memory come first, because a process inherits the peak memory of the one that starts it.
+# `growth` comes first, because a process inherits the peak memory of the one that starts it.
 TABLES = {
     "growth": growth,
     "directions": directions,

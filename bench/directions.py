@@ -1,10 +1,6 @@
 """Jobs that are large in some other direction than rows: whole processes with no compilation cache."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bench.waits import IMPORT
+from bench.waits import IMPORT, Cost, cost
 
 
 class Job(NamedTuple):
@@ -93,23 +89,6 @@ def write_files(folder: Path) -> None:
     }
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False, float_format="%.9g")
-
-
-class Cost(NamedTuple):
-    seconds: float
-    cpu_seconds: float
-    gibibytes: float
-
-
-def cost(arguments: list[str], folder: str) -> Cost:
-    environment = {**os.environ, "JAXCR_CACHE": "off", "PYTHONDONTWRITEBYTECODE": ""}
-    start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *arguments], env=environment, cwd=folder, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{arguments} failed")
-    peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    return Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, peak)
 
 
 def lines(rounds: int = 2) -> Iterator[str]:

@@ -53,10 +53,12 @@ for name in {families}:
     for cause in ("1", "2"):
         print(getattr(surpyval, name).fit(table.time.values, c=(table.cause != cause).values.astype(int)).params)
 """
-PEAK_MEMORY = """
-import resource, subprocess, sys
+MEASURE = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
 subprocess.run(sys.argv[1:], capture_output=True, check=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss)
 """
 COMPARED = ["Exponential", "Weibull", "LogNormal", "LogLogistic", "Gamma"]
 
@@ -173,11 +175,17 @@ def _environment() -> dict[str, str]:
     return {**os.environ, "JAXCR_CACHE": "off", "PYTHONDONTWRITEBYTECODE": ""}
 
 
-def peak_memory(arguments: list[str], folder: str) -> float:
-    """In GiB. A small process starts the job, since on Linux a child's peak begins at its parent's."""
-    command = [sys.executable, "-c", PEAK_MEMORY, sys.executable, *arguments]
-    peak = int(subprocess.check_output(command, env=_environment(), cwd=folder))
-    return peak / 2 ** (30 if sys.platform == "darwin" else 20)
+class Cost(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    gibibytes: float
+
+
+def cost(arguments: list[str], folder: str) -> Cost:
+    """A small process starts the job, since on Linux a child's peak memory begins at its parent's."""
+    command = [sys.executable, "-c", MEASURE, sys.executable, *arguments]
+    wall, cpu, peak = map(float, subprocess.check_output(command, env=_environment(), cwd=folder).split())
+    return Cost(wall, cpu, peak / 2 ** (30 if sys.platform == "darwin" else 20))
 
 
 def seconds(arguments: list[str], folder: str, exit_code: int = 0) -> float:
@@ -200,7 +208,7 @@ def lines(rounds: int = 3) -> Iterator[str]:
             unit, ours = np.min(turns, axis=0)
             goal = "" if job.goal is None else f"{job.goal:g} ({'met' if ours / unit <= job.goal else 'missed'})"
             if job.memory_goal is not None and sys.platform != "win32":
-                peak = peak_memory(job.arguments, folder)
+                peak = cost(job.arguments, folder).gibibytes
                 goal += f"; {job.memory_goal:g} GiB ({'met' if peak <= job.memory_goal else 'missed'}: {peak:.2f})"
             theirs = ""
             if peer and job.surpyval is not None:

@@ -1,4 +1,4 @@
-"""Which interval method the manual recommends. The thresholds come from `bench/designs.py`."""
+"""Which interval method the manual recommends. The thresholds come from `bench/accuracy/designs.py`."""
 
 from jaxcr.core.derivatives import objective
 from jaxcr.fitting.batches import Fits

@@ -131,7 +131,7 @@ def show(table: pd.DataFrame, path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.coverage", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m bench.accuracy.coverage", description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"some of {', '.join(GROUPS)}; by default all")
     parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument("--bootstrap", type=int, default=199)

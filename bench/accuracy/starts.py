@@ -1,4 +1,4 @@
-"""How often `fit`, unaided, finds the highest regular maximum: python -m bench.starts [SAMPLES [NAME ...]]
+"""How often `fit`, unaided, finds the highest regular maximum: python -m bench.accuracy.starts [SAMPLES [NAME ...]]
 
 The rival is SciPy's BFGS from the truth and from many points around it, on a likelihood that is written with NumPy.
 A maximum is regular if its information is positive definite and no link-scale standard error is above 3. Those of a

@@ -60,7 +60,7 @@ def rejected(design: Callable[[np.random.Generator], Table], family: str, sample
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.checks", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m bench.accuracy.checks", description=__doc__)
     parser.add_argument("--samples", type=int, default=400)
     samples = parser.parse_args().samples
     warnings.simplefilter("ignore", cr.InferenceWarning)

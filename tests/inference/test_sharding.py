@@ -4,7 +4,7 @@ from tests.helpers import ROOT, python
 
 
 def on_two_devices(*parts):
-    script = ROOT / "tests" / "core" / "on_two_devices.py"
+    script = ROOT / "tests" / "inference" / "on_two_devices.py"
     run = python(script, *parts, XLA_FLAGS="--xla_force_host_platform_device_count=2", JAX_PLATFORMS="cpu")
     assert run.returncode == 0, run.stderr[-3000:]
     return run.stdout

@@ -52,7 +52,7 @@ def outcomes(fleet: Fleet, seed: int) -> list[np.ndarray] | None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.forecast", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m bench.accuracy.forecast", description=__doc__)
     parser.add_argument("--samples", type=int, default=1000)
     samples = parser.parse_args().samples
     warnings.simplefilter("ignore", cr.InferenceWarning)

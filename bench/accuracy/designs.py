@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import stats
 
 import jaxcr as cr
-from bench.random_designs import HORIZON, Design, World, draw_design
+from bench.accuracy.random_designs import HORIZON, Design, World, draw_design
 from jaxcr.intervals import choice
 
 LEAST_COVERAGE, MOST_IN_A_TAIL, LARGEST_SIZE = 0.93, 0.045, 0.07
@@ -124,7 +124,7 @@ def report(table: pd.DataFrame) -> Iterator[str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.designs", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m bench.accuracy.designs", description=__doc__)
     parser.add_argument("numbers", nargs="*", type=int, help="of the designs; by default the first --designs")
     parser.add_argument("--designs", type=int, default=60)
     parser.add_argument("--samples", type=int, default=200, help="the most for a design")

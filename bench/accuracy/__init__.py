@@ -1,0 +1,1 @@
+"""Simulations that judge intervals, checks, forecasts and starts."""
