@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcr.core.data.histories import SEGMENTS
 from jaxcr.core.derivatives import objective
 from jaxcr.core.execution import strategy
 from jaxcr.core.execution.strategy import Job, Strategy
@@ -39,7 +40,8 @@ class Likelihoods(Batch):
         rows = samples.rows
         kinds = rows.kinds._replace(edges=False)  # which makes no difference once rows are prepared
         as_compiled = samples._replace(rows=dataclasses.replace(rows, kinds=kinds))
-        job = job._replace(kinds=rows.kinds, rows=rows.exact.shape[1])
+        segments = rows.columns[SEGMENTS].shape[-1] if SEGMENTS in rows.columns else 1
+        job = job._replace(kinds=rows.kinds, rows=rows.exact.shape[1], segments=segments)
         items = Chosen(Resident(as_compiled), np.arange(len(rows.exact)))
         return cls(job, Stored(), items, samples.coordinates, samples, **more)
 
@@ -103,7 +105,7 @@ class Likelihoods(Batch):
         if not separable(self.model, rows.kinds):
             return []
         factors, groups = factors_of(self.model), []
-        stack = rows.exact.size * len(factors) <= _MOST_STACKED
+        stack = rows.exact.size * self.job.segments * len(factors) <= _MOST_STACKED
         for alike in groups_of_like(factors) if stack else [[cause] for cause in range(len(factors))]:
             samples = [causes.sample_of_cause(self.samples, rows.among[k], factors[k].places) for k in alike]
             job = self.job._replace(model=factors[alike[0]].model)

@@ -11,6 +11,7 @@ from jaxcr.core.data.histories import History
 from jaxcr.core.data.record import Data, Label, Source, candidate_counts, spell_out, take, with_kinds
 from jaxcr.core.derivatives import objective
 from jaxcr.core.errors import DataError
+from jaxcr.core.execution import strategy
 from jaxcr.core.families.record import Family
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import to_host
@@ -143,6 +144,8 @@ def padded_size(count: int) -> int:
 
 def padded(rows: Data) -> Data:
     """Grow the rows to one of a few sizes, so that compiled code serves other data too."""
+    if rows.history is not None and rows.history.starts.shape[-1] >= strategy.LONG_HISTORY:
+        return dataclasses.replace(rows, source=Source())  # the spare rows would take too much memory
     count, size = len(rows.lower), padded_size(len(rows.lower))
     grown = jax.tree.map(lambda array: np.concatenate([array, array[-1:].repeat(size - count, axis=0)]), rows)
     grown.weight[count:] = 0

@@ -92,6 +92,21 @@ def test_many_causes_share_the_unknown_failures_as_the_known_ones():
     np.testing.assert_allclose(list(fit.params.values()), shares * 55 / time.sum(), rtol=1e-7)
 
 
+@pytest.mark.parametrize("longest", [pytest.param(63, marks=pytest.mark.ci), 64])
+def test_one_long_history_leaves_each_rate_its_failures_over_its_time(longest, monkeypatch):
+    """Some units have just as many rows as a block may keep, and some one more."""
+    asked, usual = set(), objective._without_spare_segments
+    monkeypatch.setattr(objective, "_without_spare_segments", lambda *given: asked.add(given[2]) or usual(*given))
+    counts = np.array([2] * 15 + [8] + [3] * 15 + [9] + [1] * 9 + [longest])
+    rows = pd.DataFrame({"unit": np.arange(len(counts)).repeat(counts)})
+    step, last = rows.groupby("unit").cumcount(), rows.unit.diff(-1) != 0
+    rows = rows.assign(entry=1.0 * step, time=step + 1.0, x=step % 2, cause=np.where(last, "a", "0"))
+    fit = cr.fit(cr.read(rows, id="unit"), "exponential", formula="x", effect="hazard")
+    rates = last.groupby(rows.x).mean()
+    np.testing.assert_allclose(list(fit.params.values()), [rates[0], np.log(rates[1] / rates[0])])
+    assert asked == {8 if longest == 64 else 0}
+
+
 @pytest.mark.parametrize("shift", [1.0, -1.0])
 def test_a_large_matrix_is_inverted_as_by_sweeping_whether_or_not_it_is_positive_definite(shift):
     root = np.random.default_rng(0).normal(size=(2, 17, 17)) * np.logspace(0, 3, 17)[None, :, None]

@@ -1,6 +1,8 @@
 """The log-likelihood as a function of the solver's coordinates."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -28,6 +30,7 @@ class Derivatives(NamedTuple):
     parts: int = 1  # equal runs of rows, taken side by side so that each device can have one
     by_predictor: bool = False  # for many coefficients; see `predictors.py`
     by_cause: bool = False  # for many causes; see `shares.py`
+    few_segments: int = 0  # for long histories: a block with no more is spared the rest
 
 
 def integrates_windows(model: Model, kinds: Kinds) -> bool:
@@ -72,11 +75,20 @@ def expand(
         part = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, first, size), rows)
         if count % size:  # the last block overlaps the one before it, so rows already counted get no weight
             part = part.only(first + jnp.arange(size, dtype=first.dtype) >= index * size)
-        return jax.tree.map(jnp.add, so_far, of_rows(part))
+        return jax.tree.map(jnp.add, so_far, _without_spare_segments(of_rows, part, derivatives.few_segments))
 
     last_used = jnp.max(jnp.where(rows.used, jnp.arange(count), 0))
     nothing = Expansion(None, *(jnp.zeros(x.shape * rank, x.dtype) for rank in range(3)))
     return sharding.fori_loop(0, last_used // size + 1, add_block, nothing)._replace(x=x)
+
+
+def _without_spare_segments(of_rows: Callable[[Rows], Expansion], rows: Rows, few: int) -> Expansion:
+    """Histories are padded to the longest. A block whose own have no more than `few` segments skips the padding."""
+    if not few:
+        return of_rows(rows)
+    starts = rows.columns[SEGMENTS]
+    short = dataclasses.replace(rows, columns={name: column[:, :few] for name, column in rows.columns.items()})
+    return lax.cond(jnp.all(starts[:, few - 1] == starts[:, -1]), lambda: of_rows(short), lambda: of_rows(rows))
 
 
 def _of_a_block(

@@ -48,6 +48,7 @@ class Job(NamedTuple):
     target_cost: int = 0
     target_integrates: bool = False
     again: bool = False  # these are the few whose first search stalled
+    segments: int = 1  # of the longest history
     joins_sums: bool = False  # the compiler takes several sums in one loop
 
     @property
@@ -83,6 +84,7 @@ WHOLE_FROM = {Task.FIT: 10_000, Task.REFIT: 10_000, Task.HOLD: 50_000, Task.LIMI
 WHOLE_FROM_ROWS = 1_000_000
 REWEIGHTED_FROM = 1000  # replicates, whose searches then run whole, in turn
 MANY_COEFFICIENTS, MANY_CAUSES = stacked.MANY, 6  # in one formula; in one model
+LONG_HISTORY, _FEW_SEGMENTS, _HISTORIES_AT_ONCE = 64, 8, 16
 SCOUTING_FROM = 30_000  # rows
 POLYNOMIAL_FROM, POLYNOMIAL_MOST_COORDINATES = 150, 6  # the cost of all the causes in one search
 ROWS_SHARED_FROM = 2**16  # the cost of one sample, whose rows the accelerators then divide among them
@@ -223,6 +225,9 @@ def _one_step(job: Job) -> tuple[Derivatives, Layout]:
     usual, many, long = _derivatives(job, _mode(job), _cache_block(job)), job.count > 1, job.rows > _FEW_ROWS
     if on_accelerator():
         return _on_an_accelerator(job).derivatives._replace(parts=1), layout_for(job.cost, job.count)
+    if job.segments >= LONG_HISTORY and job.rows > _HISTORIES_AT_ONCE:
+        by_block = usual._replace(block=_HISTORIES_AT_ONCE, few_segments=_FEW_SEGMENTS)
+        return by_block, Layout(1, 1, Effort.LIGHT, Shared.ITEMS)
     if many and _integrates(job) and not objective.integrates_windows(job.model, job.kinds):
         return usual._replace(block=64), Layout(1, 16, Effort.LIGHT)  # a block shares the integrals of a hazard
     if _integrates(job):  # a small block skips the rows that need no integral
