@@ -34,8 +34,8 @@ def _masked(rows: int, causes: int) -> Work:
 
 
 def _wide() -> Work:
-    data, formula = field_data(5000, 30)
-    return lambda: cr.fit(data, formula=formula)
+    data, formula = field_data(5000, 50)
+    return _bootstrap(cr.fit(data, formula=formula), 49)
 
 
 def _bootstrap(fit: cr.Fit, replicates: int) -> Work:
@@ -68,7 +68,12 @@ SHORTCUTS = [
         )
         for family in ("lognormal", "gamma")
     ),
-    Shortcut("Derivatives by predictor", "5,000 rows, 30 covariates", _wide, (strategy, "MANY_COEFFICIENTS", np.inf)),
+    Shortcut(
+        "Derivatives by predictor",
+        "49 cases replicates, 5,000 rows, 50 covariates",
+        _wide,
+        (strategy, "MANY_COEFFICIENTS", np.inf),
+    ),
     Shortcut(
         "Derivatives by shares",
         "3,000 rows, 10 causes, a tenth unknown",

@@ -21,7 +21,7 @@ from jaxcr.core.numerics.expansion import Expansion
 from jaxcr.core.numerics.matrices import sandwich
 from jaxcr.core.solver.newton import Optimum, ascend
 
-_RADIUS = 4.0  # in standard errors, of the ball on which it is fitted
+_RADIUS = 3.0  # in standard errors, of the ball on which it is fitted
 _FURTHEST = 1.5  # in radii: beyond this it says nothing
 _MOST_TERMS, _HIGHEST_DEGREE, _LEAST_DEGREE = 130, 14, 4
 _STEPS = 8
