@@ -211,18 +211,15 @@ def of_kind(kind):
 
 
 ALWAYS = [loglik, stored]
-QUICK = [simulate, profile, cases, compare, command]
-DEAR = [mle, quantities, parametric, calibrated, check, plot, report, *map(of_kind, ["masking", "entry", "windows"])]
+IN_CI = [simulate, profile, cases, compare, command, mle, quantities, parametric, calibrated, check, plot, report]
+IN_CI += map(of_kind, ["masking", "entry", "windows"])
 
 
 def cell(name, use):
-    """The whole table compiles for longer than all the other tests run, so `make test-slow` has much of it."""
-    slow = use in DEAR or (use in QUICK and name in ("gengamma", "copula"))
-    marks = [pytest.mark.slow] if slow else [pytest.mark.ci] * (use in QUICK)
-    return pytest.param(name, use, id=f"{name}-{use.__name__}", marks=marks)
+    return pytest.param(name, use, id=f"{name}-{use.__name__}", marks=[pytest.mark.ci] * (use in IN_CI))
 
 
-@pytest.mark.parametrize(("name", "use"), [cell(name, use) for name in EXTENSIONS for use in ALWAYS + QUICK + DEAR])
+@pytest.mark.parametrize(("name", "use"), [cell(name, use) for name in EXTENSIONS for use in ALWAYS + IN_CI])
 def test_it_works_or_is_refused_with_a_reason_that_the_manual_gives(name, use, tmp_path):
     arguments = (name, fitted(name), EXTENSIONS[name].at, tmp_path)
     if (reason := EXTENSIONS[name].refused.get(use.__name__)) is None:

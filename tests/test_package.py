@@ -20,6 +20,7 @@ from tests.helpers import ROOT, python
 PUBLIC = [getattr(module, name) for module in (cr, cr.schemes, cr.plot, cr.datasets) for name in module.__all__]
 
 
+@pytest.mark.ci
 def test_importing_is_light_and_changes_nothing():
     code = """
 import sys, jax
@@ -99,6 +100,7 @@ def test_a_new_family_from_definition_to_intervals():
     assert ((table.lower < table.estimate) & (table.estimate < table.upper)).all()
 
 
+@pytest.mark.ci
 def test_a_network_comes_near_the_truth_on_held_out_rows_and_beats_a_regression():
     found = runpy.run_path(str(ROOT / "examples" / "neural_network.py"))
     model, held_out, gain = found["model"], found["held_out"], found["gain"]

@@ -37,6 +37,7 @@ def test_kundu_and_guptas_simulations_with_their_own_resampling_and_their_own_ta
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.ci
 def test_conditional_resampling_is_the_hybrid_test_given_how_it_stopped():
     whole = many(EXPONENTIAL, RATES, cr.schemes.Hybrid(10, 7, 0.8), 20_000)
     seen = np.sum(whole.weight * np.isfinite(whole.upper), axis=1)

@@ -71,6 +71,7 @@ def test_a_chance_has_a_mean_however_skewed_its_posterior(appliance_exponential)
     assert found == pytest.approx(mean, abs=4 * np.sqrt(square / 100_000))
 
 
+@pytest.mark.ci
 def test_nuts_matches_the_conjugate_answer(hybrid_exponential):
     prior = {"1.rate": (10, 5000), "2.rate": lambda rate: -20_000 * rate}
     posteriors = cr.posterior(hybrid_exponential, prior, draws=12_000)
@@ -82,6 +83,7 @@ def test_nuts_matches_the_conjugate_answer(hybrid_exponential):
     np.testing.assert_allclose(cr.interval(posteriors), wanted, rtol=0.03)
 
 
+@pytest.mark.ci
 def test_a_posterior_that_does_not_exist_is_warned_of(hybrid_exponential):
     with pytest.warns(cr.InferenceWarning, match="R-hat|divergences"):
         cr.posterior(hybrid_exponential, {"1.rate": lambda rate: 27688 * rate + 1 / rate}, draws=200, chains=2)
@@ -100,6 +102,7 @@ def test_the_names_for_arviz_have_no_slash_and_stay_apart():
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
+@pytest.mark.ci
 def test_arviz_reads_the_chains_apart(hybrid_exponential):
     import arviz
 

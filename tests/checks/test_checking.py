@@ -25,12 +25,14 @@ def with_a_covariate(data):
         (with_a_covariate(cr.datasets.appliance()), "weibull", "center(x)"),
     ],
 )
+@pytest.mark.ci
 def test_em_reaches_newtons_estimate_and_louis_matrix_is_the_information(data, family, formula):
     found, fit = cr.em(data, family, formula=formula), cr.fit(data, family, formula=formula)
     np.testing.assert_allclose(values(found.params), values(fit.params), rtol=1e-7)
     np.testing.assert_allclose(np.linalg.inv(found.information), fit.covariance, rtol=1e-5)
 
 
+@pytest.mark.ci
 def test_expected_information_is_kundu_and_basus():
     n, m, rate = 20, 16, 1.5
     g = special.digamma(2) - np.log(rate)
@@ -96,6 +98,7 @@ def test_the_distance_respects_censoring_and_finds_a_bad_model(hybrid_exponentia
     assert table["p_value"].max() < 0.05
 
 
+@pytest.mark.ci
 def test_compare_ranks_survives_a_failure_and_tests_only_nested_pairs():
     result = cr.compare(made_up("one_failure_last"), ["weibull", "weibull:shape", "exponential", "exponential:rate"])
     assert result.table.index[-1] == "weibull"

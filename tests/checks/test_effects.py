@@ -41,6 +41,7 @@ def test_lognormal_ratios_and_tests_are_those_of_r():
     np.testing.assert_allclose(found.iloc[:2, :4], wanted, rtol=1e-7)
 
 
+@pytest.mark.ci
 def test_shared_fixed_and_ancillary_terms_are_tested_as_a_refit_tests_them():
     data = cr.read(TABLE.assign(cause=TABLE["cause"].where((TABLE.index % 9 > 0) | (TABLE["cause"] == 0), "?")))
     options = {"formula": "age + site", "shared": "site", "fixed": {"2:age": 0.0}}

@@ -26,6 +26,7 @@ def ratios(fit):
     return {test.label: (test.statistic, test.df) for test in eager(level_tests)(fit)}
 
 
+@pytest.mark.ci
 def test_goodness_of_fit_has_the_likelihood_ratios_of_survreg():
     table = cr.goodness_of_fit(cr.fit(cr.read(CAPACITORS), "weibull", formula="arrhenius(celsius)"), 19, by_level=True)
     assert table.index.tolist() == ["all causes", "dry-out", "short", *SURVREG]

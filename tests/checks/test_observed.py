@@ -45,11 +45,13 @@ def p_value(table, family):
 
 
 @pytest.mark.parametrize("rounding", [np.round, np.ceil])
+@pytest.mark.ci
 def test_rounded_times_do_not_reject_the_true_family_but_still_a_wrong_one(rounding):
     table = {"time": np.maximum(rounding(10 * np.random.default_rng(0).weibull(1.5, 1000)), 1)}
     assert p_value(table, "weibull") > 0.01 > p_value(table, "exponential")
 
 
+@pytest.mark.ci
 def test_when_all_enter_late_the_true_family_is_near_and_a_wrong_one_is_rejected():
     random = np.random.default_rng(0)
     entry = random.uniform(1, 2, 400)
@@ -58,6 +60,7 @@ def test_when_all_enter_late_the_true_family_is_near_and_a_wrong_one_is_rejected
     assert p_value(table, "exponential") < 0.05
 
 
+@pytest.mark.ci
 def test_for_inspections_the_distance_is_the_gap_in_the_share_failed():
     table = {"time": [0, 1, 2, 3], "time_upper": [1, 2, 3, None], "status": [1, 1, 1, 0], "count": [10, 45, 35, 10]}
     fit = cr.fit(cr.read(table), "exponential")

@@ -23,6 +23,7 @@ def two_stages():
     return cr.fit(cr.read(STAGES, resolved="later"), "exponential", masking="by-cause")
 
 
+@pytest.mark.ci
 def test_two_stages_by_hand(two_stages):
     np.testing.assert_allclose(values(two_stages.params), [36 / 64, 28 / 64, 6 / 36, 18 / 28])
     np.testing.assert_allclose(cr.attribution(two_stages).to_numpy(), [[1 / 4, 3 / 4]])
@@ -32,6 +33,7 @@ def test_two_stages_by_hand(two_stages):
     assert np.nanstd(boot.estimates["b.masked"]) == pytest.approx(two_stages.se["b.masked"], rel=0.15)
 
 
+@pytest.mark.ci
 def test_compare_tests_it_against_equal_masking(two_stages):
     equal = cr.fit(two_stages.data, "exponential")
     tied = cr.fit(two_stages.data, "exponential", masking="by-cause", shared="masked")
@@ -47,6 +49,7 @@ def test_with_a_common_shape_and_no_second_stage_it_is_not_identified():
         cr.fit(cr.datasets.appliance(), "exponential", masking="by-cause")
 
 
+@pytest.mark.ci
 def test_sets_of_candidates_have_their_own_chances():
     reports = ["a", "b", "c", "a|b", "a|b", "?", "?", "?"]
     table = {"time": [1] * 8, "cause": reports, "r": ["", "", "", *"ababc"], "count": [5, 6, 7, 1, 4, 3, 2, 1]}
@@ -84,6 +87,7 @@ def test_a_resolved_cause_must_agree_with_the_first_report(later, message):
 
 
 @pytest.mark.parametrize("method", ["wald", "profile"])
+@pytest.mark.ci
 def test_a_sweep_of_tau_equals_fits_at_its_values_and_compiles_once(appliance_exponential, method):
     target, data = cr.quantile(0.5, 1), appliance_exponential.data
     table = cr.sensitivity(appliance_exponential, target, tau=[0, 0.4], method=method)

@@ -32,6 +32,7 @@ def test_the_main_job():
     assert "warning: studentized-natural interval for 1.scale" in result.stderr
 
 
+@pytest.mark.ci
 def test_calibrated_limits_alone_draw_only_the_replicates_that_they_use():
     words = ["fit", DATA / "appliance.csv", "--family", "exponential", "--interval", "calibrated", "--json"]
     alone, asked = strict(run(*words)), strict(run(*words, "--bootstrap", 1999))
@@ -75,6 +76,7 @@ def test_every_keyword_of_read_has_a_flag():
 
 
 @pytest.mark.parametrize("scheme", ["progressive:removals=1x200,masked=40,reveal=0.2", "inspection:n=400,times=1,2,4"])
+@pytest.mark.ci
 def test_simulate_writes_what_fit_reads(scheme, tmp_path):
     model = ["--family", "exponential", "--scheme", scheme]
     assert run("simulate", *model, "--param", "a.rate=0.2,=b.rate=0.4", "--out", tmp_path / "s.csv").exit_code == 0
@@ -88,6 +90,7 @@ def test_compare():
     assert found["tests"][0]["statistic"] == pytest.approx(2 * (344.044507 - 344.018067), abs=1e-5)
 
 
+@pytest.mark.ci
 def test_study_reads_the_example_and_writes_each_format(tmp_path):
     (plan := tmp_path / "s.toml").write_text((ROOT / "examples/study.toml").read_text().replace(', "studentized"', ""))
     outputs = [word for suffix in ("csv", "md", "tex") for word in ("--out", tmp_path / f"t.{suffix}")]

@@ -41,6 +41,7 @@ def mean_hazard(rate, t):
     return (rate * np.exp(-rate * t)).mean() / mean_survival(rate, t)
 
 
+@pytest.mark.ci
 def test_every_quantity_is_that_of_the_mean_curves(fit, table):
     a, b = rates(fit.params, table, 1)
     both, on = a + b, {"at": {"g": 1}, **CURVE}

@@ -75,6 +75,7 @@ def test_a_table_of_indices_gives_batches_to_scan_over():
         batches[0]
 
 
+@pytest.mark.ci
 def test_rows_keep_their_history_truncation_and_withdrawn_survivors():
     steps = cr.schemes.StepStress(cr.schemes.TypeI(6, 9), "volts", [0, 1], [0, 1])
     stressed = cr.Model("exponential", ["a", "b"], formula="volts")

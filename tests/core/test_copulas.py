@@ -49,6 +49,7 @@ def test_survival_and_hazards_against_mpmath_early_and_late(name, tau):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", COPULAS)
+@pytest.mark.ci
 def test_latent_lifetimes_have_the_stated_tau_and_their_minimum_is_what_we_simulate(name):
     model = cr.Model("exponential", ["a", "b"], copula=name, tau=0.6)
     copula, theta, size = model.copula, model.fixed["theta"], 4000
@@ -70,6 +71,7 @@ def test_latent_lifetimes_have_the_stated_tau_and_their_minimum_is_what_we_simul
     assert stats.ks_2samp(signed, np.where(first < low / 0.7, first, -low / 0.7)).pvalue > 0.01
 
 
+@pytest.mark.ci
 def test_a_users_copula_equals_the_built_in_one_and_is_asked_for_on_loading(tmp_path):
     own, usual = (
         cr.fit(cr.datasets.appliance(), "exponential", copula=each, tau=0.4) for each in (own_clayton, "clayton")
@@ -90,6 +92,7 @@ def test_a_function_that_is_no_copula_is_refused():
         cr.fit(cr.datasets.appliance(), "exponential", copula=wrong, fixed={"theta": 1})
 
 
+@pytest.mark.ci
 def test_a_theta_that_the_data_do_not_determine_never_passes_in_silence():
     with pytest.raises((cr.FitError, cr.InferenceWarning), match="tau="):
         cr.fit(cr.datasets.appliance(), shared="shape", copula="gumbel")  # exactly flat

@@ -158,6 +158,7 @@ def test_a_traced_value_out_of_range_gives_nan_and_spoils_no_gradient():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.ci
 def test_a_grid_from_zero_to_far_out_has_finite_gradients(dtype):
     model, times = cr.Model("weibull", ["a", "b"]), np.array([0, 1e-6, 2, 300, np.inf], dtype)
 
@@ -184,6 +185,7 @@ def test_a_grid_may_start_at_the_given_age():
     assert (slope, values.tolist()) == (0, [0, 0, 1])
 
 
+@pytest.mark.ci
 def test_histories_go_by_row_too():
     model, rates = cr.Model("exponential", ["a"], formula="x", effect="hazard"), np.array([0.1, 0.2, 0.3])
     course, values = cr.history([0, 1, 2], [0, 1, 2]), {"a.rate": rates, "a:x": np.log(2)}

@@ -31,6 +31,7 @@ def times(count):
 
 
 @pytest.mark.parametrize("pair", [WEIBULL, LOGISTIC, JUMP, GUARANTEED])
+@pytest.mark.ci
 def test_the_integral_is_right_at_few_times_and_at_many(x64, pair):
     integrated, closed = both(pair)
     for count in (6, 300):
@@ -45,6 +46,7 @@ def test_a_time_that_is_not_a_number_spoils_no_other(x64):
 
 
 @pytest.mark.parametrize("a", [1.5, np.linspace(0.5, 3, 20)], ids=["one law", "a law for each time"])
+@pytest.mark.ci
 def test_derivatives_in_time_and_parameters_are_right_in_reverse_mode_too(x64, a):
     def derivatives(family):
         def height(v):
@@ -103,6 +105,7 @@ PEAKS = pytest.mark.parametrize("pair", [PLATEAU, BUMP], ids=["plateau", "bump"]
 
 
 @PEAKS
+@pytest.mark.ci
 def test_a_peak_of_the_stated_width_is_found_wherever_it_stands(x64, pair):
     integrated, closed = both(pair)
     random = np.random.default_rng(0)

@@ -150,6 +150,7 @@ def test_a_cdf_as_printed_keeps_its_digits_and_derivatives_far_into_both_tails(c
     assert_matches(declared(cdf, given="cdf"), lambda *at: cdf(MP, *at), point, times, digits=950)
 
 
+@pytest.mark.ci
 def test_a_cumulative_hazard_turned_by_hand_keeps_its_digits_too():
     def level(x, t, p, s):
         return -x.logaddexp(x.log(p) - t**2, x.log1p(-p) - (t / s) ** 2)
@@ -192,6 +193,7 @@ def test_what_is_not_a_number_as_printed_stays_so():
     assert np.isnan(family(np.array([1.0, 3.0]), 1.5)).tolist() == [True, False]
 
 
+@pytest.mark.ci
 def test_the_beta_tail_matches_mpmath_for_shapes_from_tiny_to_huge():
     shapes, odds = [1e-3, 0.1, 1, 7, 300, 2e4], np.array([-40, -5, -1, -0.05, 0, 0.05, 1, 5, 40])
     a, b, shift = (each.ravel() for each in np.meshgrid(shapes, shapes, odds))
@@ -210,6 +212,7 @@ def test_the_beta_tail_matches_mpmath_for_shapes_from_tiny_to_huge():
             assert found == pytest.approx(float(wanted), abs=2e-10)
 
 
+@pytest.mark.ci
 def test_a_quantile_function_that_rounds_to_infinity_leaves_no_survivors():
     """If H levelled off where the chance rounds to 1, the mean life would be infinite."""
     family = cr.family(given="quantile", sigma=cr.positive)(lambda p, sigma: jnp.exp(sigma * jsp.ndtri(p)))

@@ -54,6 +54,7 @@ def test_mean_life_is_right_for_sharp_and_heavy_tails_and_infinite_when_it_is(fa
     np.testing.assert_allclose(found, [1e4 * mean(shape) for shape in shapes], rtol=1e-8)
 
 
+@pytest.mark.ci
 def test_predictions_allow_for_units_that_never_fail():
     model, params = (
         cr.Model("gompertz", [1, 2]),
@@ -112,6 +113,7 @@ def test_conditional_restricted_and_removed_quantities_against_plain_integrals()
     np.testing.assert_allclose([each(model, params) for each in wanted], list(wanted.values()), rtol=1e-8)
 
 
+@pytest.mark.ci
 def test_an_averaged_contrast_is_the_mean_of_the_rows_and_any_method_takes_it():
     table = pd.DataFrame(field_table(3, 60))
     fit = cr.fit(cr.read(table), "exponential", formula="age + site")

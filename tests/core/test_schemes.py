@@ -124,6 +124,7 @@ def test_lifetimes_follow_their_family(name):
 
 
 @pytest.mark.parametrize("shared", [["shape"], []])
+@pytest.mark.ci
 def test_under_a_falling_gompertz_hazard_some_units_never_fail(shared):
     model = cr.Model("gompertz", [1, 2], shared=shared)
     params = {name: -1.0 if "shape" in name else 0.5 for name in model.names}

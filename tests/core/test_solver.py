@@ -63,6 +63,7 @@ def unsplit(model, data):
         ),
     ],
 )
+@pytest.mark.ci
 def test_the_tuned_and_split_paths_equal_the_general_one(model, params, scheme):
     data = many(model, params, scheme, 40)
     quick = Program(solved, model, True, False, what="a test")(data)
@@ -124,6 +125,7 @@ def test_float32_finds_the_same_maximum_in_huge_units():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.ci
 def test_the_derivative_of_mle_in_the_weights_matches_refits():
     data, direction = cr.datasets.appliance(), np.random.default_rng(0).normal(size=36)
 
@@ -136,6 +138,7 @@ def test_the_derivative_of_mle_in_the_weights_matches_refits():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.ci
 def test_a_simulated_time_is_differentiable_even_when_it_is_found_by_search():
     model = cr.Model("gamma", ["a"], fixed={"shape": 2.5})
 
@@ -162,6 +165,7 @@ def test_a_users_family_is_traced_a_bounded_number_of_times_and_never_for_new_da
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.ci
 def test_the_tuned_path_leaves_a_sample_with_no_known_cause_to_the_general_one():
     data = many(WEIBULL, TRUTH, S.Masked(S.TypeII(20, 8), count=8), 2)
     assert np.all(Program(solved, WEIBULL, True, False, what="a test")(data)[0] == cr.Status.STEP_LIMIT)
@@ -188,6 +192,7 @@ def test_a_cause_that_is_only_ever_one_candidate_of_two_takes_its_limit(options,
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.ci
 def test_such_a_cause_is_kept_where_it_explains_the_uncertain_failures():
     times = np.append(np.random.default_rng(0).uniform(0, 1, 20), np.linspace(0.95, 1.05, 10))
     data = cr.read({"time": times, "cause": ["b"] * 20 + ["a|b"] * 10})

@@ -55,6 +55,7 @@ def test_another_cause_time_or_level_compiles_nothing(method, most):
     assert second == []
 
 
+@pytest.mark.ci
 def test_other_names_for_causes_covariates_and_levels_compile_nothing():
     def analysis(first, second, number, factor, levels):
         table = field_table(0, 120)

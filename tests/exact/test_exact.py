@@ -78,6 +78,7 @@ def test_moments_that_do_not_exist_are_infinite():
     assert cr.exact_law(EXPONENTIAL, RATES, S.TypeII(9, 2), 1, of="rate").variance == np.inf
 
 
+@pytest.mark.ci
 def test_the_papers_intervals(appliance_exponential, hybrid_exponential):
     burr = cr.fit(cr.datasets.hoel_progressive_hybrid(600), "burr12", fixed={"c": 1, "scale": 1})
     for fit, target, wanted in [

@@ -102,6 +102,7 @@ def own_gompertz(t, shape, rate):
 
 
 @pytest.mark.parametrize("unit", [1.8e-3, 6e-4])
+@pytest.mark.ci
 def test_a_users_proportional_family_may_overflow_at_time_one(unit):
     times = unit * np.log1p(5 * np.random.default_rng(0).exponential(size=20))
     data = cr.read({"time": times, "cause": ["a"] + ["b"] * 19})
@@ -161,6 +162,7 @@ def test_a_cumulative_hazard_alone_fits_as_the_built_in_family_does(unit):
     np.testing.assert_allclose(values(own.se), values(built_in.se), rtol=1e-5)
 
 
+@pytest.mark.ci
 def test_a_hazard_alone_is_integrated():
     @cr.family(given="hazard", shape=cr.positive, scale=cr.positive)
     def logistic(t, shape, scale):
@@ -172,6 +174,7 @@ def test_a_hazard_alone_is_integrated():
     np.testing.assert_allclose(values(own.se), values(built_in.se), rtol=1e-5)
 
 
+@pytest.mark.ci
 def test_a_users_proportional_family_takes_the_tuned_path_without_a_start():
     data = cr.datasets.appliance()
     fit = cr.fit(data, chen, shared="beta")

@@ -34,6 +34,7 @@ def test_a_shape_for_each_group_equals_separate_fits(family, effect):
 
 
 @pytest.mark.parametrize(("family", "fixed"), [("gengamma", {"q": 1}), (cr.spline(0), None)])
+@pytest.mark.ci
 def test_at_its_plainest_a_flexible_family_is_the_weibull(family, fixed):
     fits = cr.fit(DATA, family, fixed=fixed, formula="age"), cr.fit(DATA, "weibull", formula="age")
     assert fits[0].loglik == pytest.approx(fits[1].loglik)
@@ -142,6 +143,7 @@ def test_a_broken_history_is_refused_by_row(change, message):
         cr.read(STEPS | change, id="id")
 
 
+@pytest.mark.ci
 def test_a_simulated_step_stress_test_can_be_written_read_and_rerun(tmp_path):
     scheme = cr.schemes.StepStress(cr.schemes.TypeI(300, 3), "volts", [0, 1, 2], [0, 1, 2])
     model, truth = cr.Model("exponential", ["a"], formula="volts"), {"a.rate": 0.2, "a:volts": -0.7}

@@ -34,6 +34,7 @@ def test_a_loaded_fit_encodes_and_encoding_twice_changes_nothing(fit, tmp_path):
     assert terms(loaded, loaded.encode(fit.encode(cr.read(TABLE)))).sum() == pytest.approx(fit.loglik)
 
 
+@pytest.mark.ci
 def test_the_columns_serve_for_predictions_by_row(fit):
     at = fit.encode(cr.read(TABLE)[:3]).covariates
     wanted = cr.interval(fit, cr.incidence(1, 2, at=TABLE[:3]))["estimate"]

@@ -37,6 +37,7 @@ def test_wald_and_profile_limits_of_a_rate_match_their_closed_forms(type_two):
     assert wald.status == profile.status == cr.Status.CONVERGED
 
 
+@pytest.mark.ci
 def test_simulated_limits_of_a_rate_match_the_chi_square_law(type_two):
     """Of 9,999 draws, the 2.5% points have a relative error of 1.3% at most."""
     points = stats.chi2.ppf([0.025, 0.975], 12)
@@ -46,6 +47,7 @@ def test_simulated_limits_of_a_rate_match_the_chi_square_law(type_two):
 
 
 @pytest.mark.parametrize("counted", [False, True])
+@pytest.mark.ci
 def test_a_rare_cause_is_lost_by_cases_as_often_as_it_should_be_and_never_by_weights(counted):
     """With all 20 times equal to 1, its rate is its share of the weight: binomial, or Beta(1, 19)."""
     rows = (
@@ -64,6 +66,7 @@ def test_a_rare_cause_is_lost_by_cases_as_often_as_it_should_be_and_never_by_wei
         assert stats.kstest(rates, stats.beta(1, 19).cdf).pvalue > 1e-3
 
 
+@pytest.mark.ci
 def test_one_bad_sample_spoils_no_other_under_vmap():
     samples = many(EXPONENTIAL, RATES, S.TypeI(12, 1.0), 3)
     weight = np.where(np.arange(3)[:, None] == 1, np.nan, samples.weight)
@@ -101,6 +104,7 @@ def test_a_program_of_constants_alone_and_a_forward_derivative_compile(type_two)
     np.testing.assert_allclose(slope, -constant, rtol=1e-4)
 
 
+@pytest.mark.ci
 def test_refits_run_under_vmap_of_the_data_and_need_the_units_that_the_scheme_has(type_two):
     def rates(weight):
         data = dataclasses.replace(type_two, weight=weight)
@@ -114,6 +118,7 @@ def test_refits_run_under_vmap_of_the_data_and_need_the_units_that_the_scheme_ha
         rates(2 * type_two.weight)
 
 
+@pytest.mark.ci
 def test_an_impossible_row_or_a_weight_of_nan_does_not_pass_for_no_failures(type_two):
     for change in ({"weight": np.append(np.nan, type_two.weight[1:])}, {"entry": np.append(9.0, type_two.entry[1:])}):
         found = cr.mle(ONE, dataclasses.replace(type_two, **change))
@@ -121,6 +126,7 @@ def test_an_impossible_row_or_a_weight_of_nan_does_not_pass_for_no_failures(type
         assert np.isnan(found.params["failure.rate"])
 
 
+@pytest.mark.ci
 def test_float32_profile_limits_are_right_with_many_failures_and_nan_once_rounding_hides_them():
     data, counts = cr.read({"time": [7.0, 3.0], "status": [1, 0]}), np.array([5, 300, 2000, 20_000, 1e6])
     with jax.enable_x64(False):

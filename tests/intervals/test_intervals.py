@@ -68,6 +68,7 @@ def test_limits_follow_a_monotone_change_of_target(pivotal, method):
     np.testing.assert_allclose(ends(pivotal, lambda p: 1 / p["failure.rate"], method), 1 / rate[::-1], rtol=1e-5)
 
 
+@pytest.mark.ci
 def test_the_profile_of_an_incidence_matches_a_direct_search():
     data = made_up("masked_string_causes")
     fit, t, failed = cr.fit(data), data.lower, data.upper < np.inf
@@ -91,6 +92,7 @@ def test_the_profile_of_an_incidence_matches_a_direct_search():
         assert 2 * (fit.loglik + best.fun) == pytest.approx(Z**2, abs=1e-5)
 
 
+@pytest.mark.ci
 def test_a_side_on_which_the_likelihood_never_falls_is_unbounded():
     """As k grows the Burr XII becomes a Weibull, which fits these data nearly as well."""
     data = cr.read({"time": stats.burr12.ppf(np.arange(1, 21) / 21, 2, 1.5)})
@@ -158,6 +160,7 @@ def test_fixing_one_causes_rate_keeps_the_rates_in_one_unit_of_time():
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("time", [8.0, 1e3])
+@pytest.mark.ci
 def test_calibrated_roots_of_an_incidence_are_those_of_the_plain_profile(time):
     fit = cr.fit(cr.datasets.appliance())
     replicates = draw(fit, 40, 0, "parametric")
@@ -172,6 +175,7 @@ def test_calibrated_roots_of_an_incidence_are_those_of_the_plain_profile(time):
     assert limits[int(root < 0)] == pytest.approx(float(cr.incidence(1, 300 * time)(fit.model, fit.params)), rel=1e-4)
 
 
+@pytest.mark.ci
 def test_calibration_keeps_the_replicates_that_say_nothing_of_a_missing_causes_shape():
     data = cr.read({"time": np.arange(1.0, 21), "cause": ["a"] * 7 + ["b"] + ["a"] * 7 + ["b"] + ["a"] * 4})
     fit = cr.fit(data, {"a": "exponential", "b": "weibull"})

@@ -71,6 +71,7 @@ def test_the_chance_of_any_failure_has_limits_in_its_range():
     np.testing.assert_allclose(profile[0], 1 - profile[1, [0, 2, 1]], rtol=1e-6)
 
 
+@pytest.mark.ci
 def test_any_cause_takes_the_options_of_one():
     with jax.enable_x64(True):
         found = cr.incidence("any", [1, 2, np.inf], given=1, without=1)(EXPONENTIAL, RATES)

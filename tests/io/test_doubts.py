@@ -261,6 +261,7 @@ def test_a_table_of_the_wrong_shape_is_flagged(table, message):
 
 
 @pytest.mark.filterwarnings("default::jaxcr.InferenceWarning")
+@pytest.mark.ci
 def test_a_doubt_is_in_the_summary_the_json_the_report_and_the_saved_fit(tmp_path):
     pd.DataFrame({"T": TIME, "E": FAILED}).to_csv(path := tmp_path / "file.csv", index=False)
     outputs = ["--report", str(tmp_path / "r.html"), "--save", str(tmp_path / "f.json")]

@@ -110,6 +110,7 @@ def test_equal_sampling_weights_leave_a_small_lot_its_skewness():
 
 
 @pytest.mark.filterwarnings("ignore:the limits allow for clusters")
+@pytest.mark.ci
 def test_the_draws_of_a_clustered_fit_have_its_sandwich_errors():
     table = two_lots(1000).drop(columns="lot").assign(pair=np.arange(1000))
     single, double = (cr.fit(cr.read(x, cluster="pair"), "exponential") for x in (table, pd.concat([table] * 2)))

@@ -21,6 +21,7 @@ def boot():
 
 
 @pytest.mark.parametrize(("horizons", "per_period"), [(12, False), (13, False), (60, False), (60, True)])
+@pytest.mark.ci
 def test_interpolated_limits_are_within_a_tenth_of_a_standard_deviation(boot, horizons, per_period, monkeypatch):
     """The fleet is large, so chance hides no error. A shipment starts late, and the warranty ends for all."""
     units = {"time": [*np.linspace(0, 3, 69), 0], "delay": [0] * 69 + [2.5], "count": [1000] * 69 + [30_000]}

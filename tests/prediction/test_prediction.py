@@ -49,6 +49,7 @@ def test_a_bad_row_is_named(regression, change, message):
         cr.predict(regression, NEW.assign(**change), 1)
 
 
+@pytest.mark.ci
 def test_steep_and_broken_hazards_are_integrated_as_well_as_smooth_ones():
     families = {"a": "weibull", "b": "weibull", "c": cr.piecewise([0.7])}
     held = {"a.shape": 0.2, "a.scale": 50, "b.shape": 40, "b.scale": 1, "c.rate1": 0.1, "c.rate2": 3}

@@ -33,6 +33,7 @@ def test_a_groups_curve_is_the_mean_of_its_units_curves():
 
 
 @pytest.mark.parametrize(("method", "given"), [("wald", None), ("wald-natural", 0.2)])
+@pytest.mark.ci
 def test_a_groups_band_in_one_pass_is_the_interval_at_each_time(method, given, monkeypatch):
     table = population(16).assign(cause=list("aab" * 5 + "b"))
     fit = cr.fit(cr.read(table), "exponential", formula="x")

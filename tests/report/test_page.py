@@ -49,6 +49,7 @@ def capacitors():
     return cr.fit(cr.read(CAPACITORS), "weibull", formula="arrhenius(celsius)")
 
 
+@pytest.mark.ci
 def test_an_accelerated_test_gets_survregs_activation_energy_and_factors(capacitors, tmp_path):
     page = written(capacitors, tmp_path, at={"celsius": 65})
     text, energies = words(page), ENERGY + ITS_ERROR * stats.norm.ppf([0.5, 0.025, 0.975])
@@ -62,6 +63,7 @@ def test_an_accelerated_test_gets_survregs_activation_energy_and_factors(capacit
     assert f"{datetime.date.today()} with jaxcr {cr.__version__}" in first_screen
 
 
+@pytest.mark.ci
 def test_a_line_that_the_levels_reject_is_the_first_finding(tmp_path):
     times = np.outer([100, 10, 30], stats.expon.ppf((np.arange(30) + 0.5) / 30)).ravel()
     data = cr.read({"time": times, "volts": np.repeat([1.0, 2, 3], 30)})
@@ -75,6 +77,7 @@ def test_a_line_that_the_levels_reject_is_the_first_finding(tmp_path):
     np.testing.assert_allclose(figures_after("Failure takes", text), np.exp(2 * slope), rtol=0.025)
 
 
+@pytest.mark.ci
 def test_a_part_of_an_effect_is_not_stated_as_the_whole(tmp_path):
     # The dose multiplies the mean life by 4 at one site, and divides it by 4 at the other.
     cells = pd.DataFrame({"site": list("nnss"), "dose": [0, 1, 0, 1], "mean": [1, 4, 4, 1]})
@@ -88,6 +91,7 @@ def test_a_part_of_an_effect_is_not_stated_as_the_whole(tmp_path):
     assert figures_after("dose = 1 against 0 *", text)[0] == 4
 
 
+@pytest.mark.ci
 def test_a_fleets_findings_do_not_mislead_when_two_causes_are_alike(tmp_path):
     rows = {"hours": [10, 10, 100], "cause": ["seal", "shaft", "0"], "count": [51, 49, 90]}
     fit = cr.fit(cr.read(rows), "exponential")
@@ -98,6 +102,7 @@ def test_a_fleets_findings_do_not_mislead_when_two_causes_are_alike(tmp_path):
     assert "cause any" not in text
 
 
+@pytest.mark.ci
 def test_the_first_plots_are_of_the_cause_whose_line_is_rejected(tmp_path):
     table = pd.read_csv(CAPACITORS)
     table.loc[(table.celsius == 125) & (table.index % 3 == 0), ["hours", "mode"]] = 100, "short"
@@ -138,6 +143,7 @@ def test_the_life_stress_line_has_the_activation_energy_as_its_slope_and_reaches
     assert [label.get_text() for label in ax.get_xticklabels()] == ["65", "105", "125", "140", "155"]
 
 
+@pytest.mark.ci
 def test_a_clinical_report_speaks_of_events_and_lists_nobody(tmp_path):
     data = cr.datasets.hoel_hybrid()
     cause = np.where(data.upper < np.inf, np.array(["relapse", "death"])[data.candidates.argmax(axis=1)], "0")

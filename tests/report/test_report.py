@@ -62,6 +62,7 @@ def test_bootstrap_and_coverage_plots_show_their_numbers(fit):
     assert drawn(cr.plot.coverage, study).lines[0].get_xdata() == study.table["coverage"].item()
 
 
+@pytest.mark.ci
 def test_the_report_is_self_contained_complete_and_inert(fit, tmp_path):
     cr.write_report(fit, path := tmp_path / "report.html")
     page = path.read_text()
@@ -78,6 +79,7 @@ def test_the_report_is_self_contained_complete_and_inert(fit, tmp_path):
     assert "Wald" not in page
 
 
+@pytest.mark.ci
 def test_a_posteriors_report_names_its_prior_and_holds_no_other_estimates(hybrid_exponential, tmp_path):
     cr.write_report(cr.posterior(hybrid_exponential, {"rate": (10, 30_000)}), path := tmp_path / "report.html")
     page = path.read_text()

@@ -57,6 +57,7 @@ def test_replicates_with_no_maximum_are_counted_and_reported():
 
 
 @pytest.mark.parametrize("factor", [1, 10_000])
+@pytest.mark.ci
 def test_cases_resample_units_not_rows(factor):
     data = cr.datasets.glioblastoma()
     fit = cr.fit(dataclasses.replace(data, weight=factor * data.weight), "exponential")
@@ -66,11 +67,13 @@ def test_cases_resample_units_not_rows(factor):
     np.testing.assert_array_equal(replicate_data(fit, 50, "cases", stratify=True).weight[:, 2], 31 * factor)
 
 
+@pytest.mark.ci
 def test_the_stratified_bootstrap_of_kundu_and_basu(appliance_exponential):
     boot = cr.bootstrap(appliance_exponential, 19_999, stratify=True)
     np.testing.assert_allclose(cr.interval(boot, lambda p: 1 / p["1.rate"]).to_numpy()[0, 1:], [3974, 7640], rtol=0.02)
 
 
+@pytest.mark.ci
 def test_field_replicates_keep_entry_covariates_masking_and_the_censoring_law():
     table, random = field_table(1, 1500), np.random.default_rng(2)
     hidden = (random.random(1500) < 0.3) & (table["cause"] > 0)
@@ -88,6 +91,7 @@ def test_field_replicates_keep_entry_covariates_masking_and_the_censoring_law():
     assert stats.ks_2samp(new.lower[~failed], data.lower[~was]).statistic < 0.05
 
 
+@pytest.mark.ci
 def test_field_replicates_keep_candidate_sets():
     causes = ["a", "a|b", "b", "c", "?", "c", "a", "a|b", "b", "c"] * 10  # alike at every age
     fit = cr.fit(cr.read({"time": np.linspace(1, 9, 100), "cause": causes}), "exponential")
@@ -96,6 +100,7 @@ def test_field_replicates_keep_candidate_sets():
 
 
 @pytest.mark.parametrize("scheme", [None, cr.schemes.Complete(600)])
+@pytest.mark.ci
 def test_replicates_hide_causes_at_the_site_and_the_ages_at_which_the_data_do(scheme):
     random = np.random.default_rng(0)
     time, site = random.exponential(size=600), np.tile(["north", "south", "west"], 200)

@@ -15,6 +15,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="POSIX files")
 
 
 @posix
+@pytest.mark.ci
 def test_writing_to_standard_output_adds_to_a_log(tmp_path):
     (log := tmp_path / "log").write_text("earlier\n")
     code = "from jaxcr.runtime.files import *; print('first'); write_atomically('/dev/stdout', b'second')"

@@ -60,6 +60,7 @@ def wide(shared, item):
     return jnp.sort(item * shared).sum()
 
 
+@pytest.mark.ci
 def test_batches_fit_the_device_and_are_not_padded_far_beyond_the_work(batches):
     kernel, items = Kernel(wide, layout=ON_DEVICES, what="a test"), Chosen(Resident(np.arange(199.0)), np.arange(199))
     np.testing.assert_array_equal(kernel(np.ones(20_000), items), 20_000 * np.arange(199.0))

@@ -24,6 +24,7 @@ SETTINGS += [
 
 
 @pytest.mark.parametrize(("name", "value"), SETTINGS)
+@pytest.mark.ci
 def test_a_seeds_replicates_are_the_same_under_any_setting(name, value, monkeypatch):
     def replicates(cause):
         monkeypatch.setattr(programs, "_builds", type(programs._builds)())  # so that it is compiled under the setting

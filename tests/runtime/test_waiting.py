@@ -112,6 +112,7 @@ def test_work_that_nobody_waits_for_any_more_stops():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.ci
 def test_the_command_shows_a_long_job_and_ends_on_ctrl_c_without_a_traceback():
     arguments = ["fit", "examples/data/appliance.csv", "--family", "gamma", "--bootstrap", "3000000"]
     with subprocess.Popen(

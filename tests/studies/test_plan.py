@@ -139,6 +139,7 @@ def test_particles_give_the_conjugate_posterior_when_they_are_not_told_of_it():
 
 @pytest.mark.filterwarnings(r"ignore:NUTS may not have converged. \d divergences")
 @pytest.mark.filterwarnings("ignore:the posterior of failure.scale has so heavy a tail")
+@pytest.mark.ci
 def test_particles_agree_with_nuts_on_a_curved_posterior():
     table = {"time": [*np.linspace(0.3, 0.95, 8), 1], "status": [1] * 8 + [0], "count": [1] * 8 + [100]}
     fit = cr.fit(cr.read(table))
@@ -166,6 +167,7 @@ def test_a_checkpoint_with_no_bayes_estimates_is_completed_and_left_as_it_is(tmp
     assert path.read_bytes() == before
 
 
+@pytest.mark.ci
 def test_the_units_for_a_precision_take_covariates_from_a_frame():
     """With half the units in each group, the variance of the log ratio is 4 / n."""
     groups, frame = S.ByGroup("x", {0: S.Complete(5), 1: S.Complete(5)}), pd.DataFrame({"batch": [1.0]})
@@ -173,6 +175,7 @@ def test_the_units_for_a_precision_take_covariates_from_a_frame():
     assert table["units"].item() == 2 * np.ceil(2 * (stats.norm.ppf(0.975) / 0.5) ** 2)
 
 
+@pytest.mark.ci
 def test_the_failures_to_expect_at_each_temperature_on_the_command_line():
     ovens = "celsius=80 -> type1:n=30,limit=500; celsius=130 -> type2:n=10,failures=8"
     words = ["plan", "--family", "exponential", "--formula", "arrhenius(celsius)", "--scheme", ovens, "--json"]
@@ -183,6 +186,7 @@ def test_the_failures_to_expect_at_each_temperature_on_the_command_line():
     assert found == pytest.approx([cool, 8, cool + 8], rel=1e-7)
 
 
+@pytest.mark.ci
 def test_simulated_failures_are_counted_at_each_units_own_level():
     tests = [S.TypeI(20, 1), S.TypeII(20, 20), S.Progressive([1] * 10)]
     table = cr.plan("exponential", ONE | {"a:x": 1.0}, dict(enumerate(tests)), covariates={"x": [0, 1]}).sort_index()

@@ -32,6 +32,7 @@ def unbroken():
     return small().table
 
 
+@pytest.mark.ci
 def test_the_table_matches_the_gamma_law():
     table = cr.study(ONE, {"a.rate": 2}, S.Complete(8), replicates=20_000, methods=["wald", "credible"]).table
     law, reach = stats.gamma(8), np.exp(1.959964 / 8**0.5)
