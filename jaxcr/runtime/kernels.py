@@ -71,6 +71,11 @@ class Kernel(Generic[Result]):
         arguments = self._arguments(shared, take, 0, min(size, count))
         build = program.built(*arguments)
 
+        if threads == 1 and not layout.shape and counting is None:
+            # Each call is queued while the one before it runs, and the results are unpacked once.
+            found = [program.run(build, shared, take(place), arguments[-1]) for place in range(count)]
+            return jax.tree.map(lambda *leaves: np.array([np.asarray(leaf) for leaf in leaves]), *found)
+
         def call(first: int) -> Result:
             used = min(size, count - first)
             found = program.run(build, *(self._arguments(shared, take, first, used) if first else arguments))
