@@ -69,7 +69,8 @@ def test_the_expansion_is_that_of_the_whole_likelihood(case, monkeypatch):
 def test_the_strategy_takes_them_from_eight_coefficients_and_from_six_causes():
     def chosen(causes, columns):
         model = cr.Model("weibull", range(causes), formula=" + ".join(f"x{j}" for j in range(columns)))
-        return strategy.choose(Job(Task.FIT, model, cr.read(MASKED).kinds, 256)).derivatives[-2:]
+        derivatives = strategy.choose(Job(Task.FIT, model, cr.read(MASKED).kinds, 256)).derivatives
+        return derivatives.by_predictor, derivatives.by_cause
 
     assert [chosen(5, 7), chosen(5, 8), chosen(6, 7)] == [(False, False), (True, False), (False, True)]
 
