@@ -10,7 +10,7 @@ import jaxcr as cr
 package = Path(cr.__file__).parent
 assert package.is_relative_to(sys.prefix), package
 assert (package / "py.typed").exists()
-assert (package / "report" / "page.html").exists()
+assert (package / "report" / "page" / "page.html").exists()
 for name in cr.datasets.__all__:
     assert getattr(cr.datasets, name)().weight.sum() > 30
 
