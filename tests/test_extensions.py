@@ -93,7 +93,9 @@ def drop_at(fit, held, value):
 
     def depth(free):
         params = {name: links[name].natural(x, np) for name, x in zip(others, free, strict=True)}
-        return 2 * (fit.loglik - float(cr.loglik(fit.model, params | {held: np.float64(value)}, fit.data)))
+        loglik = float(cr.loglik(fit.model, params | {held: np.float64(value)}, fit.data))
+        # A long step can make a spline's hazard negative, and SciPy cannot take differences of infinities.
+        return 2 * (fit.loglik - loglik) if np.isfinite(loglik) else 1e6
 
     start = [links[name].free(fit.params[name], np) for name in others]
     with jax.enable_x64(True):
