@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcr.core.data.histories import SEGMENTS
+from jaxcr.core.data.histories import (
+    segment_count,
+)
 from jaxcr.core.derivatives import objective
 from jaxcr.core.execution import strategy
 from jaxcr.core.execution.strategy import Job, Strategy
@@ -40,7 +42,7 @@ class Likelihoods(Batch):
         rows = samples.rows
         kinds = rows.kinds._replace(edges=False)  # which makes no difference once rows are prepared
         as_compiled = samples._replace(rows=dataclasses.replace(rows, kinds=kinds))
-        segments = rows.columns[SEGMENTS].shape[-1] if SEGMENTS in rows.columns else 1
+        segments = segment_count(rows.columns)
         job = job._replace(kinds=rows.kinds, rows=rows.exact.shape[1], segments=segments)
         items = Chosen(Resident(as_compiled), np.arange(len(rows.exact)))
         return cls(job, Stored(), items, samples.coordinates, samples, **more)

@@ -14,7 +14,8 @@ from jaxcr.core.execution import strategy
 from jaxcr.core.likelihood.loglik import row_terms
 from jaxcr.core.likelihood.rows import Rows, prepare, unit_columns
 from jaxcr.core.model.coordinates import Coordinates, laws_at
-from jaxcr.core.model.lifetimes import Lifetimes, plus
+from jaxcr.core.model.law import plus
+from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import quadrature
 from jaxcr.core.numerics.arrays import Array, ByCause, Tree, Vector, pick

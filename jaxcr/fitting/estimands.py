@@ -8,7 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcr.core.data.histories import SEGMENTS, split_courses
+from jaxcr.core.data.histories import (
+    change_with_time,
+    only_columns,
+    split_courses,
+    with_starts,
+)
 from jaxcr.core.data.record import Columns, Data, Setting, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.links import Link, real
@@ -113,15 +118,15 @@ class _Units:
             codes = self.encoding.codes({name: steps[segment] for name, steps in history.covariates.items()})
             segments.append(self.encoding.expand(values | {name: np.full(len(first), x) for name, x in codes.items()}))
         columns = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *segments)
-        return {**columns, SEGMENTS: np.tile(history.starts, (len(first), 1))}, weights
+        return with_starts(columns, np.tile(history.starts, (len(first), 1))), weights
 
 
 def columns_for(model: Model, columns: Columns) -> dict[str, np.ndarray]:
     """Keep only the columns that the model uses."""
-    for name in (name for terms in model.driven.values() for name in terms if SEGMENTS in columns):
-        if np.ptp(columns[name], axis=-1).any():
+    for name in (name for terms in model.driven.values() for name in terms):
+        if change_with_time(columns) and np.ptp(columns[name], axis=-1).any():
             raise DataError(f"{name} acts on a parameter, so it cannot change with time")
-    return {name: column for name, column in columns.items() if name in (*model.covariates, SEGMENTS)}
+    return only_columns(columns, model.covariates)
 
 
 def _bind(units: _Units, target: One) -> Estimand:

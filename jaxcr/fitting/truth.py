@@ -14,7 +14,9 @@ from jaxcr.core.data.record import Columns, Data, Label, columns_of, take, with_
 from jaxcr.core.errors import DataError
 from jaxcr.core.families.record import Family, Params
 from jaxcr.core.model.coordinates import Coordinates, can_swap
-from jaxcr.core.model.lifetimes import Law, Lifetimes, complete, lifetimes
+from jaxcr.core.model.law import Law
+from jaxcr.core.model.lifetimes import Lifetimes, lifetimes
+from jaxcr.core.model.parameters import complete
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import join, pick
 from jaxcr.core.schemes.base import Scheme

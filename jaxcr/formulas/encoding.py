@@ -9,7 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.data.histories import SEGMENTS, split_courses
+from jaxcr.core.data.histories import (
+    split_courses,
+    with_starts,
+)
 from jaxcr.core.data.record import Data, Setting, cause_label, place
 from jaxcr.core.errors import DataError
 from jaxcr.core.model.specification import Model, variable_of
@@ -41,7 +44,7 @@ class Encoding:
             return {name: np.asarray(column[0]) for name, column in columns.items()}
         values = {name: np.full(len(history.starts), code) for name, code in codes.items()}
         values |= {name: np.array([self._code(name, x) for x in steps]) for name, steps in history.covariates.items()}
-        return {**self.expand(values), SEGMENTS: history.starts}
+        return with_starts(self.expand(values), history.starts)
 
     def term_of(self, column: str) -> str:
         """The term that a column comes from. A factor's levels are one term, and so are a spline's columns."""

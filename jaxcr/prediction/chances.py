@@ -7,7 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data.histories import SEGMENTS
+from jaxcr.core.data.histories import (
+    change_with_time,
+    starts_of,
+)
 from jaxcr.core.data.record import Columns
 from jaxcr.core.execution import strategy
 from jaxcr.core.model.coordinates import Coordinates, laws_at
@@ -184,7 +187,9 @@ class _Grid(NamedTuple):
 def _jumps(model: Model, asked: Asked) -> list[np.ndarray]:
     """Tables of the times at which a hazard jumps, with a row for each unit."""
     jumps = [np.tile(family.breaks, (len(asked.given), 1)) for family in dict.fromkeys(model.families) if family.breaks]
-    return jumps + ([asked.columns[SEGMENTS][:, 1:]] if SEGMENTS in asked.columns else [])
+    if change_with_time(asked.columns):
+        jumps.append(starts_of(asked.columns)[:, 1:])
+    return jumps
 
 
 def _chances(

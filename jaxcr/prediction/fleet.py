@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.data.histories import SEGMENTS
+from jaxcr.core.data.histories import (
+    without_starts,
+)
 from jaxcr.core.data.record import Columns
 from jaxcr.core.numerics.arrays import Indices, pick
 from jaxcr.fitting.result import Fit
@@ -40,7 +42,7 @@ class Fleet(NamedTuple):
 
     def design(self) -> np.ndarray:
         """Rows by columns: a constant, the rank of the age, and the latest covariates, all standardised."""
-        latest = [x if x.ndim == 1 else x[:, -1] for name, x in self.columns.items() if name != SEGMENTS]
+        latest = [x if x.ndim == 1 else x[:, -1] for x in without_starts(self.columns).values()]
         rank = np.searchsorted(np.sort(self.age), self.age)
         return np.column_stack([np.ones(len(rank)), *((x - x.mean()) / (x.std() or 1.0) for x in (rank, *latest))])
 

@@ -6,7 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcr.core.data.histories import SEGMENTS, Course
+from jaxcr.core.data.histories import (
+    Course,
+    change_with_time,
+    segment_count,
+    with_starts,
+)
 from jaxcr.core.errors import DataError
 from jaxcr.fitting.estimands import columns_for
 from jaxcr.fitting.result import Fit
@@ -84,8 +89,9 @@ class NewUnits(NamedTuple):
 
 
 def _with_histories(fit: Fit, units: list[Mapping[str, Any]]) -> dict[str, np.ndarray]:
-    found = [{SEGMENTS: np.zeros(1), **columns_for(fit.model, fit._encoding.columns(unit))} for unit in units]
-    longest = max(len(each[SEGMENTS]) for each in found)
+    found = [columns_for(fit.model, fit._encoding.columns(unit)) for unit in units]
+    found = [each if change_with_time(each) else with_starts(each, np.zeros(1)) for each in found]
+    longest = max(map(segment_count, found))
     return jax.tree.map(
         lambda *steps: np.stack([np.pad(np.ravel(x), (0, longest - np.size(x)), "edge") for x in steps]), *found
     )

@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxcr.checks.observed import Coverage, coverage, observed, on_another_clock
 from jaxcr.checks.stress import setting_in_words
-from jaxcr.core.data.histories import SEGMENTS
+from jaxcr.core.data.histories import (
+    change_with_time,
+)
 from jaxcr.core.data.record import Data, Label, Setting, cause_label, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.families import built_in
@@ -177,7 +179,7 @@ def _own_paper(drawer: Drawer, cause: int, at: dict[str, Setting], grid: np.ndar
 def log_rescaling(fit: Fit, cause: int, rows: Data, at: dict[str, Setting]) -> np.ndarray | None:
     """By row, the log of the factor by which this cause's times would grow at `at`. None if no factor does that."""
     model, here = fit.model, fit._encoding.columns(at)
-    if rows.history is not None or SEGMENTS in here:
+    if rows.history is not None or change_with_time(here):
         return None
     part, values = model.parts[cause], fit.params | model.fixed
     moved = {name for name in model.covariates if not np.allclose(rows.covariates[name], here[name], 1e-12, 0)}

@@ -18,7 +18,39 @@ from jaxcr.core.numerics.elementary import Time
 
 BySegment = Annotated[Array, "... segments"]
 
-SEGMENTS = "(starts)"  # among a model's columns: the segments' starts. Every column then has that last axis
+# If a model's columns change with time, each has a last axis of segments, and their starts are one more column.
+# That way they follow the rows through every selection. Only the functions below know its key.
+_STARTS = "(starts)"
+
+
+def change_with_time(columns: Mapping[str, Array]) -> bool:
+    """Whether a model's columns have a last axis of segments."""
+    return _STARTS in columns
+
+
+def starts_of(columns: Mapping[str, Array]) -> BySegment:
+    """The starts of the segments, for columns that change with time."""
+    return columns[_STARTS]
+
+
+def segment_count(columns: Mapping[str, Array]) -> int:
+    """The number of segments in the longest history, or 1 if nothing changes with time."""
+    return starts_of(columns).shape[-1] if change_with_time(columns) else 1
+
+
+def with_starts(columns: Mapping[str, Array], starts: BySegment) -> dict[str, Array]:
+    """Columns that change with time, from their values by segment and the segments' starts."""
+    return {**columns, _STARTS: starts}
+
+
+def without_starts(columns: Mapping[str, Array]) -> dict[str, Array]:
+    """The covariates alone."""
+    return {name: column for name, column in columns.items() if name != _STARTS}
+
+
+def only_columns(columns: Mapping[str, Array], names: Sequence[str]) -> dict[str, Array]:
+    """The columns with these names, and the segments' starts if there are any."""
+    return {name: column for name, column in columns.items() if name in (*names, _STARTS)}
 
 
 class History(NamedTuple):
@@ -52,12 +84,8 @@ def history(starts: Sequence[float], values: Sequence[float | str]) -> Course:
     0.6239
     """
     ages = np.asarray(starts, float)
-    if (
-        ages.ndim != 1
-        or not 0 < len(ages) == len(values)
-        or ages[0] != 0
-        or not np.all(np.diff(ages, append=np.inf) > 0)
-    ):
+    paired = ages.ndim == 1 and 0 < len(ages) == len(values)
+    if not (paired and ages[0] == 0 and np.all(np.diff(ages, append=np.inf) > 0)):
         raise ValueError("a history needs increasing starts, the first of them 0, and a value for each")
     return Course(tuple(ages.tolist()), tuple(float(x) if isinstance(x, numbers.Real) else str(x) for x in values))
 

@@ -11,7 +11,7 @@ from typing import Annotated, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcr.core.data.histories import SEGMENTS, Course, History
+from jaxcr.core.data.histories import Course, History, change_with_time, starts_of, with_starts, without_starts
 from jaxcr.core.data.selection import gathered, positions
 from jaxcr.core.numerics.arrays import Array, ByRow
 
@@ -205,10 +205,10 @@ def with_kinds(data: Data, kinds: Kinds, **changes: Any) -> Data:
 
 def with_columns(data: Data, columns: Columns) -> Data:
     """The data with a model's columns as their covariates."""
-    if SEGMENTS not in columns:
+    if not change_with_time(columns):
         return dataclasses.replace(data, covariates=columns)
-    steps = {name: column for name, column in columns.items() if name != SEGMENTS}
-    return with_history(dataclasses.replace(data, covariates={}), History(columns[SEGMENTS], steps))
+    history = History(starts_of(columns), without_starts(columns))
+    return with_history(dataclasses.replace(data, covariates={}), history)
 
 
 def with_history(data: Data, history: History) -> Data:
@@ -222,7 +222,7 @@ def columns_of(rows: Data) -> dict[str, np.ndarray]:
         return dict(rows.covariates)
     starts, steps = rows.history
     columns = {name: np.broadcast_to(column[:, None], starts.shape) for name, column in rows.covariates.items()}
-    return {**columns, **steps, SEGMENTS: starts}
+    return with_starts({**columns, **steps}, starts)
 
 
 def spell_out(data: Data, xp: ModuleType) -> Data:

@@ -9,7 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcr.core.data.histories import SEGMENTS
+from jaxcr.core.data.histories import (
+    change_with_time,
+    starts_of,
+)
 from jaxcr.core.data.record import Kinds
 from jaxcr.core.derivatives import predictors, shares
 from jaxcr.core.likelihood import windows
@@ -86,7 +89,7 @@ def _without_spare_segments(of_rows: Callable[[Rows], Expansion], rows: Rows, fe
     """Histories are padded to the longest. A block whose own have no more than `few` segments skips the padding."""
     if not few:
         return of_rows(rows)
-    starts = rows.columns[SEGMENTS]
+    starts = starts_of(rows.columns)
     short = dataclasses.replace(rows, columns={name: column[:, :few] for name, column in rows.columns.items()})
     return lax.cond(jnp.all(starts[:, few - 1] == starts[:, -1]), lambda: of_rows(short), lambda: of_rows(rows))
 
@@ -96,7 +99,7 @@ def _of_a_block(
 ) -> Expansion:
     if derivatives.by_cause and len(model.causes) > 1:
         return shares.expand(functools.partial(_of_a_block, derivatives), model, rows, coordinates, x, alive)
-    if derivatives.by_predictor and model.covariates and SEGMENTS not in rows.columns:
+    if derivatives.by_predictor and model.covariates and not change_with_time(rows.columns):
         return predictors.expand(terms, model, rows, coordinates, x, alive)
     with quadrature.forward_mode(derivatives.mode is Mode.FORWARD and integrates(model, rows.kinds)):
         return expansion.expand(lambda x: terms(model, rows, coordinates, x, alive), x, derivatives.mode)

@@ -7,7 +7,8 @@ from jaxcr.core.data.record import Data
 from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood import windows
 from jaxcr.core.likelihood.rows import Rows, prepare
-from jaxcr.core.model.lifetimes import Lifetimes, complete, lifetimes
+from jaxcr.core.model.lifetimes import Lifetimes, lifetimes
+from jaxcr.core.model.parameters import complete
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Array

@@ -10,7 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
 
-from jaxcr.core.data.histories import SEGMENTS, Course, History, courses_by_row, split_courses
+from jaxcr.core.data.histories import (
+    Course,
+    History,
+    change_with_time,
+    courses_by_row,
+    split_courses,
+    with_starts,
+)
 from jaxcr.core.data.record import Columns, Data, Kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.model.lifetimes import weighted
@@ -98,7 +105,7 @@ def prepare(model: Model, data: Data, dtype: DTypeLike) -> Rows:
     )
     candidates = jnp.asarray(data.candidates, bool)
     columns: Columns = unit_columns(model, data, dtype)
-    columns = columns if SEGMENTS in columns else stacked_if_many(columns)
+    columns = columns if change_with_time(columns) else stacked_if_many(columns)
     at_risk = weight if data.removed is None else weight + jnp.asarray(data.removed, dtype)
     exact: ByRow = weight  # when every row is a failure, replicates can share their weights
     if kinds.edges or data.lower is not data.upper:
@@ -207,7 +214,7 @@ def covariate_columns(
         name: jnp.asarray(column)[..., None] for name, column in covariates.items() if not isinstance(column, str)
     }
     columns = _columns(model, {**steady, **history.covariates}, levels, dtype)
-    return {name: jnp.broadcast_to(column, shape) for name, column in {**columns, SEGMENTS: starts}.items()}
+    return {name: jnp.broadcast_to(column, shape) for name, column in with_starts(columns, starts).items()}
 
 
 def _columns(

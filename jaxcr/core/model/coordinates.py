@@ -13,10 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data.histories import SEGMENTS
+from jaxcr.core.data.histories import (
+    change_with_time,
+    starts_of,
+    with_starts,
+)
 from jaxcr.core.data.record import Columns
 from jaxcr.core.families.record import Params
-from jaxcr.core.model.lifetimes import Law, Lifetimes, driven, lifetimes_of, plus
+from jaxcr.core.model.law import Law, plus
+from jaxcr.core.model.lifetimes import Lifetimes, driven, lifetimes_of
 from jaxcr.core.model.specification import Cause, Model
 from jaxcr.core.numerics.arrays import Array, ByCause, Scalar, Vector
 from jaxcr.core.numerics.elementary import LOG_ZERO
@@ -103,8 +108,8 @@ def laws_at(
         for k, part in enumerate(model.parts)
     ]
     moved = minus(columns, coordinates.centres, model.covariates)
-    if SEGMENTS in columns:
-        moved = overlaid({SEGMENTS: columns[SEGMENTS]}, moved)
+    if change_with_time(columns):
+        moved = overlaid(with_starts({}, starts_of(columns)), moved)
     values = driven(model, values, columns, coordinates.centres)
     return lifetimes_of(model, values, [moved if centred(model, p) else columns for p in model.parts], offsets)
 

@@ -1,102 +1,48 @@
 """The joint law of failure time and cause that a model gives, at given parameters and covariates."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
-from jaxcr.core.data.histories import SEGMENTS, Segments
+from jaxcr.core.data.histories import Segments, change_with_time, starts_of
 from jaxcr.core.data.record import Columns
 from jaxcr.core.families.record import Family, Params, log_of, with_logs
 from jaxcr.core.model.copulas import Copula
+from jaxcr.core.model.law import Law, plus
 from jaxcr.core.model.masking import Reporting
 from jaxcr.core.model.specification import Model
-from jaxcr.core.numerics import fast, sharding
-from jaxcr.core.numerics.arrays import Array, Key, unfused
+from jaxcr.core.numerics import fast
+from jaxcr.core.numerics.arrays import Array, Key
 from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, total
 from jaxcr.core.numerics.roots import find_root
 from jaxcr.core.numerics.stacked import linear_predictor, minus, overlaid
 
 
-class Law(NamedTuple):
-    """One cause: H(t) = exp(log_hazard_ratio) H0(t exp(-shift); params). None stands for zero."""
-
-    params: Params
-    shift: Array | None = None
-    log_hazard_ratio: Array | None = None
-    history: Segments | None = None  # the effect of covariates that change, on top of those
-
-    @property
-    def absent(self) -> Array:
-        """Whether the cause is removed. It then has no hazard even where its curve overflows."""
-        return self.log_hazard_ratio is not None and self.log_hazard_ratio < LOG_ZERO / 2
-
-    def only_if(self, present: Array) -> "Law":
-        """This law, or no hazard at all. The derivatives of an absent cause, which may overflow, are cut off."""
-        law = jax.tree.map(lambda leaf: jnp.where(present, leaf, lax.stop_gradient(leaf)), self)
-        removal = jnp.where(present, 0.0, LOG_ZERO).astype(jax.tree.leaves(self)[0].dtype)
-        return law._replace(log_hazard_ratio=plus(law.log_hazard_ratio, removal))
-
-    def clock(self, time: Time) -> Time:
-        return time if self.shift is None else Time(time.value * jnp.exp(-self.shift), time.log - self.shift)
-
-    def cumulative(self, family: Family, time: Time) -> Array:
-        def baseline(time: Time) -> Array:
-            return family.cumulative(self.clock(time), self.params)
-
-        value = baseline(time) if self.history is None else self.history.cumulative(baseline, time)
-        return self._level(value)
-
-    def _level(self, value: Array) -> Array:
-        if self.log_hazard_ratio is None:
-            return value
-        return jnp.where(self.absent, 0.0, value * jnp.exp(self.log_hazard_ratio))
-
-    def log_hazard(self, family: Family, time: Time) -> Array:
-        log = family.log_hazard(self.clock(time if self.history is None else self.history.clock(time)), self.params)
-        return self._log_rate(log, time)
-
-    def both(self, family: Family, time: Time) -> tuple[Array, Array]:
-        """`cumulative` and `log_hazard`."""
-        if family.both is None or self.history is not None:
-            return self.cumulative(family, time), self.log_hazard(family, time)
-        level, log = family.both(self.clock(time), self.params)
-        return self._level(level), self._log_rate(log, time)
-
-    def _log_rate(self, log: Array, time: Time) -> Array:
-        log = log if self.shift is None else log - self.shift
-        log = log if self.history is None else log + self.history.log_multiple(time)
-        return log if self.log_hazard_ratio is None else jnp.where(self.absent, LOG_ZERO, log + self.log_hazard_ratio)
-
-
-def plus(*terms: Array | float | None) -> Array:
-    """A sum in which None is zero."""
-    present = [term for term in terms if term is not None]
-    return total(present) if present else None
-
-
 def weighted(logs: Sequence[Array], log_weights: Sequence[Array] | None) -> Sequence[Array]:
+    """Add each cause's log weight, if there are weights, to its log hazard."""
     return logs if log_weights is None else [log + weight for log, weight in zip(logs, log_weights, strict=True)]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Lifetimes:
-    """What a scheme draws from. Leaves are scalars, or have one value for each unit."""
+    """The joint distribution of failure time and cause, which the likelihood, schemes and quantities all use.
+
+    Each array is a scalar, or has one value for each unit.
+    """
 
     laws: tuple[Law, ...]
     families: tuple[Family, ...] = field(metadata={"static": True})
     causes: tuple[str, ...] = field(metadata={"static": True})
     proportional: bool = field(metadata={"static": True})
     copula: Copula | None = field(default=None, metadata={"static": True})  # the laws are then its margins
-    theta: Array = None
-    reporting: Reporting | None = None
+    theta: Array = None  # the copula's parameter
+    reporting: Reporting | None = None  # the chances of masking, if they depend on the cause
 
     @property
     def dtype(self) -> np.dtype:
@@ -109,11 +55,12 @@ class Lifetimes:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the units."""
-        steady = jax.tree.leaves(([law._replace(history=None) for law in self.laws], self.theta, self.reporting))
-        return jnp.broadcast_shapes(
-            *(leaf.shape for leaf in steady), *(each.starts.shape[:-1] for each in self.histories)
-        )
+        """The shape of the array of units, or () if they all have the same law."""
+        without_histories = [law._replace(history=None) for law in self.laws]
+        leaves = jax.tree.leaves((without_histories, self.theta, self.reporting))
+        shapes = [leaf.shape for leaf in leaves]
+        shapes += [history.starts.shape[:-1] for history in self.histories]
+        return jnp.broadcast_shapes(*shapes)
 
     @property
     def histories(self) -> list[Segments]:
@@ -121,9 +68,8 @@ class Lifetimes:
 
     def breaks(self) -> Array | None:
         """For one unit, the times at which some hazard jumps, starts or ends. They may repeat, or be 0."""
-        times: list[Array] = [
-            jnp.asarray(each, self.dtype) for each in dict.fromkeys(f.breaks for f in self.families) if each
-        ]
+        distinct = dict.fromkeys(family.breaks for family in self.families)
+        times: list[Array] = [jnp.asarray(each, self.dtype) for each in distinct if each]
         for family, law in zip(self.families, self.laws, strict=True):
             kinks = family.kinks(law.params)
             times += [jnp.ravel(each * jnp.exp(plus(jnp.zeros((), self.dtype), law.shift))) for each in kinks]
@@ -142,7 +88,7 @@ class Lifetimes:
         )
 
     def acting(self, causes: Array) -> "Lifetimes":
-        """As `only`, for causes that are marked true in an array, which may be traced."""
+        """Like `only`, but `causes` is a mask, which may be traced. The other causes stay, with no hazard."""
         if len(self.laws) == 1:
             return self
         return replace(self, laws=tuple(law.only_if(causes[k]) for k, law in enumerate(self.laws)))
@@ -161,17 +107,17 @@ class Lifetimes:
         return self.families[0].integrated and bool(others) and all(other == first for other in others)
 
     def cumulative(self, time: Time) -> Array:
-        """-log S(t)"""
+        """The cumulative hazard of all the causes together, -log S(t)."""
         return self.joint(self.cumulatives(time))
 
     def joint(self, margins: Sequence[Array]) -> Array:
-        """-log S, from `cumulatives`."""
+        """-log S, from the causes' own cumulative hazards as `cumulatives` gives them."""
         if self.copula is None:
             return total(margins)
         return self.copula.joint(jnp.stack(jnp.broadcast_arrays(*margins, self.theta)[:-1]), self.theta)
 
     def log_hazards(self, time: Time) -> list[Array]:
-        """log h_k(t) for each cause, with the others at work: the derivative of -log S along that cause."""
+        """The log of each cause-specific hazard h_k(t). Under a copula it differs from the margin's hazard."""
         logs = [law.log_hazard(family, time) for family, law in zip(self.families, self.laws, strict=True)]
         if self.copula is None:
             return logs
@@ -190,7 +136,10 @@ class Lifetimes:
     def log_hazard_among(
         among: Sequence[Array], log_hazards: Sequence[Array], several: bool, log_weights: Sequence[Array] | None
     ) -> Array:
-        """log h_C(t) for the causes marked. Where no row that counts has `several`, no sum is needed."""
+        """log h_C(t), the log of the summed hazard of the causes that `among` marks.
+
+        `several` is False if no row that is used marks more than one cause, which allows a cheaper formula.
+        """
         logs = weighted(log_hazards, log_weights)
         if several:
             return log_sum(logs, among)
@@ -203,7 +152,7 @@ class Lifetimes:
         return [plus(family.power(law.params) * log_of(law.params, name), law.log_hazard_ratio) for law in self.laws]
 
     def log_time_at(self, log_level: Array) -> Array:
-        """The log time at which log(-log S) reaches a level; inf if it never does."""
+        """The log of the time at which log(-log S) reaches `log_level`, or inf if it never does."""
         family, law = self.families[0], self.laws[0]
         if family.inverse is not None and len(self.laws) == 1 and not self.histories:
             return plus(family.inverse(log_level - plus(0.0, law.log_hazard_ratio), law.params), law.shift)
@@ -218,7 +167,10 @@ class Lifetimes:
         return fast.log(self.cumulative(Time.from_log(log_time)))
 
     def _guess(self, log_level: Array) -> Array:
-        """Where to start the search: for many alike units, on the tangent at their middle level."""
+        """A start for the search in `log_time_at`.
+
+        For many units with one law, it is on the tangent to log H against log t, taken where log H = -1.
+        """
         zero = jnp.zeros((), self.dtype)
         if not self.alike or log_level.ndim == 0:
             return plus(zero, self.laws[0].shift)
@@ -228,7 +180,7 @@ class Lifetimes:
         return jnp.where(jnp.isfinite(guess), guess, zero)
 
     def time_at(self, level: Array) -> Array:
-        """The time at which -log S reaches a level. A unit exponential level gives a lifetime."""
+        """The time at which -log S reaches `level`. If that is a unit exponential draw, the result is a lifetime."""
         time = jnp.exp(self.log_time_at(fast.log(level)))
         for family, law in zip(self.families, self.laws, strict=True):
             if family.support[1] < np.inf and law.history is None:
@@ -242,7 +194,7 @@ class Lifetimes:
         """The cumulative hazard, -log S, at a time of 0 or more.
 
         An infinite time is evaluated at `Time.end`, so a cumulative hazard that diverges may come back huge
-        but finite. That serves for S itself.
+        but finite. That is accurate enough for S itself.
         """
         time = jnp.asarray(time, self.dtype)
         inside = Time.of(jnp.where((time > 0) & (time < jnp.inf), time, 1.0))
@@ -250,7 +202,7 @@ class Lifetimes:
         return jnp.where(time > 0, jnp.where(jnp.isnan(level) & (time == jnp.inf), jnp.inf, level), 0.0)
 
     def draw_causes(self, key: Key, time: Array) -> Array:
-        """Causes of failures at these times, as rows of true and false."""
+        """Draw the cause of a failure at each time, in proportion to the hazards. Gives a mask, rows by causes."""
         if len(self.laws) == 1:
             return jnp.ones((*time.shape, 1), bool)
         logs = self.log_rates() if self.proportional else self.log_hazards(Time.of(time))
@@ -260,7 +212,7 @@ class Lifetimes:
             sums.append(sums[-1] + jnp.exp(log - peak))
         mark = jax.random.uniform(key, time.shape, self.dtype) * sums[-1]
         index = total((mark >= edge).astype(jnp.int32) for edge in sums[:-1])
-        if self.proportional:  # shares that are not numbers must not pass for the first cause
+        if self.proportional:  # NaN shares must give no cause, and not the first one
             index = jnp.where(jnp.isnan(sums[-1]), -1, index)
         return index[:, None] == jnp.arange(len(logs), dtype=jnp.int32)[None, :]
 
@@ -271,15 +223,20 @@ def lifetimes(
     columns: Sequence[Mapping[str, Array]],
     offsets: Sequence[Law] | None = None,
 ) -> Lifetimes:
-    """The laws at `params`, which include the fixed ones. `columns` and `offsets` go by cause."""
+    """The laws at `params`, which include the fixed ones. `columns` and `offsets` have an entry for each cause."""
     return lifetimes_of(model, driven(model, params, columns[0]), columns, offsets)
 
 
 def driven(model: Model, params: Params, columns: Columns, centres: Columns | None = None) -> Params:
-    """With a value for each unit, of the parameters that have covariates. Free ones may be given at `centres`."""
+    """The parameters, with a value for each unit of those that have ancillary covariates.
+
+    `params` hold at covariates of zero. If `centres` are given, the free ones hold at those covariates instead.
+    """
     values = {}
     for slot, terms in model.driven.items():
-        steady: Columns = {name: columns[name][..., 0] for name in terms} if SEGMENTS in columns else columns
+        steady = columns
+        if change_with_time(columns):  # ancillary covariates do not, so any segment will do
+            steady = {name: columns[name][..., 0] for name in terms}
         moved = minus(steady, centres, terms) if centres and slot not in model.fixed else steady
         link = model.links[slot]
         values[slot] = link.natural(link.free(params[slot]) + linear_predictor(terms, params, moved))
@@ -287,28 +244,32 @@ def driven(model: Model, params: Params, columns: Columns, centres: Columns | No
 
 
 def lifetimes_of(model: Model, params: Params, columns: Sequence[Columns], offsets: Sequence[Law] | None) -> Lifetimes:
-    """`lifetimes`, from parameters that are already `driven`."""
+    """Like `lifetimes`, for parameters that have already been through `driven`.
+
+    An offset adds to the shift and the log hazard ratio of its cause.
+    """
     laws = []
     for k, part in enumerate(model.parts):
-        changing = SEGMENTS in columns[k]
-        weights = {slot: _along_segments(params[slot]) for slot in part.coefficients.values()} if changing else params
+        changing = change_with_time(columns[k])
+        weights = params
+        if changing:
+            weights = {slot: _along_segments(params[slot]) for slot in part.coefficients.values()}
         effect = linear_predictor(part.coefficients, weights, columns[k])
         effects = (effect, None) if model.effect == "time" else (None, effect)
         law = Law(with_logs(part.family, {name: params[slot] for name, slot in part.slots.items()}))
         if changing and effect is not None:
-            law, effects = law._replace(history=Segments(columns[k][SEGMENTS], *effects)), (None, None)
+            law = law._replace(history=Segments(starts_of(columns[k]), *effects))
+            effects = (None, None)
         offset = Law({}) if offsets is None else offsets[k]
-        laws.append(
-            law._replace(
-                shift=plus(offset.shift, effects[0]), log_hazard_ratio=plus(offset.log_hazard_ratio, effects[1])
-            )
-        )
+        shift = plus(offset.shift, effects[0])
+        log_hazard_ratio = plus(offset.log_hazard_ratio, effects[1])
+        laws.append(law._replace(shift=shift, log_hazard_ratio=log_hazard_ratio))
     others = [{name: params[slot] for name, slot in part.others.items()} for part in model.parts]
     return Lifetimes(
         laws=tuple(laws),
         families=model.families,
         causes=model.causes,
-        proportional=model.proportional and SEGMENTS not in columns[0],
+        proportional=model.proportional and not change_with_time(columns[0]),
         copula=model.copula,
         theta=others[0].get("theta"),
         reporting=Reporting.of(model.causes, model.sets, others) if model.masking else None,
@@ -317,47 +278,3 @@ def lifetimes_of(model: Model, params: Params, columns: Sequence[Columns], offse
 
 def _along_segments(coefficient: Array) -> Array:
     return coefficient[..., None] if jnp.ndim(coefficient) else coefficient
-
-
-def complete(model: Model, params: Params, dtype: DTypeLike, rows: int | None = None) -> dict[str, Array]:
-    """The free parameters, checked by name and shape, together with the fixed ones.
-
-    Each has one value, or one for each of `rows`. With no rows, those that have several values must agree in shape.
-    """
-    missing = [name for name in model.names if name not in params]
-    unknown = [name for name in params if name not in model.links]
-    if missing or unknown:
-        wrong = f"{missing[0]!r} is missing" if missing else f"{unknown[0]!r} is not one of them"
-        raise ValueError(f"the model's parameters are {', '.join(model.names)}, but {wrong}")
-    for name, value in model.fixed.items():
-        stated = params.get(name, value)
-        if isinstance(stated, jax.core.Tracer) or np.any(np.asarray(stated != value)):
-            raise ValueError(f"the model fixes {name} at {value}: leave it out of the parameters")
-    given = sharding.placed({**params, **model.fixed})
-    values: dict[str, Array] = {name: unfused(jnp.asarray(value, dtype)) for name, value in given.items()}
-    if rows is not None:
-        return {name: _for_rows(name, value, rows) for name, value in values.items()}
-    _check_same_shape(values)
-    return values
-
-
-def _for_rows(name: str, value: Array, rows: int) -> Array:
-    """As a scalar or a vector. Any other shape would be broadcast against the rows, and count each many times."""
-    if value.size == 1:
-        return value.reshape(())
-    if value.size == rows == value.shape[-1]:
-        return value.reshape(rows)
-    advice = "flatten it with .ravel()" if value.size == rows else "for several sets of parameters, use jax.vmap"
-    raise ValueError(
-        f"{name} has shape {value.shape}, but needs one value, or shape ({rows},) with one for each row: {advice}"
-    )
-
-
-def _check_same_shape(values: Params) -> None:
-    shapes = {name: value.shape for name, value in values.items() if value.size != 1}
-    for (first, shape), (second, other) in itertools.pairwise(shapes.items()):
-        if shape != other:
-            raise ValueError(
-                f"{first} has shape {shape}, but {second} has shape {other}: give each parameter one value or the "
-                "same shape as the others, with .ravel() for a column"
-            )

@@ -14,7 +14,7 @@ from jaxcr.core.data.record import Columns, Setting
 from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood.rows import columns_at
 from jaxcr.core.links import Link, loglog, positive, real, unit
-from jaxcr.core.model.lifetimes import complete
+from jaxcr.core.model.parameters import complete
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array, ByRow
 from jaxcr.core.numerics.elementary import float_type

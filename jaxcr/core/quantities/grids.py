@@ -13,7 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcr.core.data.histories import SEGMENTS
+from jaxcr.core.data.histories import (
+    change_with_time,
+)
 from jaxcr.core.data.record import Columns
 from jaxcr.core.families.record import Params
 from jaxcr.core.links import Link
@@ -95,7 +97,7 @@ def on_grid(model: Model, layout: Layout, quantity: Measured, params: Params) ->
     whole = _Row(params, quantity.columns, question.given, question.argument)
     own_axes = _Row(
         params=dict.fromkeys(params, 0),
-        columns=dict.fromkeys(quantity.columns, int(SEGMENTS in quantity.columns)),
+        columns=dict.fromkeys(quantity.columns, int(change_with_time(quantity.columns))),
         given=None if question.given is None else 0,
         arguments=min(question.argument.ndim, 1),
     )

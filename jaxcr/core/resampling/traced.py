@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data.histories import SEGMENTS
+from jaxcr.core.data.histories import (
+    change_with_time,
+)
 from jaxcr.core.data.record import Columns, Data, cause_label, spell_out, with_kinds
 from jaxcr.core.likelihood.rows import unit_columns
 from jaxcr.core.model.coordinates import Coordinates
@@ -73,7 +75,7 @@ def _most_cases(dtype: np.dtype) -> float:
 
 
 def why_not_simulated(model: Model, data: Data) -> str | None:
-    changing = data.history is not None and SEGMENTS in jax.eval_shape(lambda: unit_columns(model, data, float))
+    changing = data.history is not None and change_with_time(jax.eval_shape(lambda: unit_columns(model, data, float)))
     if data.needs_sandwich:
         return "the model does not say how units were sampled, or how the units of a cluster depend on each other"
     if data.scheme is None and changing:
@@ -166,7 +168,7 @@ def _simulation(model: Model, units: Data, dtype: np.dtype) -> Sampler:
     reported = None if units.reported is None else units.reported[:, order]
     causes: dict[str, Any] = {"candidates": units.candidates[:, order], "reported": reported, "causes": model.causes}
     units = with_kinds(units, units.kinds, **times, **causes, covariates=columns, levels={}, history=None, scheme=None)
-    strata = _strata({} if SEGMENTS in columns else columns, units.weight)
+    strata = _strata({} if change_with_time(columns) else columns, units.weight)
     if model.masking and isinstance(scheme, Masked):
         scheme = scheme.scheme
     masking = None if isinstance(scheme, Masked) else _masking(units, strata, model.masking is not None)

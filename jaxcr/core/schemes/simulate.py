@@ -6,11 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data.histories import SEGMENTS, Course
+from jaxcr.core.data.histories import (
+    Course,
+    change_with_time,
+    segment_count,
+)
 from jaxcr.core.data.record import Columns, Data, spell_out, with_columns, with_kinds
 from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood.rows import covariate_columns
-from jaxcr.core.model.lifetimes import complete, lifetimes
+from jaxcr.core.model.lifetimes import lifetimes
+from jaxcr.core.model.parameters import complete
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import sharding
 from jaxcr.core.numerics.arrays import Key
@@ -44,7 +49,7 @@ def simulate(
 
 @sharding.program(0, 1, by_row=True)
 def _simulate(model: Model, scheme: Scheme, key: Key, params: Params, columns: Columns) -> Data:
-    shape = (scheme.n, columns[SEGMENTS].shape[-1]) if SEGMENTS in columns else (scheme.n,)
+    shape = (scheme.n, segment_count(columns)) if change_with_time(columns) else (scheme.n,)
     columns = {name: jnp.broadcast_to(column, shape) for name, column in columns.items()}
     life = lifetimes(model, params, [columns] * len(model.causes))
     data = spell_out(as_modelled(scheme, model).run(key, life), jnp)

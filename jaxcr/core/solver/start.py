@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcr.core.data.histories import SEGMENTS
+from jaxcr.core.data.histories import (
+    change_with_time,
+    without_starts,
+)
 from jaxcr.core.data.record import Columns, Kinds
 from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood.rows import Rows
 from jaxcr.core.links import real
 from jaxcr.core.model.coordinates import Coordinates, anchored, centred, has_own_rate, natural, point_of, reported
-from jaxcr.core.model.lifetimes import complete
+from jaxcr.core.model.parameters import complete
 from jaxcr.core.model.specification import Model
 from jaxcr.core.model.structure import Structure
 from jaxcr.core.numerics.arrays import Array, ByCause, ByRow, Scalar, Vector
@@ -197,12 +200,12 @@ def _over_units(rows: Rows, columns: Columns) -> Columns:
     """The mean of each column."""
 
     def mean(column: Array) -> Array:
-        by_unit = column.mean(axis=1) if SEGMENTS in rows.columns else column
+        by_unit = column.mean(axis=1) if change_with_time(rows.columns) else column
         return _mean(by_unit, rows.at_lower + rows.failures)
 
     if isinstance(columns, Stacked):
         return Stacked(columns, jax.vmap(mean, in_axes=-1)(columns.array))
-    return {name: mean(column) for name, column in columns.items() if name != SEGMENTS}
+    return {name: mean(column) for name, column in without_starts(columns).items()}
 
 
 def _mean(values: Array, weight: Array) -> Array:

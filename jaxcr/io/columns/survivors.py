@@ -6,7 +6,11 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from jaxcr.core.data.histories import SEGMENTS, split_courses
+from jaxcr.core.data.histories import (
+    change_with_time,
+    split_courses,
+    starts_of,
+)
 from jaxcr.core.data.record import Data, Setting, cause_label, columns_of, place, spell_out, take, with_history
 from jaxcr.core.errors import DataError
 from jaxcr.core.schemes.base import Scheme
@@ -57,7 +61,7 @@ def _with_steps(data: Data, scheme: Scheme) -> Data:
     if planned is None:
         return _completed(data, scheme)
     exits, seen = np.where(data.upper < np.inf, data.upper, data.lower), columns_of(data)
-    starts = seen.get(SEGMENTS, np.zeros((len(exits), 1)))
+    starts = starts_of(seen) if change_with_time(seen) else np.zeros((len(exits), 1))
     # Two step functions agree if they do just after each one's steps. With no history, only the last value is known.
     marks = np.column_stack([starts, np.tile(planned.starts, (len(exits), 1))])
     for name, steps in planned.covariates.items():
