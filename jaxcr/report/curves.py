@@ -1,6 +1,6 @@
-"""Fitted curves with their limits, over what the data say without a model."""
+"""Fitted curves with their limits, drawn over the nonparametric estimates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -31,47 +31,54 @@ POINTS = 60
 
 
 class Series(NamedTuple):
-    """Some units: their covariates, and what their own rows show."""
+    """One curve of a plot: the covariates of its units, and their nonparametric estimate, if that is drawn."""
 
     label: str
     at: dict[str, Setting]
     steps: Observed | None
-    last: float
+    last: float  # the last time at which any of these units was observed
     group: Group | None = None  # if the curve is the mean of several units' curves
 
     def of(self, quantity: Quantity) -> Quantity:
+        """The quantity for these units."""
         quantity = replace(quantity, at=tuple(self.at.items()))
         return quantity if self.group is None else replace(quantity, average="curve", group=self.group)
 
 
 def _settings(at: At) -> list[dict[str, Setting]]:
+    """The covariates of each unit in `at`. Any quantity would serve to parse it."""
     made = catalogue.mean_life(at=at)
     return [dict(each.at) for each in (made if isinstance(made, list) else [made])]
 
 
 def series_of(fit: Fit, at: At, by: str | None, span: Coverage, with_steps: bool = True) -> list[Series]:
+    """One series for each unit in `at`, or for each value of the covariate `by`."""
     rows, variables = used_rows(fit.model, fit.data), fit._encoding.variables
     settings = _settings(at)
-    if hasattr(at, "index") or hasattr(at, "columns"):  # a table's rows have other columns too
+    if hasattr(at, "index") or hasattr(at, "columns"):  # a frame may have columns that the model does not use
         settings = [{name: value for name, value in each.items() if name in variables} for each in settings]
     if by is None:
         steps = None
         if with_steps and not variables:
             failing = chance_of_failing(fit, Series("", {}, None, span.last), span.given)
             steps = observed(rows, cause_shares(fit, rows), span.given, failing)
-        return [Series(_words(each) * (len(settings) > 1), each, steps, span.last) for each in settings]
+        several = len(settings) > 1
+        return [Series(_words(each) if several else "", each, steps, span.last) for each in settings]
     whole = take(fit.data, fit.data.weight != 0)
-    groups, shares, series = groups_of(whole, [by]), cause_shares(fit, rows), []
+    groups = groups_of(whole, [by])
+    shares = cause_shares(fit, rows)
     if len(groups.values) > MOST_GROUPS or len(settings) > 1:
         raise DataError(f"by= needs a covariate with at most {MOST_GROUPS} values, and at most one unit in at=")
-    # Steps are of a group's units as they were, and so is no curve at covariates that have been set.
+    # The steps describe the units at their observed covariates, so they cannot be compared with a curve at others.
     comparable = with_steps and not set(settings[0]) & set(variables)
     comparable = comparable and not changing_variables(fit.data, fit._encoding)
+    series = []
     for number in range(len(groups.values)):
         own = groups.of_row == number
         units = take(whole, own)
-        each = Series(groups.label(number), typical(fit, settings[0], units), None, coverage(take(rows, own)).last)
-        if comparable and any(np.ptp(units.covariates[column_named(units, name)]) > 0 for name in variables):
+        last = coverage(take(rows, own)).last
+        each = Series(groups.label(number), typical(fit, settings[0], units), None, last)
+        if comparable and _covariates_differ(units, variables):
             each = each._replace(at=settings[0], group=before_truncation(fit, rows, own))
         if comparable:
             steps = observed(take(rows, own), shares[own], span.given, chance_of_failing(fit, each, span.given))
@@ -80,11 +87,15 @@ def series_of(fit: Fit, at: At, by: str | None, span: Coverage, with_steps: bool
     return series
 
 
-def before_truncation(fit: Fit, rows: Data, own: np.ndarray) -> Group:
-    """The population that some rows stand for, which is what their steps estimate.
+def _covariates_differ(units: Data, names: Iterable[str]) -> bool:
+    return any(np.ptp(units.covariates[column_named(units, name)]) > 0 for name in names)
 
-    Late entry favours robust units, and right truncation frail ones, so each counts inversely to its chance of
-    being in the data.
+
+def before_truncation(fit: Fit, rows: Data, own: np.ndarray) -> Group:
+    """The population from which the rows marked in `own` were drawn. This is what their steps estimate.
+
+    Late entry favours robust units, and right truncation frail ones, so each row is weighted by one over its chance
+    of being in the data.
     """
     if not (rows.kinds.entry or rows.kinds.truncated):
         return Group(rows.weight * own)
@@ -95,7 +106,13 @@ def before_truncation(fit: Fit, rows: Data, own: np.ndarray) -> Group:
 
 
 def chance_of_failing(fit: Fit, series: Series, given: float) -> Callable[[float], float]:
-    return lambda time: 1 - intervals(fit, series.of(catalogue.survival(time, given=given or None)))[0].estimate
+    """The fitted chance that a unit of this series fails by a time, given that it reaches the age `given`."""
+
+    def chance(time: float) -> float:
+        [surviving] = intervals(fit, series.of(catalogue.survival(time, given=given or None)))
+        return 1 - surviving.estimate
+
+    return chance
 
 
 def _words(at: dict[str, Setting]) -> str:
@@ -105,7 +122,8 @@ def _words(at: dict[str, Setting]) -> str:
 
 
 def _grid(span: Coverage, until: float | None, given: float) -> np.ndarray:
-    if (end := until or span.last) <= given:
+    end = until or span.last
+    if end <= given:
         raise DataError(f"until must be later than {given:g}, the age from which the curves start")
     return given + (end - given) * np.linspace(0.02, 1, POINTS) ** 1.5
 
@@ -121,25 +139,28 @@ def draw_curve(
     colour, lower, upper = look["color"], scale(curve.lower), scale(curve.upper)
     if len(curve.limited) == len(curve.times):
         ax.fill_between(curve.times, lower, upper, color=colour, alpha=0.13, linewidth=0)
-    else:  # a little apart, so that one series' bars do not hide another's
-        ax.vlines(
-            curve.times[curve.limited] * (0.997 - 0.012 * index), lower, upper, color=colour, linewidth=2, alpha=0.5
-        )
+    else:
+        places = curve.times[curve.limited] * (0.997 - 0.012 * index)  # shifted, so that bars do not hide each other
+        ax.vlines(places, lower, upper, color=colour, linewidth=2, alpha=0.5)
     ax.plot(curve.times, scale(curve.estimate), label=style.plain(label), linewidth=2, **look)
 
 
 def _draw_steps(ax: "Axes", series: Series, given: float, values: np.ndarray, look: dict[str, Any]) -> None:
-    """`values` start at the age `given`."""
+    """`values` has the height at the age `given`, and then the height after each step."""
     assert series.steps is not None
     times = [given, *series.steps.times, series.last]
     ax.step(times, [*values, values[-1]], where="post", linewidth=1, **look)
 
 
-def finish_curves(ax: "Axes", up: str, title: str, series: list[Series], span: Coverage, marks: str = "") -> "Axes":
-    """Shade the ages that the data do not reach."""
-    (left, right), notes = ax.get_xlim(), [marks] * bool(marks)
+def finish_curves(
+    ax: "Axes", y_label: str, title: str, series: list[Series], span: Coverage, marks: str = ""
+) -> "Axes":
+    """Shade the ages outside the data, and add the labels. `marks` says what the steps or points are."""
+    left, right = ax.get_xlim()
+    notes = [marks] if marks else []
     outside = [(left, span.given), (span.last, right)]
-    if shaded := [(start, end) for start, end in outside if end - start > 1e-9 * right]:
+    shaded = [(start, end) for start, end in outside if end - start > 1e-9 * right]
+    if shaded:
         notes.append("grey: extrapolated")
     for start, end in shaded:
         ax.axvspan(start, end, color="0.5", alpha=0.12, linewidth=0)
@@ -147,7 +168,9 @@ def finish_curves(ax: "Axes", up: str, title: str, series: list[Series], span: C
         title += "\ncurves: the mean over each group's units"
     elif len(series) == 1 and series[0].at:
         notes.append(f"at {_words(series[0].at)}")
-    return style.finish(ax, "time", up, "\n".join([title, *["; ".join(notes)] * bool(notes)]))
+    if notes:
+        title += "\n" + "; ".join(notes)
+    return style.finish(ax, "time", y_label, title)
 
 
 def _steps_note(series: list[Series], usual: str) -> str:
@@ -159,7 +182,7 @@ def _label(cause: str, series: Series) -> str:
 
 
 def _conditional(name: str, span: Coverage) -> str:
-    return name + f", given survival to {span.given:.4g}" * bool(span.given)
+    return f"{name}, given survival to {span.given:.4g}" if span.given else name
 
 
 @eager
@@ -176,15 +199,15 @@ def incidence(
 ) -> "Axes":
     """Each cause's cumulative incidence, over the Aalen-Johansen or Turnbull steps.
 
-    If units enter late, both are for those that reach the age from which enough are at risk.
+    If units enter late, both are conditional on survival to the first age at which enough units are at risk.
 
     fit: a fit, a bootstrap or a posterior, for Wald, percentile or credible bands.
         Data, as made by `read`, give the steps alone, with Greenwood limits where those exist.
     ax: matplotlib axes to draw on; by default new ones.
     at: the covariates' values, for one unit or several. A model with covariates has steps only with `by`.
-    by: a covariate, for each group's steps and the mean of its units' fitted curves. Colour then tells the cause,
-        and dash the group. If `at` sets a covariate of the model, or one changes with time, the curve is that of the
-        group's typical unit instead, and has no steps, since they are of other units.
+    by: a covariate. Each of its groups gets its own steps, and the mean of its units' fitted curves. Colour shows the
+        cause, and the dash shows the group. If `at` sets a covariate of the model, or one changes with time, the curve
+        is that of the group's typical unit instead. The steps are then left out, since they are not comparable.
     level, method: of the limits. A method other than Wald's and the source's default gives bars at three times.
     until: the last time shown; by default the last in the data.
     at_risk: write the numbers at risk under the plot. By default, only a plot of data has them.
@@ -203,14 +226,15 @@ def incidence(
     series, times = series_of(drawer.fit, at, by, span), _grid(span, until, span.given)
     for s, each in enumerate(series):
         for k, cause in enumerate(causes):
-            curve = drawer.curve([each.of(one) for one in catalogue.incidence(cause, times, given=span.given or None)])
+            targets = catalogue.incidence(cause, times, given=span.given or None)
+            curve = drawer.curve([each.of(target) for target in targets])
             look = style.crossed(k, len(causes), s, len(series))
             draw_curve(ax, curve, s * len(causes) + k, look, _label(cause, each))
             if each.steps is not None:
                 _draw_steps(ax, each, span.given, np.append(0.0, each.steps.incidence[:, k]), look)
     ax.set(xlim=(span.given, times[-1]), ylim=(0, min(ax.get_ylim()[1], 1.02)))
-    up = _conditional("incidence" if span.given else "cumulative incidence", span)
-    finish_curves(ax, up, drawer.title(), series, span, _steps_note(series, "Aalen-Johansen"))
+    y_label = _conditional("incidence" if span.given else "cumulative incidence", span)
+    finish_curves(ax, y_label, drawer.title(), series, span, _steps_note(series, "Aalen-Johansen"))
     return nonparametric.numbers_at_risk(ax, drawer.fit.data, by) if at_risk else ax
 
 
@@ -243,7 +267,8 @@ def survival(
     ax, span = style.axes(ax), coverage(drawer.fit.data)
     series, times = series_of(drawer.fit, at, by, span), _grid(span, until, span.given)
     for s, each in enumerate(series):
-        curve = drawer.curve([each.of(one) for one in catalogue.survival(times, given=span.given or None)])
+        targets = catalogue.survival(times, given=span.given or None)
+        curve = drawer.curve([each.of(target) for target in targets])
         draw_curve(ax, curve, s, style.series(s), each.label or "all causes")
         if each.steps is not None:
             _draw_steps(ax, each, span.given, np.append(1.0, 1 - each.steps.incidence.sum(axis=1)), style.series(s))
@@ -265,7 +290,7 @@ def hazard(
 ) -> "Axes":
     """Each cause's hazard or, under a copula, that of its margin.
 
-    fit, ax, at, by, level, method, until: as in `incidence`, but a method that has no bands draws no limits.
+    fit, ax, at, by, level, method, until: as in `incidence`, but with no bars in place of a band.
         With `by`, the hazards are those of each group's typical unit.
 
     >>> import jaxcr as cr
@@ -278,7 +303,7 @@ def hazard(
     series, times = series_of(drawer.fit, at, by, span, with_steps=False), _grid(span, until, 0.0)
     causes = drawer.fit.model.causes
     curves = [drawer.curve(catalogue.hazard(times, cause, at=each.at)) for each in series for cause in causes]
-    # A falling hazard is unbounded at 0, and must not flatten the rest.
+    # A falling hazard may be unbounded at 0, so the earliest times do not set the height of the axis.
     highest = max(curve.estimate[POINTS // 15 :].max() for curve in curves)
     for index, curve in enumerate(curves):
         s, k = divmod(index, len(causes))

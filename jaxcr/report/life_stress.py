@@ -62,20 +62,26 @@ def life_stress(
     name = levels.names[0] if stress is None else matching(stress, levels.names)
     if name is None:
         raise DataError(f"{stress!r} is not a stress of this fit: choose from {', '.join(levels.names)}")
-    causes, usual, ax = causes_shown(fitted, cause), typical(fitted, at), style.axes(ax)
+    causes = causes_shown(fitted, cause)
+    usual = typical(fitted, at)
+    ax = style.axes(ax)
     fitted._encoding.columns(usual)  # refuses a wrong name or value
     of_row = np.array([each[name] for each in levels.settings], float)[levels.of_row]
     tested = np.unique(of_row).tolist()
-    marked = sorted({*tested, *np.array([usual[name]] if name in (at or {}) else [], float).tolist()})
-    place, values = _placing(fitted, name, usual, causes), np.linspace(marked[0], marked[-1], _POINTS).tolist()
-    across, settings, heights = [place(x) for x in values], [usual | {name: x} for x in values], []
+    use_condition = np.array([usual[name]] if name in (at or {}) else [], float).tolist()
+    marked = sorted({*tested, *use_condition})
+    place = _stress_scale(fitted, name, usual, causes)
+    values = np.linspace(marked[0], marked[-1], _POINTS).tolist()
+    across = [place(value) for value in values]
+    settings = [usual | {name: value} for value in values]
+    heights = []
     for k in causes:
         label, look = fitted.model.causes[k], style.series(k)
         median, early = (drawer.curve(catalogue.quantile(p, label, at=settings)) for p in (0.5, 0.1))
         if len(median.limited) == len(values):
             band = median.within(1e-300, 1e300)
             ax.fill_between(across, band.lower, band.upper, color=look["color"], alpha=0.13, linewidth=0)
-        whose = f"cause {label}, " * (len(fitted.model.causes) > 1)
+        whose = f"cause {label}, " if len(fitted.model.causes) > 1 else ""
         ax.plot(across, median.estimate, linewidth=2, label=style.plain(f"{whose}median"), **look)
         ax.plot(across, early.estimate, linewidth=0.9, label=style.plain(f"{whose}B10"), **look)
         heights += [median.estimate, early.estimate]
@@ -89,14 +95,17 @@ def life_stress(
     ax.set(yscale="log", ylim=(every.min() / 1.5, every.max() * 1.5))
     style.log_ticks(ax.yaxis, every.max() / every.min())
     _mark_the_levels(ax, fitted, name, marked, tested, place)
-    notes = ["points: failures"] + ["arrows: still running"] * any(line.get_marker() == _ARROW for line in ax.lines)
-    notes += ["grey: not tested"] * (marked[0] < tested[0] or marked[-1] > tested[-1])
-    title = f"{drawer.title()}\n{'; '.join(notes)}"
-    return style.finish(ax, name if celsius(fitted, name, tested[0]) is None else "temperature (°C)", "time", title)
+    notes = ["points: failures"]
+    if any(line.get_marker() == _ARROW for line in ax.lines):
+        notes.append("arrows: still running")
+    if marked[0] < tested[0] or marked[-1] > tested[-1]:
+        notes.append("grey: not tested")
+    x_label = name if celsius(fitted, name, tested[0]) is None else "temperature (°C)"
+    return style.finish(ax, x_label, "time", f"{drawer.title()}\n{'; '.join(notes)}")
 
 
-def _placing(fit: Fit, name: str, usual: dict[str, Setting], causes: list[int]) -> Place:
-    """By the one column that the formulas make of the stress, or else by the stress itself."""
+def _stress_scale(fit: Fit, name: str, usual: dict[str, Setting], causes: list[int]) -> Place:
+    """The formulas' transform of the stress, such as 1 / kT, if they have just one. Otherwise the stress itself."""
     columns = {column for k in causes for column in stress_columns(fit.model.parts[k], [name])}
     if len(columns) != 1 or any(":" in column for column in columns):
         return float
@@ -107,7 +116,7 @@ def _placing(fit: Fit, name: str, usual: dict[str, Setting], causes: list[int]) 
 def _draw_units(
     ax: "Axes", fit: Fit, cause: int, own: np.ndarray, at: dict[str, Setting], place: float, alone: bool
 ) -> list[np.ndarray]:
-    """One level's known failures of a cause, and its longest survivor. Returns their times."""
+    """Draw one level's known failures of a cause, and its oldest survivor. Return their times."""
     rows = take(used_rows(fit.model, fit.data), own)
     shift = log_rescaling(fit, cause, rows, at)
     if shift is None:
@@ -123,7 +132,7 @@ def _draw_units(
 
 
 def _mark_the_levels(ax: "Axes", fit: Fit, name: str, marked: list[float], tested: list[float], place: Place) -> None:
-    """The axis runs the way that the numbers on it rise."""
+    """Put a tick at each level, in increasing order from the left, and shade the range that was not tested."""
     degrees = [celsius(fit, name, value) for value in marked]
     numbers = [value if shown is None else shown for value, shown in zip(marked, degrees, strict=True)]
     places = [place(value) for value in marked]

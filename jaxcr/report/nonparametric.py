@@ -67,24 +67,29 @@ def steps(
         raise DataError(f"until must be a finite time later than {span.given:g}, the age from which the curves start")
     found = {label: _estimate(rows, survival, span.given, level) for label, rows in groups.items()}
     causes = list(dict.fromkeys(cause for each in found.values() for cause in each.table["cause"]))
-    causes = ["any"] if survival else [*data.causes, *(cause for cause in causes if cause not in data.causes)]
+    others = [cause for cause in causes if cause not in data.causes]  # such as "?"
+    causes = ["any"] if survival else [*data.causes, *others]
     ax = style.axes(ax)
     for g, (label, rows) in enumerate(groups.items()):
         table = found[label].table
         for k, cause in enumerate(causes):
-            name = "" if survival else "cause unknown" if cause == "?" else f"cause {cause}"
+            name = "" if survival else _cause_in_words(cause)
             look = style.crossed(k, len(causes), g, len(groups))
             look["label"] = style.plain(", ".join(filter(None, [name, label])) or "all causes")
             _draw(ax, table[table["cause"] == cause], (span.given, coverage(rows).last), survival, look)
     low, high = ax.get_ylim()
     ax.set(xlim=(span.given, end), ylim=(max(low, 0) if survival else 0, min(high, 1.02)))
-    up = "survival" if survival else "cumulative incidence"
-    style.finish(ax, "time", up, _title(data, list(found.values()), survival, level, span.given))
+    y_label = "survival" if survival else "cumulative incidence"
+    style.finish(ax, "time", y_label, _title(data, list(found.values()), survival, level, span.given))
     return ax if at_risk is False else numbers_at_risk(ax, data, by)
 
 
+def _cause_in_words(cause: str) -> str:
+    return "cause unknown" if cause == "?" else f"cause {cause}"
+
+
 def _draw(ax: "Axes", table: "pd.DataFrame", ages: tuple[float, float], survival: bool, look: dict[str, Any]) -> None:
-    """From the first of `ages` to the last, after which no unit is left."""
+    """Draw one step curve and any limits. `ages` are where it starts, and the last time that a unit was observed."""
     times = [ages[0], *table["time"], max(ages)]
 
     def heights(column: str) -> np.ndarray:
@@ -99,7 +104,8 @@ def _draw(ax: "Axes", table: "pd.DataFrame", ages: tuple[float, float], survival
 
 def _title(data: Data, found: list[_Estimate], survival: bool, level: float, given: float) -> str:
     usual = "Kaplan-Meier" if survival else "Aalen-Johansen"
-    title = " and ".join(dict.fromkeys("Turnbull" if each.by_turnbull else usual for each in found)) + " estimate"
+    estimators = ["Turnbull" if each.by_turnbull else usual for each in found]
+    title = " and ".join(dict.fromkeys(estimators)) + " estimate"
     if not data.needs_sandwich and not all(each.by_turnbull for each in found):
         title += f", with {100 * level:g}% pointwise limits"
     if given:
@@ -112,7 +118,7 @@ def _title(data: Data, found: list[_Estimate], survival: bool, level: float, giv
 def numbers_at_risk(ax: "Axes", data: Data, by: str | None = None) -> "Axes":
     """Write under each tick of the time axis how many units were under observation just before it, by group.
 
-    A unit that failed in a window counts up to the window's end.
+    A unit that failed in a window counts y_label to the window's end.
     """
     left, right = ax.get_xlim()
     ticks = np.array([tick for tick in ax.get_xticks() if left <= tick <= right])
@@ -127,7 +133,7 @@ def numbers_at_risk(ax: "Axes", data: Data, by: str | None = None) -> "Axes":
     for row, (label, units) in enumerate(_groups(data, by).items(), 1):
         units, [times] = tied_rows(units, ticks)
         exits = np.where(units.upper < np.inf, units.upper, units.lower)
-        # At the left edge the curves start, so those who enter at that very age count.
+        # The curves start at the left edge, so there the count includes the units that enter at exactly that age.
         counts = at_risk(exits, units.entry, units.counts, times)
         counts += (ticks == left) * (left > 0) * units.counts[units.entry == times[:1]].sum()
         write(style.plain(label), 0, "axes fraction", -22, row, ha="right")

@@ -30,26 +30,26 @@ from jaxcr.runtime.eager import eager
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ON_PAPER = (1e-300, 1 - 1e-16)  # chances that have a finite place on probability paper, beyond any that is shown
+_FINITE_ON_PAPER = (1e-300, 1 - 1e-16)  # the range of chances that map to finite heights; wider than any plot
 _PERCENTS = np.array([1e-4, 0.001, 0.01, 0.1, 0.3, 1, 3, 10, 25, 50, 75, 90, 99, 99.9])
 
 
-def _normal_score(alive: np.ndarray) -> np.ndarray:
+def _normal_score(surviving: np.ndarray) -> np.ndarray:
     from scipy.special import ndtri
 
-    return -ndtri(alive)
+    return -ndtri(surviving)
 
 
 Scale = Callable[[np.ndarray], np.ndarray]  # from the chance of surviving to a height on the paper
 _SCALES: dict[str, Scale] = {
-    "weibull": lambda alive: np.log(-np.log(alive)),
+    "weibull": lambda surviving: np.log(-np.log(surviving)),
     "lognormal": _normal_score,
-    "loglogistic": lambda alive: np.log1p(-alive) - np.log(alive),
+    "loglogistic": lambda surviving: np.log1p(-surviving) - np.log(surviving),
 }
 
 
 def printed_paper(family: Family) -> str | None:
-    """The usual paper on which this family is straight whatever its parameters, if there is one."""
+    """The standard probability paper on which this family is always a straight line, if there is one."""
     if family in (built_in.exponential, built_in.weibull_rate):
         return "weibull"
     return family.name if family.declaration is None and family.name in _SCALES else None
@@ -58,12 +58,12 @@ def printed_paper(family: Family) -> str | None:
 class _Line(NamedTuple):
     label: str
     at: dict[str, Setting]
-    rows: np.ndarray  # true for those that give its points
+    rows: np.ndarray  # true for the rows whose failures are plotted with this line
 
 
 class _Points(NamedTuple):
     times: np.ndarray
-    alive: np.ndarray
+    surviving: np.ndarray
     name: str = ""
 
 
@@ -106,21 +106,30 @@ def probability(
     causes, units = causes_shown(fitted, cause), series_of(fitted, at, None, span, with_steps=False)
     if len(units) > 1:
         raise DataError("a probability plot is for one unit: give at= a dict")
-    lines, ax = _lines(fitted, units[0].at, [by] if isinstance(by, str) else by), style.axes(ax)
+    lines = _lines(fitted, units[0].at, [by] if isinstance(by, str) else by)
+    ax = style.axes(ax)
     marks = {(k, g): _plotting_points(drawer, k, line) for g, line in enumerate(lines) for k in causes}
     times = np.concatenate([each.times for each in marks.values()])
-    alive = np.concatenate([each.alive for each in marks.values()])
-    first, last = (times.min(), times.max()) if len(times) else (span.first or span.last / 100, span.last)
+    surviving = np.concatenate([each.surviving for each in marks.values()])
+    if len(times):
+        first, last = times.min(), times.max()
+    else:
+        first, last = span.first or span.last / 100, span.last
     grid = np.geomspace(first / 1.3, 1.3 * max(last, until or 0, span.last if by else 0), POINTS)
-    paper, scale = _own_paper(drawer, causes[0], lines[0].at, grid) if paper == "own" else (paper, _SCALES[paper])
+    if paper == "own":
+        paper, scale = _own_paper(drawer, causes[0], lines[0].at, grid)
+    else:
+        scale = _SCALES[paper]
     curves = []
     for index, ((k, g), points) in enumerate(marks.items()):
         name = fitted.model.causes[k]
         curves.append(drawer.curve(catalogue.survival(grid, name, at=lines[g].at)))
-        label = ", ".join(filter(None, [f"cause {name}" * (len(causes) > 1 or not by), lines[g].label]))
-        draw_curve(ax, curves[-1].within(*_ON_PAPER), index, style.series(index if by else k), label, scale)
-        ax.plot(points.times, scale(points.alive), **style.points(index if by else k))
-    shown = scale(alive if len(alive) else np.clip([curve.estimate for curve in curves], 0.001, 0.9999))
+        whose = f"cause {name}" if len(causes) > 1 or not by else ""
+        label = ", ".join(filter(None, [whose, lines[g].label]))
+        series = index if by else k
+        draw_curve(ax, curves[-1].within(*_FINITE_ON_PAPER), index, style.series(series), label, scale)
+        ax.plot(points.times, scale(points.surviving), **style.points(series))
+    shown = scale(surviving if len(surviving) else np.clip([curve.estimate for curve in curves], 0.001, 0.9999))
     if until:
         shown = np.append(shown, scale(np.clip(curves[-1].estimate[-1:], 0.01, 0.9999)))
     margin = 0.15 * np.ptp(scale(np.array([0.95, 0.05])))
@@ -131,8 +140,8 @@ def probability(
         span = Coverage(0.0, first, max(last, span.last if by else 0))
     estimators = sorted({each.name for each in marks.values() if len(each.times)})
     note = f"points: {' or '.join(estimators)}" if estimators else ""
-    up = f"per cent failed ({paper} paper)"
-    return finish_curves(ax, up, drawer.title(), [] if by else units, span, note)
+    y_label = f"per cent failed ({paper} paper)"
+    return finish_curves(ax, y_label, drawer.title(), [] if by else units, span, note)
 
 
 def causes_shown(fit: Fit, cause: Label | None) -> list[int]:
@@ -143,6 +152,7 @@ def causes_shown(fit: Fit, cause: Label | None) -> list[int]:
 
 
 def _lines(fit: Fit, at: dict[str, Setting], by: Sequence[str] | None) -> list[_Line]:
+    """One line for each group of `by`, and one more if `at` sets a level that was not tested."""
     whole = take(fit.data, fit.data.weight != 0)
     if not by:
         return [_Line("", at, np.ones(len(whole.lower), bool))]
@@ -162,7 +172,7 @@ def _lines(fit: Fit, at: dict[str, Setting], by: Sequence[str] | None) -> list[_
 
 
 def _own_paper(drawer: Drawer, cause: int, at: dict[str, Setting], grid: np.ndarray) -> tuple[str, Scale]:
-    """For a family that has no printed paper, the height is the log of the fitted quantile."""
+    """The name and scale of a cause's own paper. If there is no standard one, height is the log fitted quantile."""
     part = drawer.fit.model.parts[cause]
     printed = printed_paper(part.family)
     if printed is not None:
@@ -173,11 +183,14 @@ def _own_paper(drawer: Drawer, cause: int, at: dict[str, Setting], grid: np.ndar
     if known.sum() < 2:
         raise DataError(f"cause {part.label} has no fitted curve from which to make its own paper: use paper='weibull'")
     logs = np.log(times[known])
-    return part.family.name, lambda alive: np.interp(_SCALES["weibull"](alive), heights[known], logs)
+    return part.family.name, lambda surviving: np.interp(_SCALES["weibull"](surviving), heights[known], logs)
 
 
 def log_rescaling(fit: Fit, cause: int, rows: Data, at: dict[str, Setting]) -> np.ndarray | None:
-    """By row, the log of the factor by which this cause's times would grow at `at`. None if no factor does that."""
+    """For each row, the log of the factor that converts its time to the equivalent time at `at`, for this cause.
+
+    None if the covariates do not simply rescale time.
+    """
     model, here = fit.model, fit._encoding.columns(at)
     if rows.history is not None or change_with_time(here):
         return None
@@ -193,8 +206,11 @@ def log_rescaling(fit: Fit, cause: int, rows: Data, at: dict[str, Setting]) -> n
 
 
 def _plotting_points(drawer: Drawer, cause: int, line: _Line) -> _Points:
-    fit, every = drawer.fit, used_rows(drawer.fit.model, drawer.fit.data)
-    rows, none = take(every, line.rows), _Points(np.zeros(0), np.zeros(0))
+    """The nonparametric survival from this cause alone, with each time rescaled to the line's covariates."""
+    fit = drawer.fit
+    every = used_rows(fit.model, fit.data)
+    rows = take(every, line.rows)
+    none = _Points(np.zeros(0), np.zeros(0))
     if fit.model.copula or not np.any(rows.upper < np.inf):
         return none
     shift = log_rescaling(fit, cause, rows, line.at)
@@ -203,12 +219,14 @@ def _plotting_points(drawer: Drawer, cause: int, line: _Line) -> _Points:
     moved = on_another_clock(rows, lambda times: times * np.exp(shift)[:, None])
     given, shares = coverage(moved).given, cause_shares(fit, every)[line.rows]
     steps = observed(moved, shares, given, chance_of_failing(fit, Series("", line.at, None, np.inf), given))
-    alive = steps.alone(cause)
+    surviving = steps.alone(cause)
     if given:
         start = catalogue.survival(np.array([given]), fit.model.causes[cause], at=line.at)
-        alive = alive * drawer.curve(start).estimate
-    # All of a window's failures have happened by its end.
-    heights = alive[1:] if np.any((rows.lower < rows.upper) & (rows.upper < np.inf)) else (alive[1:] + alive[:-1]) / 2
+        surviving = surviving * drawer.curve(start).estimate
+    if np.any((rows.lower < rows.upper) & (rows.upper < np.inf)):
+        heights = surviving[1:]  # the end of each step, since all of a window's failures have happened by its end
+    else:
+        heights = (surviving[1:] + surviving[:-1]) / 2
     jumps = np.diff(steps.incidence, axis=0, prepend=0.0)
     shown = (jumps[:, cause] > 0.1 * jumps.sum(axis=1)) & (steps.times > 0) & (heights > 1e-4) & (heights < 1)
     thinned = slice(None, None, max(shown.sum() // 500, 1))

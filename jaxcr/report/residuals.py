@@ -29,8 +29,8 @@ def residuals(fit: Source, ax: "Axes | None" = None, *, against: str | None = No
 
     fit: a fit, or a bootstrap or a posterior of one.
     ax: matplotlib axes to draw on; by default new ones.
-    against: a covariate, in the model or not. Each cause's mean martingale residual, the failures seen less those
-        expected, is then shown for each of its levels or tenths, with two standard errors either side.
+    against: a covariate, in the model or not. The plot then shows each cause's mean martingale residual (observed minus
+        expected failures) at each level or decile of that covariate, with two standard errors either side.
 
     >>> import jaxcr as cr
     >>> cr.plot.residuals(cr.fit(cr.datasets.appliance(), "exponential")).get_xlabel()
@@ -45,9 +45,10 @@ def _cox_snell(fit: Fit, ax: "Axes") -> "Axes":
     rows = on_another_clock(rows, functools.partial(row_wise.levels, fit.model, fit._fitted, rows))
     given = coverage(rows).given
     steps = observed(rows, np.ones((len(rows.lower), 1)), given, lambda level: -np.expm1(given - level))
-    alive = steps.alone(0)
-    shown, end = alive > 1e-9, max(steps.times.max(initial=0), given + 1e-3)
-    heights = given - np.log(alive[shown])
+    surviving = steps.alone(0)
+    shown = surviving > 1e-9
+    end = max(steps.times.max(initial=0), given + 1e-3)
+    heights = given - np.log(surviving[shown])
     ax.step(np.append(given, steps.times)[shown], heights, where="post", label="observed", **style.series(0))
     ax.plot([given, end], [given, end], label="if the model is right", **style.series(1))
     return style.finish(ax, "Cox-Snell residual", "its cumulative hazard", "Residuals, all causes together")
@@ -66,7 +67,8 @@ def _martingale(fit: Fit, ax: "Axes", name: str) -> "Axes":
     found = row_wise.martingale_residuals(fit.model, fit._fitted, rows)
     for k, cause in enumerate(fit.model.causes):
         means = np.bincount(bins, rows.weight * found[:, k]) / sizes
-        errors = np.linalg.norm(independent_sums(rows, np.eye(len(sizes))[bins] * found[:, [k]]), axis=0) / sizes
+        by_bin = np.eye(len(sizes))[bins] * found[:, [k]]
+        errors = np.linalg.norm(independent_sums(rows, by_bin), axis=0) / sizes
         apart = 0.012 * np.ptp(places) * (k - (found.shape[1] - 1) / 2)
         ax.errorbar(
             places + apart, means, 2 * errors, elinewidth=1, label=style.plain(f"cause {cause}"), **style.points(k)
@@ -74,6 +76,5 @@ def _martingale(fit: Fit, ax: "Axes", name: str) -> "Axes":
     if text:
         ax.set_xticks(places, [style.plain(level) for (level,) in groups.values])
     ax.axhline(0, color="black", linewidth=1)
-    return style.finish(
-        ax, name, "failures less expected, a unit", "Mean martingale residuals, with two errors either side"
-    )
+    title = "Mean martingale residuals, ± 2 standard errors"
+    return style.finish(ax, name, "observed - expected failures, per unit", title)

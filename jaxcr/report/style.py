@@ -37,19 +37,22 @@ def points(index: int) -> dict[str, Any]:
 
 
 def log_ticks(axis: "Axis", ratio: float) -> None:
-    """Plain numbers along a logarithmic axis whose ends have this ratio."""
+    """Label a logarithmic axis with plain numbers. `ratio` is its upper end over its lower one."""
     from matplotlib import ticker
 
-    axis.set_major_locator(
-        ticker.MaxNLocator(6) if ratio < 4 else ticker.LogLocator(subs=(1, 2, 5) if ratio < 100 else (1,), numticks=8)
-    )
+    if ratio < 4:
+        axis.set_major_locator(ticker.MaxNLocator(6))
+    else:
+        multiples = (1, 2, 5) if ratio < 100 else (1,)
+        axis.set_major_locator(ticker.LogLocator(subs=multiples, numticks=8))
     axis.set_major_formatter(ticker.FuncFormatter(lambda x, _: f"{x:,.0f}" if 1000 <= x < 1e7 else f"{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 
 
 def plain(label: object) -> str:
     """Keep matplotlib from reading a user's label as mathematics, or hiding it from the legend."""
-    return printable(str(label)).replace("$", r"\$").replace("_", "\u200b_", str(label).startswith("_"))
+    text = printable(str(label)).replace("$", r"\$")
+    return "\u200b" + text if text.startswith("_") else text  # a legend skips labels that start with an underscore
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -63,8 +66,10 @@ def axes(ax: "Axes | None") -> "Axes":
     return ax
 
 
-def finish(ax: "Axes", across: str, up: str, title: str, legend: Literal["best", "upper left"] = "best") -> "Axes":
-    ax.set(xlabel=plain(across), ylabel=plain(up))
+def finish(
+    ax: "Axes", x_label: str, y_label: str, title: str, legend: Literal["best", "upper left"] = "best"
+) -> "Axes":
+    ax.set(xlabel=plain(x_label), ylabel=plain(y_label))
     ax.set_title(plain(title), fontsize="medium", loc="left")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc=legend, edgecolor="none", framealpha=0.9, fontsize="small", handlelength=3)

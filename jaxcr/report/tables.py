@@ -54,7 +54,7 @@ _WRITERS: dict[str, Callable[[list[str], Rows], str]] = {".csv": csv_text, ".md"
 
 def check_table_path(path: str | os.PathLike[str]) -> None:
     if Path(path).suffix.lower() not in _WRITERS:
-        raise DataError(f"{path}: a table's name must end in {', '.join(_WRITERS)}")
+        raise DataError(f"{path}: a table's file name must end in {', '.join(_WRITERS)}")
 
 
 def write_table(table: "pd.DataFrame | Study | Comparison", path: str | os.PathLike[str]) -> None:
@@ -72,5 +72,7 @@ def write_table(table: "pd.DataFrame | Study | Comparison", path: str | os.PathL
     frame = frame.reset_index() if any(frame.index.names) else frame
     if "scheme" in frame:
         frame = frame.assign(scheme=frame["scheme"].map(str))
-    text = _WRITERS[Path(path).suffix.lower()](list(map(str, frame.columns)), frame.astype(object).to_numpy().tolist())
+    write = _WRITERS[Path(path).suffix.lower()]
+    header = [str(name) for name in frame.columns]
+    text = write(header, frame.astype(object).to_numpy().tolist())
     write_atomically(path, text.encode())

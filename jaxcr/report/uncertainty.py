@@ -1,6 +1,6 @@
-"""Plots of how well something is known: profiles, replicates, coverage, sensitivity and forecasts."""
+"""Plots of uncertainty: profiles, replicates, coverage, sensitivity and forecasts."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _one(fit: Fit, target: Targets) -> Estimand:
+def _single_target(fit: Fit, target: Targets) -> Estimand:
     estimands = targets_of(fit, fit.model.names[:1] if target is None else target)
     if len(estimands) != 1:
         raise DataError("this plot shows one target at a time")
@@ -44,11 +44,14 @@ def profile(fit: Source, target: Targets = None, ax: "Axes | None" = None, *, le
     """
     fit = Drawer.of(fit, None, level).fit
     require_a_likelihood(fit.data, "a profile")
-    ax, estimand, fits, reach = style.axes(ax), _one(fit, target), Fits.of(fit), normal_reach(level)
+    ax = style.axes(ax)
+    estimand = _single_target(fit, target)
+    fits = Fits.of(fit)
+    reach = normal_reach(level)
     measurer = Measurer(fit.model, order=2)
     [((estimate,), (error,))] = fits.estimates(measurer, [estimand.target])
     ends = fits.limits(measurer, estimand.target, np.array([[1.25 * reach, -1.25 * reach]])).value[0]
-    widths = np.where(np.isnan(ends), [-1.5, 1.5], (ends - estimate) / (error * reach))  # as multiples of Wald's
+    widths = np.where(np.isnan(ends), [-1.5, 1.5], (ends - estimate) / (error * reach))  # in Wald half-widths
     ends = estimate + error * reach * np.clip(widths, -3, 3)
     below, above = (np.linspace(estimate, end, 30) for end in ends)
     values = np.concatenate([below[::-1], above])
@@ -61,7 +64,7 @@ def profile(fit: Source, target: Targets = None, ax: "Axes | None" = None, *, le
     ax.set_ylim(-0.8 * reach**2, 0.1 * reach**2)
     if natural.min() > 0 and natural.max() > 50 * natural.min():
         ax.set_xscale("log")
-    return style.finish(ax, estimand.label, "log-likelihood, less its maximum", "Profile likelihood")
+    return style.finish(ax, estimand.label, "log-likelihood minus its maximum", "Profile likelihood")
 
 
 @eager
@@ -76,7 +79,7 @@ def bootstrap(boot: Bootstrap, target: Targets = None, ax: "Axes | None" = None,
     >>> cr.plot.bootstrap(cr.bootstrap(fit, 199), "2.rate").get_xlabel()
     '2.rate'
     """
-    ax, estimand = style.axes(ax), _one(boot.fit, target)
+    ax, estimand = style.axes(ax), _single_target(boot.fit, target)
     measurer = Measurer(boot.fit.model, points=max(len(boot.status), 2000))
     values = estimand.link.natural(boot._replicates.estimates(measurer, estimand.target)[0][0], np)
     [row] = intervals(boot, estimand.label if target is None else target, level=level)
@@ -87,10 +90,13 @@ def bootstrap(boot: Bootstrap, target: Targets = None, ax: "Axes | None" = None,
     ax.hist(shown, bins=bins.tolist(), color="#9ecae1", edgecolor="white", linewidth=0.5, label="replicates")
     ax.set_xscale("log" if wide else "linear")
     ax.axvline(row.estimate, color="black", label="estimate")
-    for i, end in enumerate(end for end in (row.lower, row.upper) if np.isfinite(end)):
+    finite_limits = [end for end in (row.lower, row.upper) if np.isfinite(end)]
+    for i, end in enumerate(finite_limits):
         ax.axvline(end, label=None if i else f"{100 * level:g}% percentile limits", **style.series(1))
-    hidden = f"; {len(values) - len(shown):,} far out, infinite or without an estimate" * (len(shown) < len(values))
-    return style.finish(ax, estimand.label, "replicates", f"{len(values):,} {boot.kind} replicates{hidden}")
+    title = f"{len(values):,} {boot.kind} replicates"
+    if len(shown) < len(values):
+        title += f"; {len(values) - len(shown):,} far out, infinite or without an estimate"
+    return style.finish(ax, estimand.label, "replicates", title)
 
 
 def coverage(study: Study, ax: "Axes | None" = None) -> "Axes":
@@ -147,7 +153,8 @@ def sensitivity(table: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
     ax.axvline(1 if name == "odds" else 0, color="0.3", linewidth=1, linestyle=":", label="the usual assumption")
     if name == "odds":
         ax.set_xscale("log")
-        ax.set_xticks(values := table[name].unique(), [f"{value:g}" for value in values])
+        values = table[name].unique()
+        ax.set_xticks(values, [f"{value:g}" for value in values])
         ax.set_xticks([], minor=True)
     if table["lower"].min() > 0 and table["upper"].max() > 30 * table["lower"].min():
         ax.set_yscale("log")
@@ -168,9 +175,14 @@ def forecast(table: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
     if "horizon" not in getattr(table, "columns", ()):
         raise DataError("this plot needs the result of cr.forecast")
     ax, series = style.axes(ax), list(table.groupby("cause", sort=False))
-    origin, up = ([], "failures in each period") if table.attrs.get("per_period") else ([0], "further failures")
-    for index, (cause, rows) in enumerate(series[-1:] if len(series) == 2 else series):
-        look, label = style.series(index), "any cause" if cause == series[-1][0] else f"cause {cause}"
+    if table.attrs.get("per_period"):
+        origin, y_label = [], "failures in each period"
+    else:
+        origin, y_label = [0], "further failures"
+    drawn = series[-1:] if len(series) == 2 else series  # the last is the total, which a single cause would repeat
+    for index, (cause, rows) in enumerate(drawn):
+        look = style.series(index)
+        label = "any cause" if cause == series[-1][0] else f"cause {cause}"
         apart = rows["horizon"] + 0.008 * table["horizon"].max() * (index - (len(series) - 1) / 2)
         ax.vlines(apart, rows["lower"], rows["upper"], color=look["color"], linewidth=2, alpha=0.5)
         ax.plot(
@@ -181,4 +193,5 @@ def forecast(table: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
             **style.points(index) | look,
         )
     ax.set(xlim=(0, None), ylim=(0, None))
-    return style.finish(ax, "time from now", up, "Expected, with prediction limits", "upper left" if origin else "best")
+    legend: Literal["best", "upper left"] = "upper left" if origin else "best"
+    return style.finish(ax, "time from now", y_label, "Expected, with prediction limits", legend)

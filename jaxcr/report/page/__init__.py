@@ -1,1 +1,1 @@
-"""The HTML report: what is asked, the figures that answer it, and the words and plots that show them."""
+"""The HTML report: its options, its estimates and checks, and the sentences and plots that present them."""

@@ -1,4 +1,4 @@
-"""The figures of a report. Each has a name in plain words, and one method gives the limits of them all."""
+"""The quantities that a report estimates, called its figures. Each is keyed by its name in plain words."""
 
 import functools
 import math
@@ -34,7 +34,7 @@ def gain(life: str, cause: str) -> str:
 
 
 def share(cause: str, eventual: bool = False) -> str:
-    return f"{'eventual ' * eventual}share of cause {cause}"
+    return f"eventual share of cause {cause}" if eventual else f"share of cause {cause}"
 
 
 def incidence(cause: str) -> str:
@@ -43,7 +43,7 @@ def incidence(cause: str) -> str:
 
 @dataclass(frozen=True)
 class Topic:
-    """What a report is about."""
+    """The fit and the options of a report, with the settings that follow from them."""
 
     fit: Fit
     request: Request
@@ -59,7 +59,8 @@ class Topic:
         at = typical(fit, request.at)
         fit._encoding.columns(at)  # refuses a wrong name or value
         if levels is not None and not set(levels.names) <= set(request.at or {}):
-            at = at | _from_mildest(fit, levels, at)[0] | dict(request.at or {})
+            mildest = _from_mildest(fit, levels, at)[0]
+            at = at | mildest | dict(request.at or {})
         return cls(fit, request, subject, levels, at, coverage(fit.data), request.unit or unit_of_time(fit.data))
 
     @property
@@ -79,18 +80,21 @@ class Topic:
     def asked(self) -> list[tuple[str | None, One]]:
         """The user's own targets, each with any label that was given to it."""
         targets = self.request.targets
-        return list(targets.items()) if isinstance(targets, Mapping) else [(None, each) for each in _listed(targets)]
+        if isinstance(targets, Mapping):
+            return list(targets.items())
+        return [(None, each) for each in _listed(targets)]
 
     @property
     def latest_asked(self) -> float:
         """The latest finite time in the user's own targets, or 0."""
-        quantities = [each for _, target in self.asked if isinstance(target, Expression) for each in target.quantities]
+        expressions = [target for _, target in self.asked if isinstance(target, Expression)]
+        quantities = [each for expression in expressions for each in expression.quantities]
         times = [each.argument for each in quantities if each.has_argument and each.measure.allowed.is_time]
         return max((time for time in times if time < math.inf), default=0.0)
 
     @property
     def follow_up(self) -> float:
-        """A round time at which a tenth of the subjects were still followed."""
+        """A round time near the 90th percentile of the subjects' follow-up."""
         data = self.fit.data
         exits = np.where(data.upper < np.inf, data.upper, data.lower)
         counted = (data.weight > 0) & (exits < np.inf)
@@ -99,16 +103,18 @@ class Topic:
         return max(math.floor(late / step), 1) * step
 
     def counts_at(self, stress: dict[str, Setting]) -> tuple[float, float]:
-        """The units at a level, and their failures."""
+        """The numbers of units and of failures at a level of the stress."""
         assert self.levels is not None
         rows = take(self.fit.data, self.fit.data.weight != 0)
         counts = census(take(rows, self.levels.of_row == self.levels.settings.index(stress)))
         return counts.units, counts.failures
 
     def place(self, at: Mapping[str, Setting]) -> str:
+        """Covariate values in words."""
         return setting_in_words(self.fit, at)
 
     def factor(self, cause: str, stress: Mapping[str, Setting]) -> str:
+        """The name of a cause's acceleration factor at a level."""
         return f"acceleration factor of cause {cause} at {self.place(stress)}"
 
 
@@ -120,8 +126,10 @@ def _listed(targets: Any) -> list[One]:
 
 
 def _from_mildest(fit: Fit, levels: Levels, at: dict[str, Setting]) -> list[dict[str, Setting]]:
-    medians = intervals(fit, [catalogue.quantile(0.5, at=at | each) for each in levels.settings], method="wald")
-    return [levels.settings[index] for index in np.argsort([-row.estimate for row in medians], kind="stable")]
+    """The levels, in decreasing order of their fitted median life."""
+    targets = [catalogue.quantile(0.5, at=at | each) for each in levels.settings]
+    medians = np.array([row.estimate for row in intervals(fit, targets, method="wald")])
+    return [levels.settings[index] for index in np.argsort(-medians, kind="stable")]
 
 
 def is_plain_chance(target: One) -> bool:
@@ -132,7 +140,7 @@ def is_plain_chance(target: One) -> bool:
 
 
 def questions(topic: Topic) -> dict[str, Expression]:
-    """What the page says of its own accord."""
+    """The figures that every report on this subject gives, apart from the user's own targets."""
     at, causes = topic.at, topic.competing
     if topic.subject == CLINICAL:
         asked = {MEDIAN_TIME: catalogue.quantile(0.5, at=at)}
@@ -146,14 +154,14 @@ def questions(topic: Topic) -> dict[str, Expression]:
         return asked | {name: each.ratio for name, each in _factors(topic).items() if each.slope is None}
     for cause in causes:
         asked |= {gain(life, cause): asked[without(life, cause)] / asked[life] for life in LIVES}
-    for cause in causes[:1] if len(causes) == 2 else causes:  # of two causes, the second has what the first leaves
+    for cause in causes[:1] if len(causes) == 2 else causes:  # with two, the second's share is the complement
         asked[share(cause)] = catalogue.share(cause, topic.span.last, at=at)
         asked[share(cause, eventual=True)] = catalogue.share(cause, np.inf, at=at)
     return asked
 
 
 def ageing_parameter(part: Cause) -> tuple[str, float] | None:
-    """The parameter that makes the hazard rise if it is above a value, and fall if below; and that value."""
+    """The shape parameter, and its value for a constant hazard. Above that the hazard rises, and below it falls."""
     family = part.family
     constant = family.contains.get("exponential", {})
     if family.declaration is not None or family.recipe is not None or len(constant) != 1:
@@ -163,7 +171,7 @@ def ageing_parameter(part: Cause) -> tuple[str, float] | None:
 
 
 def needed_parameters(fit: Fit) -> list[str]:
-    """Those that the findings quote."""
+    """The parameters that the findings quote: the shapes and the covariates' coefficients."""
     shapes = [found[0] for found in map(ageing_parameter, fit.model.parts) if found]
     slopes = [slot for part in fit.model.parts for slot in part.coefficients.values()]
     return [name for name in fit.model.names if name in shapes or name in slopes]
@@ -174,10 +182,10 @@ def all_targets(topic: Topic, asked: Mapping[str, Expression]) -> Targets:
 
 
 class _Factor(NamedTuple):
-    """A cause's median life at the use condition, over that at a level."""
+    """An acceleration factor: a cause's median life at the use condition, divided by that at a tested level."""
 
     ratio: Expression
-    slope: str | None  # if the ratio is just exp(this coefficient times `step`)
+    slope: str | None  # a coefficient, if the ratio is just exp(that coefficient times `step`)
     step: float
 
 
@@ -203,7 +211,7 @@ def _factors(topic: Topic) -> dict[str, _Factor]:
 
 
 def completed(topic: Topic, figures: Figures) -> Figures:
-    """With those that follow from others, limits and all."""
+    """Add the figures that are monotone functions of others, and so take their limits from those."""
     found = dict(figures)
     if topic.subject == FLEET and len(topic.competing) == 2:
         first, second = topic.competing
@@ -211,8 +219,10 @@ def completed(topic: Topic, figures: Figures) -> Figures:
             found[share(second, eventual)] = complement(figures[share(first, eventual)])
     for name, (_, slope, step) in _factors(topic).items():
         if slope is not None:
-            estimate, *ends = np.exp(step * np.array(figures[slope][1:])).tolist()
-            found[name] = Interval(slope, estimate, *(ends if step > 0 else ends[::-1]))
+            estimate, lower, upper = np.exp(step * np.array(figures[slope][1:])).tolist()
+            if step < 0:
+                lower, upper = upper, lower
+            found[name] = Interval(slope, estimate, lower, upper)
     return found
 
 

@@ -20,10 +20,12 @@ _RIVALS = ("weibull", "lognormal", "loglogistic", "gompertz")
 
 
 class Check(NamedTuple):
+    """The goodness-of-fit tests, and the tests of an accelerated test's line and common shape."""
+
     rows: list[tuple[str, float, float]]  # the cause, the distance and its p-value
     by_level: list[LevelTest]
     problem: str = ""  # why there are no rows
-    rivals: tuple[tuple[str, float], ...] = ()  # if the fit is poor: other families by AIC, less this model's
+    rivals: tuple[tuple[str, float], ...] = ()  # if the fit is poor: other families, with their AIC minus this one's
 
     @property
     def poor(self) -> list[str]:
@@ -42,11 +44,13 @@ def check(fit: Fit, seed: int) -> Check:
 
 
 def with_rivals(fit: Fit, found: Check) -> Check:
-    """If the family fits poorly. Another one would not mend a wrong line.
+    """Add a ranking of other families if this one fits poorly, unless the life-stress line is what is wrong.
 
-    Call this with no other thread at work: it silences warnings, and Python does that for the whole process.
+    Call this only while no other thread is running: it silences warnings, which Python does for the whole process.
     """
-    return found._replace(rivals=tuple(ranking(fit, _RIVALS))) if found.poor and not found.rejected(LINE) else found
+    if found.poor and not found.rejected(LINE):
+        return found._replace(rivals=tuple(ranking(fit, _RIVALS)))
+    return found
 
 
 class Varied(NamedTuple):
@@ -58,14 +62,17 @@ class Varied(NamedTuple):
 
 
 def varied(fit: Fit, targets: Mapping[str, Expression], name: str) -> Varied | None:
-    """A target for each cause, by "tau" or by the "odds" of masking. None where that does not arise."""
+    """Estimate each cause's target over a range of Kendall's "tau", or of the "odds" of masking, as `name` says.
+
+    None if that assumption does not apply to this fit.
+    """
     counts = census(fit.data)
     if not targets or lacking_causes(fit) or (name == "odds" and (not counts.unknown or counts.narrowed)):
         return None
     try:
         chosen = over_tau(fit, _TAUS, None) if name == "tau" else over_odds(fit, _ODDS, None)
         points = sweep(fit, chosen, targets, None, 0.95, brief=True)
-    except DataError:  # such as a user's copula that does not reach these values
+    except DataError:  # for example, a user's copula may not allow these values of tau
         return None
     estimates = {cause: [point.estimate for point in points if point.target == cause] for cause in targets}
     return Varied(chosen.values.tolist(), in_words(chosen), estimates)

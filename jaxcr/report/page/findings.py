@@ -1,4 +1,4 @@
-"""What a report opens with: its findings in plain sentences, each with the caveats that change it."""
+"""The findings at the top of a report, in plain sentences, each with its caveats."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -42,13 +42,13 @@ class Results:
     by_tau: Varied | None
 
     def time(self, value: float | Interval) -> str:
-        """With its unit, if that is known."""
+        """A time or an interval of times in words, with the unit if that is known."""
         if isinstance(value, Interval):
             return f"{rounded(value)} {self.topic.unit}".strip()
         return f"{amount(value)} {self.topic.unit}" if self.topic.unit else f"time {amount(value)}"
 
-    def can_show(self, test: LevelTest) -> bool:
-        """Whether a test could have found a misfit. A line passes through the failures of any two levels."""
+    def could_reject(self, test: LevelTest) -> bool:
+        """Whether a test could have found a misfit. A line always fits if only two levels have failures."""
         if test.hypothesis != LINE or self.topic.levels is None:
             return not math.isnan(test.p_value)
         return test.failing_levels > len(self.topic.levels.settings) - test.df and not math.isnan(test.p_value)
@@ -60,16 +60,21 @@ class Results:
             return f"the data end at {self.time(span.last)}"
         if age < span.given:
             return f"few {self.topic.words.units} were watched before {self.time(span.given)}"
-        first = f"the first {self.topic.words.failure} seen was at {self.time(span.first)}"
-        return first if age < span.first else ""
+        if age < span.first:
+            return f"the first {self.topic.words.failure} seen was at {self.time(span.first)}"
+        return ""
 
 
 def with_caveats_once(findings: Sequence[Finding], doubted: set[str]) -> list[Finding]:
+    """Flag the findings whose limits are doubted or missing, and drop any caveat that an earlier finding has."""
     seen, kept = set[str](), []
     for each in findings:
         unsure = any(row.target in doubted or math.isnan(row.lower) or math.isnan(row.upper) for row in each.quoted)
-        caveats = [*each.caveats, *["The limits here are unreliable: see the notes at the end."] * unsure]
-        kept.append(each._replace(caveats=[text for text in dict.fromkeys(caveats) if text and text not in seen]))
+        caveats = list(each.caveats)
+        if unsure:
+            caveats.append("The limits here are unreliable: see the notes at the end.")
+        new = [text for text in dict.fromkeys(caveats) if text and text not in seen]
+        kept.append(each._replace(caveats=new))
         seen.update(each.caveats)
     return kept
 
@@ -79,7 +84,9 @@ def listing(words: Sequence[str]) -> str:
 
 
 def _where(topic: Topic, at: dict[str, Setting]) -> str:
-    return f" {'at' if topic.levels else 'with'} {topic.place(at)}" if at else ""
+    if not at:
+        return ""
+    return f" at {topic.place(at)}" if topic.levels else f" with {topic.place(at)}"
 
 
 def the_data(results: Results) -> Finding:
@@ -90,7 +97,8 @@ def the_data(results: Results) -> Finding:
         ends = f"from {topic.place(topic.stresses[0])} to {topic.place(topic.stresses[-1])}"
         text += f" They were tested at {len(topic.stresses)} levels, {ends}."
     uncertain = counts.unknown + counts.narrowed
-    text += f" The cause of {uncertain:,.10g} is uncertain; the fit allows for that." * bool(uncertain)
+    if uncertain:
+        text += f" The cause of {uncertain:,.10g} is uncertain; the fit allows for that."
     return Finding("Data", text)
 
 
@@ -105,12 +113,15 @@ def the_life(results: Results) -> Finding:
         text = f"A tenth of the units fail by {early}, the B10 life. Half fail by {median}."
     head += _where(topic, topic.at)
     caveats = list(_outside_the_covariates(topic))
-    for name, row in rows.items() if not (caveats and topic.levels) else ():
-        if row.estimate < math.inf and results.outside(row.estimate):
-            caveats.append(f"The {name} is an extrapolation: {results.outside(row.estimate)}.")
+    if not (caveats and topic.levels):  # at an untested stress, the ages in the data are beside the point
+        for name, row in rows.items():
+            reason = results.outside(row.estimate)
+            if reason and row.estimate < math.inf:
+                caveats.append(f"The {name} is an extrapolation: {reason}.")
     if topic.span.given:
         caveats.append(f"Up to {results.time(topic.span.given)} this rests on the model, as few were watched so early.")
-    unstated = [name for name in (topic.levels.names if topic.levels else ()) if name not in (topic.request.at or {})]
+    stresses = topic.levels.names if topic.levels else ()
+    unstated = [name for name in stresses if name not in (topic.request.at or {})]
     if unstated:
         which = "This is" if len(unstated) == len(topic.stresses[0]) else f"Here {listing(unstated)} is at"
         caveats.append(f"{which} the mildest level tested. For the use condition, give --at {unstated[0]}=VALUE.")
@@ -128,7 +139,7 @@ def _outside_the_covariates(topic: Topic) -> Iterator[str]:
 
 
 def what_was_asked(results: Results) -> Iterator[Finding]:
-    """The chances at one time share a finding. Parameters are left to the table of estimates."""
+    """Findings for the user's targets. Chances at the same time share one, and parameters are only in the table."""
     topic, others = results.topic, []
     chances: dict[tuple[float, tuple], list[tuple[Quantity, Interval]]] = {}
     for (label, target), row in zip(topic.asked, results.asked, strict=False):
@@ -143,21 +154,23 @@ def what_was_asked(results: Results) -> Iterator[Finding]:
             whole = whole or [row for cause, row in parts if cause == ANY]
             parts = [(cause, row) for cause, row in parts if cause != ANY]
         parts = parts if topic.competing or not whole else []
-        yield _by_then(results, time, whole, parts, dict(at))
+        yield _chances_by_time(results, time, whole, parts, dict(at))
     if analysis.incidence(topic.fit.model.causes[0]) in results.figures:
         parts = [(cause, results.figures[analysis.incidence(cause)]) for cause in topic.competing]
-        yield _by_then(results, topic.follow_up, [], parts, topic.at)
+        yield _chances_by_time(results, topic.follow_up, [], parts, topic.at)
     for row in others[:_MOST_ASKED]:
         yield Finding(row.target, f"{rounded(row)}.", quoted=[row])
 
 
-def _by_then(
+def _chances_by_time(
     results: Results, time: float, whole: list[Interval], parts: list[tuple[str, Interval]], at: dict[str, Setting]
 ) -> Finding:
+    """The chance of failing by a time. `whole` has that from any cause, if it is wanted, and `parts` that from each."""
     words = results.topic.words
     sentences = [f"{percent(row)} have {words.failed}." for row in whole]
     if parts and results.topic.subject == CLINICAL:
-        sentences.append(f"The cumulative incidence is {listing([f'{percent(row)} for {x}' for x, row in parts])}.")
+        chances = listing([f"{percent(row)} for {cause}" for cause, row in parts])
+        sentences.append(f"The cumulative incidence is {chances}.")
     elif parts:
         chances = listing([f"{percent(row)} from cause {cause}" for cause, row in parts])
         sentences.append(f"That is {chances}." if whole else f"The chance of failing is {chances}.")
@@ -168,19 +181,20 @@ def _by_then(
 
 
 def the_causes(results: Results) -> Iterator[Finding]:
-    """Those with the most failures, in that order."""
+    """Findings for the causes with the most failures, the commonest first."""
     topic, counts = results.topic, census(results.topic.fit.data)
-    words, parts = topic.words, sorted(topic.fit.model.parts, key=lambda part: -counts.known[part.label])
+    words = topic.words
+    parts = sorted(topic.fit.model.parts, key=lambda part: -counts.known[part.label])
     if topic.subject == CLINICAL:
         yield from _trends_of_risk(results, parts)
         return
     for part in parts[:_MOST_CAUSES]:
-        head, count = f"Cause {part.label}" if topic.competing else "Pattern", counts.known[part.label]
+        head = f"Cause {part.label}" if topic.competing else "Pattern"
         if part.label in lacking_causes(topic.fit):
             yield Finding(head, f"No {words.failure} was seen, so the data only bound how often it happens.")
             continue
         quoted = [*_share(results, part), *_acceleration(results, part), *_ageing(results, part)]
-        caveats = list(_thin_support(results, part, count))
+        caveats = list(_few_failures(results, part, counts.known[part.label]))
         if quoted:
             head = "Acceleration" if topic.levels and not topic.competing else head
             yield Finding(head, " ".join(text for text, _ in quoted), caveats, [row for _, row in quoted if row])
@@ -189,12 +203,12 @@ def the_causes(results: Results) -> Iterator[Finding]:
 Sentences = Iterator[tuple[str, Interval | None]]  # each with the figure that it quotes
 
 
-def _thin_support(results: Results, part: Cause, count: float) -> Iterator[str]:
+def _few_failures(results: Results, part: Cause, count: float) -> Iterator[str]:
     whose = f" of cause {part.label}" if results.topic.competing else ""
     if count < _FEW_FAILURES:
         yield f"This rests on only {count:g} known failure{'s' * (count != 1)}{whose}."
     for test in results.check.by_level if results.topic.levels else ():
-        if test.cause == part.label and test.hypothesis == LINE and not results.can_show(test):
+        if test.cause == part.label and test.hypothesis == LINE and not results.could_reject(test):
             yield f"Failures{whose} came at only {test.failing_levels} of the levels, too few to check the line."
 
 
@@ -240,25 +254,31 @@ def _ageing(results: Results, part: Cause) -> Sentences:
 
 
 def _trends_of_risk(results: Results, parts: Sequence[Cause]) -> Iterator[Finding]:
-    trends = {part.label: found for part in parts for found in [_trend(results, part)] if found}
+    """Which causes' hazards rise, fall or show no clear trend, in the words of a clinical report."""
+    by_cause = {part.label: _trend(results, part) for part in parts}
+    trends = {cause: found for cause, found in by_cause.items() if found}
     sentences: list[str] = []
     for sign, verb in ((1, "rises with time"), (-1, "falls with time"), (0, "has no clear trend")):
         causes = [cause for cause, (trend, _) in trends.items() if trend == sign]
-        whose = f" for {listing(causes)}" * bool(results.topic.competing)
-        sentences += [f"{'It' if sentences else 'The hazard'} {verb}{whose}."] * bool(causes)
+        if causes:
+            subject = "It" if sentences else "The hazard"
+            whose = f" for {listing(causes)}" if results.topic.competing else ""
+            sentences.append(f"{subject} {verb}{whose}.")
     known = census(results.topic.fit.data).known
     few = [f"{cause} has only {count:g}" for cause, count in known.items() if count < _FEW_FAILURES]
     if sentences:
-        caveats = [f"Some figures rest on few events: {listing(few)}."] * bool(few)
+        caveats = [f"Some figures rest on few events: {listing(few)}."] if few else []
         yield Finding("Risk over time", " ".join(sentences), caveats, [row for _, row in trends.values()])
 
 
 def the_gain(results: Results) -> Iterator[Finding]:
+    """For a fleet, the cause whose removal would lengthen the B10 life most."""
     topic, life = results.topic, next(iter(LIVES))
     if topic.subject != FLEET or not topic.competing:
         return
     cause = max(topic.competing, key=lambda cause: results.figures[analysis.gain(life, cause)].estimate)
-    ratio, longer = (results.figures[name(life, cause)] for name in (analysis.gain, analysis.without))
+    ratio = results.figures[analysis.gain(life, cause)]
+    longer = results.figures[analysis.without(life, cause)]
     assumed = "the causes act independently" if topic.fit.model.copula is None else "the copula is right"
     caveat = f"This assumes that {assumed}, which no such data can test."
     linked = results.by_tau.estimates[cause][-1] if results.by_tau else math.nan

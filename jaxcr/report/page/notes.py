@@ -1,4 +1,4 @@
-"""Sort the warnings of a report: those that change a finding are shown, and the rest are folded away."""
+"""Sort a report's warnings. Those that may change a finding go at the top, and the rest are in a collapsed section."""
 
 import re
 from collections.abc import Iterable
@@ -17,23 +17,29 @@ class Notes(NamedTuple):
 
 
 def sorted_notes(messages: Iterable[str]) -> Notes:
-    """A warning may change every finding, unless it is known not to. One that many figures share is given once."""
-    cautions, doubted, minor = dict[str, str](), set[str](), list[str]()
-    shared: dict[str, dict[str, str]] = {}
+    """Each warning goes at the top unless it is known to be minor. One that applies to many figures is given once."""
+    cautions: dict[str, str] = {}
+    doubted: set[str] = set()
+    minor: list[str] = []
+    shared: dict[str, dict[str, str]] = {}  # for each kind of problem, its wording by figure
     for message in dict.fromkeys(messages):
         about = _OF_A_FIGURE.fullmatch(message)
         if about:
             figure, problem = about.groups()
-            shared.setdefault(re.sub(r"^[\d,]+", "", problem), {})[figure] = problem
-            doubted |= {figure} if _GRAVE.search(problem) else set()
+            kind = re.sub(r"^[\d,]+", "", problem)  # without its leading count of replicates
+            shared.setdefault(kind, {})[figure] = problem
+            if _GRAVE.search(problem):
+                doubted.add(figure)
         elif _MINOR.search(message) and "cannot be trusted" not in message:
             minor.append(_sentence(message))
         else:  # a plot repeats a warning about a covariate at each of its values
             cautions.setdefault(re.sub(r"= [-+.e\d]+", "", message), _sentence(message))
     for problems in shared.values():
         worst = max(problems.values(), key=_leading_count)
-        start = "up to " * (len(set(problems.values())) > 1)
-        named = [*list(problems)[:_MOST_NAMED], *["and others"] * (len(problems) > _MOST_NAMED)]
+        start = "up to " if len(set(problems.values())) > 1 else ""
+        named = list(problems)[:_MOST_NAMED]
+        if len(problems) > _MOST_NAMED:
+            named.append("and others")
         minor.append(f"{_sentence(start + worst)} This concerns: {'; '.join(named)}.")
     return Notes(list(cautions.values()), doubted, minor)
 
@@ -44,6 +50,6 @@ def _leading_count(problem: str) -> int:
 
 
 def _sentence(message: str) -> str:
-    """With a capital, unless it may start with the name of a column or a parameter."""
+    """Add a full stop, and a capital unless the first word may be the name of a column or a parameter."""
     plain_start = re.match(r"(a|an|the|up|it|with|at|these|this|no|only|there) ", message)
     return (message[0].upper() + message[1:] if plain_start else message).rstrip(".") + "."

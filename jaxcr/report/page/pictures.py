@@ -1,4 +1,4 @@
-"""The plots of a report, with the two that show its findings first."""
+"""The plots of a report. The first two are shown beside the findings."""
 
 import base64
 import functools
@@ -36,12 +36,12 @@ class Picture(NamedTuple):
 def pictures(topic: Topic, source: Source, method: str, misfits: list[str]) -> list[Picture]:
     """`misfits` are the causes whose life-stress line or common shape is rejected."""
     drawer = _with_bands(topic, source, method)
-    drawings = _of_stresses(topic, misfits) if topic.levels else _of_curves(topic)
+    drawings = _stress_plots(topic, misfits) if topic.levels else _curve_plots(topic)
     return [picture(caption, functools.partial(draw, drawer), topic.unit) for caption, draw in drawings.items()]
 
 
 def _with_bands(topic: Topic, source: Source, method: str) -> Drawer:
-    """A method that searches for each limit is too slow for a band, so the plot takes another and names it."""
+    """Use Wald or credible bands if the report's method is too slow for a band. Each plot's title names its method."""
     drawer = Drawer(source, method, topic.request.level, bars=False)
     if drawer.has_bands or lacking_causes(topic.fit):
         return drawer
@@ -49,6 +49,7 @@ def _with_bands(topic: Topic, source: Source, method: str) -> Drawer:
 
 
 def picture(caption: str, draw: Callable[["Axes"], "Axes"], unit: str) -> Picture:
+    """Draw one plot as SVG, with the unit of time on its axes."""
     from matplotlib.figure import Figure
 
     figure, content = Figure(figsize=(5.4, 3.5)), io.BytesIO()
@@ -58,7 +59,7 @@ def picture(caption: str, draw: Callable[["Axes"], "Axes"], unit: str) -> Pictur
         if unit and axis.get_label_text() in ("time", "time from now"):
             axis.set_label_text(style.plain(f"{axis.get_label_text()} ({unit})"))
     if ax.get_xscale() == "linear" and ax.get_xlabel().startswith("time") and 1000 < ax.get_xlim()[1] < 1e8:
-        if not ax.texts:  # numbers at risk have fixed their ticks
+        if not ax.texts:  # if there are numbers at risk, the ticks must stay above them
             ax.locator_params(axis="x", nbins=5)
         ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.set_title(ax.get_title("left"), fontsize="small", color="0.3", loc="left")
@@ -69,12 +70,13 @@ def picture(caption: str, draw: Callable[["Axes"], "Axes"], unit: str) -> Pictur
     return Picture(caption, base64.b64encode(content.getvalue()).decode())
 
 
-def _of_curves(topic: Topic) -> Drawings:
+def _curve_plots(topic: Topic) -> Drawings:
     fit, at = topic.fit, topic.at
     until = max(topic.span.last, topic.latest_asked)
     drawings: Drawings = {"Cumulative incidence": functools.partial(curves.incidence, at=at, until=until)}
     survival = functools.partial(curves.survival, at=at, until=until)
-    steady = [name for name in fit._encoding.variables if name not in changing_variables(fit.data, fit._encoding)]
+    changing = changing_variables(fit.data, fit._encoding)
+    steady = [name for name in fit._encoding.variables if name not in changing]
     if topic.subject == CLINICAL:
         arms = [name for name in steady if 0 < len(fit._encoding.levels.get(name, ())) <= _MOST_ARMS]
         if arms:
@@ -99,8 +101,8 @@ def _of_curves(topic: Topic) -> Drawings:
     return drawings
 
 
-def _of_stresses(topic: Topic, misfits: list[str]) -> Drawings:
-    """A cause that misfits comes first, as its finding does; then the one with the most failures."""
+def _stress_plots(topic: Topic, misfits: list[str]) -> Drawings:
+    """The plots of an accelerated test. Causes that fit poorly come first, then those that depend on the stress."""
     assert topic.levels is not None
     fit, names, known = topic.fit, topic.levels.names, census(topic.fit.data).known
     parts = [part for part in fit.model.parts if part.label not in lacking_causes(fit)]
@@ -109,7 +111,8 @@ def _of_stresses(topic: Topic, misfits: list[str]) -> Drawings:
     until = max(topic.latest_asked, median.estimate if median.estimate < float("inf") else 0.0) or None
     drawings: Drawings = {}
     for part in parts[:_MOST_CAUSES]:
-        whose, cause = f": cause {part.label}" * bool(topic.competing), part.label
+        cause = part.label
+        whose = f": cause {cause}" if topic.competing else ""
         for name in names:
             caption = f"Life against {name if len(names) > 1 else 'stress'}{whose}"
             drawings[caption] = functools.partial(life_stress, stress=name, cause=cause, at=topic.at)

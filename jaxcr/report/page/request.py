@@ -1,4 +1,4 @@
-"""What a report is asked for, and whom it is worded for."""
+"""The options of a report, its subject, and the wording that suits that subject."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ from jaxcr.fitting.result import Fit
 
 FLEET, ACCELERATED, CLINICAL = SUBJECTS = ("fleet", "accelerated", "clinical")
 
-# Words of a cause or a column that equipment does not have.
+# Words in the name of a cause or a column that suggest patients or animals, not equipment.
 _CLINICAL_WORDS = re.compile(
     r"death|died|mortal|relaps|recurr|progression|remission|metasta|cancer|tumou?r|lymphoma|sarcoma|carcinoma|leuk|"
     r"melanoma|cardi(o|ac)|vascular|disease|infect|transplant|gvhd|hospital|patient|placebo|therapy|diagnos[ie]d|"
@@ -60,7 +60,7 @@ WORDINGS = {
 
 
 def subject_of(fit: Fit, request: Request) -> tuple[str, Levels | None]:
-    """The one that was asked for, or else a guess from the names in the data; and the levels of an accelerated test."""
+    """The report's subject, as given or else guessed from the data; and the stress levels, if it is accelerated."""
     changing = any(isinstance(value, Course) for value in (request.at or {}).values())
     levels = None if changing else stress_levels(fit)
     subject = request.subject
@@ -70,8 +70,13 @@ def subject_of(fit: Fit, request: Request) -> tuple[str, Levels | None]:
             "levels, such as formula='arrhenius(celsius)'"
         )
     if subject is None:
-        heated = any(is_energy(fit, column) for column in fit.model.covariates)
-        subject = CLINICAL if _looks_clinical(fit.data) and not heated else ACCELERATED if levels else FLEET
+        has_arrhenius_term = any(is_energy(fit, column) for column in fit.model.covariates)
+        if _looks_clinical(fit.data) and not has_arrhenius_term:
+            subject = CLINICAL
+        elif levels:
+            subject = ACCELERATED
+        else:
+            subject = FLEET
     return subject, levels if subject == ACCELERATED else None
 
 
@@ -81,7 +86,7 @@ def _looks_clinical(data: Data) -> bool:
 
 
 def unit_of_time(data: Data) -> str:
-    """As `read` noted it, or as the time column's header gives it. Empty if neither says."""
+    """The unit that `read` noted, or else the one in the time column's header. Empty if there is neither."""
     for note in data.source.notes:
         noted = re.search(rf"\b(?:ages|durations) are in (?:those )?(periods|{_UNITS})\b", note)
         if noted:

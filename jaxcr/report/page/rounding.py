@@ -22,18 +22,24 @@ class Rounded(NamedTuple):
 
 
 def rounded(row: Interval, scale: float = 1.0, suffix: str = "") -> Rounded:
-    """Each limit's distance from the estimate keeps two digits, and the estimate is as fine as the nearer limit."""
+    """Round each limit so that its distance from the estimate has two digits, and the estimate like the nearer one."""
     estimate, lower, upper = (scale * value for value in row[1:])
     below, above = abs(estimate - lower), abs(upper - estimate)
     nearer = min((gap for gap in (below, above) if gap > 0), default=math.nan)
-    # A positive number is never rounded to 0, however far it is from the others.
-    pairs = zip((estimate, lower, upper), (nearer, below, above), strict=True)
-    return Rounded(*(_digits(value, min(gap, value) if lower > 0 else gap, suffix) for value, gap in pairs))
+    texts = []
+    for value, gap in ((estimate, nearer), (lower, below), (upper, above)):
+        if lower > 0:
+            gap = min(gap, value)  # so that a positive number is never rounded to 0
+        texts.append(_digits(value, gap, suffix))
+    return Rounded(*texts)
 
 
 def _digits(value: float, gap: float, suffix: str) -> str:
-    if not math.isfinite(value):
-        return "n/a" if math.isnan(value) else "infinity" if value > 0 else "minus infinity"
+    """Round `value` at the second significant digit of `gap`, or to three digits if there is no finite gap."""
+    if math.isnan(value):
+        return "n/a"
+    if math.isinf(value):
+        return "infinity" if value > 0 else "minus infinity"
     if value == 0:
         return f"0{suffix}"
     size = math.floor(math.log10(abs(value)))
@@ -44,7 +50,7 @@ def _digits(value: float, gap: float, suffix: str) -> str:
 
 
 def percent(row: Interval) -> Rounded:
-    """A chance. One that is next to 0 or 1 gets a bound in place of its digits."""
+    """A chance as a percentage. One that is very near 0 or 1 is given as a bound, such as "under 0.0001%"."""
     shown = zip(row[1:], rounded(row, 100, "%"), strict=True)
     return Rounded(*(_bounded(value, text) for value, text in shown))
 
@@ -55,7 +61,8 @@ def _bounded(chance: float, text: str) -> str:
     if 1 - _LEAST_CHANCE < chance < 1:
         return f"over {100 - 100 * _LEAST_CHANCE:.10g}%"
     if chance < 1 and text.startswith("100"):  # rounding must not make it look certain
-        return f"{100 - float(f'{100 * (1 - chance):.1g}'):.10g}%"
+        shortfall = float(f"{100 * (1 - chance):.1g}")
+        return f"{100 - shortfall:.10g}%"
     return text
 
 
@@ -63,15 +70,18 @@ def amount(value: float, digits: int = 5) -> str:
     """A number that has no interval, with separators for its thousands."""
     if not math.isfinite(value):
         return _digits(value, math.nan, "")
-    return f"{float(f'{value:.{digits}g}'):,.10g}"
+    shortened = float(f"{value:.{digits}g}")
+    return f"{shortened:,.10g}"
 
 
 def three_digits(value: float) -> str:
-    """With at most three decimals. It is rounded only once, since twice would turn 1.4946 into 1.5."""
+    """Three significant digits, and at most three decimals. Rounding for each in turn would make 1.4946 into 1.5."""
     return amount(value if abs(value) >= 0.1 else round(value, 3), 3)
 
 
 def p_value(value: float) -> str:
     if math.isnan(value):
         return "n/a"
-    return "< 0.001" if value < 0.001 else f"{value:.3f}" if value < 0.1 else f"{value:.2f}"
+    if value < 0.001:
+        return "< 0.001"
+    return f"{value:.3f}" if value < 0.1 else f"{value:.2f}"

@@ -1,4 +1,4 @@
-"""The findings that rest on a test or a forecast: the covariates' effects, what is to come, and the fit."""
+"""The findings that rest on a test or a forecast: the covariates' effects, further failures, and the fit."""
 
 import math
 import re
@@ -26,17 +26,20 @@ _CLEARLY_BETTER = 2  # in AIC, by the usual rule of thumb
 class Effect(NamedTuple):
     causes: str
     change: str
-    ratio: Interval  # under its coefficient's name
-    entangled: list[str]  # its covariates that act through other columns too, so that it is not their whole effect
+    ratio: Interval  # its `target` is the coefficient's name
+    entangled: list[str]  # covariates that also act through other columns, so this ratio is not their whole effect
 
 
 def owners_of_effects(topic: Topic) -> dict[tuple[str, str], list[str]]:
-    """The causes of each coefficient and column. Stresses and temperatures have findings of their own."""
+    """The causes that use each free coefficient and column. Stresses and temperatures are reported elsewhere."""
     owners: dict[tuple[str, str], list[str]] = {}
     for part in topic.fit.model.parts:
-        told = [*stress_columns(part, topic.levels.names if topic.levels else []), energy_column(topic.fit, part)]
+        reported_elsewhere = [
+            *stress_columns(part, topic.levels.names if topic.levels else []),
+            energy_column(topic.fit, part),
+        ]
         for column, slot in part.coefficients.items():
-            if slot in topic.fit.params and column not in told:
+            if slot in topic.fit.params and column not in reported_elsewhere:
                 owners.setdefault((slot, column), []).append(part.label)
     return owners
 
@@ -55,7 +58,9 @@ def _entangled(fit: Fit, column: str, causes: list[str]) -> list[str]:
     term_of, others = fit._encoding.term_of, []
     term = term_of(column)
     is_level = "[T." in column and ":" not in term  # a unit has only one of a factor's levels
-    for part in (part for part in fit.model.parts if part.label in causes):
+    for part in fit.model.parts:
+        if part.label not in causes:
+            continue
         others += [each for each in part.coefficients if each != column and not (is_level and term_of(each) == term)]
         others += [each for terms in part.ancillary.values() for each in terms]
     own = [name for name in fit._encoding.variables if reads(term, name)]
@@ -63,6 +68,7 @@ def _entangled(fit: Fit, column: str, causes: list[str]) -> list[str]:
 
 
 def _change(results: Results, column: str) -> str:
+    """The change in a covariate that this column's ratio describes, such as "sex = M against F"."""
     level = re.fullmatch(r"(?:C\()?([^\[():]+)\)?\[T\.([^\]]*)\]", column)
     fit = results.topic.fit
     if level is None:
@@ -75,7 +81,7 @@ def _change(results: Results, column: str) -> str:
 
 
 def the_effects(results: Results) -> Iterator[Finding]:
-    """Those whose intervals leave out 1, the clearest first. A part of an effect is left to the table."""
+    """The ratios whose intervals exclude 1, the most significant first. Partial effects are only in the table."""
     topic, effects = results.topic, effects_of(results)
     if not effects:
         return
@@ -90,7 +96,8 @@ def the_effects(results: Results) -> Iterator[Finding]:
             event = f"failure from {event}"
         sentences.append(f"With {each.change}, {what} {event} is multiplied by {rounded(each.ratio)}.")
     more = len(clear) - _MOST_EFFECTS
-    sentences += [f"The table below has {more} more."] * (more > 0)
+    if more > 0:
+        sentences.append(f"The table below has {more} more.")
     entangled = dict.fromkeys(name for each in effects for name in each.entangled)
     if entangled:
         sentences.append(f"No one ratio gives the effect of {' or of '.join(entangled)}: see the table below.")
@@ -100,13 +107,14 @@ def the_effects(results: Results) -> Iterator[Finding]:
 
 
 def the_forecast(results: Results, table: "pd.DataFrame") -> Finding:
-    """For all causes together, at the last horizon."""
+    """The forecast for all causes together, at the last horizon."""
     topic, row = results.topic, table.iloc[-1]
     warranty, data = topic.request.warranty, topic.fit.data
     span = f"{amount(row['horizon'])} {topic.unit or 'units of time'}"
     count = f"{amount(row['expected'], 3)} ({amount(row['lower'], 9)} to {amount(row['upper'], 9)})"
     text = f"In the next {span}, expect {count} more {topic.words.failure}s"
-    text += "" if warranty is None else f" within the warranty, which ends at {results.time(warranty)}"
+    if warranty is not None:
+        text += f" within the warranty, which ends at {results.time(warranty)}"
     text += "."
     if "cost" in table:
         text += f" Their cost is {rounded(Interval('cost', row['cost'], row['cost_lower'], row['cost_upper']))}."
@@ -114,21 +122,23 @@ def the_forecast(results: Results, table: "pd.DataFrame") -> Finding:
     oldest = data.lower[(data.upper == np.inf) & (data.lower < np.inf) & (data.weight > 0)].max(initial=0)
     reached = min(oldest + row["horizon"], math.inf if warranty is None else warranty)
     caveat = f"This takes the curves on to {results.time(reached)}, but {results.outside(reached)}."
-    return Finding("Forecast", text, [caveat] * bool(reached > topic.span.last))
+    return Finding("Forecast", text, [caveat] if reached > topic.span.last else [])
 
 
 def the_fit(results: Results) -> Finding:
-    """A misfit is the caveat on every other finding."""
+    """What the checks of the fit found. A misfit is given as a caveat, since it affects every other finding."""
     check, caveats = results.check, []
     if check.rejected(LINE):
+        evidence = _causes_and_p_values(results, check.rejected(LINE))
         caveats.append(
-            f"The data reject the life-stress line{_whose(results, check.rejected(LINE))}. So do not rely on the "
-            "lives or the effect of the stress below. Look for a level at which the failures are of another kind."
+            f"The data reject the life-stress line{evidence}. So do not rely on the lives or the effect of the stress "
+            "below. Look for a level at which the failures are of another kind."
         )
     if check.rejected(SHAPE):
+        evidence = _causes_and_p_values(results, check.rejected(SHAPE))
         caveats.append(
-            f"The spread of lives differs between the levels{_whose(results, check.rejected(SHAPE))}, though the "
-            "model takes it to be the same. So no one factor turns a life at one level into a life at another."
+            f"The spread of lives differs between the levels{evidence}, though the model takes it to be the same. So "
+            "no single acceleration factor converts a life at one level to a life at another."
         )
     if check.poor and not check.rejected(LINE):
         caveats.append(_poor_family(results))
@@ -136,15 +146,15 @@ def the_fit(results: Results) -> Finding:
         return Finding("Fit", "", caveats)
     if not check.rows:
         return Finding("Fit", "", ["The fit could not be checked."])
-    tested = dict.fromkeys(f"the {test.hypothesis}" for test in check.by_level if results.can_show(test))
+    tested = dict.fromkeys(f"the {test.hypothesis}" for test in check.by_level if results.could_reject(test))
     return Finding("Fit", f"The checks of {listing(['the family', *tested])} find no clear misfit.")
 
 
-def _whose(results: Results, tests: list[LevelTest]) -> str:
+def _causes_and_p_values(results: Results, tests: list[LevelTest]) -> str:
     def one(test: LevelTest) -> str:
         shown = p_value(test.p_value)
-        named = results.topic.competing and test.cause in results.topic.competing
-        return f"{f'for cause {test.cause} ' * bool(named)}(p {shown if shown[0] == '<' else f'= {shown}'})"
+        text = f"(p {shown})" if shown.startswith("<") else f"(p = {shown})"
+        return f"for cause {test.cause} {text}" if test.cause in results.topic.competing else text
 
     return " " + listing([one(test) for test in tests])
 

@@ -63,17 +63,17 @@ def write_report(
     warranty: float | None = None,
     cost: float | Mapping[str, float] | None = None,
 ) -> None:
-    """Write one page: the findings and the plots that show them, then their tables, and the details folded away.
+    """Write one HTML page: the findings and their plots, then tables, then the details in collapsed sections.
 
     source, path: a fit, a bootstrap or a posterior; the HTML file to write.
     method: for every interval in the text and the tables. By default it is the one that the manual recommends for
         these data, and a fit is resampled if that needs it.
-    targets, level: as in `interval`. The targets make the table of estimates. Any quantities among them are also
-        findings, and the plots reach their times.
+    targets, level: as in `interval`. The targets are the rows of the table of estimates. Any quantities among them
+        are also stated as findings, and the plots extend to their times.
     at: the covariates' values to predict at, such as the use condition of an accelerated test. By default a stress is
         at its mildest level, and any other covariate at its median or commonest level.
     seed: of any simulation.
-    subject: "fleet", "accelerated" or "clinical", which sets the questions and the words. By default it is guessed
+    subject: "fleet", "accelerated" or "clinical", which sets the findings and their wording. By default it is guessed
         from the formula and from the names of the causes and columns.
     unit: of time, such as "hours" or "km". By default it is taken from the dates or the time column's header.
     horizon, warranty, cost: add a forecast, as `forecast` makes it.
@@ -110,39 +110,43 @@ def render(
     path: str | os.PathLike[str],
     notes: Sequence[str] = (),
 ) -> None:
-    """`sources` go by their verbs. Of several methods the table of estimates shows all, and the rest uses one."""
+    """Write the report. `sources` is keyed by "fit", "bootstrap" or "posterior".
+
+    The table of estimates shows every one of `methods`. The rest of the page uses just one.
+    """
     check_level(request.checked().level)
-    richest = list(sources.values())[-1]
+    richest = list(sources.values())[-1]  # a bootstrap or a posterior, if there is one
     fit = fit_of(richest, "a report")
-    general = [name for name in methods if name != "exact"]  # which applies to few targets
+    general = [name for name in methods if name != "exact"]  # "exact" applies to only a few targets
     with warnings.catch_warnings(record=True) as caught, doing("writing the report"):
         warnings.simplefilter("always", InferenceWarning)
         topic = Topic.of(fit, request)
-        outlook, asked = _forecast(richest, request), analysis.questions(topic)
+        forecast_table = _forecast(richest, request)
+        asked = analysis.questions(topic)
         if general:
             method = "calibrated" if "calibrated" in methods else general[0]
         else:
             method = _recommended(richest, topic, asked)
         given = {name: sources.get(find_method(name).source, fit) for name in dict.fromkeys([method, *methods])}
-        halves: list[Callable[[], Any]] = [
+        tasks: list[Callable[[], Any]] = [
             functools.partial(_limits, topic, asked, given, bounding=not general),
             functools.partial(_evidence, topic, asked, given[method], method),
         ]
-        limits, evidence = in_threads(lambda half: half(), halves, 2)
+        limits, evidence = in_threads(lambda task: task(), tasks, 2)
         check = checking.with_rivals(fit, evidence.check)
     source, plots = limits.source, evidence.pictures
-    if outlook is not None:
-        plots.insert(0, picture("Forecast", functools.partial(uncertainty.forecast, outlook), topic.unit))
+    if forecast_table is not None:
+        plots.insert(0, picture("Forecast", functools.partial(uncertainty.forecast, forecast_table), topic.unit))
     results = Results(topic, limits.figures, limits.estimates[method], check, evidence.by_tau)
     later = [str(each.message) for each in caught if each.category is InferenceWarning]
     remarks = sorted_notes([*fit.data.source.doubts, *notes, *later])
     page = _template().render(
         topic=topic,
         results=results,
-        findings=findings.with_caveats_once(_findings(results, outlook), remarks.doubted),
+        findings=findings.with_caveats_once(_findings(results, forecast_table), remarks.doubted),
         notes=remarks,
         plots=plots,
-        forecast=None if outlook is None else outlook[outlook["asked"]].to_dict("records"),
+        forecast=None if forecast_table is None else forecast_table[forecast_table["asked"]].to_dict("records"),
         effects=verdicts.effects_of(results),
         p_values=evidence.p_values,
         lacking=lacking_causes(fit),
@@ -154,7 +158,7 @@ def render(
         method=method,
         bounded=[] if general or isinstance(source, Posterior) else lacking_causes(fit),
         bayesian=isinstance(source, Posterior),
-        few=_doubts_of_wald(topic) if method.startswith("wald") else [],
+        few=_wald_cautions(topic) if method.startswith("wald") else [],
         quality=fit_lines(fit)[-1][1],
         today=datetime.date.today().isoformat(),
     )
@@ -162,13 +166,13 @@ def render(
 
 
 def _data_lines(topic: Topic) -> list[tuple[str, str]]:
-    """In the reader's words, and without the doubts, which are at the top of the page."""
+    """The summary of the data, in the subject's wording. Doubts about the file are at the top of the page instead."""
     (head, counts), *rest = summary.data_lines(topic.fit.data)
     counts = counts.replace("units", topic.words.units, 1).replace("failure", topic.words.failure, 1)
     return [(head, counts), *(line for line in rest if line[0] != "Doubt")]
 
 
-def _doubts_of_wald(topic: Topic) -> list[str]:
+def _wald_cautions(topic: Topic) -> list[str]:
     if lacking_causes(topic.fit) or not few_failures(topic.fit):
         return few_failures(topic.fit)
     return [f"Some figures rest on few {topic.words.failure}s, so their Wald limits are likely to be too narrow."]
@@ -185,8 +189,9 @@ def _template() -> Any:
 
 
 def _recommended(source: Source, topic: Topic, asked: Mapping[str, Expression]) -> str:
-    """If the parameters alone rest on few failures, no other target need be compiled to learn that."""
+    """The default interval method of a report."""
     fit = topic.fit
+    # Try the parameters first: if they already call for "calibrated", the other targets need not be compiled.
     method = choice.recommended(source, fit.model.names)
     if method != "calibrated":
         method = choice.recommended(source, analysis.all_targets(topic, asked))
@@ -213,7 +218,7 @@ def _limits(topic: Topic, asked: Mapping[str, Expression], given: Mapping[str, S
     def limits(name: str, wanted: Targets) -> list[Interval]:
         return intervals(sources[name], wanted, method=name, level=request.level, median=True, bounding=bounding)
 
-    measurer_of(sources[method], method, asked)  # they compile while the parameters get their limits
+    measurer_of(sources[method], method, asked)  # start compiling these while the table's limits are found
     estimates = {name: limits(name, request.targets) for name in sources}
     figures = {} if isinstance(request.targets, Mapping) else {row.target: row for row in estimates[method]}
     missing = {name: name for name in analysis.needed_parameters(topic.fit) if name not in figures}
@@ -222,7 +227,9 @@ def _limits(topic: Topic, asked: Mapping[str, Expression], given: Mapping[str, S
 
 
 def _evidence(topic: Topic, asked: Mapping[str, Expression], source: Source, method: str) -> _Evidence:
-    fit, causes = topic.fit, topic.competing if topic.subject == FLEET else ()
+    """The checks, sensitivity analyses, tests of terms and plots. These are made while the limits are being found."""
+    fit = topic.fit
+    causes = topic.competing if topic.subject == FLEET else ()
     check = checking.check(fit, topic.request.seed)
     gains = {cause: asked[analysis.gain(next(iter(LIVES)), cause)] for cause in causes}
     shares = {cause: catalogue.share(cause, topic.span.last, at=topic.at) for cause in topic.competing}
@@ -234,12 +241,12 @@ def _evidence(topic: Topic, asked: Mapping[str, Expression], source: Source, met
     return _Evidence(check, by_tau, by_odds, p_values, pictures(topic, source, method, misfits))
 
 
-def _findings(results: Results, outlook: "pd.DataFrame | None") -> list[Finding]:
-    """A misfit comes first, since it bears on all the rest."""
+def _findings(results: Results, forecast_table: "pd.DataFrame | None") -> list[Finding]:
+    """The findings in order. A misfit comes first, since it affects all the others."""
     fit = verdicts.the_fit(results)
     rest = [
         findings.the_data(results),
-        *([] if outlook is None else [verdicts.the_forecast(results, outlook)]),
+        *([] if forecast_table is None else [verdicts.the_forecast(results, forecast_table)]),
         findings.the_life(results),
         *findings.what_was_asked(results),
         *findings.the_causes(results),
