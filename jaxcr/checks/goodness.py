@@ -59,7 +59,7 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0, by_level:
     table = pd.DataFrame(found, pd.Index(_labels(fit), name="cause"), list(COLUMNS[: found.shape[1]]))
     tests = level_tests(fit) if by_level else []
     if by_level and not tests:
-        warn("there are no tests by level: they need a covariate held at a few values, and no weights or clusters")
+        warn("by_level needs a covariate that was held at a few values, and data with no weights or clusters")
     for test in tests:
         table.loc[test.label, ["p_value", "statistic", "df"]] = [test.p_value, test.statistic, test.df]
     return table

@@ -83,7 +83,9 @@ def sensitivity(
     if not isinstance(fit, Fit):
         raise DataError(f"sensitivity needs the result of cr.fit, not {type(fit).__name__}")
     if method not in _METHODS:
-        raise DataError(f"the method must be one of {', '.join(_METHODS)}; for others, fit the model at that value")
+        raise DataError(
+            f"the method must be one of {', '.join(_METHODS)}. For another, call cr.fit and cr.interval at each value"
+        )
     if method == "profile":
         require_a_likelihood(fit.data, "method 'profile'")
     if (odds is not None or cause is not None) and (tau is not None or copula is not None):
@@ -100,7 +102,7 @@ def sensitivity(
 def _values(name: str, values: Sequence[float] | np.ndarray) -> np.ndarray:
     array = np.atleast_1d(np.asarray(values, float))
     if array.ndim > 1 or not len(array) or not np.isfinite(array).all() or (name == "odds" and array.min() <= 0):
-        raise DataError(f"{name} must be some {'positive ' * (name == 'odds')}numbers, not {values!r}")
+        raise DataError(f"{name} must be one or more {'positive ' * (name == 'odds')}numbers, not {values!r}")
     return array
 
 

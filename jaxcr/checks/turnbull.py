@@ -121,7 +121,7 @@ def masses(rows: Data, shares: np.ndarray, given: float = 0.0) -> Masses:
     found, settled = _masses(take(rows, joined), shares[joined])
     if not (settled or broken):
         warn(
-            "Turnbull's estimate has not settled, as happens when few units are at risk early on: treat it as "
+            "Turnbull's estimate did not converge, as can happen when few units are at risk early on: treat it as "
             "approximate"
         )
     return found

@@ -68,8 +68,8 @@ class Limited:
         most = min(len(on_test), max(at_least, _ample(_doubling(units * level))))
         if most > MAX_FAILURES:
             raise FitError(
-                f"exact laws under a time limit handle tests that plan up to {MAX_FAILURES} failures, and larger ones "
-                "that expect only some hundreds; with this many, use method='profile'"
+                f"this test has too many failures for an exact law under a time limit: it could see over "
+                f"{MAX_FAILURES}, and expects many hundreds or more. Use method='profile'"
             )
         knots = tuple(np.append(on_test, 0)[: most + 1].tolist())
         edges = _edges(knots, _doubling(level), at_least)

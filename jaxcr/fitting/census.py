@@ -78,7 +78,7 @@ def check_rows(data: Data) -> None:
             (entry >= upper) & (entry > 0)
         ),
         "the unit leaves before its entry time; correct one of the two": entry > lower,
-        "there is no candidate cause": candidate_counts(data.candidates) == 0,
+        "there is no candidate cause; mark every cause if it is unknown": candidate_counts(data.candidates) == 0,
     }
     if data.truncated_at is not None:
         limit = np.asarray(data.truncated_at)

@@ -129,8 +129,9 @@ def only_local(model: Model, solution: Solution) -> str:
     if origins and all(origin and origin.generator.name in _SPIKES for origin in origins):
         spike = _SPIKES[next(origin.generator.name for origin in origins if origin)]
         return (
-            f"this is the highest regular maximum found. The likelihood rises above it, as it always can {spike}: "
-            f"here as {_motion(model, _ways_out(model, solution))}."
+            "this is the highest regular maximum found. The likelihood is higher still as "
+            f"{_motion(model, _ways_out(model, solution))}. That is to be expected {spike}, and such a point is not a "
+            "useful estimate."
         )
     return (
         "this is the highest local maximum found, but the likelihood rises above it, towards the edge of the "

@@ -243,7 +243,7 @@ def _fit_alone(each: EachFit, number: int) -> None:
         columns["status"][number], columns["reason"][number] = getattr(error, "status", Status.NO_MAXIMUM), str(error)
         return
     if found.model.names != each.model.names:
-        notes.append("it lacks some levels of a factor, so its parameters may describe another reference level")
+        notes.append("this group lacks some levels of a factor, so its reference level may differ from the others'")
     values = found.params | {f"se({name})": error for name, error in found.se.items()} | {"loglik": found.loglik}
     for name, value in values.items():
         columns.setdefault(name, np.full(len(each._fitted), np.nan))[number] = value

@@ -77,7 +77,7 @@ def em(data: Data, model: ModelSpec = "weibull", *, steps: int = 2000, **options
             )
             return EM(completed.params, np.asarray(matrix), float(loglik(model, completed.params, data)), step)
         before = completed._solved.free
-    raise FitError(f"EM has not settled after {steps} steps: allow more, or use cr.fit")
+    raise FitError(f"EM did not converge in {steps} steps: allow more, or use cr.fit")
 
 
 def _maximise(model: Model, completed: Data, encoding: Encoding) -> Fit:

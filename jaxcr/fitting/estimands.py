@@ -102,7 +102,7 @@ class _Units:
         changing = [name for name in changing_variables(self.data, self.encoding) if name not in at]
         if changing:
             raise DataError(
-                f"a unit's {changing[0]} is known only while it was observed, so an average needs it in at="
+                f"{changing[0]} changes with time, and is unknown after a unit leaves: to average, set it in at="
             )
         rows, (last, history) = take(self.data, self.data.weight != 0), split_courses(at)
         if group is not None:
@@ -138,7 +138,7 @@ def _bind(units: _Units, target: One) -> Estimand:
         except ValueError as error:
             raise DataError(str(error)) from None
     if isinstance(target, list):
-        raise DataError("each label needs one target, but several times or units make a list of them")
+        raise DataError("a label names one target, but this is a list: give each time or unit a label of its own")
     if callable(target):
         return Estimand(getattr(target, "__name__", "function").strip("<>"), real, Target(function=target))
     if target not in model.names:

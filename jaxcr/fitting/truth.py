@@ -101,7 +101,10 @@ def patterns_of(covariates: Any) -> dict[str, Any]:
 def _with_histories(units: Data, histories: Sequence[History | None], schemes: Sequence[Scheme]) -> Data:
     """Give every unit the history of its scheme."""
     if any(each is None or each.covariates.keys() != (histories[0] or each).covariates.keys() for each in histories):
-        raise DataError("a covariate that has a history in one design needs one in all; it may have a single step")
+        raise DataError(
+            "a covariate that changes with time in one design needs a history in every design: where it is constant, "
+            "give it a single step"
+        )
     longest = max(len(each.starts) for each in histories if each)
     tiled = [
         jax.tree.map(lambda steps, n=scheme.n: np.tile(np.pad(steps, (0, longest - len(steps)), "edge"), (n, 1)), each)
@@ -116,7 +119,8 @@ def _repeated(name: str, pattern: Any, units: int) -> np.ndarray | Course:
     values = np.atleast_1d(np.asarray(pattern))
     if values.ndim != 1 or not len(values) or units % len(values):
         raise DataError(
-            f"covariate {name!r} needs a value for each of the {units} units, or a pattern that divides them"
+            f"covariate {name!r} needs a value for each of the {units} units, or a shorter list to repeat, whose "
+            f"length divides {units}"
         )
     return np.tile(values if values.dtype.kind in "UO" else values.astype(float), units // len(values))
 

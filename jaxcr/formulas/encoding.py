@@ -82,7 +82,7 @@ class Encoding:
             finite = np.isfinite(column)
             if not finite.all():
                 where = {variable: float(value[finite.argmin()]) for variable, value in values.items()}
-                raise DataError(f"{name} is not a finite number at {where}")
+                raise DataError(f"{name} is not a finite number at {where}: predict at values where it is")
         return {name: np.asarray(column, float) for name, column in columns.items()}
 
     def _code(self, name: str, value: object) -> float:
@@ -114,7 +114,7 @@ def encode(model: Model, data: Data) -> tuple[Model, Data, Encoding]:
         spread[name][used] = column
         if not np.isfinite(column).all():
             row = np.argmax(used & ~np.isfinite(spread[name]))
-            raise DataError(f"{place(data, row)}: {name} is not a finite number")
+            raise DataError(f"{place(data, row)}: {name} is not a finite number; correct the row, or the formula")
     names = {formula: tuple(each.columns) for formula, each in expanded.items()}
     model = model.replace(
         columns=tuple(names.get(formula or "", ()) for formula in model.formulas),
@@ -183,7 +183,7 @@ def _without_spline_constants(columns: dict[str, np.ndarray], held: Collection[s
 
 def _index(levels: Mapping[str, tuple[str, ...]], name: str, level: str) -> int:
     if level not in levels.get(name, ()):
-        raise DataError(f"level {level!r} of {name!r} was never seen")
+        raise DataError(f"level {level!r} of {name!r} was never seen in the fit's data")
     return levels[name].index(level)
 
 
@@ -227,7 +227,8 @@ def _variable(data: Data, name: str, used: np.ndarray, declared: bool) -> tuple[
             f"{levels[codes[odd]]!r}. Correct it, or write C({column}) to treat the column as categories."
         )
     if not 1 < len(levels) <= MAX_COEFFICIENTS:
-        raise DataError(f"covariate {column!r} has {len(levels)} level(s); it needs 2 to {MAX_COEFFICIENTS}")
+        cure = "pool some" if len(levels) > 1 else "leave it out of the formula"
+        raise DataError(f"covariate {column!r} has {len(levels)} level(s), but needs 2 to {MAX_COEFFICIENTS}: {cure}")
     return codes, levels
 
 

@@ -96,7 +96,11 @@ def _codes(encoding: Encoding, name: str, rows: Data) -> np.ndarray:
     """A covariate in the fit's codes. Other data may number their levels differently, or hold them as numbers."""
     column = column_named(rows, name)
     values, levels = rows.covariates[column], rows.levels.get(column)
-    _refuse(rows, ~np.isfinite(values) if levels is None else values < 0, f"covariate {column!r} is missing")
+    _refuse(
+        rows,
+        ~np.isfinite(values) if levels is None else values < 0,
+        f"covariate {column!r} is missing; fill it in or remove the row",
+    )
     if levels is None and name not in encoding.levels:
         return np.asarray(values, float)
     seen, index = np.unique(values, return_inverse=True)

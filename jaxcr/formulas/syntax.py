@@ -64,7 +64,7 @@ def parse(formula: str, columns: Collection[str]) -> Parsed:
 
     text = formula.strip().removeprefix("~")
     if len(text) > 10_000 or text.count("*") > 16:
-        raise DataError("the formula is too long, or has more than 16 products")
+        raise DataError("the formula is too long: it may have at most 10,000 characters and 16 * signs")
     old, text = isinstance(formula, OldFormula), _with_small_powers(text, formula)
     parsed = _read(text if old else arithmetic.with_marked_powers(text), formula)
     if not isinstance(parsed, formulaic.SimpleFormula):

@@ -78,7 +78,8 @@ def _of_a_batch(
         figures[:, place, 0], figures[:, place, 1:] = estimate, limits
         problems = {"a limit is NaN, because it could not be found; try another method": np.isnan(limits).any(axis=1)}
         if name != "profile" and not estimand.target.is_parameter:
-            problems["it takes a cause with no failures to be impossible; use method='profile'"] = lacking & ~bounded
+            problem = "this method treats a cause with no failures as impossible; use method='profile'"
+            problems[problem] = lacking & ~bounded
         for problem, marked in problems.items():
             for number in batch.groups[marked].tolist():
                 notes.setdefault(number, []).append(f"{name} interval for {estimand.label}: {problem}")

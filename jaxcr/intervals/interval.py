@@ -183,15 +183,13 @@ def _left_out(method: str, inputs: Inputs) -> str:
     )
     if np.any(inputs.lost) and method == "calibrated":
         return (
-            f"{fact}. That is more than lie beyond each limit, so these are profile limits, and cannot be trusted to "
-            "cover"
+            f"{fact}. That is enough to fill one tail, so profile limits are given instead, and their coverage cannot "
+            "be trusted"
         )
     if np.any(inputs.lost):
         return f"{fact}. The rest cannot be trusted, so the limits are NaN: use method='calibrated' or 'profile'"
     if inputs.unused[0] > inputs.tail_size:
-        return (
-            f"{fact}. That is more than lie beyond each limit, so the limits cannot be trusted: use method='calibrated'"
-        )
+        return f"{fact}. That is enough to fill one tail, so the limits cannot be trusted: use method='calibrated'"
     return fact
 
 
@@ -211,6 +209,6 @@ def _report(method: str, inputs: Inputs, row: Interval) -> None:
     elif at_the_end and method == "calibrated":
         problems.append("the estimate is at the end of its range, so these are profile limits")
     elif method.startswith("wald") and lacks_a_cause and not inputs.estimand.target.is_parameter:
-        problems.append("it takes a cause with no failures to be impossible; use method='profile'")
+        problems.append("this method treats a cause with no failures as impossible; use method='profile'")
     for problem in problems:
         warn(f"{method} interval for {row.target}: {problem}")

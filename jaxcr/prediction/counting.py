@@ -35,7 +35,7 @@ class Counting(NamedTuple):
         """Check the arguments of `forecast`, and make the record from them."""
         lengths = np.unique(np.asarray(horizons, float))
         if not len(lengths) or not np.all((lengths > 0) & (lengths < np.inf)):
-            raise DataError(f"horizons must be some positive, finite lengths of time, not {horizons!r}")
+            raise DataError(f"horizons must be one or more positive, finite lengths of time, not {horizons!r}")
         if warranty is not None and not (_is_number(warranty) and warranty > 0):
             raise DataError(f"warranty must be one positive age, in the data's unit of time, not {warranty!r}")
         acting = _acting(causes, without)

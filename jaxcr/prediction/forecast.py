@@ -149,11 +149,15 @@ def _others(fit: Fit, units: Any) -> Fleet:
     new = NewUnits.of(units)
     usual, covariates = {"time": 0.0, "delay": 0.0, "count": 1.0}, {name.casefold() for name in fit._encoding.variables}
     for name in sorted(covariates & usual.keys()):
-        warn(f"`{name}` is a covariate of the model, so the units' own {name} is taken to be {usual[name]:g}")
+        warn(
+            f"`{name}` is a covariate of the model, so that column of the units cannot also give their {name}, which "
+            f"is taken to be {usual[name]:g}. To set both, rename the covariate"
+        )
     names = {name.casefold() for name in new.table} - covariates
     spare = names - usual.keys()
     if spare and not {"time", "count"} <= names:  # one of them may be the age or the count, under another name
-        warn(f"the units' {', '.join(sorted(spare))} was not used; ages go in `time`, and numbers of units in `count`")
+        unused = ", ".join(sorted(spare))
+        warn(f"the units' column {unused} was not used; ages go in `time`, and numbers of units in `count`")
     age, delay, count = (
         new.numbers(name, 0) if name in names else np.full(len(new.labels), x) for name, x in usual.items()
     )

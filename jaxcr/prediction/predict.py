@@ -56,7 +56,7 @@ def predict(
     if quantity not in ("incidence", "survival"):
         raise DataError(f"quantity must be 'incidence' or 'survival', not {quantity!r}; cr.interval takes any other")
     if ages.ndim > 1 or not len(ages) or not np.all((ages >= 0) & (ages < np.inf)):
-        raise DataError(f"times must be some finite ages of 0 or more, not {times!r}")
+        raise DataError(f"times must be one or more finite ages of 0 or more, not {times!r}")
     reached, (ordered, order) = _reached(units, given), np.unique(ages, return_inverse=True)
     asked = Asked(units.columns(fit), reached, np.maximum(ordered, reached[:, None]))
     causes = list(fit.model.causes) if quantity == "incidence" else [ANY]
@@ -90,7 +90,7 @@ def _natural(value: np.ndarray, quantity: str) -> np.ndarray:
 def _wald(fit: Fit, asked: Asked, quantity: str, level: float) -> np.ndarray:
     """Wald limits on the same scales as `interval`: the logit of an incidence, and log(-log) of survival."""
     if lacking_causes(fit):
-        warn("these Wald limits take a cause with no failures to be impossible; use a posterior under a proper prior")
+        warn("these Wald limits treat a cause with no failures as impossible; use a posterior under a proper prior")
     found = at_the_estimate(fit, asked, errors=True)
     assert found.variance is not None
     [value], [error] = found.value, np.sqrt(found.variance)

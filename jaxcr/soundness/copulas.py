@@ -19,7 +19,7 @@ def require_a_copula(copula: Copula, causes: int, theta: float) -> None:
     levels = np.asarray(Program(_joint, copula, what="the check of a copula")(margins, np.float64(theta)))
     problem = None
     if levels.shape != margins.shape[1:] or not np.isfinite(levels[1:, 1:]).all():
-        problem = "it must reduce the first axis of H to one finite value of -log S"
+        problem = "it must combine the causes, which are on the first axis of H, into one finite value of -log S"
     elif not np.allclose([levels[0, 1:], levels[1:, 0]], _LEVELS[1:], rtol=1e-7, atol=_SLACK):
         problem = "where the other margins' H are 0, it must give the H of the remaining margin"
     elif np.nanmin(np.diff(np.diff(np.exp(-levels), axis=0), axis=1)) < -_SLACK:

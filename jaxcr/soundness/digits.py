@@ -37,7 +37,7 @@ def lost_digits(curves: Curves, count: int) -> list[Loss]:
         if noisy.sum() > 1:  # one alone may be a jump of the hazard
             place = np.flatnonzero(noisy)[-1 if tail == "lower" else 0]
             chance = f"F is {level[place]:.1g}" if tail == "lower" else f"S is {np.exp(-level[place]):.1g}"
-            problem = f"loses its digits in the {tail} tail, from where {chance}. {_CURES[tail]}"
+            problem = f"loses precision in the {tail} tail, beyond the point where {chance}. {_CURES[tail]}"
             found.append(Loss(tail, float(times[place]), f"{problem}, or give the density"))
     return found
 

@@ -202,8 +202,8 @@ def _problems(found: Mapping[str, np.ndarray], times: np.ndarray) -> Iterator[tu
         differs(found["hazard"], slope, 1e-9 * level / times) & (slope >= 0),
     )
     claims = {
-        "inverse": "inverse does not invert H",
-        "proportional": "H is not proportional to a power of the parameter declared",
-        "units": "H does not follow a change of time unit as declared",
+        "inverse": "the function given as inverse= does not invert H",
+        "proportional": "H is not proportional to a power of the parameter named in proportional=",
+        "units": "H does not follow a change of time unit as declared in units=",
     }
     yield from ((problem, differs(found[name], level)) for name, problem in claims.items() if name in found)

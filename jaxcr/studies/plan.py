@@ -252,7 +252,9 @@ def _enough(judge: _Judge, scheme: Scheme, covariates: Any, wanted: float, seed:
 
     def of_size(units: float) -> Scheme:
         if not units <= MAX_UNITS / 4:
-            raise DataError(f"no test like {scheme} of under {MAX_UNITS // 4:,} units reaches that precision")
+            raise DataError(
+                f"a test like {scheme} would need over {MAX_UNITS // 4:,} units to reach that precision: ask for less"
+            )
         return resized(scheme, math.ceil(units / step) * step / scheme.n)
 
     high = np.ceil(scheme.n * (variance(scheme, exact=False) or 0) / wanted)

@@ -31,5 +31,5 @@ def resized(scheme: Scheme, factor: float) -> Scheme:
         places = np.round(np.linspace(grown(len(old)) - 1, 0, len(old))[::-1]).astype(int)
         changes["removals"] = np.bincount(places, np.diff(np.round(np.cumsum(old) * factor), prepend=0)).tolist()
     if not changes:
-        raise DataError(f"{type(scheme).__name__} has no field n, so its number of units cannot be changed")
+        raise DataError(f"{type(scheme).__name__} has no field n, so precision= cannot vary its number of units")
     return dataclasses.replace(scheme, **changes)  # type: ignore[type-var]

@@ -118,7 +118,7 @@ def study(
     if (prior or constants) and "posterior" not in {find_method(name).source for name in names}:
         raise DataError("prior= and linex= are for the methods 'credible' and 'hpd': add one to methods=")
     if not all(0 < abs(constant) < np.inf for constant in constants):
-        raise DataError(f"the constants of the LINEX loss must be finite and not 0, unlike {linex!r}")
+        raise DataError(f"the constants of the LINEX loss must be finite and non-zero, not {linex!r}")
     job = Job(
         priors=checked_priors(model, prior),
         linex=constants,

@@ -145,7 +145,7 @@ def beyond_the_rules(t, scale, power):
 
 def test_a_formula_that_still_loses_its_digits_is_told_where_and_what_to_write():
     [problem] = cr.check_family(beyond_the_rules)
-    assert "loses its digits in the upper tail" in problem
+    assert "loses precision in the upper tail" in problem
     assert "given='survival'" in problem
     with jax.enable_x64(True):
         blame = blame_rounding(cr.Model(beyond_the_rules, ["a"]), {"a.scale": 2.0, "a.power": 1.5})

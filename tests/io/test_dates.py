@@ -29,7 +29,7 @@ def test_dates_that_were_all_moved_into_the_future_and_long_lives_are_not_stand_
 
 
 def test_the_origin_cannot_be_the_time_too():
-    with pytest.raises(cr.DataError, match="'sold' cannot play two parts"):
+    with pytest.raises(cr.DataError, match="'sold' cannot have two roles"):
         cr.read({"sold": SOLD}, origin="sold", time="sold")
 
 

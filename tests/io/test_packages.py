@@ -124,7 +124,7 @@ def test_rs_long_integers_matrices_and_lists():
     assert (data.upper.tolist(), data.cluster.tolist()) == ([1, INF, 4], [0, 1, 2])
     wanted = {"some": [7, np.nan, 9], "z": [-1, 0, 1], "m.1": [1, 2, 3], "m.2": [4, 5, 6], "region": [0, 1, -1]}
     np.testing.assert_equal(dict(data.covariates), wanted)
-    assert "'notes' left out, as lists in R" in data.source.notes
+    assert "R's list columns were left out: 'notes'" in data.source.notes
 
 
 def test_rs_dates_surv_objects_and_repeated_names():

@@ -73,7 +73,7 @@ class Truncated(Scheme):
         times = tuple(positive_number("each time", each) for each in np.atleast_1d(self.at).tolist())
         set_fields(self, n=whole_number("n", self.n, 1), at=times)
         if not times or self.n % len(times):
-            raise ValueError(f"give one time, or a pattern of them that divides the {self.n} units")
+            raise ValueError(f"give one time, or a list of times to repeat, whose length divides the {self.n} units")
 
     def run(self, key: Key, life: Lifetimes) -> Data:
         limits = jnp.asarray(np.resize(self.at, self.n), life.dtype)

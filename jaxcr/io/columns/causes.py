@@ -131,7 +131,7 @@ def _candidate_sets(table: Table, name: str, column: Labels, open_keys: set[str]
     if wrong:
         table.refuse(
             np.array([bool(wrong & set(each)) for each in sets])[column.codes],
-            "a set such as a|b must name only causes",
+            "a set such as a|b must name only causes, with no blank, ? or code for censoring",
         )
     if len(spellings) > MAX_CAUSES:
         raise DataError(

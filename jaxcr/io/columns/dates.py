@@ -84,7 +84,10 @@ def duration_seconds(table: Table, name: str) -> np.ndarray:
     if column.dtype != object:
         return column.astype("timedelta64[us]") / np.timedelta64(1, "s")
     values = [np.nan if _is_blank(cell) else _seconds(cell) for cell in column]
-    table.refuse(np.array([value is None for value in values]), f"column {name!r} holds durations, but this is not one")
+    table.refuse(
+        np.array([value is None for value in values]),
+        f"column {name!r} holds durations, but this cell is not a duration; correct it",
+    )
     return np.array(values, float)
 
 

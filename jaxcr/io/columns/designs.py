@@ -80,8 +80,8 @@ def as_histories(data: Data, ids: np.ndarray) -> Data:
         longest = int(np.max(last - first)) + 1
         if len(last) * longest > _MOST_STEPS:
             raise DataError(
-                f"{place(rows, first[np.argmax(last - first)])}: this unit has {longest:,} rows, too many for so "
-                "many units: join some of its rows"
+                f"{place(rows, first[np.argmax(last - first)])}: this unit has {longest:,} rows, which would "
+                f"take too much memory with {len(last):,} units: merge some of its rows"
             )
         index = np.minimum(first[:, None] + np.arange(longest), last[:, None])
         starts = np.where(index == first[:, None], 0.0, rows.entry[index])

@@ -42,7 +42,7 @@ def interpret(table: Table, request: Request) -> Data:
     used, marked, origin, guessed_causes = _choose_columns(table, request, set(design.values()))
     twice = {*design.values(), origin} & set(used.values())
     if twice:
-        raise DataError(f"column {twice.pop()!r} cannot play two parts: name it in only one keyword")
+        raise DataError(f"column {twice.pop()!r} cannot have two roles: name it in only one keyword")
     for role, name in [*used.items(), *design.items(), *(("candidates", name) for name in marked)]:
         refuse_error_values(table, name, lenient=role == "cause")
     numeric = [name for role, name in used.items() if role not in ("cause", "status")]
@@ -163,7 +163,7 @@ def _with_value_labels(
     """Show each coded column as codes or labels, as its role needs. Turn codes that the user gave into labels."""
     guessed_time = [used["time"]] * (used["time"] in table.coded and not request.given["time"])
     unsure = [
-        f"{codes.labelled_numbers(table, name)}: correct it if it is not one, or give {give(time=name)} to confirm"
+        f"{codes.labelled_numbers(table, name)}: correct it if it is not a time, or give {give(time=name)} to confirm"
         for name in guessed_time
     ]
     table = table.with_codes(numeric)._replace(doubts=(*table.doubts, *unsure))

@@ -102,7 +102,7 @@ def candidates_for(table: Table, given: Mapping[str, object], taken: set[str]) -
     """For each role, the columns that could play it. A role given as False gets none."""
     chosen = {role: find_column(table, name, role) for role, name in given.items() if name not in (None, False)}
     if len(set(chosen.values())) < len(chosen):
-        raise DataError(f"one column cannot play two parts: {chosen}")
+        raise DataError(f"one column cannot have two roles: {chosen}")
     free = [name for name in table.columns if name not in {*taken, *chosen.values()}]
     found = {role: [chosen[role]] if role in chosen else [] for role in _NAMES}
     for role in (role for role in _NAMES if given.get(role) is None):

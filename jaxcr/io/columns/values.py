@@ -39,7 +39,7 @@ def check_guessed_entry(numbers: NumberReader, used: Mapping[str, str]) -> None:
     if np.mean(numbers.column(entry) > numbers.column(last)) > 0.5:
         raise DataError(
             f"column {entry!r} is named like an entry time, but is mostly later than {last!r}: give "
-            f"{give(entry=False)} if it is a covariate, or put the two on the same clock"
+            f"{give(entry=False)} if it is a covariate, or measure both from the same origin"
         )
 
 
@@ -89,7 +89,10 @@ def read_windows(
     )
     upper = np.where(failed, np.where(blank, lower, stated), np.inf)
     if status is not None:
-        table.refuse(status.interval & ~(upper > lower), f"an interval needs a later {flag('time_upper')}")
+        table.refuse(
+            status.interval & ~(upper > lower),
+            f"the status says interval, so the row needs an upper time later than its time, in {flag('time_upper')}",
+        )
         lower = np.where(status.left & (lower == upper), 0.0, lower)
     if entry is not None:
         window = (lower < upper) & (failed | (stated == np.inf))
@@ -142,5 +145,6 @@ def read_covariates(numbers: NumberReader, names: list[str]) -> Covariates:
             continue
         merged = {text(cell) for cell in distinct(table.columns[name])[1]} - {"", *column.labels}
         if merged:
-            found.notes.append(f"in {name!r}, {listed(sorted(merged), 3)} joined the level with the same letters")
+            variants = listed(sorted(merged), 3)
+            found.notes.append(f"in {name!r}, levels that differ only in case were merged: {variants}")
     return found

@@ -73,7 +73,9 @@ def from_r(content: bytes, workspace: bool, encoding: str | None, sheet: str | N
     labelled = {name: column for name, column in frame.members() if _has_value_labels(column)}
     table = with_value_labels(table, {name: _coded(column) for name, column in labelled.items()})
     lists = [name for name, values in parts if values is None]
-    return table._replace(notes=table.notes + (f"{listed(lists)} left out, as lists in R",) * bool(lists))
+    if lists:
+        return table._replace(notes=(*table.notes, f"R's list columns were left out: {listed(lists)}"))
+    return table
 
 
 def _has_value_labels(column: _Object) -> bool:

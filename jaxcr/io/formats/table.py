@@ -83,7 +83,7 @@ def from_records(
     strict = padded or (separator is not None and not separator.strip(" "))
     body = records[1:]
     if body and _is_units(body[0][1]):
-        body, notes = body[1:], (*notes, f"{unit} {body[0][0]} was taken as a row of units")
+        body, notes = body[1:], (*notes, f"{unit} {body[0][0]} was skipped as units of measurement")
     kept, comments = _full_rows(body, width, strict, unit, separator)
     cells = np.empty((len(kept), width), object)
     cells[:] = [row for _, row in kept] or cells

@@ -69,7 +69,7 @@ def _by_age(grid: Grid) -> Service:
         grid.refuse(holes, "the cell is blank. Write 0 for no returns, so that a blank can mean 'not yet that old'")
     doubts = []
     if len(stop) > 1 and np.ptp(stop) == 0:
-        doubts.append("every batch is taken to have reached the last age: leave blank the ages that one has not")
+        doubts.append("every batch is taken to have reached the last age: if one has not, leave its later cells blank")
     return Service(np.zeros_like(stop), stop, ("the columns are periods in service",), tuple(doubts))
 
 
