@@ -18,7 +18,7 @@ from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import Array
 from jaxcr.core.quantities.cells import LEAD_IN, NODES, Cells, cells
 from jaxcr.engine import row_wise
-from jaxcr.engine.row_wise import Fitted
+from jaxcr.engine.row_wise import FittedLaws
 from jaxcr.fitting.attribution import cause_shares
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.census import census
@@ -101,5 +101,5 @@ def _gaps(fit: Fit, rows: Data, shares: np.ndarray, times: np.ndarray) -> np.nda
     return seen - expected / np.where(limits < np.inf, visible.sum(axis=(1, 2)), 1.0)[:, None, None]
 
 
-def _cells(model: Model, fitted: Fitted, row: Data, edges: Array) -> Cells:
+def _cells(model: Model, fitted: FittedLaws, row: Data, edges: Array) -> Cells:
     return cells(fitted.laws(model, unit_columns(model, row, float)), edges)

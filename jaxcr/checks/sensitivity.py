@@ -15,7 +15,7 @@ from jaxcr.engine import estimation, row_wise
 from jaxcr.engine.batch import job_of_fitting
 from jaxcr.engine.likelihoods import Likelihoods
 from jaxcr.engine.restricted import Held, assumption_names, holding, holding_tau, unit_vector
-from jaxcr.engine.row_wise import Fitted
+from jaxcr.engine.row_wise import FittedLaws
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.binding import bind, for_fitting, used_rows
 from jaxcr.fitting.confidence import check_level
@@ -181,7 +181,7 @@ def sweep(
         warn(f"at {chosen.name} = {values} the likelihood has no maximum, so those rows are NaN")
         found = found._replace(status=np.where(failed, Status.NO_MAXIMUM, found.status).astype(np.int32))
     for index in np.flatnonzero(~failed) if used.needs_sandwich else ():
-        scores = row_wise.scores(model, Fitted.at(pick(held.coordinates, 0), pick(found, index)), used)
+        scores = row_wise.scores(model, FittedLaws.at(pick(held.coordinates, 0), pick(found, index)), used)
         found.covariance[index] = robust_covariance(used, scores, found.covariance[index])
     solved = estimation.summarise(model, held.coordinates, np.arange(len(held)), found)[0]
     fits, points = Fits(model, None, rows, held.coordinates, solved, given=held), []

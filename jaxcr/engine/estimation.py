@@ -30,8 +30,8 @@ from jaxcr.engine.programs import Kernel
 from jaxcr.runtime.items import Chosen, Resident
 
 
-class Solved(NamedTuple):
-    """A solution with its reported parameters and their standard errors, both on the link scale."""
+class ReportedSolution(NamedTuple):
+    """A `Solution` together with the parameters that users see, and their standard errors, on the link scale."""
 
     solution: Solution
     free: Vector
@@ -71,7 +71,7 @@ def _fit(model: Model, chosen: Strategy, given: Params | None, data: Data) -> tu
     return sample.coordinates, search(problem, starts, chosen.plan)
 
 
-def refit(batch: Batch, starts: Chosen, counting: str | None = None) -> Solved:
+def refit(batch: Batch, starts: Chosen, counting: str | None = None) -> ReportedSolution:
     """Refit each lane from its one start."""
     if isinstance(batch, Likelihoods):
         found = search(batch.problem(), starts.table[starts.entries, None], batch.strategy.plan)
@@ -79,10 +79,10 @@ def refit(batch: Batch, starts: Chosen, counting: str | None = None) -> Solved:
     return batch.map(_refit, batch.strategy, each=(starts,), what="the search", counting=counting)
 
 
-def _refit(model: Model, chosen: Strategy, sample: Sample, _: None, start: Vector) -> Solved:
+def _refit(model: Model, chosen: Strategy, sample: Sample, _: None, start: Vector) -> ReportedSolution:
     found = search(problem_of(model, sample, chosen.derivatives, chosen.closed_form), start[None], chosen.plan)
     free, covariance = link_estimates(model, sample.coordinates, found)
-    return Solved(found, free, jnp.sqrt(jnp.diagonal(covariance)))
+    return ReportedSolution(found, free, jnp.sqrt(jnp.diagonal(covariance)))
 
 
 def set_up(job: Job, data: Data, given: Params | None = None) -> tuple[Likelihoods, Starts]:
@@ -129,13 +129,13 @@ def _set_up(model: Model, given: Params | None, data: Data) -> tuple[Sample, Sta
 
 def summarise(
     model: Model, coordinates: Coordinates, samples: Indices, solution: Solution, count: int = 1
-) -> tuple[Solved, Matrix]:
+) -> tuple[ReportedSolution, Matrix]:
     """The reported parameters of each solution. `samples` says whose coordinates each solution is in.
 
     Also gives their covariance on the link scale. `count` is the number of solutions in the whole job.
     """
     free, covariance = _summary_kernel(model, count)(None, Chosen(coordinates, samples), solution)
-    return Solved(solution, free, np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))), covariance
+    return ReportedSolution(solution, free, np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))), covariance
 
 
 def _summary_kernel(model: Model, count: int) -> Kernel[tuple[Vector, Matrix]]:

@@ -22,7 +22,7 @@ from jaxcr.core.numerics.expansion import Expansion
 from jaxcr.core.resampling.sources import Stored
 from jaxcr.core.solver import causes, tuned
 from jaxcr.core.solver.causes import Sample
-from jaxcr.core.solver.newton import Optimum
+from jaxcr.core.solver.newton import LocalOptimum
 from jaxcr.core.solver.problem import Alike, Problem, Product, Proposal, Solver, Starts
 from jaxcr.core.solver.solution import Solution, block_diagonal, side_by_side
 from jaxcr.engine.batch import Batch
@@ -66,7 +66,7 @@ class Likelihoods(Batch):
         proposal = Proposal(self._closed_form, exact=True) if closed_form else None
         return causes.problem_on(self.model, self.samples.rows, expand, self.increasing, proposal)
 
-    def _closed_form(self, start: Vector, alive: ByCause, lanes: Indices) -> Optimum:
+    def _closed_form(self, start: Vector, alive: ByCause, lanes: Indices) -> LocalOptimum:
         return self.map(_tuned, each=(start, alive), lanes=lanes, what="the likelihood")
 
     def expand(self, x: Vector, lanes: Indices, alive: ByCause | None = None) -> Expansion:
@@ -132,7 +132,7 @@ class _Group(NamedTuple):
         return [pick(results, slice(k * size, (k + 1) * size)) for k in range(len(self.causes))]
 
 
-def _tuned(model: Model, sample: Sample, _: None, start: Vector, alive: ByCause) -> Optimum:
+def _tuned(model: Model, sample: Sample, _: None, start: Vector, alive: ByCause) -> LocalOptimum:
     return tuned.maximise(model, sample.rows, sample.coordinates, alive, start)
 
 

@@ -15,7 +15,7 @@ from jaxcr.core.solver import samples
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.constrained import maximise_on_surface
 from jaxcr.core.solver.limits import HEIGHT_TOLERANCE, Limit, find_limit
-from jaxcr.core.solver.newton import Optimum
+from jaxcr.core.solver.newton import LocalOptimum
 from jaxcr.core.solver.solution import Solution
 from jaxcr.engine.batch import Batch
 from jaxcr.engine.likelihoods import Likelihoods
@@ -50,7 +50,9 @@ class Profile:
             _height, *static, common=self.target, each=each, lanes=lanes, what="a profile", counting=counting
         )
 
-    def _highest(self, values: np.ndarray, starts: Vector, lanes: Indices, within: float = HEIGHT_TOLERANCE) -> Optimum:
+    def _highest(
+        self, values: np.ndarray, starts: Vector, lanes: Indices, within: float = HEIGHT_TOLERANCE
+    ) -> LocalOptimum:
         assert isinstance(self.batch, Likelihoods)
 
         def loglik(x: Vector, going: Indices) -> Expansion:
@@ -80,7 +82,7 @@ class Profile:
         def search(places: Indices) -> Limit:
             lanes, own = owners[places], pick(fits, owners[places])
 
-            def highest(values: np.ndarray, starts: Vector, going: Indices) -> Optimum:
+            def highest(values: np.ndarray, starts: Vector, going: Indices) -> LocalOptimum:
                 return self._highest(values, starts, lanes[going])
 
             return find_limit(highest, self.surface(own.x, lanes), own, roots.ravel()[places])

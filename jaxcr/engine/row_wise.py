@@ -23,15 +23,15 @@ from jaxcr.core.solver.solution import Solution
 from jaxcr.engine.programs import Kernel
 
 
-class Fitted(NamedTuple):
-    """A model's laws at one point."""
+class FittedLaws(NamedTuple):
+    """The part of a fit that gives the laws at any covariates: its point, and which causes have a hazard."""
 
     coordinates: Coordinates
     x: Vector
     alive: ByCause
 
     @classmethod
-    def at(cls, coordinates: Coordinates, solution: Solution) -> "Fitted":
+    def at(cls, coordinates: Coordinates, solution: Solution) -> "FittedLaws":
         return cls(coordinates, solution.x, solution.alive)
 
     def laws(self, model: Model, columns: Columns) -> Lifetimes:
@@ -39,7 +39,7 @@ class Fitted(NamedTuple):
 
 
 def by_row(
-    function: Callable[..., Tree], model: Model, fitted: Fitted, rows: Data, *more: Array, cost: int = 1
+    function: Callable[..., Tree], model: Model, fitted: FittedLaws, rows: Data, *more: Array, cost: int = 1
 ) -> Tree:
     """function(model, fitted, row, *more) for each row and its entries of `more`. `cost` is in array elements."""
     layout = strategy.layout_for(cost, len(rows.lower))
@@ -50,38 +50,38 @@ def _one_unit(model: Model, row: Data) -> Rows:
     return prepare(model, pick(dataclasses.replace(row, weight=jnp.ones_like(row.weight)), None), float)
 
 
-def scores(model: Model, fitted: Fitted, rows: Data) -> np.ndarray:
+def scores(model: Model, fitted: FittedLaws, rows: Data) -> np.ndarray:
     """Rows by coordinates, for one unit of weight 1."""
     return by_row(_score, model, fitted, rows, cost=objective.row_cost(model, rows.kinds) * len(model.names))
 
 
-def _score(model: Model, fitted: Fitted, row: Data) -> Vector:
+def _score(model: Model, fitted: FittedLaws, row: Data) -> Vector:
     return _gradient(model, fitted, _one_unit(model, row))
 
 
-def failure_scores(model: Model, fitted: Fitted, failures: Data) -> np.ndarray:
+def failure_scores(model: Model, fitted: FittedLaws, failures: Data) -> np.ndarray:
     """Like `scores`, without the term for surviving until the failure or its window."""
     return by_row(
         _failure_score, model, fitted, failures, cost=objective.row_cost(model, failures.kinds) * len(model.names)
     )
 
 
-def _failure_score(model: Model, fitted: Fitted, row: Data) -> Vector:
+def _failure_score(model: Model, fitted: FittedLaws, row: Data) -> Vector:
     unit = _one_unit(model, row)
     return _gradient(model, fitted, dataclasses.replace(unit, at_lower=0 * unit.at_lower, entry=None, truncation=None))
 
 
-def _gradient(model: Model, fitted: Fitted, unit: Rows) -> Vector:
+def _gradient(model: Model, fitted: FittedLaws, unit: Rows) -> Vector:
     with quadrature.forward_mode():
         return jax.jacfwd(lambda x: objective.terms(model, unit, fitted.coordinates, x, fitted.alive)[0])(fitted.x)
 
 
-def martingale_residuals(model: Model, fitted: Fitted, rows: Data) -> np.ndarray:
+def martingale_residuals(model: Model, fitted: FittedLaws, rows: Data) -> np.ndarray:
     """Rows by causes: the score for a multiple of that cause's hazard, which for an exact time is failed - H."""
     return by_row(_martingale, model, fitted, rows, cost=objective.row_cost(model, rows.kinds) * len(model.causes))
 
 
-def _martingale(model: Model, fitted: Fitted, row: Data) -> ByCause:
+def _martingale(model: Model, fitted: FittedLaws, row: Data) -> ByCause:
     unit = _one_unit(model, row)
     life = fitted.laws(model, unit.columns)
 
@@ -93,10 +93,10 @@ def _martingale(model: Model, fitted: Fitted, row: Data) -> ByCause:
         return jax.jacfwd(term)(jnp.zeros(len(model.causes)))
 
 
-def levels(model: Model, fitted: Fitted, rows: Data, times: np.ndarray) -> np.ndarray:
+def levels(model: Model, fitted: FittedLaws, rows: Data, times: np.ndarray) -> np.ndarray:
     """Each row's own -log S at its row of `times`."""
     return by_row(_level, model, fitted, rows, times, cost=times.shape[1] * max(each.nodes for each in model.families))
 
 
-def _level(model: Model, fitted: Fitted, row: Data, times: Array) -> Array:
+def _level(model: Model, fitted: FittedLaws, row: Data, times: Array) -> Array:
     return fitted.laws(model, unit_columns(model, row, float)).level_at(times)

@@ -14,7 +14,7 @@ from jaxcr.core.numerics import quadrature
 from jaxcr.core.numerics.arrays import Array, ByCause, Vector, dot, times
 from jaxcr.core.numerics.expansion import Expansion, Mode, Point, expand, mode_of_a_target
 from jaxcr.core.quantities.target import Measured, Target
-from jaxcr.engine.estimation import Solved
+from jaxcr.engine.estimation import ReportedSolution
 from jaxcr.engine.programs import Kernel
 from jaxcr.runtime.items import Chosen
 
@@ -47,7 +47,9 @@ class Measurer:
         blank = (np.zeros((1, len(model.names))), np.ones((1, len(model.causes)), bool))
         self._kernel(target).prepare(None, Chosen(stacked([target]), first), Chosen(coordinates, first), *blank)
 
-    def estimates(self, target: Target | Chosen, coordinates: Chosen, solved: Solved) -> tuple[np.ndarray, np.ndarray]:
+    def estimates(
+        self, target: Target | Chosen, coordinates: Chosen, solved: ReportedSolution
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A target and its delta-method standard error, for each of a row of solutions.
 
         Both are NaN where there is no maximum. A limit, such as the rate 0 of a cause without failures,

@@ -23,11 +23,11 @@ from jaxcr.core.solver.limits import Limit
 from jaxcr.engine import estimation
 from jaxcr.engine.batch import Batch, job_of_fitting
 from jaxcr.engine.edge_limits import limits_from_the_edge
-from jaxcr.engine.estimation import Solved, set_up
+from jaxcr.engine.estimation import ReportedSolution, set_up
 from jaxcr.engine.likelihoods import Likelihoods, stored
 from jaxcr.engine.profile import Profile
 from jaxcr.engine.restricted import Held
-from jaxcr.engine.row_wise import Fitted
+from jaxcr.engine.row_wise import FittedLaws
 from jaxcr.engine.targets import Measurer, stacked, with_target
 from jaxcr.fitting import support
 from jaxcr.fitting.binding import for_fitting, used_rows
@@ -48,7 +48,7 @@ class Fits:
     scheme: Scheme | None
     data: Data
     coordinates: Coordinates
-    solved: Solved
+    solved: ReportedSolution
     total: int = 1  # the samples in the whole job, of which these may be only a part
     given: Batch | None = None  # their likelihoods, if they are at hand or are not just those of `data`
 
@@ -124,7 +124,7 @@ class Fits:
         places = Chosen(self.coordinates, thin)
         gradients = np.stack([measurer.expand(each, places, solution.x[thin]).gradient for each in targets], axis=1)
         for s, own in zip(thin.tolist(), gradients, strict=True):
-            fitted = Fitted.at(*pick((self.coordinates, solution), s))
+            fitted = FittedLaws.at(*pick((self.coordinates, solution), s))
             counts = support.failures_behind(self.model, fitted, self._rows(s), own @ solution.covariance[s])
             found[s] = np.fmin(counts, enough)
         return found

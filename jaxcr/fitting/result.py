@@ -15,8 +15,8 @@ from jaxcr.core.solver import tuned
 from jaxcr.core.solver.solution import Solution
 from jaxcr.engine import estimation, row_wise
 from jaxcr.engine.batch import Batch
-from jaxcr.engine.estimation import Solved
-from jaxcr.engine.row_wise import Fitted
+from jaxcr.engine.estimation import ReportedSolution
+from jaxcr.engine.row_wise import FittedLaws
 from jaxcr.fitting import diagnosis
 from jaxcr.fitting.binding import used_rows
 from jaxcr.fitting.census import census, check_rows
@@ -58,7 +58,7 @@ class Fit(Described):
     bic: float
     path: str
     _coordinates: Coordinates
-    _solved: Solved
+    _solved: ReportedSolution
     _encoding: Encoding
 
     def encode(self, data: Data) -> Data:
@@ -84,8 +84,8 @@ class Fit(Described):
         return corrected_aic(self.aic, len(self.params), float(self.data.weight.sum()))
 
     @property
-    def _fitted(self) -> Fitted:
-        return Fitted.at(self._coordinates, self._solved.solution)
+    def _fitted(self) -> FittedLaws:
+        return FittedLaws.at(self._coordinates, self._solved.solution)
 
     def _describe(self) -> list[Summary]:
         return [describe(self)]
@@ -95,7 +95,7 @@ def corrected_aic(aic: float, size: int, units: float) -> float:
     return aic + (2 * size * (size + 1) / (units - size - 1) if units > size + 1 else math.inf)
 
 
-def natural_errors(model: Model, solved: Solved) -> dict[str, Array]:
+def natural_errors(model: Model, solved: ReportedSolution) -> dict[str, Array]:
     return {
         name: model.links[name].slope(solved.free[..., i], np) * solved.error[..., i]
         for i, name in enumerate(model.names)
@@ -148,7 +148,7 @@ def _with_sandwich(model: Model, rows: Data, coordinates: Coordinates, found: So
         raise DataError("every unit is in one cluster, so nothing shows how clusters vary: leave out cluster=")
     if rows.cluster is not None and groups < max(FEW_CLUSTERS, 2 * len(model.names)):
         warn(f"with only {groups} clusters for {len(model.names)} parameters, sandwich errors tend to be too small")
-    scores = row_wise.scores(model, Fitted.at(coordinates, pick(found, 0)), rows)
+    scores = row_wise.scores(model, FittedLaws.at(coordinates, pick(found, 0)), rows)
     return found._replace(covariance=robust_covariance(rows, scores, found.covariance[0])[None])
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jaxcr.core.data.record import Data, take, with_kinds
 from jaxcr.core.model.specification import Cause, Model
 from jaxcr.engine import row_wise
-from jaxcr.engine.row_wise import Fitted
+from jaxcr.engine.row_wise import FittedLaws
 
 
 class _Regression(NamedTuple):
@@ -66,7 +66,7 @@ def leverages(model: Model, rows: Data) -> np.ndarray:
     return found
 
 
-def failures_behind(model: Model, fitted: Fitted, rows: Data, directions: np.ndarray) -> np.ndarray:
+def failures_behind(model: Model, fitted: FittedLaws, rows: Data, directions: np.ndarray) -> np.ndarray:
     """The failures on which each target rests. Its row of `directions` is the covariance times its gradient."""
     leverage = leverages(model, rows)
     failed = leverage > 0

@@ -19,7 +19,7 @@ from jaxcr.core.resampling.sources import Origin, Resampled, Simulated
 from jaxcr.core.solver.solution import has_supremum
 from jaxcr.engine import estimation
 from jaxcr.engine.batch import Batch
-from jaxcr.engine.estimation import Solved
+from jaxcr.engine.estimation import ReportedSolution
 from jaxcr.engine.likelihoods import stored
 from jaxcr.engine.profile import Profile
 from jaxcr.engine.programs import computed, shapes_of
@@ -95,7 +95,7 @@ class Replicates:
         return Batch(job, source, (indices, None), copies(first.coordinates, self.count))
 
     @functools.cached_property
-    def solved(self) -> Solved:
+    def solved(self) -> ReportedSolution:
         """The refits, by place. Those that stall are tried again with a rescue."""
         batch, fits = self.batch, self.fits.solved.solution
         if batch.strategy.polynomial:
@@ -109,7 +109,7 @@ class Replicates:
             )
             batch = dataclasses.replace(batch, source=batch.source._replace(polynomials=near))
 
-        def refit(places: Indices, own: Batch, counting: str | None) -> Solved:
+        def refit(places: Indices, own: Batch, counting: str | None) -> ReportedSolution:
             return estimation.refit(own, Chosen(fits.x, self.owners[places]), counting)
 
         solved = self._search(refit, batch, "Refitting")

@@ -18,7 +18,7 @@ from jaxcr.core.numerics.arrays import (
 )  # fmt: skip
 from jaxcr.core.numerics.expansion import Expansion, minus_infinity
 from jaxcr.core.numerics.matrices import sandwich
-from jaxcr.core.solver.newton import Expand, Optimum, ascend
+from jaxcr.core.solver.newton import Expand, LocalOptimum, ascend
 
 _MOST_PULLS, _MOST_STEPS = 30, 150
 _SHORTEST_MOVE = 100  # in units of the machine's precision; rounding alone can ask for a shorter one
@@ -37,7 +37,7 @@ class _Pull(NamedTuple):
         return abs(self.move).max(axis=-1)
 
 
-def maximise_on_surface(loglik: Expand, gap: Expand, start: Vector, failures: Scalar, tolerance: float) -> Optimum:
+def maximise_on_surface(loglik: Expand, gap: Expand, start: Vector, failures: Scalar, tolerance: float) -> LocalOptimum:
     """The supremum of `loglik`, to within `tolerance`, where `gap` is zero. Its `extra` is Lagrange's multiplier.
 
     Each trial point is first pulled onto the surface. Newton then steps within it, by the curvature of the

@@ -8,7 +8,7 @@ import numpy as np
 from jaxcr.core.errors import Status
 from jaxcr.core.numerics.arrays import Flag, Lanes, Scalar, Vector, choose, dot, iterate, lanes_of, namespace, times
 from jaxcr.core.numerics.expansion import Expansion
-from jaxcr.core.solver.newton import Optimum
+from jaxcr.core.solver.newton import LocalOptimum
 from jaxcr.core.solver.solution import Solution
 
 _MOST_TRIES = 100
@@ -21,7 +21,7 @@ _OVERFLOW = 750.0  # on a log scale, further than this from the estimate is beyo
 ABOVE_THE_TOP = 1e-4  # a likelihood ratio more negative than this shows that the top was not the top
 
 
-Highest = Callable[[Scalar, Vector, Lanes], Optimum]  # with the target held at a value, from a start
+Highest = Callable[[Scalar, Vector, Lanes], LocalOptimum]  # with the target held at a value, from a start
 
 
 class Limit(NamedTuple):
@@ -90,7 +90,7 @@ class _Probe(NamedTuple):
     slope: Scalar  # of the root, by distance
 
 
-def _root_size(top: Scalar, optimum: Optimum) -> Scalar:
+def _root_size(top: Scalar, optimum: LocalOptimum) -> Scalar:
     """The root of the likelihood ratio. NaN if the search failed, or found the top not to be the top."""
     xp, ratio = namespace(optimum.x), 2 * (top - optimum.value)
     sound = (optimum.status == Status.CONVERGED) & (ratio > -ABOVE_THE_TOP)

@@ -37,7 +37,9 @@ _IDLE_STEPS = 6  # so many that promise something, and neither move nor gain, sh
 _LARGEST_VALUE = 1e25  # beyond this a value holds a `LOG_ZERO`
 
 
-class Optimum(NamedTuple):
+class LocalOptimum(NamedTuple):
+    """Where one run of Newton's method ended, and why. The best of a model's runs becomes its `Solution`."""
+
     x: Vector
     value: Scalar
     covariance: Matrix
@@ -98,7 +100,7 @@ def ascend(
     height_only: float | None = None,
     extra: Expansion | Scalar | None = None,
     covariance: Matrix | None = None,
-) -> Optimum:
+) -> LocalOptimum:
     """Maximise, from the expansions that `expand` gives.
 
     failures: their number, which sets the rounding error of the value.
@@ -232,7 +234,7 @@ def _halley(step: Vector, before: Expansion, now: Expansion) -> Vector:
     return xp.where(xp.abs(bend) < 0.25, step * (1 - bend * (1 - 2 * bend)), step)
 
 
-def _conclude(end: _State, origin: Vector, take_last_step: bool) -> Optimum:
+def _conclude(end: _State, origin: Vector, take_last_step: bool) -> LocalOptimum:
     """The optimum or, if there is none, the reason and the direction in which it was sought."""
     xp = namespace(origin)
     moved = end.best.x - origin
@@ -241,7 +243,7 @@ def _conclude(end: _State, origin: Vector, take_last_step: bool) -> Optimum:
     status = xp.where(end.seen_ridge & ~far, Status.SINGULAR.value, status)
     status = xp.where(end.best.value > -np.inf, status, Status.NON_FINITE.value)
     loosest = xp.sqrt(xp.abs(diagonal(end.covariance))) * xp.where(moved < 0, -1.0, 1.0)
-    return Optimum(
+    return LocalOptimum(
         x=choose(end.done, end.best.x + end.step, end.best.x) if take_last_step else end.best.x,
         value=end.best.value + xp.where(end.done, dot(end.step, end.best.gradient) / 2, 0.0),
         covariance=end.covariance,

@@ -19,7 +19,7 @@ from jaxcr.core.errors import Status
 from jaxcr.core.numerics.arrays import Array, ByCause, ByRow, Lanes, Matrix, Scalar, Vector, dot, product
 from jaxcr.core.numerics.expansion import Expansion
 from jaxcr.core.numerics.matrices import sandwich
-from jaxcr.core.solver.newton import Optimum, ascend
+from jaxcr.core.solver.newton import LocalOptimum, ascend
 
 _RADIUS = 3.0  # in standard errors, of the ball on which it is fitted
 _FURTHEST = 1.5  # in radii: beyond this it says nothing
@@ -68,7 +68,7 @@ class Polynomial(NamedTuple):
         """The coefficients of the weighted sum over the rows."""
         return product(weights, self.coefficients)
 
-    def maximum(self, failures: Scalar, alive: ByCause) -> Optimum:
+    def maximum(self, failures: Scalar, alive: ByCause) -> LocalOptimum:
         """It has not converged if some cause has no hazard, since that limit lies outside the ball."""
         found = ascend(self._expand, self.centre, failures, _STEPS)
         return found._replace(status=jnp.where(alive.all(), found.status, Status.STEP_LIMIT.value))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcr.core.numerics.arrays import Array, ByCause, Lanes, Scalar, Vector
 from jaxcr.core.numerics.expansion import Expansion
-from jaxcr.core.solver.newton import Optimum
+from jaxcr.core.solver.newton import LocalOptimum
 from jaxcr.core.solver.solution import Solution
 
 Starts = Annotated[Array, "... starts parameters"]
@@ -19,7 +19,7 @@ Starts = Annotated[Array, "... starts parameters"]
 class Proposal(NamedTuple):
     """A quick way towards the maximum, from a start and among the causes alive."""
 
-    maximum: Callable[[Vector, ByCause, Lanes], Optimum]
+    maximum: Callable[[Vector, ByCause, Lanes], LocalOptimum]
     exact: bool  # a closed form of the likelihood itself. Anything else can only propose a start
 
 

@@ -18,7 +18,7 @@ from jaxcr.core.solver import causes, tuned
 from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.constrained import maximise_on_surface
 from jaxcr.core.solver.limits import HEIGHT_TOLERANCE, Limit, find_limit
-from jaxcr.core.solver.newton import Optimum
+from jaxcr.core.solver.newton import LocalOptimum
 from jaxcr.core.solver.problem import Alike, Problem, Product, Proposal, Solver, Starts
 from jaxcr.core.solver.solution import Solution
 
@@ -71,7 +71,7 @@ def _product(model: Model, sample: Sample, derivatives: Derivatives) -> Product:
 
 def held_maximum(
     model: Model, derivatives: Derivatives, sample: Sample, target: Target, value: Scalar, start: Vector, within: float
-) -> Optimum:
+) -> LocalOptimum:
     """The supremum of the log-likelihood where the target equals `value`, to `within` so much."""
 
     def loglik(x: Vector, _: Lanes) -> Expansion:
@@ -89,7 +89,7 @@ def profile_limits(
 ) -> Limit:
     """The target's values at which the signed likelihood root equals each of `roots`."""
 
-    def highest(value: Scalar, start: Vector, _: Lanes) -> Optimum:
+    def highest(value: Scalar, start: Vector, _: Lanes) -> LocalOptimum:
         return held_maximum(model, derivatives, sample, target, value, start, HEIGHT_TOLERANCE)
 
     top = _target_at(model, sample, target, fit.x)

@@ -27,7 +27,7 @@ from jaxcr.core.numerics.arrays import (
 )
 from jaxcr.core.numerics.expansion import Expansion
 from jaxcr.core.solver import solution
-from jaxcr.core.solver.newton import Optimum, ascend
+from jaxcr.core.solver.newton import LocalOptimum, ascend
 from jaxcr.core.solver.problem import Problem, Product, Starts, frozen_coordinates
 from jaxcr.core.solver.solution import Solution
 
@@ -66,7 +66,7 @@ def _cause_by_cause(product: Product, starts: Starts, plan: Plan) -> Solution:
 
 
 class _Progress(NamedTuple):
-    best: Optimum
+    best: LocalOptimum
     alive: ByCause
     attempt: Scalar  # the next
 
@@ -80,7 +80,7 @@ class _Climb(NamedTuple):
     rescuing: Flag
 
 
-def _attempts(problem: Problem, starts: Starts, plan: Plan) -> tuple[Optimum, ByCause]:
+def _attempts(problem: Problem, starts: Starts, plan: Plan) -> tuple[LocalOptimum, ByCause]:
     """The attempts all run in one loop, so that a rescue compiles nothing of its own."""
     xp, first, given = namespace(starts), starts[..., 0, :], starts.shape[-2]
     zero = xp.zeros(first.shape[:-1], np.int32)
@@ -110,7 +110,7 @@ def _attempts(problem: Problem, starts: Starts, plan: Plan) -> tuple[Optimum, By
     return end.best, end.alive
 
 
-def _scattered(starts: Starts, failed: Optimum) -> Starts:
+def _scattered(starts: Starts, failed: LocalOptimum) -> Starts:
     """As many other starts, about one unit from the first. A search that only ran out of steps also goes on."""
     count, size = starts.shape[-2:]
     shape = (1,) * (starts.ndim - 2) + (count, size)
@@ -126,7 +126,7 @@ def _climbs(starts: Starts, origins: Starts, alive: ByCause, rescuing: Flag) -> 
     return _Climb(starts, origins, alive, xp.broadcast_to(rescuing[..., None], shape))
 
 
-def _highest(problem: Problem, plan: Plan, climbs: _Climb, count: Scalar, lanes: Lanes) -> Optimum:
+def _highest(problem: Problem, plan: Plan, climbs: _Climb, count: Scalar, lanes: Lanes) -> LocalOptimum:
     """Of the first `count` climbs. JAX makes them in turn, and NumPy side by side."""
     order, ends = np.arange(climbs.start.shape[-2]), solution.no_optimum(climbs.start)
     if len(order) == 1:
@@ -137,14 +137,14 @@ def _highest(problem: Problem, plan: Plan, climbs: _Climb, count: Scalar, lanes:
         overwrite(ends, wanted, _climb(problem, plan, pick(climbs, wanted), lanes[wanted[0]]))
         return solution.highest(ends)
 
-    def another(state: tuple[Any, Optimum], _: object) -> tuple[Any, Optimum]:
+    def another(state: tuple[Any, LocalOptimum], _: object) -> tuple[Any, LocalOptimum]:
         done, ends = state
         return done + 1, choose(done == order, pick(_climb(problem, plan, pick(climbs, done), None), None), ends)
 
     return solution.highest(iterate(lambda state: state[0] < count, another, (np.int32(0), ends), None)[1])
 
 
-def _climb(problem: Problem, plan: Plan, climb: _Climb, lanes: Lanes) -> Optimum:
+def _climb(problem: Problem, plan: Plan, climb: _Climb, lanes: Lanes) -> LocalOptimum:
     if problem.proposal is None:
         return _newton(problem, climb, plan.steps, lanes)
     proposed = problem.proposal.maximum(climb.start, climb.alive, lanes)
@@ -162,7 +162,9 @@ def _climb(problem: Problem, plan: Plan, climb: _Climb, lanes: Lanes) -> Optimum
     return choose(accepted | too_far, proposed, general)
 
 
-def _newton(problem: Problem, climb: _Climb, steps: int | Scalar, lanes: Lanes, covariance: Vector = None) -> Optimum:
+def _newton(
+    problem: Problem, climb: _Climb, steps: int | Scalar, lanes: Lanes, covariance: Vector = None
+) -> LocalOptimum:
     """In the coordinates of the causes that are alive."""
     xp, failures = namespace(climb.start), _of_lanes(problem.failures, lanes)
     frozen = diagonal_matrix(frozen_coordinates(problem.uses, climb.alive).astype(climb.start.dtype))

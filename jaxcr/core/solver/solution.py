@@ -9,10 +9,12 @@ import numpy as np
 from jaxcr.core.errors import Status
 from jaxcr.core.numerics.arrays import ByCause, Flag, Matrix, Scalar, Vector, choose, namespace, pick
 from jaxcr.core.numerics.expansion import minus_infinity
-from jaxcr.core.solver.newton import Optimum
+from jaxcr.core.solver.newton import LocalOptimum
 
 
 class Solution(NamedTuple):
+    """The result of a model's whole search, over all its starts and causes, in the solver's coordinates."""
+
     x: Vector
     covariance: Matrix  # of x; zero for the parameters of a cause that is not alive
     loglik: Scalar
@@ -26,14 +28,14 @@ def has_supremum(status: Scalar) -> Flag:
     return status <= Status.SINGULAR.value
 
 
-def no_optimum(x: Vector) -> Optimum:
+def no_optimum(x: Vector) -> LocalOptimum:
     """One that any real search improves on."""
     blank = minus_infinity(x)
     status = namespace(x).full(x.shape[:-1], Status.NON_FINITE.value, np.int32)
-    return Optimum(x, blank.value, blank.information, status, blank.gradient)
+    return LocalOptimum(x, blank.value, blank.information, status, blank.gradient)
 
 
-def highest(ends: Optimum) -> Optimum:
+def highest(ends: LocalOptimum) -> LocalOptimum:
     """Of several searches, on the last axis of their values, the highest that converged; or else the highest.
 
     If one that escaped got higher than that maximum, the maximum keeps the way that it was heading.
@@ -45,7 +47,7 @@ def highest(ends: Optimum) -> Optimum:
     return choose(converged.any(axis=-1), maximum, escape)
 
 
-def _first_highest(ends: Optimum, among: Flag) -> Optimum:
+def _first_highest(ends: LocalOptimum, among: Flag) -> LocalOptimum:
     """An earlier start wins a tie, so that rounding does not choose between equal maxima."""
     xp, axis = namespace(ends.x), ends.value.ndim - 1
     heights = xp.where(among & (ends.value > -np.inf), ends.value, -np.inf)
@@ -54,7 +56,7 @@ def _first_highest(ends: Optimum, among: Flag) -> Optimum:
     return pick(ends, index if axis == 0 else (np.arange(len(heights)), index))
 
 
-def after_a_rescue(failed: Optimum, rescue: Optimum) -> Optimum:
+def after_a_rescue(failed: LocalOptimum, rescue: LocalOptimum) -> LocalOptimum:
     """A search that found why there is no maximum keeps that reason, unless the rescue found one."""
     xp, axis = namespace(failed.x), failed.value.ndim
     explained = has_supremum(failed.status) & (rescue.status != Status.CONVERGED.value)
@@ -66,16 +68,16 @@ def _margin(height: Scalar) -> Scalar:
     return float(np.finfo(height.dtype).eps) ** 0.6 * (100 + abs(height))
 
 
-def worth_trying_fewer(first: Optimum, alive: ByCause, fewer: ByCause) -> Flag:
+def worth_trying_fewer(first: LocalOptimum, alive: ByCause, fewer: ByCause) -> Flag:
     """A cause that is only ever one candidate of several may or may not be best left with no hazard."""
     return (first.status != Status.CONVERGED.value) & fewer.any(axis=-1) & (alive != fewer).any(axis=-1)
 
 
-def as_high_with_fewer(second: Optimum, first: Optimum) -> Flag:
+def as_high_with_fewer(second: LocalOptimum, first: LocalOptimum) -> Flag:
     return (second.status == Status.CONVERGED.value) & (second.value + _margin(second.value) >= first.value)
 
 
-def solution_at(optimum: Optimum, alive: ByCause, frozen: Vector) -> Solution:
+def solution_at(optimum: LocalOptimum, alive: ByCause, frozen: Vector) -> Solution:
     xp = namespace(alive)
     lacking = (optimum.status == Status.CONVERGED.value) & ~alive.all(axis=-1)
     status = xp.where(lacking | ~alive.any(axis=-1), Status.NO_FAILURES.value, optimum.status)

@@ -18,7 +18,7 @@ from jaxcr.core.numerics.elementary import total
 from jaxcr.core.numerics.expansion import Expansion, Mode, Point, expand, minus_infinity
 from jaxcr.core.numerics.matrices import invert, sandwich
 from jaxcr.core.solver.causes import named_failures
-from jaxcr.core.solver.newton import Optimum, ascend
+from jaxcr.core.solver.newton import LocalOptimum, ascend
 
 _MOST_STEPS = 100
 
@@ -38,7 +38,7 @@ def exposure(curve: Lifetimes, rows: Rows) -> Array:
     return value - jnp.sum(rows.entry.weight * curve.cumulative(rows.entry.time))
 
 
-def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause, start: Vector) -> Optimum:
+def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause, start: Vector) -> LocalOptimum:
     """The maximum and its covariance. Counts that do not settle the rates are reported as a stall.
 
     With each rate replaced by its cause's expected number of failures, the likelihood is a product of two
@@ -66,7 +66,7 @@ def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause,
     both = jnp.concatenate([shape.x, counts.x])
     x, jacobian = whole_point(both), jax.jacfwd(whole_point)(both)
     settled = (counts.status == Status.CONVERGED) & jnp.isfinite(x).all()
-    return Optimum(
+    return LocalOptimum(
         jnp.where(jnp.isfinite(x), x, start),
         shape.value + counts.value,
         sandwich(jacobian, jax.scipy.linalg.block_diag(shape.covariance, counts.covariance)),
@@ -75,7 +75,7 @@ def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause,
     )
 
 
-def _best_curve(curve: Callable[[Point], Lifetimes], rows: Rows, start: Vector) -> Optimum:
+def _best_curve(curve: Callable[[Point], Lifetimes], rows: Rows, start: Vector) -> LocalOptimum:
     """The maximum of the profile likelihood. Its `extra` is the expansion of the log of the exposure."""
     failures = rows.exact.sum()
 
@@ -93,10 +93,10 @@ def _best_curve(curve: Callable[[Point], Lifetimes], rows: Rows, start: Vector) 
     if len(start):
         return ascend(profile, start, failures, _MOST_STEPS, extra=minus_infinity(start))
     known = profile(start)
-    return Optimum(start, known.value, known.information, jnp.int32(Status.CONVERGED), start, known.extra)
+    return LocalOptimum(start, known.value, known.information, jnp.int32(Status.CONVERGED), start, known.extra)
 
 
-def _best_counts(rows: Rows, alive: ByCause) -> Optimum:
+def _best_counts(rows: Rows, alive: ByCause) -> LocalOptimum:
     """The maximum over the logs of the expected failures. Unknown causes are shared out as the known ones are."""
     failures, named = rows.exact.sum(), named_failures(rows)
 
@@ -108,4 +108,4 @@ def _best_counts(rows: Rows, alive: ByCause) -> Optimum:
     local = expand(loglik, jnp.log(jnp.where(alive, failures * named / named.sum(), 1.0)), Mode.UNROLLED)
     covariance, pivot = invert(local.information + jnp.diag(~alive).astype(local.x.dtype))
     status = jnp.where(pivot > 0, Status.CONVERGED.value, Status.SINGULAR.value)
-    return Optimum(local.x, local.value, covariance, status, jnp.zeros_like(local.x))
+    return LocalOptimum(local.x, local.value, covariance, status, jnp.zeros_like(local.x))
