@@ -33,7 +33,7 @@ from jaxcr.runtime.progress import report
 if TYPE_CHECKING:
     import pandas as pd
 
-_COMPARING = "comparing models by AIC, BIC or their ratio"
+_COMPARING = "comparing models by AIC, BIC or a likelihood ratio"
 _USUAL = ("exponential", "weibull", "burr12", "lognormal", "loglogistic", "gamma", "gompertz")
 _ROUNDING = 1e-6  # a likelihood ratio further below 0 than this shows that the larger model missed its maximum
 
@@ -62,7 +62,7 @@ class Comparison(summary.Described):
         data = summary.data_lines(next(iter(self.fits.values())).data)
         parts = [summary.Summary(data, list(ranked), ranked.to_numpy().tolist(), problems)]
         if self.by_cause is not None:
-            lines = [("Causes", "each cause's families, with the best ones for the other causes")]
+            lines = [("Causes", "the families ranked for each cause, while the other causes keep their best ones")]
             parts.append(summary.Summary(lines, list(self.by_cause), self.by_cause.to_numpy().tolist()))
         if len(self.tests):
             lines = [("Tests", "likelihood ratios of nested models; a small p-value rejects the simpler one")]
@@ -257,7 +257,7 @@ def _ratio_tests(fits: Mapping[str, Fit], rows: Mapping[str, _Row]) -> "pd.DataF
 
 
 def ranking(own: Fit, families: Sequence[str]) -> list[tuple[str, float]]:
-    """Other families with the same covariates, best first, each with its AIC less that of the fit."""
+    """Other families with the same covariates, best first, each with its AIC minus that of the fit."""
     options = {name: each for name, each in own.model.options.items() if name not in ("shared", "fixed", "ancillary")}
     options["fixed"] = {name: value for name, value in own.model.held if name in assumption_names(own.model)}
     models = {name: Model(name, own.model.causes, **options) for name in families if not own.data.needs_sandwich}
@@ -281,7 +281,12 @@ def _fits_or_models(data: Any, models: Any) -> tuple[Data, Any]:
         if models is not None or not fits or not all(isinstance(each, Fit) for each in fits):
             raise DataError("give compare the result of cr.read and some models, or just a list of fits")
         data, models = fits[0].data, data
-    given = list(models.values()) if isinstance(models, Mapping) else [] if models is None else _listed(models)
+    if isinstance(models, Mapping):
+        given = list(models.values())
+    elif models is None:
+        given = []
+    else:
+        given = _listed(models)
     for each in given:
         if isinstance(each, Fit) and isinstance(data, Data):
             require_a_likelihood(each.data, _COMPARING)

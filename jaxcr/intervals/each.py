@@ -10,7 +10,15 @@ from jaxcr.fitting.confidence import check_level, two_sided_level
 from jaxcr.fitting.each import EachFit, Together, warn_by_group, with_warnings
 from jaxcr.fitting.estimands import Estimand, Targets, bind_targets
 from jaxcr.fitting.result import Fit
-from jaxcr.intervals.methods import Inputs, bounds_after_no_failures, default_method, find_method, measurer_for
+from jaxcr.intervals.methods import (
+    IGNORES_LACKING_CAUSE,
+    LIMIT_NOT_FOUND,
+    Inputs,
+    bounds_after_no_failures,
+    default_method,
+    find_method,
+    measurer_for,
+)
 from jaxcr.runtime.eager import eager
 from jaxcr.runtime.progress import report
 from jaxcr.runtime.threads import in_threads, thread_count
@@ -76,10 +84,9 @@ def _of_a_batch(
         lower, upper = (estimate, estimate) if inputs.is_certain else limits.T
         limits = np.column_stack(inputs.as_asked((lower, upper)))
         figures[:, place, 0], figures[:, place, 1:] = estimate, limits
-        problems = {"a limit is NaN, because it could not be found; try another method": np.isnan(limits).any(axis=1)}
+        problems = {LIMIT_NOT_FOUND: np.isnan(limits).any(axis=1)}
         if name != "profile" and not estimand.target.is_parameter:
-            problem = "this method treats a cause with no failures as impossible; use method='profile'"
-            problems[problem] = lacking & ~bounded
+            problems[IGNORES_LACKING_CAUSE] = lacking & ~bounded
         for problem, marked in problems.items():
             for number in batch.groups[marked].tolist():
                 notes.setdefault(number, []).append(f"{name} interval for {estimand.label}: {problem}")

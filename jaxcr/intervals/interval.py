@@ -16,7 +16,15 @@ from jaxcr.fitting.each import EachFit
 from jaxcr.fitting.estimands import Targets, targets_of
 from jaxcr.fitting.result import Fit, lacking_causes, require_a_likelihood
 from jaxcr.intervals.each import intervals_of_each
-from jaxcr.intervals.methods import Inputs, default_method, exact_bound, find_method, measurer_for
+from jaxcr.intervals.methods import (
+    IGNORES_LACKING_CAUSE,
+    LIMIT_NOT_FOUND,
+    Inputs,
+    default_method,
+    exact_bound,
+    find_method,
+    measurer_for,
+)
 from jaxcr.resampling.bootstrap import Bootstrap
 from jaxcr.runtime.eager import eager, warn
 from jaxcr.runtime.progress import doing
@@ -203,12 +211,12 @@ def _report(method: str, inputs: Inputs, row: Interval) -> None:
     if np.isnan([row.lower, row.upper]).any() and at_the_end:
         problems.append("a limit is NaN, because the estimate is at the end of its range; use method='profile'")
     elif np.isnan([row.lower, row.upper]).any() and not np.any(inputs.lost):
-        problems.append("a limit is NaN, because it could not be found; try another method")
+        problems.append(LIMIT_NOT_FOUND)
     elif at_the_end and row.lower == row.upper:
         problems.append("the estimate is at the end of its range, and so are both limits")
     elif at_the_end and method == "calibrated":
         problems.append("the estimate is at the end of its range, so these are profile limits")
     elif method.startswith("wald") and lacks_a_cause and not inputs.estimand.target.is_parameter:
-        problems.append("this method treats a cause with no failures as impossible; use method='profile'")
+        problems.append(IGNORES_LACKING_CAUSE)
     for problem in problems:
         warn(f"{method} interval for {row.target}: {problem}")

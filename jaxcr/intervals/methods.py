@@ -26,6 +26,10 @@ from jaxcr.intervals import calibration
 from jaxcr.resampling.replicates import Replicates
 from jaxcr.runtime.items import Chosen
 
+# Warnings that one fit and a fit for each group both give.
+LIMIT_NOT_FOUND = "a limit is NaN, because it could not be found; try another method"
+IGNORES_LACKING_CAUSE = "this method treats a cause with no failures as impossible; use method='profile'"
+
 
 @dataclass
 class Inputs:

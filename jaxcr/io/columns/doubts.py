@@ -1,4 +1,4 @@
-"""Could a column that was left unused, or used on the strength of its name alone, overturn the reading?
+"""Warn where a table could be read another way: a column was left unused, or was chosen by its name alone.
 
 Each doubt names the keyword that changes the reading and the one that confirms it. A role that the user has named, or
 declined, is never doubted. A suggestive name is not enough: the column's values must fit too, so that ordinary files
@@ -35,7 +35,7 @@ _COUNT_NAME = re.compile(
 _WEAK_COUNT_NAME = re.compile(r"w|wts?|weights?|nb|num|replicates|(n|no|num|number) .*|.* (count|qty|freq)")
 _ENDPOINT_NAME = re.compile(r"end ?point|e(vent)? ?type|param(cd)?|trans(ition)?")
 _OLDEST_PERSON = 120
-_CHANCE_BREAKS = 10  # one column staying below another is no accident if chance would put this many rows above
+_CHANCE_BREAKS = 10  # a column that is always below another is suspect if chance would put this many rows above
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Reading:
     data: Data
     aged: Aged
     used: Mapping[str, str]  # column by role
-    given: Mapping[str, object]  # keyword by role; None where we chose
+    given: Mapping[str, object]  # keyword by role; None where the user gave none
     all_fail: bool  # because no column says otherwise
 
     @property
@@ -56,7 +56,8 @@ class Reading:
     def offer(self, found: list[choices.Choice]) -> str:
         return choices.offer(self.aged.table, found)
 
-    def chose(self, *parts: str) -> bool:
+    def left_to_us(self, *parts: str) -> bool:
+        """Whether the user gave no keyword for any of these roles."""
         return all(self.given.get(part) is None for part in parts)
 
     @property
@@ -80,18 +81,18 @@ def doubts(reading: Reading) -> list[str]:
 
 def _another_time(reading: Reading) -> Iterator[str]:
     time = reading.used["time"]
-    if not reading.chose("time") or "time_upper" in reading.used:
+    if not reading.left_to_us("time") or "time_upper" in reading.used:
         return
     status = plain(reading.used.get("status", "")).replace(" ", "")
     weak = reading.dated or roles.key(time) in roles.POSSIBLE_TIMES
     personal = roles.key(time) == "age" and reading.times.max() <= _OLDEST_PERSON and "entry" not in reading.used
     rivals = [
         name
-        for name, said, values in reading.numeric()
+        for name, plain_name, values in reading.numeric()
         if np.isnan(values).mean() <= 0.5 and len(np.unique(values[:1000])) >= min(5, len(values))
-        if (weak and roles.suggests_time(said) and not _is_score(values, reading.times))
-        or _is_time_of(said, status)
-        or (personal and not is_serial(values) and not roles.suggests_covariate(said))
+        if (weak and roles.suggests_time(plain_name) and not _is_score(values, reading.times))
+        or _is_time_of(plain_name, status)
+        or (personal and not is_serial(values) and not roles.suggests_covariate(plain_name))
     ]
     table, ways = reading.aged.table, []
     if rivals:
@@ -114,15 +115,15 @@ def _is_score(values: np.ndarray, times: np.ndarray) -> bool:
     return bool(np.nanmax(values) <= 1 < np.median(times))
 
 
-def _times_that_are_moments(reading: Reading) -> Iterator[str]:
+def _ages_that_look_like_dates(reading: Reading) -> Iterator[str]:
     """Doubt ages that look like times of day, or like a spreadsheet's serial dates."""
     time, times = reading.used["time"], reading.times
-    if reading.aged.within_a_day and reading.chose("time"):
+    if reading.aged.within_a_day and reading.left_to_us("time"):
         yield (
             f"{time!r} was taken as durations, but it may hold times of day: join them to their dates if so, or give "
             f"{give(time=time)} to confirm"
         )
-    if reading.dated or not reading.chose("entry"):
+    if reading.dated or not reading.left_to_us("entry"):
         return
     entry = reading.used.get("entry")
     starts = {entry: reading.data.entry} if entry else {name: values for name, _, values in reading.numeric()}
@@ -157,22 +158,26 @@ def _are_compact_dates(values: np.ndarray) -> bool:
     return bool(np.all((year >= 1800) & (month >= 1) & (month <= 12) & np.isin(day, np.arange(1, 32))))
 
 
-def _is_time_of(said: str, status: str) -> bool:
+def _is_time_of(plain_name: str, status: str) -> bool:
     """Whether a name such as "timedth" is that of the time of the event in the status column, here "death"."""
-    rest = said.replace(" ", "").replace("timeto", "time").replace("time", "", 1)
-    if "time" not in said or not rest or status in ("status", "state", "event", ""):
+    rest = plain_name.replace(" ", "").replace("timeto", "time").replace("time", "", 1)
+    if "time" not in plain_name or not rest or status in ("status", "state", "event", ""):
         return False
     return bool(re.match(".*".join(map(re.escape, rest)), status))
 
 
 def _an_unused_status(reading: Reading) -> Iterator[str]:
     data, cause = reading.data, reading.used.get("cause")
-    if not reading.chose("status") or {"status", "time_upper"} & reading.used.keys() or np.any(data.upper == np.inf):
+    if (
+        not reading.left_to_us("status")
+        or {"status", "time_upper"} & reading.used.keys()
+        or np.any(data.upper == np.inf)
+    ):
         return
-    if not reading.all_fail and not (cause and reading.chose("censored")):
+    if not reading.all_fail and not (cause and reading.left_to_us("censored")):
         return
     confirm = f"{give(status=False)} to confirm that every unit failed"
-    marks = [name for name in data.covariates if _marks_fate(data, name, by_codes=reading.all_fail)]
+    marks = [name for name in data.covariates if _may_be_a_status(data, name, by_codes=reading.all_fail)]
     if marks:
         found = choices.fates(reading.aged.table, data.covariates) or [("status", name) for name in marks]
         yield (
@@ -206,17 +211,16 @@ def _no_survivors(reading: Reading, confirm: str) -> Iterator[str]:
     yield f"every row was taken as a failure, but {sign}: {cure} a status column, or give {confirm}"
 
 
-def _ends_follow_up(said: str, dated: bool) -> bool:
-    return (
-        not re.search(r"fail|return|death|died|event|claim|repair", said)
-        if dated
-        else bool(re.search(r"^fu|follow", said))
-    )
+def _ends_follow_up(plain_name: str, dated: bool) -> bool:
+    """Whether the time column's name suggests the end of follow-up, and not a failure."""
+    if dated:
+        return not re.search(r"fail|return|death|died|event|claim|repair", plain_name)
+    return bool(re.search(r"^fu|follow", plain_name))
 
 
-def _marks_fate(data: Data, name: str, by_codes: bool) -> bool:
+def _may_be_a_status(data: Data, name: str, by_codes: bool) -> bool:
     """Whether an unused column's words or name, or if need be its codes, suggest that it tells who failed."""
-    said = plain(name)
+    plain_name = plain(name)
     if name in data.levels:
         if dates.holds_dates(np.array(data.levels[name], object)):
             return False
@@ -231,13 +235,18 @@ def _marks_fate(data: Data, name: str, by_codes: bool) -> bool:
     if by_codes and any(map(words.means_failure, keys)) and len(keys) == 2:
         return True
     coded = keys <= words.TRUE | words.FALSE or (len(keys) <= 4 and keys == set(map(str, range(len(keys)))))
-    named = bool(roles.STATUS_HINT.search(said))
-    return (named or (coded and not roles.COVARIATE_HINT.fullmatch(said))) if by_codes else named and coded
+    named = bool(roles.STATUS_HINT.search(plain_name))
+    return (named or (coded and not roles.COVARIATE_HINT.fullmatch(plain_name))) if by_codes else named and coded
 
 
 def _a_doubtful_count(reading: Reading) -> Iterator[str]:
     name, counts = reading.used.get("count"), reading.data.weight
-    if name is None or not reading.chose("count") or roles.key(name) not in roles.POSSIBLE_COUNTS or all(counts == 1):
+    if (
+        name is None
+        or not reading.left_to_us("count")
+        or roles.key(name) not in roles.POSSIBLE_COUNTS
+        or all(counts == 1)
+    ):
         return
     windows = bool(np.any((reading.data.lower < reading.data.upper) & (reading.data.upper < np.inf)))
     like_a_setting = (
@@ -252,14 +261,14 @@ def _a_doubtful_count(reading: Reading) -> Iterator[str]:
 
 
 def _an_unused_count(reading: Reading) -> Iterator[str]:
-    if "count" in reading.used or not reading.chose("count"):
+    if "count" in reading.used or not reading.left_to_us("count"):
         return
-    for name, said, values in reading.numeric():
+    for name, plain_name, values in reading.numeric():
         if not np.all(values == np.round(values)) or values.max() <= 1 or is_serial(values):
             continue
         # Rows are grouped when little else tells them apart, and then some group is nearly always of one.
-        grouped = values.min() == 1 and (len(reading.data.covariates) == 1 or " " not in said)
-        if _COUNT_NAME.fullmatch(said) or (grouped and _WEAK_COUNT_NAME.fullmatch(said)):
+        grouped = values.min() == 1 and (len(reading.data.covariates) == 1 or " " not in plain_name)
+        if _COUNT_NAME.fullmatch(plain_name) or (grouped and _WEAK_COUNT_NAME.fullmatch(plain_name)):
             yield (
                 f"each row was taken as one unit, but {name!r} may count them: give {give(count=name)}, or "
                 f"{give(count=False)} to confirm"
@@ -269,17 +278,22 @@ def _an_unused_count(reading: Reading) -> Iterator[str]:
 def _an_earlier_time(reading: Reading) -> Iterator[str]:
     """Doubt an unused column that may be an entry time, or the lower end of a window."""
     time, times = reading.used["time"], reading.times
-    for name, said, values in reading.numeric():
+    for name, plain_name, values in reading.numeric():
         if np.any(values > times) or np.mean(values < times) < 0.3 or not np.any(values > 0):
             continue
-        if _is_score(values, times) and not _ENTRY_NAME.search(said):
+        if _is_score(values, times) and not _ENTRY_NAME.search(plain_name):
             continue
         # Any date that every unit has between its first and last is suspect, whatever its name.
         between = name in reading.aged.unused and not np.isnan(values).any()
-        may_open = "time_upper" not in reading.used and not _ENTRY_NAME.search(said)
-        if may_open and not between and not reading.chose("time_upper"):
+        may_open = "time_upper" not in reading.used and not _ENTRY_NAME.search(plain_name)
+        if may_open and not between and not reading.left_to_us("time_upper"):
             continue
-        last_seen = may_open and reading.chose("time_upper") and _LOWER_NAME.search(said) and _overlaps(values, times)
+        last_seen = (
+            may_open
+            and reading.left_to_us("time_upper")
+            and _LOWER_NAME.search(plain_name)
+            and _overlaps(values, times)
+        )
         if last_seen and reading.dated and np.isnan(values[reading.data.upper < np.inf]).all():
             yield (
                 f"the survivors were taken as watched to the end of the study, but {name!r} may be when they were last "
@@ -291,10 +305,10 @@ def _an_earlier_time(reading: Reading) -> Iterator[str]:
                 f"the failures were taken to be at their times in {time!r}, but {name!r} may be when each unit was "
                 f"last seen working: give {give(time=name, time_upper=time)}, or {give(time_upper=False)} to confirm"
             )
-        elif "entry" in reading.used or not reading.chose("entry"):
+        elif "entry" in reading.used or not reading.left_to_us("entry"):
             continue
-        elif between or _is_like_an_entry(said, plain(time), values, times):
-            window = f", {give(time=name, time_upper=time)} if it opens a window" * may_open
+        elif between or _is_like_an_entry(plain_name, plain(time), values, times):
+            window = f", {give(time=name, time_upper=time)} if it opens a window" if may_open else ""
             yield (
                 f"every unit was taken as watched from time 0, but {name!r} is never later than {time!r}: give "
                 f"{give(entry=name)} if it is the age at entry{window}, or {give(entry=False)} to confirm"
@@ -305,8 +319,12 @@ def _overlaps(values: np.ndarray, times: np.ndarray) -> bool:
     return bool(np.nanmax(values) >= np.quantile(times, 0.1, method="lower"))
 
 
-def _is_like_an_entry(said: str, time: str, values: np.ndarray, times: np.ndarray) -> bool:
-    return bool(_ENTRY_NAME.search(said)) or _are_siblings(said, time) or _always_earlier(said, values, times)
+def _is_like_an_entry(plain_name: str, time: str, values: np.ndarray, times: np.ndarray) -> bool:
+    return (
+        bool(_ENTRY_NAME.search(plain_name))
+        or _are_siblings(plain_name, time)
+        or _always_earlier(plain_name, values, times)
+    )
 
 
 def _are_siblings(first: str, second: str) -> bool:
@@ -314,12 +332,12 @@ def _are_siblings(first: str, second: str) -> bool:
     return first.rstrip("0123456789 ") == second.rstrip("0123456789 ")
 
 
-def _always_earlier(said: str, values: np.ndarray, times: np.ndarray) -> bool:
-    """Whether a column stays below the times although their ranges overlap, and is not just another clock."""
+def _always_earlier(plain_name: str, values: np.ndarray, times: np.ndarray) -> bool:
+    """Whether a column stays below the times although their ranges overlap, and does not just track them."""
     if (
         not np.all(values < times)
-        or (roles.suggests_time(said) and "time" not in said)
-        or roles.suggests_covariate(said)
+        or (roles.suggests_time(plain_name) and "time" not in plain_name)
+        or roles.suggests_covariate(plain_name)
     ):
         return False
     by_chance = np.searchsorted(np.sort(times), values).sum() / len(times)
@@ -329,11 +347,11 @@ def _always_earlier(said: str, values: np.ndarray, times: np.ndarray) -> bool:
 def _a_later_time(reading: Reading) -> Iterator[str]:
     """Doubt an unused column that may be a window's upper end, or the exit when the time is really the entry."""
     time, data = reading.used["time"], reading.data
-    if "time_upper" in reading.used or not reading.chose("time_upper"):
+    if "time_upper" in reading.used or not reading.left_to_us("time_upper"):
         return
-    for name, said, values in reading.numeric():
-        later, sibling = values > data.lower, _are_siblings(said, plain(time))
-        if not later.any() or not (sibling or _UPPER_NAME.search(said)):
+    for name, plain_name, values in reading.numeric():
+        later, sibling = values > data.lower, _are_siblings(plain_name, plain(time))
+        if not later.any() or not (sibling or _UPPER_NAME.search(plain_name)):
             continue
         confirm = f"or {give(time_upper=False)} to confirm"
         if "3" in data.causes and set(data.causes) <= {"1", "2", "3"} and "cause" in reading.used:
@@ -345,10 +363,11 @@ def _a_later_time(reading: Reading) -> Iterator[str]:
                     f"give {give(time_upper=name, status=codes)}, {confirm}"
                 )
                 continue
-        if not np.any(values < data.lower) and (sibling or roles.suggests_time(said) or len(said.split()) == 1):
-            exit_ = f", {give(time=name, entry=time)} if it is the exit" * bool(
-                later.all() and "entry" not in reading.used
-            )
+        if not np.any(values < data.lower) and (
+            sibling or roles.suggests_time(plain_name) or len(plain_name.split()) == 1
+        ):
+            may_be_the_exit = later.all() and "entry" not in reading.used
+            exit_ = f", {give(time=name, entry=time)} if it is the exit" if may_be_the_exit else ""
             yield (
                 f"the units were taken to end at their times in {time!r}, but {name!r} is never earlier: give "
                 f"{give(time_upper=name)} if it closes a window{exit_}, {confirm}"
@@ -357,10 +376,10 @@ def _a_later_time(reading: Reading) -> Iterator[str]:
 
 def _an_unused_truncation(reading: Reading) -> Iterator[str]:
     """Doubt an unused column of truncation times, such as `jaxcr simulate` writes for a truncated scheme."""
-    if not reading.chose("truncated_at"):
+    if not reading.left_to_us("truncated_at"):
         return
-    for name, said, values in reading.numeric():
-        if _TRUNCATION_NAME.search(said) and not np.any(values < reading.times):
+    for name, plain_name, values in reading.numeric():
+        if _TRUNCATION_NAME.search(plain_name) and not np.any(values < reading.times):
             yield (
                 f"the units were taken to be in the data however late they failed, but {name!r} may be the time by "
                 f"which they had to fail: give {give(truncated_at=name)}, or {give(truncated_at=False)} to confirm"
@@ -372,7 +391,7 @@ def _entries_or_windows(reading: Reading) -> Iterator[str]:
     if (
         entry
         and reading.all_fail
-        and reading.chose("entry")
+        and reading.left_to_us("entry")
         and roles.key(entry) in roles.STARTS
         and reading.data.entry.any()
     ):
@@ -384,7 +403,7 @@ def _entries_or_windows(reading: Reading) -> Iterator[str]:
 
 def _rows_of_one_unit(reading: Reading) -> Iterator[str]:
     """Doubt rows that look like visits or repeated events of one unit, but have no start times."""
-    if not reading.chose("id") or "entry" in reading.used or "count" in reading.used:
+    if not reading.left_to_us("id") or "entry" in reading.used or "count" in reading.used:
         return
     failed = reading.data.upper < np.inf
     for name in filter(lambda name: roles.ID_HINT.fullmatch(plain(name)), reading.data.covariates):
@@ -411,7 +430,7 @@ def _rows_of_one_unit(reading: Reading) -> Iterator[str]:
 
 _CHECKS: tuple[Callable[[Reading], Iterator[str]], ...] = (
     _another_time,
-    _times_that_are_moments,
+    _ages_that_look_like_dates,
     _an_unused_status,
     _a_doubtful_count,
     _an_unused_count,
