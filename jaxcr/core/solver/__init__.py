@@ -1,1 +1,1 @@
-"""Finding maxima of the likelihood, free or with a target held."""
+"""Find the maxima of the likelihood, either freely or with a target held at some value."""

@@ -1,4 +1,7 @@
-"""What the rows say about each cause before any search: which failures are its own, and whether it has a hazard."""
+"""What the rows say about each cause before any search: which failures are its own, and whether it has a hazard.
+
+A cause is *alive* unless it is at its limit of no hazard.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,13 +22,18 @@ from jaxcr.core.solver.problem import Problem, Proposal
 
 
 class Sample(NamedTuple):
+    """One sample's prepared rows, and the coordinates in which it is fitted."""
+
     rows: Rows
     coordinates: Coordinates
-    polynomials: tuple[Polynomial, ...] = ()  # near its likelihood: one for each factor, if there are any
+    polynomials: tuple[Polynomial, ...] = ()  # if any, one approximation for each factor of the likelihood
 
 
 def sample_of_cause(sample: Sample, member: ByRow, places: Indices) -> Sample:
-    """The rows and coordinates of one factor: the other causes' failures count as censored."""
+    """The sample for one cause's factor of the likelihood, in which other causes' failures count as censored.
+
+    `member` marks the rows that have the cause as a candidate, and `places` are the indices of its coordinates.
+    """
     rows, coordinates = sample.rows, sample.coordinates
     exact = namespace(member).where(member, rows.exact, 0.0)
     own = dataclasses.replace(rows, exact=exact, among=(member | True,))
@@ -43,17 +51,21 @@ def _may_lose_a_cause(model: Model, kinds: Kinds) -> bool:
 
 
 def named_failures(rows: Rows) -> ByCause:
-    """For each cause, the units whose candidates include it but do not include every cause."""
-    xp, informative = namespace(rows.exact), rows.failures
+    """For each cause, the failures that have it as a candidate, apart from those whose cause is wholly unknown."""
+    xp = namespace(rows.exact)
+    informative = rows.failures
     if len(rows.among) > 1 and (rows.kinds.masked or rows.kinds.bounded):
         informative = xp.where(xp.stack(rows.among).all(axis=0), 0.0, informative)
-    return xp.stack([xp.where(member, informative, 0.0).sum(axis=-1) for member in rows.among], axis=-1)
+    counts = [xp.where(member, informative, 0.0).sum(axis=-1) for member in rows.among]
+    return xp.stack(counts, axis=-1)
 
 
-def _living(model: Model, rows: Rows) -> ByCause:
+def _alive(model: Model, rows: Rows) -> ByCause:
     """For each cause, False if the likelihood is plainly highest when it has no hazard at all."""
-    xp, failures = namespace(rows.exact), rows.failures.sum(axis=-1, keepdims=True)
-    unknown = xp.isnan(failures)  # a row that is impossible, or has a weight of NaN, must not pass for no failures
+    xp = namespace(rows.exact)
+    failures = rows.failures.sum(axis=-1, keepdims=True)
+    # An impossible row, or a weight of NaN, must not be mistaken for a sample with no failures.
+    unknown = xp.isnan(failures)
     if model.rates:  # failures of unknown cause then say nothing about the shares
         named = named_failures(rows)
         return xp.where(named.sum(axis=-1, keepdims=True) > 0, named > 0, failures > 0) | unknown
@@ -73,7 +85,7 @@ def _implicated(model: Model, rows: Rows, marked: ByRow) -> ByCause:
 
 
 def uses(model: Model) -> np.ndarray:
-    """Parameters by causes."""
+    """A mask, free parameters by causes: whether that cause depends on that parameter."""
     used = [set(part.roles.values()) for part in model.parts]
     table = [[name in own for own in used] for name in model.names]
     return np.array(table, bool).reshape(len(model.names), len(model.parts))
@@ -86,12 +98,12 @@ def problem_on(
     increasing: Callable[[Vector], ByCause],
     proposal: Proposal | None,
 ) -> Problem:
-    """With a driver's own ways to evaluate the likelihood of these rows."""
+    """The problem of maximising the likelihood of these rows. The caller supplies the functions that evaluate it."""
     return Problem(
         expand=expand,
         failures=rows.failures.sum(axis=-1),
         uses=uses(model),
-        alive=_living(model, rows),
+        alive=_alive(model, rows),
         needed=_needed(model, rows) if _may_lose_a_cause(model, rows.kinds) else None,
         proposal=proposal,
         increasing=increasing if objective.may_decrease(model) else None,

@@ -1,4 +1,4 @@
-"""The highest point on the surface where a target is held. It runs in JAX or on a NumPy batch."""
+"""Maximise the likelihood on the surface where a target has a given value. It runs in JAX or on a NumPy batch."""
 
 from typing import NamedTuple
 
@@ -20,17 +20,17 @@ from jaxcr.core.numerics.expansion import Expansion, minus_infinity
 from jaxcr.core.numerics.matrices import sandwich
 from jaxcr.core.solver.newton import Expand, LocalOptimum, ascend
 
-_MOST_PULLS, _MOST_STEPS = 30, 150
+_MOST_MOVES, _MOST_STEPS = 30, 150
 _SHORTEST_MOVE = 100  # in units of the machine's precision; rounding alone can ask for a shorter one
 
 
-class _Pull(NamedTuple):
-    """On the way to the surface."""
+class _Projection(NamedTuple):
+    """The state of Newton's method while it moves a point onto the surface."""
 
     gap: Expansion  # of the target less its held value
     move: Vector  # which should close that gap
     near: Scalar  # a move this short is not worth making
-    taken: Scalar
+    taken: Scalar  # the number of evaluations so far
 
     @property
     def length(self) -> Scalar:
@@ -38,47 +38,55 @@ class _Pull(NamedTuple):
 
 
 def maximise_on_surface(loglik: Expand, gap: Expand, start: Vector, failures: Scalar, tolerance: float) -> LocalOptimum:
-    """The supremum of `loglik`, to within `tolerance`, where `gap` is zero. Its `extra` is Lagrange's multiplier.
+    """The supremum of `loglik`, to within `tolerance`, among the points where `gap` is zero.
 
-    Each trial point is first pulled onto the surface. Newton then steps within it, by the curvature of the
-    Lagrangian.
+    Each trial point is first projected onto the surface. Newton's method then steps along the surface, using the
+    curvature of the Lagrangian. The result's `extra` is the Lagrange multiplier.
     """
     xp = namespace(start)
-    # The value is corrected for a last short move to first order, which leaves information * move^2 / 2.
+    # The projection stops a short move from the surface, and the value is corrected for that to first order.
+    # The error left, information * move^2 / 2, must be well within the tolerance.
     shortest = _SHORTEST_MOVE * float(np.finfo(start.dtype).eps)
     near = xp.maximum(xp.sqrt(tolerance / (failures + 1)) / 4, shortest)
 
     def expand(x: Vector, lanes: Lanes) -> Expansion:
-        pulled = _pull_to_surface(gap, x, near if lanes is None else near[lanes], lanes)
-        return _within_surface(loglik(pulled.gap.x, lanes), pulled.gap, pulled.length <= pulled.near)
+        projected = _project_onto_surface(gap, x, near if lanes is None else near[lanes], lanes)
+        return _within_surface(loglik(projected.gap.x, lanes), projected.gap, projected.length <= projected.near)
 
     return ascend(expand, start, failures + 1, _MOST_STEPS, height_only=tolerance, extra=xp.zeros_like(near))
 
 
-def _pull_to_surface(gap: Expand, x: Vector, near: Scalar, lanes: Lanes) -> _Pull:
+def _project_onto_surface(gap: Expand, x: Vector, near: Scalar, lanes: Lanes) -> _Projection:
     xp = namespace(x)
 
-    def going(state: _Pull) -> Flag:
-        return (state.taken == 0) | ((state.length > state.near) & (state.taken <= _MOST_PULLS))
+    def going(state: _Projection) -> Flag:
+        return (state.taken == 0) | ((state.length > state.near) & (state.taken <= _MOST_MOVES))
 
-    def pull(state: _Pull, lanes: Lanes) -> _Pull:
-        allowed = xp.minimum(1.0, (1 + state.taken) / state.length)  # ever longer, for a surface that is far away
+    def advance(state: _Projection, lanes: Lanes) -> _Projection:
+        # The longest move allowed grows, so that a distant surface is still reached.
+        allowed = xp.minimum(1.0, (1 + state.taken) / state.length)
         new = gap(state.gap.x + state.move * allowed[..., None], lanes)
-        return _Pull(new, _along_normal(new), state.near, state.taken + 1)
+        return _Projection(new, _along_normal(new), state.near, state.taken + 1)
 
-    return iterate(going, pull, _Pull(minus_infinity(x), xp.zeros_like(x), near, xp.zeros_like(near)), lanes)
+    first = _Projection(minus_infinity(x), xp.zeros_like(x), near, xp.zeros_like(near))
+    return iterate(going, advance, first, lanes)
 
 
 def _along_normal(gap: Expansion) -> Vector:
     """Newton's move to where the gap is zero, with Halley's correction where the curvature is mild."""
-    xp, square = namespace(gap.x), dot(gap.gradient, gap.gradient)
+    xp = namespace(gap.x)
+    square = dot(gap.gradient, gap.gradient)
     distance = -gap.value / square
     bend = distance * dot(gap.gradient, times(gap.information, gap.gradient)) / square / 2
-    return xp.where(xp.abs(bend) < 0.5, distance / (1 - bend), distance)[..., None] * gap.gradient
+    corrected = xp.where(xp.abs(bend) < 0.5, distance / (1 - bend), distance)
+    return corrected[..., None] * gap.gradient
 
 
 def _within_surface(height: Expansion, gap: Expansion, arrived: Flag) -> Expansion:
-    """The Lagrangian's expansion along the surface. Across it there is no slope, and unit curvature."""
+    """The Lagrangian's expansion along the surface.
+
+    Across the surface it is given no slope and unit curvature, so that Newton's step has no part in that direction.
+    """
     xp, normal = namespace(gap.x), gap.gradient
     square = dot(normal, normal)
     multiplier = dot(height.gradient, normal) / square

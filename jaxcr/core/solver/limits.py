@@ -1,4 +1,4 @@
-"""Where a target's signed likelihood root crosses a level. It runs in JAX or on a NumPy batch."""
+"""Profile limits: where a target's signed likelihood root reaches a given value. It runs in JAX or in NumPy."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,18 +14,21 @@ from jaxcr.core.solver.solution import Solution
 _MOST_TRIES = 100
 HEIGHT_TOLERANCE = 1e-10
 _ROOT_TOLERANCE = 1e-5  # the Newton step taken last squares this error
-_MOST_ROUNDING = 0.01  # of the log-likelihood; more could move a limit by a hundredth of a standard error
-_PARABOLIC = 1e-4  # so near its top, the profile is its parabola
+_MOST_ROUNDING = 0.01  # in the log-likelihood; more could move a limit by a hundredth of a standard error
+_PARABOLIC = 1e-4  # for a root this small the profile is a parabola, so Wald's limit is used
 _LEAST_STRIDE = 1e-9  # in standard errors
 _OVERFLOW = 750.0  # on a log scale, further than this from the estimate is beyond any float
-ABOVE_THE_TOP = 1e-4  # a likelihood ratio more negative than this shows that the top was not the top
+ABOVE_THE_TOP = 1e-4  # a likelihood ratio below minus this shows that the estimate is not the maximum
 
 
-Highest = Callable[[Scalar, Vector, Lanes], LocalOptimum]  # with the target held at a value, from a start
+# The maximum with the target held at a value, found from a start.
+Highest = Callable[[Scalar, Vector, Lanes], LocalOptimum]
 
 
 class Limit(NamedTuple):
-    value: Scalar
+    """One end of a profile interval."""
+
+    value: Scalar  # of the target, on its link scale
     x: Vector  # the constrained maximum there
 
 
@@ -71,13 +74,13 @@ class _Bracket(NamedTuple):
     """The search for one limit. All distances are in standard errors from the estimate."""
 
     trial: Scalar
-    inside: Scalar
-    outside: Scalar
+    inside: Scalar  # the furthest distance known to be short of the limit
+    outside: Scalar  # the nearest known to be beyond it
     stride: Scalar  # the furthest beyond `inside` that the next trial may go
     x: Vector  # the constrained maximum at `inside`
-    heading: Vector  # its rate of change
+    heading: Vector  # how that maximum moves with the distance
     latest: Vector  # the constrained maximum at the latest trial
-    found: Scalar
+    found: Scalar  # the limit, once it is known
     done: Flag
     taken: Scalar
 
@@ -91,15 +94,17 @@ class _Probe(NamedTuple):
 
 
 def _root_size(top: Scalar, optimum: LocalOptimum) -> Scalar:
-    """The root of the likelihood ratio. NaN if the search failed, or found the top not to be the top."""
-    xp, ratio = namespace(optimum.x), 2 * (top - optimum.value)
+    """The square root of the likelihood ratio. NaN if the search failed, or ended above the estimate's likelihood."""
+    xp = namespace(optimum.x)
+    ratio = 2 * (top - optimum.value)
     sound = (optimum.status == Status.CONVERGED) & (ratio > -ABOVE_THE_TOP)
     return xp.where(sound, xp.sqrt(xp.maximum(ratio, 0.0)), np.nan)
 
 
 def _narrow(state: _Bracket, probe: _Probe, wanted: Scalar, error: Scalar, close_enough: Scalar) -> _Bracket:
-    """Newton's method inside a bracket, with a stride that grows while the profile can be followed."""
-    xp, advanced = namespace(state.x), state.trial - state.inside
+    """One step of Newton's method inside the bracket. The stride grows for as long as the profile can be followed."""
+    xp = namespace(state.x)
+    advanced = state.trial - state.inside
     within, lost = probe.root < wanted, xp.isnan(probe.root)
     inside = xp.where(within, state.trial, state.inside)
     outside = xp.where(probe.root >= wanted, state.trial, state.outside)
@@ -128,5 +133,5 @@ def _narrow(state: _Bracket, probe: _Probe, wanted: Scalar, error: Scalar, close
 
 def _never_falls(distance: Scalar, probe: _Probe, wanted: Scalar, error: Scalar) -> Flag:
     """Whether the profile has levelled off short of the wanted root, or stays short beyond the range of a float."""
-    level = (distance > 3) & (abs(probe.slope) * distance < 1e-4 * (wanted - probe.root))
-    return level | ((distance * error > _OVERFLOW) & (distance > 1e4))
+    flat = (distance > 3) & (abs(probe.slope) * distance < 1e-4 * (wanted - probe.root))
+    return flat | ((distance * error > _OVERFLOW) & (distance > 1e4))

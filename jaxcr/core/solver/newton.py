@@ -26,15 +26,15 @@ from jaxcr.core.numerics.arrays import (
 from jaxcr.core.numerics.expansion import Expansion, minus_infinity
 from jaxcr.core.numerics.matrices import Inverse, invert
 
-Expand = Callable[[Vector, Lanes], Expansion]  # it may move the point that it is asked about
+Expand = Callable[[Vector, Lanes], Expansion]  # the result may be at another point, such as a projection
 
 # Coordinates are logarithms or standardised coefficients, so these lengths mean the same for any data.
 _FIRST_RADIUS, _MAX_RADIUS = 2.0, 10.0
-_FAR = 7.0  # a coordinate that has moved this far without settling is on its way out
-_LEAST_DAMPING = 1e-3  # as a share of the diagonal; less than this does not turn a step
-_FLAT_STEPS = 4  # so many in a row that promise nothing show a plateau or a ridge
-_IDLE_STEPS = 6  # so many that promise something, and neither move nor gain, show that rounding has taken over
-_LARGEST_VALUE = 1e25  # beyond this a value holds a `LOG_ZERO`
+_FAR = 7.0  # a coordinate that has moved this far without settling is taken to diverge
+_LEAST_DAMPING = 1e-3  # as a share of the diagonal; less would hardly change a step
+_FLAT_STEPS = 4  # this many steps in a row that predict no gain show a plateau or a ridge
+_IDLE_STEPS = 6  # this many that predict a gain, but neither move nor gain, show that rounding has taken over
+_LARGEST_VALUE = 1e25  # a larger magnitude means that some term is `LOG_ZERO`
 
 
 class LocalOptimum(NamedTuple):
@@ -49,15 +49,15 @@ class LocalOptimum(NamedTuple):
 
 
 class _Tolerances(NamedTuple):
-    """Each follows from the machine's precision, so that float32 works too."""
+    """The thresholds of convergence. Each follows from the machine's precision, so that float32 works too."""
 
     eps: float
     noise: float  # the rounding error of a value, relative to it and to the number of failures
-    gain: float  # a promised gain this small is a few digits above that noise
-    step: float  # the step taken last squares this error
+    gain: float  # a smaller predicted gain counts as none; this is a few digits above the noise
+    step: float  # a shorter step counts as converged, since taking it squares the error
     pivot: float  # a smaller pivot could be rounding error alone
     variance: float  # a larger variance is that of a flat direction
-    borrowed: float  # see `_off_any_ridge`
+    borrowed: float  # how much of the curvature may be due to the remaining gradient; see `_off_any_ridge`
     radius: float  # a shorter step does not move the point
 
 
@@ -77,12 +77,14 @@ def _tolerances(dtype: np.dtype) -> _Tolerances:
 
 
 class _State(NamedTuple):
+    """The state of the search between two steps."""
+
     best: Expansion
     covariance: Matrix
     step: Vector  # Newton's, from the best point
-    trial: Vector
-    radius: Scalar
-    damping: Scalar
+    trial: Vector  # the point to evaluate next
+    radius: Scalar  # the most that a coordinate may move in one step
+    damping: Scalar  # Marquardt's: the share of its diagonal that is added to the information
     flat_steps: Scalar
     idle_steps: Scalar
     seen_ridge: Flag
@@ -101,18 +103,21 @@ def ascend(
     extra: Expansion | Scalar | None = None,
     covariance: Matrix | None = None,
 ) -> LocalOptimum:
-    """Maximise, from the expansions that `expand` gives.
+    """Maximise the function whose value, gradient and information `expand` gives.
 
     failures: their number, which sets the rounding error of the value.
-    origin: where the search began, if `start` is part of the way.
+    steps: the most that may be taken.
+    origin: where the search began, if `start` is already part of the way.
     height_only: stop once less than this can be gained, even if the supremum is not attained.
-    extra: any value with the shape of the expansions' own.
-    covariance: that of an approximation whose maximum is `start`. One step can then show that it is the true one.
+    extra: a placeholder with the shape of the `extra` that `expand` gives.
+    covariance: that of an approximation whose maximum is `start`. With it, one step can confirm a true maximum.
     """
-    xp, least_radius = namespace(start), _tolerances(start.dtype).radius
+    xp = namespace(start)
+    least_radius = _tolerances(start.dtype).radius
 
     def going(state: _State) -> Flag:
-        stuck = (state.flat_steps >= _FLAT_STEPS) | (state.idle_steps >= _IDLE_STEPS) | ~(state.radius > least_radius)
+        stalled = (state.flat_steps >= _FLAT_STEPS) | (state.idle_steps >= _IDLE_STEPS)
+        stuck = stalled | ~(state.radius > least_radius)
         return ~state.done & ~stuck & (state.taken < steps)
 
     def advance(state: _State, lanes: Lanes) -> _State:
@@ -134,40 +139,40 @@ def ascend(
         taken=none,
         failures=failures,
     )
-    return _conclude(
-        iterate(going, advance, first, lanes_of(start)), start if origin is None else origin, height_only is None
-    )
+    end = iterate(going, advance, first, lanes_of(start))
+    return _conclude(end, start if origin is None else origin, take_last_step=height_only is None)
 
 
 def _step(state: _State, new: Expansion, height_only: float | None) -> _State:
-    """Take in the expansion at the trial point, and choose the next one."""
+    """Accept or reject the trial point, whose expansion is `new`, and choose the next one."""
     xp, tolerance = namespace(state.trial), _tolerances(state.trial.dtype)
     better = _improves(new, state)
     best = choose(better, new, state.best)
     radius, damping = _trust(better, state)
-    inverse = invert(best.information + diagonal_matrix(damping[..., None] * xp.abs(diagonal(best.information))))
+    added = diagonal_matrix(damping[..., None] * xp.abs(diagonal(best.information)))
+    inverse = invert(best.information + added)
     step = times(inverse.matrix, best.gradient)
-    promise = dot(step, best.gradient)  # twice the gain that the step should bring
+    decrement = dot(step, best.gradient)  # Newton's: twice the gain that the step should bring
     few = xp.minimum(state.failures, 1.0)  # weights may add up to less than one failure
-    rounding = 1e3 * tolerance.eps**2 * state.failures  # what the gradient's rounding error alone can promise
+    rounding = 1e3 * tolerance.eps**2 * state.failures  # the decrement that rounding alone can give
     if height_only is None:
-        level = (damping == 0) & (promise < tolerance.gain * few + rounding)
-        done = level & _is_a_peak(best, step, inverse, state)
+        flat = (damping == 0) & (decrement < tolerance.gain * few + rounding)
+        done = flat & _is_a_peak(best, step, inverse, state)
     else:
-        level = (damping == 0) & (promise < height_only + rounding)
-        done = level & better
-    bent = _halley(step, state.best, best) if step.shape[-1] == 1 else step
-    # The promise fades slowly on a plateau, but at once on a ridge.
-    on_ridge = level & (inverse.least_pivot < tolerance.step) & (promise < 16 * tolerance.eps * few)
+        flat = (damping == 0) & (decrement < height_only + rounding)
+        done = flat & better
+    move = _halley(step, state.best, best) if step.shape[-1] == 1 else step
+    # The decrement fades slowly on a plateau, but at once on a ridge.
+    on_ridge = flat & (inverse.least_pivot < tolerance.step) & (decrement < 16 * tolerance.eps * few)
     return _State(
         best=best,
         covariance=inverse.matrix,
         step=step,
-        trial=best.x + bent * xp.minimum(1.0, radius / xp.abs(bent).max(axis=-1))[..., None],
+        trial=best.x + move * xp.minimum(1.0, radius / xp.abs(move).max(axis=-1))[..., None],
         radius=radius,
         damping=damping,
-        flat_steps=xp.where(level, state.flat_steps + 1, xp.where(better & (damping == 0), 0, state.flat_steps)),
-        idle_steps=state.idle_steps + (better & ~level & _is_idle(new, state)),
+        flat_steps=xp.where(flat, state.flat_steps + 1, xp.where(better & (damping == 0), 0, state.flat_steps)),
+        idle_steps=state.idle_steps + (better & ~flat & _is_idle(new, state)),
         seen_ridge=state.seen_ridge | on_ridge,
         done=done,
         taken=state.taken + 1,
@@ -201,7 +206,7 @@ def _trust(better: Flag, state: _State) -> tuple[Scalar, Scalar]:
 
 
 def _is_a_peak(best: Expansion, step: Vector, inverse: Inverse, state: _State) -> Flag:
-    """Whether a point that promises no gain is a maximum. On a plateau the step does not vanish with the promise."""
+    """Whether a point with no predicted gain is a maximum. On a plateau the gain vanishes, but the step does not."""
     xp, tolerance = namespace(step), _tolerances(step.dtype)
     variance = diagonal(inverse.matrix)
     short = xp.abs(step) < tolerance.step * (1 + xp.abs(best.x))
@@ -211,10 +216,10 @@ def _is_a_peak(best: Expansion, step: Vector, inverse: Inverse, state: _State) -
 
 
 def _off_any_ridge(best: Expansion, variance: Vector, variance_before: Vector) -> Flag:
-    """Whether the curvature is the maximum's own.
+    """Whether the curvature belongs to a true maximum, and not to a curved ridge nearby.
 
-    Beside a curved ridge the information is positive definite too, but only by what is left of the
-    gradient. A variance is then about the reciprocal of that, and changes with every step.
+    Beside such a ridge the information is positive definite too, but only because the gradient is not quite zero.
+    A variance is then about the reciprocal of that gradient, and changes with every step.
     """
     xp = namespace(variance)
     borrowed = xp.abs(best.gradient) * variance / (1 + xp.abs(best.x))
@@ -223,9 +228,9 @@ def _off_any_ridge(best: Expansion, variance: Vector, variance_before: Vector) -
 
 
 def _halley(step: Vector, before: Expansion, now: Expansion) -> Vector:
-    """A step in one coordinate, corrected for the change of curvature. It saves a step or two.
+    """Halley's correction of a step in one coordinate, for the change of curvature. It saves a step or two.
 
-    That change is read off the cubic which has the gradient's value and slope at the last two points.
+    That change is estimated from the cubic that matches the gradient, and its slope, at the last two points.
     """
     xp = namespace(step)
     moved, curvature = now.x - before.x, now.information[..., 0]
@@ -235,7 +240,7 @@ def _halley(step: Vector, before: Expansion, now: Expansion) -> Vector:
 
 
 def _conclude(end: _State, origin: Vector, take_last_step: bool) -> LocalOptimum:
-    """The optimum or, if there is none, the reason and the direction in which it was sought."""
+    """The result of a search. If it found no maximum, that gives the reason and the direction in which it was going."""
     xp = namespace(origin)
     moved = end.best.x - origin
     far = xp.abs(moved).max(axis=-1) > _FAR

@@ -1,4 +1,4 @@
-"""All that a search may ask of a likelihood. It knows no model, only functions and which cause uses which coordinate.
+"""What a search needs of a likelihood: a few functions, and which cause uses which coordinate. It never sees a model.
 
 In JAX a problem is one sample. In NumPy it is a batch, and `lanes` says which of its samples are meant.
 """
@@ -17,20 +17,24 @@ Starts = Annotated[Array, "... starts parameters"]
 
 
 class Proposal(NamedTuple):
-    """A quick way towards the maximum, from a start and among the causes alive."""
+    """A quick way to get at or near the maximum, given a start and which causes are alive."""
 
     maximum: Callable[[Vector, ByCause, Lanes], LocalOptimum]
-    exact: bool  # a closed form of the likelihood itself. Anything else can only propose a start
+    exact: bool  # whether it maximises the likelihood itself; an approximation can only propose a start
 
 
 class Problem(NamedTuple):
+    """A log-likelihood to be maximised."""
+
     expand: Callable[[Vector, ByCause, Lanes], Expansion]  # a cause that is not alive has no hazard
-    failures: Scalar
+    failures: Scalar  # their number, which sets the tolerances
     uses: Annotated[np.ndarray, "bool parameters causes"]
     alive: ByCause  # false for a cause that is plainly best left with no hazard
-    needed: ByCause | None = None  # if only a search can tell that of the others
+    # The causes that must have a hazard. It is given only if a search must decide that for the others.
+    needed: ByCause | None = None
     proposal: Proposal | None = None
-    increasing: Callable[[Vector], ByCause] | None = None  # if some points give a cause no lifetime distribution
+    # Whether each cumulative hazard rises throughout. It is given only if some point could make one fall.
+    increasing: Callable[[Vector], ByCause] | None = None
 
 
 Solver = Callable[["Problem | Product", Starts], Solution]
@@ -51,5 +55,6 @@ class Product(NamedTuple):
 
 
 def frozen_coordinates(uses: np.ndarray, alive: ByCause) -> Vector:
-    """True for the coordinates that no living cause uses."""
-    return ~(alive[..., None, :] & uses.reshape((1,) * (alive.ndim - 1) + uses.shape)).any(axis=-1)
+    """True for the coordinates that only causes with no hazard use."""
+    uses = uses.reshape((1,) * (alive.ndim - 1) + uses.shape)
+    return ~(alive[..., None, :] & uses).any(axis=-1)

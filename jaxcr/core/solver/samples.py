@@ -24,7 +24,10 @@ from jaxcr.core.solver.solution import Solution
 
 
 def problem_of(model: Model, sample: Sample, derivatives: Derivatives, closed_form: bool) -> Problem | Product:
-    """With `closed_form`, the rates are profiled out wherever they can be."""
+    """The problem of maximising this sample's likelihood.
+
+    With `closed_form`, the rates are profiled out wherever they can be.
+    """
     rows, coordinates = sample.rows, sample.coordinates
     has_closed_form = closed_form and tuned.applies(model, rows.kinds)
     if separable(model, rows.kinds) and not has_closed_form:
@@ -43,7 +46,7 @@ def problem_of(model: Model, sample: Sample, derivatives: Derivatives, closed_fo
 
 
 def _product(model: Model, sample: Sample, derivatives: Derivatives) -> Product:
-    """Each cause alone, with the others' failures as censored."""
+    """One problem for each cause, in which the other causes' failures count as censored."""
     factors = factors_of(model)
 
     def solve(members: list[int], solver: Solver, starts: list[Starts]) -> list[Solution]:
@@ -58,21 +61,21 @@ def _product(model: Model, sample: Sample, derivatives: Derivatives) -> Product:
         ]
         if len(each) == 1:
             return [one(each[0])]
-        found = lax.map(one, jax.tree.map(lambda *leaves: jnp.stack(leaves), *each))  # compiled once for all
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
+        found = lax.map(one, stacked)  # compiled once for all these causes
         return [pick(found, place) for place in range(len(each))]
 
-    return Product(
-        [
-            Alike(members, np.stack([factors[k].places for k in members]), functools.partial(solve, members))
-            for members in groups_of_like(factors)
-        ]
-    )
+    groups = []
+    for members in groups_of_like(factors):
+        places = np.stack([factors[k].places for k in members])
+        groups.append(Alike(members, places, functools.partial(solve, members)))
+    return Product(groups)
 
 
 def held_maximum(
     model: Model, derivatives: Derivatives, sample: Sample, target: Target, value: Scalar, start: Vector, within: float
 ) -> LocalOptimum:
-    """The supremum of the log-likelihood where the target equals `value`, to `within` so much."""
+    """The supremum of the log-likelihood where the target equals `value`, with an error of at most `within`."""
 
     def loglik(x: Vector, _: Lanes) -> Expansion:
         return objective.expand(model, sample.rows, sample.coordinates, x, None, derivatives)

@@ -1,4 +1,8 @@
-"""The search for the highest maximum: cause by cause, from every start, with a rescue, and among fewer causes.
+"""The search for the highest maximum of the likelihood. It makes up to three attempts:
+
+1. Newton's method from every start.
+2. If that fails, a *rescue*: the same from scattered starts.
+3. If there is still no maximum, the same without the causes that are never a failure's only candidate.
 
 It is written once. Given JAX arrays it compiles into the caller's program; given a NumPy batch, Python drives it.
 """
@@ -36,9 +40,9 @@ _FIRST, _RESCUE, _FEWER, _DONE = range(4)  # the attempts, in their order
 
 
 class Plan(NamedTuple):
-    """How far a search persists."""
+    """How hard a search tries."""
 
-    steps: int  # of Newton, from each start
+    steps: int  # the most Newton steps from each start
     rescue: Status | None  # a search that ends with this status, or a worse one, tries other starts
     confirm: bool = True  # whether the general likelihood must confirm even a closed form
 
@@ -66,36 +70,43 @@ def _cause_by_cause(product: Product, starts: Starts, plan: Plan) -> Solution:
 
 
 class _Progress(NamedTuple):
+    """The state of the search between two attempts."""
+
     best: LocalOptimum
     alive: ByCause
-    attempt: Scalar  # the next
+    attempt: Scalar  # which one comes next
 
 
 class _Climb(NamedTuple):
-    """One run of Newton's method."""
+    """The inputs of one run of Newton's method."""
 
     start: Vector
-    origin: Vector  # from which it is judged to have run away
+    origin: Vector  # divergence is measured from here
     alive: ByCause
     rescuing: Flag
 
 
 def _attempts(problem: Problem, starts: Starts, plan: Plan) -> tuple[LocalOptimum, ByCause]:
-    """The attempts all run in one loop, so that a rescue compiles nothing of its own."""
-    xp, first, given = namespace(starts), starts[..., 0, :], starts.shape[-2]
+    """The best optimum, and the causes alive there. One loop runs every attempt, so a rescue adds little to compile."""
+    xp = namespace(starts)
+    first, given = starts[..., 0, :], starts.shape[-2]
     zero = xp.zeros(first.shape[:-1], np.int32)
     if plan.rescue is None and problem.needed is None:
         climbs = _climbs(starts, starts, problem.alive, zero > 0)
         return _highest(problem, plan, climbs, zero + given, lanes_of(first)), problem.alive
     fewer = problem.alive if problem.needed is None else problem.alive & problem.needed
     spare = 0 if plan.rescue is None else _RESCUE_STARTS
+    # Repeat the last start, so that every attempt has arrays of one shape.
     starts = starts[..., np.minimum(np.arange(max(given, spare)), given - 1), :]
 
     def attempt(before: _Progress, lanes: Lanes) -> _Progress:
         own, every, some = _of_lanes((starts, problem.alive, fewer), lanes)
-        rescuing, dropping = before.attempt == _RESCUE, before.attempt == _FEWER
-        alive, origins = choose(dropping, some, every), choose(rescuing, own[..., :1, :], own)
-        climbs = _climbs(choose(rescuing, _scattered(own, before.best), own), origins, alive, rescuing)
+        rescuing = before.attempt == _RESCUE
+        dropping = before.attempt == _FEWER
+        alive = choose(dropping, some, every)
+        origins = choose(rescuing, own[..., :1, :], own)
+        points = choose(rescuing, _scattered(own, before.best), own)
+        climbs = _climbs(points, origins, alive, rescuing)
         new = _highest(problem, plan, climbs, xp.where(rescuing, spare, given), lanes)
         new = choose(rescuing, solution.after_a_rescue(before.best, new), new)
         kept = ~dropping | solution.as_high_with_fewer(new, before.best)
@@ -103,7 +114,8 @@ def _attempts(problem: Problem, starts: Starts, plan: Plan) -> tuple[LocalOptimu
         if plan.rescue is not None:
             failed = (before.attempt == _FIRST) & (new.status >= plan.rescue.value) & every.any(axis=-1)
             following = xp.where(failed, _RESCUE, following)
-        return _Progress(*choose(kept, (new, alive), (before.best, before.alive)), following.astype(np.int32))
+        best, alive = choose(kept, (new, alive), (before.best, before.alive))
+        return _Progress(best, alive, following.astype(np.int32))
 
     none_yet = _Progress(solution.no_optimum(first), problem.alive, zero + _FIRST)
     end = iterate(lambda state: state.attempt != _DONE, attempt, none_yet, lanes_of(first))
@@ -111,7 +123,10 @@ def _attempts(problem: Problem, starts: Starts, plan: Plan) -> tuple[LocalOptimu
 
 
 def _scattered(starts: Starts, failed: LocalOptimum) -> Starts:
-    """As many other starts, about one unit from the first. A search that only ran out of steps also goes on."""
+    """The starts of a rescue: random points about one unit from the first start.
+
+    If the failed search only ran out of steps, the first of them resumes where it stopped.
+    """
     count, size = starts.shape[-2:]
     shape = (1,) * (starts.ndim - 2) + (count, size)
     points = starts[..., :1, :] + np.random.default_rng(0).normal(size=shape).astype(starts.dtype)
@@ -120,15 +135,16 @@ def _scattered(starts: Starts, failed: LocalOptimum) -> Starts:
 
 
 def _climbs(starts: Starts, origins: Starts, alive: ByCause, rescuing: Flag) -> _Climb:
-    """With an axis of starts in every part."""
+    """One climb for each start. Every field gets an axis of starts."""
     xp, shape = namespace(starts), starts.shape[:-1]
     alive = xp.broadcast_to(alive[..., None, :], (*shape, alive.shape[-1]))
     return _Climb(starts, origins, alive, xp.broadcast_to(rescuing[..., None], shape))
 
 
 def _highest(problem: Problem, plan: Plan, climbs: _Climb, count: Scalar, lanes: Lanes) -> LocalOptimum:
-    """Of the first `count` climbs. JAX makes them in turn, and NumPy side by side."""
-    order, ends = np.arange(climbs.start.shape[-2]), solution.no_optimum(climbs.start)
+    """The best result of the first `count` climbs. JAX runs them in turn, and NumPy side by side."""
+    order = np.arange(climbs.start.shape[-2])
+    ends = solution.no_optimum(climbs.start)
     if len(order) == 1:
         return _climb(problem, plan, pick(climbs, 0 if lanes is None else (slice(None), 0)), lanes)
     if lanes is not None:
@@ -139,25 +155,30 @@ def _highest(problem: Problem, plan: Plan, climbs: _Climb, count: Scalar, lanes:
 
     def another(state: tuple[Any, LocalOptimum], _: object) -> tuple[Any, LocalOptimum]:
         done, ends = state
-        return done + 1, choose(done == order, pick(_climb(problem, plan, pick(climbs, done), None), None), ends)
+        following, current = done + 1, done == order
+        end = _climb(problem, plan, pick(climbs, done), None)
+        return following, choose(current, pick(end, None), ends)
 
-    return solution.highest(iterate(lambda state: state[0] < count, another, (np.int32(0), ends), None)[1])
+    _, ends = iterate(lambda state: state[0] < count, another, (np.int32(0), ends), None)
+    return solution.highest(ends)
 
 
 def _climb(problem: Problem, plan: Plan, climb: _Climb, lanes: Lanes) -> LocalOptimum:
+    """Climb from one start. If the problem has a proposal, Newton's method starts from that, or is not needed."""
     if problem.proposal is None:
         return _newton(problem, climb, plan.steps, lanes)
     proposed = problem.proposal.maximum(climb.start, climb.alive, lanes)
     trusted = problem.proposal.exact and not plan.confirm
     if trusted and plan.rescue is None:
         return proposed
-    xp, found = namespace(climb.start), (proposed.status == Status.CONVERGED.value) & ~climb.rescuing
+    xp = namespace(climb.start)
+    found = (proposed.status == Status.CONVERGED.value) & ~climb.rescuing
     followed = (found | problem.proposal.exact) & ~climb.rescuing
     accepted = followed & (proposed.status < Status.STEP_LIMIT.value) & trusted
     steps = xp.where(accepted, 0, plan.steps) if trusted else plan.steps
     climb = climb._replace(start=choose(followed, proposed.x, climb.start))
     general = _newton(problem, climb, steps, lanes, choose(found, proposed.covariance, 0.0))
-    # An escape may have ended so far out that the general likelihood is not finite there.
+    # A proposal that diverged may have ended so far out that the general likelihood is not finite there.
     too_far = followed & (proposed.status == Status.NO_MAXIMUM.value) & (general.status == Status.NON_FINITE.value)
     return choose(accepted | too_far, proposed, general)
 
@@ -165,7 +186,7 @@ def _climb(problem: Problem, plan: Plan, climb: _Climb, lanes: Lanes) -> LocalOp
 def _newton(
     problem: Problem, climb: _Climb, steps: int | Scalar, lanes: Lanes, covariance: Vector = None
 ) -> LocalOptimum:
-    """In the coordinates of the causes that are alive."""
+    """Newton's method in the coordinates of the causes that are alive. The other coordinates stay where they are."""
     xp, failures = namespace(climb.start), _of_lanes(problem.failures, lanes)
     frozen = diagonal_matrix(frozen_coordinates(problem.uses, climb.alive).astype(climb.start.dtype))
 

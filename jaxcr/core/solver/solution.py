@@ -1,4 +1,4 @@
-"""From the ends of several searches to one solution."""
+"""Combine the results of several runs of Newton's method into one solution."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,7 +20,7 @@ class Solution(NamedTuple):
     loglik: Scalar
     status: Scalar
     alive: ByCause  # False for a cause at its limit of no hazard
-    drift: Vector  # the way out, if no maximum was found or the likelihood rises above it that way
+    drift: Vector  # the direction of a run that diverged, if no maximum was found or that run got higher
 
 
 def has_supremum(status: Scalar) -> Flag:
@@ -29,26 +29,29 @@ def has_supremum(status: Scalar) -> Flag:
 
 
 def no_optimum(x: Vector) -> LocalOptimum:
-    """One that any real search improves on."""
+    """A placeholder that any real result improves on."""
     blank = minus_infinity(x)
     status = namespace(x).full(x.shape[:-1], Status.NON_FINITE.value, np.int32)
     return LocalOptimum(x, blank.value, blank.information, status, blank.gradient)
 
 
 def highest(ends: LocalOptimum) -> LocalOptimum:
-    """Of several searches, on the last axis of their values, the highest that converged; or else the highest.
+    """The highest of several runs that converged or, if none did, the highest of all.
 
-    If one that escaped got higher than that maximum, the maximum keeps the way that it was heading.
+    The runs lie along the last axis of `value`. If one that did not converge got higher than the maximum, the result
+    has that run's `drift`.
     """
-    xp, converged = namespace(ends.x), ends.status == Status.CONVERGED.value
-    maximum, escape = _first_highest(ends, converged), _first_highest(ends, ~converged)
+    xp = namespace(ends.x)
+    converged = ends.status == Status.CONVERGED.value
+    maximum = _first_highest(ends, converged)
+    escape = _first_highest(ends, ~converged)
     higher = ~converged.all(axis=-1) & (escape.value > maximum.value + _margin(maximum.value))
     maximum = maximum._replace(drift=xp.where(higher[..., None], escape.drift, 0.0))
     return choose(converged.any(axis=-1), maximum, escape)
 
 
 def _first_highest(ends: LocalOptimum, among: Flag) -> LocalOptimum:
-    """An earlier start wins a tie, so that rounding does not choose between equal maxima."""
+    """The highest of the runs marked. The earlier wins a tie, so that rounding cannot choose between equal maxima."""
     xp, axis = namespace(ends.x), ends.value.ndim - 1
     heights = xp.where(among & (ends.value > -np.inf), ends.value, -np.inf)
     top = heights.max(axis=-1, keepdims=True)
@@ -57,27 +60,30 @@ def _first_highest(ends: LocalOptimum, among: Flag) -> LocalOptimum:
 
 
 def after_a_rescue(failed: LocalOptimum, rescue: LocalOptimum) -> LocalOptimum:
-    """A search that found why there is no maximum keeps that reason, unless the rescue found one."""
+    """The better of a failed search and its rescue. A plateau or a ridge stands, unless the rescue converged."""
     xp, axis = namespace(failed.x), failed.value.ndim
     explained = has_supremum(failed.status) & (rescue.status != Status.CONVERGED.value)
-    return choose(explained, failed, highest(jax.tree.map(lambda *two: xp.stack(two, axis), rescue, failed)))
+    both = jax.tree.map(lambda *two: xp.stack(two, axis), rescue, failed)
+    return choose(explained, failed, highest(both))
 
 
 def _margin(height: Scalar) -> Scalar:
-    """Heights that differ by less than this are the same height, reached twice."""
+    """Log-likelihoods that differ by less than this count as equal."""
     return float(np.finfo(height.dtype).eps) ** 0.6 * (100 + abs(height))
 
 
 def worth_trying_fewer(first: LocalOptimum, alive: ByCause, fewer: ByCause) -> Flag:
-    """A cause that is only ever one candidate of several may or may not be best left with no hazard."""
+    """Whether to search again with only the causes in `fewer`: the search failed, and some cause can be left out."""
     return (first.status != Status.CONVERGED.value) & fewer.any(axis=-1) & (alive != fewer).any(axis=-1)
 
 
 def as_high_with_fewer(second: LocalOptimum, first: LocalOptimum) -> Flag:
+    """Whether the search with fewer causes converged, and got as high as the first."""
     return (second.status == Status.CONVERGED.value) & (second.value + _margin(second.value) >= first.value)
 
 
 def solution_at(optimum: LocalOptimum, alive: ByCause, frozen: Vector) -> Solution:
+    """The solution at an optimum. The `frozen` coordinates, of causes with no hazard, get no variance."""
     xp = namespace(alive)
     lacking = (optimum.status == Status.CONVERGED.value) & ~alive.all(axis=-1)
     status = xp.where(lacking | ~alive.any(axis=-1), Status.NO_FAILURES.value, optimum.status)
@@ -103,7 +109,8 @@ def block_diagonal(places: Sequence[np.ndarray], blocks: Sequence[Matrix]) -> Ma
     strips, before = [], 0
     for block in blocks:
         width = block.shape[-1]
-        left, right = (xp.zeros((*block.shape[:-1], count), block.dtype) for count in (before, size - before - width))
+        left = xp.zeros((*block.shape[:-1], before), block.dtype)
+        right = xp.zeros((*block.shape[:-1], size - before - width), block.dtype)
         strips.append(xp.concatenate([left, block, right], axis=-1))
         before += width
     return xp.concatenate(strips, axis=-2)[..., _order(places), :][..., _order(places)]
@@ -114,7 +121,7 @@ def _order(places: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def product_of(places: Sequence[np.ndarray], parts: Sequence[Solution]) -> Solution:
-    """The solution of a separable model, from those of its factors. The worst status is the whole's."""
+    """The solution of a separable model, from those of its factors. It takes the worst of their statuses."""
     xp = namespace(parts[0].x)
     return Solution(
         x=side_by_side(places, [part.x for part in parts]),
@@ -127,6 +134,7 @@ def product_of(places: Sequence[np.ndarray], parts: Sequence[Solution]) -> Solut
 
 
 def unless_decreasing(found: Solution, increasing: ByCause) -> Solution:
-    """A maximum at which some cumulative hazard falls is no fit."""
+    """Give the status DECREASING to a maximum at which some cumulative hazard falls, since that is no distribution."""
     wrong = (found.status <= Status.NO_FAILURES.value) & (found.alive & ~increasing).any(axis=-1)
-    return found._replace(status=namespace(wrong).where(wrong, Status.DECREASING.value, found.status).astype(np.int32))
+    status = namespace(wrong).where(wrong, Status.DECREASING.value, found.status)
+    return found._replace(status=status.astype(np.int32))

@@ -24,9 +24,10 @@ _MOST_STEPS = 100
 
 
 def applies(model: Model, kinds: Kinds) -> bool:
-    # Where some units never fail, a survivor's eventual cause also tells that it is not one of those.
+    """Whether the rates have a closed form, for this model and these kinds of row."""
+    # If some units never fail, a survivor's eventual cause also shows that it will fail, which the closed form ignores.
     revealing = kinds.narrowed and not model.families[0].proper
-    too_large = model.families[0].integrated  # to compile: the program would hold several quadratures
+    too_large = model.families[0].integrated  # the program would hold several quadratures, and be slow to compile
     return bool(model.rates) and model.preserves(Structure.RATES, kinds) and not (revealing or too_large)
 
 
@@ -39,14 +40,15 @@ def exposure(curve: Lifetimes, rows: Rows) -> Array:
 
 
 def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause, start: Vector) -> LocalOptimum:
-    """The maximum and its covariance. Counts that do not settle the rates are reported as a stall.
+    """The maximum and its covariance. If the counts do not determine the rates, the status is STEP_LIMIT.
 
     With each rate replaced by its cause's expected number of failures, the likelihood is a product of two
     factors that share no parameter: one for the curve G, and one for the counts.
     """
     rates = np.array([model.names.index(name) for name in model.rates])
     others = np.setdiff1d(np.arange(len(model.names)), rates)
-    order, origin = np.argsort(np.concatenate([others, rates])), start[rates[0]]
+    order = np.argsort(np.concatenate([others, rates]))
+    origin = start[rates[0]]
 
     def curve(shared: Point) -> Lifetimes:
         """G is the first cause's cumulative hazard, with its rate held where it started."""
@@ -57,9 +59,12 @@ def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause,
     counts = _best_counts(rows, alive)
 
     def whole_point(both: Array) -> Array:
-        shared, log_means, spent = both[: len(others)], both[len(others) :], shape.extra
+        """The model's coordinates, from those of the curve and the logs of the expected failures."""
+        shared, log_means = both[: len(others)], both[len(others) :]
+        spent = shape.extra
         assert isinstance(spent, Expansion)
-        log_exposure = spent.value + jnp.sum(spent.gradient * (shared - spent.x))  # a negligible step away
+        # The exposure was last evaluated a negligible step away, so first order is enough.
+        log_exposure = spent.value + jnp.sum(spent.gradient * (shared - spent.x))
         power = model.families[0].power(curve(shared).laws[0].params)
         return jnp.concatenate([shared, origin + (log_means - log_exposure) / power])[order]
 
@@ -76,7 +81,7 @@ def maximise(model: Model, rows: Rows, coordinates: Coordinates, alive: ByCause,
 
 
 def _best_curve(curve: Callable[[Point], Lifetimes], rows: Rows, start: Vector) -> LocalOptimum:
-    """The maximum of the profile likelihood. Its `extra` is the expansion of the log of the exposure."""
+    """Maximise the profile likelihood of G. The result's `extra` is the expansion of the log of the exposure."""
     failures = rows.exact.sum()
 
     def profile(shared: Vector, _: Lanes = None) -> Expansion:
@@ -105,7 +110,8 @@ def _best_counts(rows: Rows, alive: ByCause) -> LocalOptimum:
         unnamed = (failures - named.sum()) * jnp.log(jnp.where(alive.any(), mean, 1.0))
         return total(count * log for count, log in zip(named, logs, strict=True)) + unnamed - mean
 
-    local = expand(loglik, jnp.log(jnp.where(alive, failures * named / named.sum(), 1.0)), Mode.UNROLLED)
+    expected = jnp.where(alive, failures * named / named.sum(), 1.0)
+    local = expand(loglik, jnp.log(expected), Mode.UNROLLED)
     covariance, pivot = invert(local.information + jnp.diag(~alive).astype(local.x.dtype))
     status = jnp.where(pivot > 0, Status.CONVERGED.value, Status.SINGULAR.value)
     return LocalOptimum(local.x, local.value, covariance, status, jnp.zeros_like(local.x))
