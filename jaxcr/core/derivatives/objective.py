@@ -30,14 +30,16 @@ class Derivatives(NamedTuple):
 
     mode: Mode
     block: int  # rows at a time, which bounds the memory
-    parts: int = 1  # equal runs of rows, taken side by side so that each device can have one
+    parts: int = 1  # the rows are split into this many equal runs, so that each device can take one
     by_predictor: bool = False  # for many coefficients; see `predictors.py`
     by_cause: bool = False  # for many causes; see `shares.py`
-    few_segments: int = 0  # for long histories: a block with no more is spared the rest
+    few_segments: int = 0  # a block whose histories have no more segments than this skips the padding
 
 
 def integrates_windows(model: Model, kinds: Kinds) -> bool:
-    return (kinds.narrowed or (kinds.bounded and model.masking is not None)) and not model.proportional
+    """Whether the chance of failing in some row's window needs a quadrature."""
+    cause_matters = kinds.narrowed or (kinds.bounded and model.masking is not None)
+    return cause_matters and not model.proportional
 
 
 def integrates(model: Model, kinds: Kinds) -> bool:
@@ -46,8 +48,9 @@ def integrates(model: Model, kinds: Kinds) -> bool:
 
 
 def row_cost(model: Model, kinds: Kinds) -> int:
-    """Array elements that one row takes, for each cause."""
-    return max(family.nodes for family in model.families) * (windows.NODES if integrates_windows(model, kinds) else 1)
+    """The number of array elements that one row takes, for each cause."""
+    nodes = max(family.nodes for family in model.families)
+    return nodes * windows.NODES if integrates_windows(model, kinds) else nodes
 
 
 def terms(model: Model, rows: Rows, coordinates: Coordinates, x: Point, alive: ByCause | None = None) -> Array:
@@ -91,7 +94,8 @@ def _without_spare_segments(of_rows: Callable[[Rows], Expansion], rows: Rows, fe
         return of_rows(rows)
     starts = starts_of(rows.columns)
     short = dataclasses.replace(rows, columns={name: column[:, :few] for name, column in rows.columns.items()})
-    return lax.cond(jnp.all(starts[:, few - 1] == starts[:, -1]), lambda: of_rows(short), lambda: of_rows(rows))
+    only_padding = jnp.all(starts[:, few - 1] == starts[:, -1])
+    return lax.cond(only_padding, lambda: of_rows(short), lambda: of_rows(rows))
 
 
 def _of_a_block(
@@ -106,11 +110,15 @@ def _of_a_block(
 
 
 def may_decrease(model: Model) -> bool:
+    """Whether some parameters could make a cumulative hazard fall, as with a spline."""
     return any(family.least_slope is not None for family in model.families)
 
 
 def increasing(model: Model, rows: Rows, coordinates: Coordinates, x: Point) -> ByCause:
-    """Whether the cumulative hazard rises at every age, for every unit. The likelihood looks only at the failures."""
+    """For each cause, whether its cumulative hazard rises at every age, for every unit.
+
+    The likelihood cannot ensure that, since it sees the hazard only at the failures.
+    """
     life = laws_at(model, coordinates, x, rows.columns)
     slopes = [
         1.0 if family.least_slope is None else family.least_slope(law.params)

@@ -1,8 +1,8 @@
-"""The information for any number of causes, from one cause at a time. This is Louis's (1982) identity.
+"""The information for any number of causes, from one cause at a time, by Louis's (1982) identity.
 
-Share each failure among its candidates in proportion to their hazards. With those shares held, the likelihood is a
-product over the causes, and has the same score as the whole. Its information is too large by the variance of the
-score over each failure's candidates. Causes of one structure then run through one program, in place of a copy for each.
+Share each failure among its candidates in proportion to their hazards. With those shares fixed, the likelihood is a
+product over the causes, and has the same score as the whole. Its information is too large by the *missing information*:
+the variance of the score over each failure's candidates. Causes with the same model can then share one program.
 """
 
 import dataclasses
@@ -28,14 +28,16 @@ Expand = Callable[[Model, Rows, Coordinates, Vector, ByCause], Expansion]
 def expand(
     of_one: Expand, model: Model, rows: Rows, coordinates: Coordinates, x: Vector, alive: ByCause | None
 ) -> Expansion:
+    """Value, score and information at `x`. `of_one` gives them for a model of one cause."""
     factors = factors_of(model)
     groups = [np.array(members) for members in groups_of_like(factors)]
     places = [np.stack([factors[k].places for k in members]) for members in groups]
     living = jnp.ones((len(factors), 1), bool) if alive is None else jnp.asarray(alive)[:, None]
-    among, known = jnp.stack(rows.among), rows.kinds._replace(masked=False, sets=False)
+    among = jnp.stack(rows.among)
+    known = rows.kinds._replace(masked=False, sets=False)
 
     def by_group(function: Callable[..., Tree], by_cause: Array) -> list[Tree]:
-        """function(model, coordinates, x, alive, its entry of `by_cause`) for each cause."""
+        """Call function(model, coordinates, x, alive, entry) for each cause, with its own entry of `by_cause`."""
 
         def in_turn(members: np.ndarray, own: np.ndarray) -> Tree:
             alone = factors[members[0]].model
@@ -45,13 +47,15 @@ def expand(
         return list(map(in_turn, groups, places))
 
     def log_hazard(alone: Model, frame: Coordinates, x: Vector, alive: ByCause, member: ByRow) -> tuple[Array, ByRow]:
-        """Its slopes by row, and its values."""
+        """The derivatives of one cause's log hazard in each row, and its values."""
 
         def at(x: Vector) -> tuple[ByRow, ByRow]:
             [log] = laws_at(alone, frame, x, rows.columns, alive).log_hazards(rows.lower)
             return (jnp.where(member & (rows.exact != 0), log, LOG_ZERO),) * 2
 
-        return jax.jacfwd(at, has_aux=True)(x) if len(x) else (jnp.zeros((len(member), 0), x.dtype), at(x)[0])
+        if len(x) == 0:
+            return jnp.zeros((len(member), 0), x.dtype), at(x)[0]
+        return jax.jacfwd(at, has_aux=True)(x)
 
     def factor(alone: Model, frame: Coordinates, x: Vector, alive: ByCause, share: ByRow) -> Expansion:
         own = dataclasses.replace(rows, exact=rows.exact * share, among=(share > 0,), kinds=known)
@@ -72,11 +76,15 @@ def expand(
     value = sum(part.value.sum() for part in parts) + entropy
     gradient = jnp.concatenate([part.gradient.ravel() for part in parts])
     information = block_diag(*(_block_diagonal(part.information) for part in parts)) - missing
-    return gathered(x, np.concatenate([own.ravel() for own in places]), Expansion(None, value, gradient, information))
+    order = np.concatenate([own.ravel() for own in places])
+    return gathered(x, order, Expansion(None, value, gradient, information))
 
 
 def _missing_information(slopes: tuple[Array, ...], shares: list[Array], weight: ByRow) -> Matrix:
-    """For each group, `slopes` are causes by rows by coordinates, and `shares` causes by rows."""
+    """The variance of the score over each row's candidates, summed with these weights.
+
+    For each group of causes, `slopes` is causes by rows by coordinates, and `shares` is causes by rows.
+    """
     squares, means = [], []
     for slope, share in zip(slopes, shares, strict=True):
         slope = jnp.where((share > 0)[:, None, :], slope.swapaxes(1, 2), 0.0)

@@ -10,7 +10,7 @@ _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 
 
 def chosen_device() -> Device | None:
-    """The one that `jax.default_device` names, if any."""
+    """The device that `jax.default_device` names, if any."""
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
 
@@ -29,6 +29,6 @@ def has_float64() -> bool:
 
 
 def devices() -> tuple[Device, ...]:
-    """Those that share a job: all the local ones, unless one has been chosen."""
+    """The devices that share a job: all the local ones, unless one has been chosen."""
     chosen = chosen_device()
     return tuple(jax.local_devices()) if chosen is None else (chosen,)

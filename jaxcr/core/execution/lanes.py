@@ -1,4 +1,7 @@
-"""Run one function over a batch of items: side by side in lanes, in turn, or both. No layout changes a result."""
+"""Run one function over a batch of items: side by side in *lanes*, one after another in *turns*, or both.
+
+Every layout gives the same results, to rounding.
+"""
 
 import enum
 import functools
@@ -18,7 +21,7 @@ OnItem = Callable[[Any, Any], Any]  # of what all the items share, and one item
 
 
 class Effort(enum.Enum):
-    """How hard XLA works on a program for a CPU, which should follow from how long the program will run."""
+    """How hard XLA optimises a program for a CPU. A program that will run for longer deserves more."""
 
     NONE = enum.auto()  # compiles in half the time of LIGHT, and runs ten times slower
     LIGHT = enum.auto()  # small programs, called from our own threads
@@ -27,7 +30,7 @@ class Effort(enum.Enum):
 
 
 class Shared(enum.Enum):
-    """What is shared out among a CPU's cores, or among the accelerators."""
+    """What is divided among a CPU's cores, or among the accelerators."""
 
     NOTHING = enum.auto()
     ITEMS = enum.auto()
@@ -37,8 +40,8 @@ class Shared(enum.Enum):
 class Layout(NamedTuple):
     """One call takes up to `turns` batches, one after another, each of `lanes` items side by side.
 
-    A batch lasts as long as its slowest lane, while a turn that is not needed costs nothing. On an accelerator
-    `lanes` is only the most that are worth trying, on each device.
+    A batch lasts as long as its slowest lane, while a turn that is not needed costs nothing. On an accelerator, `lanes`
+    is an upper limit for each device, and fewer may be used.
     """
 
     lanes: int = 1
@@ -48,7 +51,7 @@ class Layout(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The leading axes of a call's items. A single item has none, so its branches stay branches."""
+        """The leading axes of a call's items. There is none of length 1, since `vmap` runs both sides of a branch."""
         return tuple(size for size in (self.turns, self.lanes) if size > 1)
 
     @property
@@ -59,10 +62,11 @@ class Layout(NamedTuple):
 def run(
     function: OnItem, layout: Layout, shared: Any, items: Any, used: Any, prelude: OnItem | None, ours: bool = True
 ) -> Any:
-    """function(shared, item) for each item in the first `used` turns.
+    """Call function(shared, item) for each item in the first `used` turns.
 
-    A `prelude` first gives a new `shared` and a new item for each, all side by side. It is the place for work that
-    is slow in a loop, such as a product of matrices or a scatter. The program is `ours` if we compile it ourselves.
+    prelude: runs first, on all the items side by side, and gives a new `shared` and new items. It is the place for
+        work that is slow in a loop, such as a product of matrices or a scatter.
+    ours: whether we compile the program ourselves, with our own options, and not as part of a caller's.
     """
     if prelude is not None:
         for _ in layout.shape:
@@ -73,7 +77,8 @@ def run(
         return batch(shared, items)
     loop = functools.partial(_in_turn, jax.jit(batch))  # traced once, for its shapes and for the loop
     if layout.lanes == 1 or layout.effort is Effort.BATCH:
-        return (one_kernel.in_our_program if ours else one_kernel.in_any_program)(loop, used, (shared, items))
+        as_one_kernel = one_kernel.in_our_program if ours else one_kernel.in_any_program
+        return as_one_kernel(loop, used, (shared, items))
     return loop(used, (shared, items))
 
 
@@ -85,9 +90,11 @@ def over_all(function: OnItem, layout: Layout, shared: Any, items: Any, prelude:
     firsts = np.arange(0, count, layout.capacity, dtype=np.int32)
 
     def call(first: Any) -> Any:
-        places = jnp.minimum(first + np.arange(layout.capacity, dtype=np.int32).reshape(layout.shape), count - 1)
+        offsets = np.arange(layout.capacity, dtype=np.int32).reshape(layout.shape)
+        places = jnp.minimum(first + offsets, count - 1)  # the last item fills any spare places
         used = jnp.minimum((count - first + layout.lanes - 1) // layout.lanes, layout.turns)
-        return run(function, layout, shared, jax.tree.map(lambda leaf: leaf[places], items), used, prelude, ours=False)
+        own = jax.tree.map(lambda leaf: leaf[places], items)
+        return run(function, layout, shared, own, used, prelude, ours=False)
 
     def in_a_row(leaf: Any) -> Any:
         return leaf.reshape(len(firsts) * layout.capacity, *leaf.shape[1 + len(layout.shape) :])[:count]
@@ -96,17 +103,19 @@ def over_all(function: OnItem, layout: Layout, shared: Any, items: Any, prelude:
 
 
 def _in_turn(function: OnItem, used: Any, arguments: tuple[Any, Any]) -> Any:
-    """function(shared, item) for the first `used` items, one after another. The other results are zeros.
+    """Call function(shared, item) for the first `used` items, one after another. The other results are zeros.
 
-    That number is traced, so any count shares the code.
+    `used` is traced, so one program serves any number of items.
     """
     shared, items = arguments
 
     def run(index: Any, results: Any) -> Any:
-        found = function(shared, jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False), items))
+        item = jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False), items)
+        found = function(shared, item)
         return jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, index, 0), results, found)
 
     first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), items)
-    capacity, shapes = len(jax.tree.leaves(items)[0]), jax.eval_shape(function, shared, first)
+    capacity = len(jax.tree.leaves(items)[0])
+    shapes = jax.eval_shape(function, shared, first)
     zeros = jax.tree.map(lambda each: jnp.zeros((capacity, *each.shape), each.dtype), shapes)
     return sharding.fori_loop(0, used, run, zeros, like=arguments)

@@ -1,7 +1,8 @@
 """Have XLA compile a loop for a CPU as one kernel, in place of hundreds that are dispatched in turn.
 
-XLA does this by itself for tiny loops, and marks them as here. The mark is not a stable interface, so it is used with
-one version of JAX only. Later ones lose little by dispatching. No result depends on it.
+XLA does this by itself for tiny loops, which it marks with an attribute. We set the same mark on ours. It is not a
+stable interface, so it is used with one version of JAX only; later versions lose little time in dispatching.
+No result depends on it.
 """
 
 import math
@@ -18,7 +19,7 @@ from jaxcr.core.execution.devices import on_accelerator
 
 Loop = Callable[[Any, Any], Any]  # of a count and the other arguments
 
-LIBRARY_FROM = 4096  # elements; by default XLA hands a sum of so many to the YNN library
+LIBRARY_FROM = 4096  # by default, XLA hands a sum of this many elements or more to the YNN library
 # Operations that need nothing of XLA's runtime. Sorts, scatters and calls to LAPACK are among those that do.
 _SELF_CONTAINED = """
     abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp closed_call concatenate cond
@@ -34,12 +35,12 @@ _SELF_CONTAINED_NAMES = frozenset(_SELF_CONTAINED.split())
 
 
 def in_our_program(loop: Loop, count: Any, arguments: Any) -> Any:
-    """loop(count, arguments), where our own compiler options have turned the YNN library off."""
+    """Run loop(count, arguments), as one kernel if possible, in a program that we compile with YNN turned off."""
     return _marked(loop, _is_self_contained, count, arguments) if _is_possible() else loop(count, arguments)
 
 
 def in_any_program(loop: Loop, count: Any, arguments: Any) -> Any:
-    """The same under a caller's options. One kernel can hold no call to that library, and no sum across devices."""
+    """The same in a caller's program. There the loop must also make no call to YNN, and no sum across devices."""
     if not (_is_possible() and jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty):
         return loop(count, arguments)
 
@@ -47,7 +48,7 @@ def in_any_program(loop: Loop, count: Any, arguments: Any) -> Any:
         return _is_self_contained(step) and not _may_use_the_library(step)
 
     @jax.custom_jvp
-    @jax.custom_batching.sequential_vmap  # the caller's `vmap` would make the sums longer after we had looked
+    @jax.custom_batching.sequential_vmap  # a caller's `vmap` would lengthen the sums after they were checked
     def marked(count: Any, arguments: Any) -> Any:
         return _marked(loop, allowed, *_never_constant((count, arguments)))
 
@@ -56,8 +57,8 @@ def in_any_program(loop: Loop, count: Any, arguments: Any) -> Any:
 
 
 def _never_constant(arguments: Any) -> Any:
-    """The same values. XLA aborts if one kernel is given a constant, as any of a caller's arrays may be."""
-    never = jax.lax.rng_uniform(np.float32(0), np.float32(1), ()) > 2  # which XLA cannot work out beforehand
+    """The same values, in a form that XLA cannot see to be constant. It aborts if one kernel is given a constant."""
+    never = jax.lax.rng_uniform(np.float32(0), np.float32(1), ()) > 2  # always false, but XLA cannot tell
     return jax.tree.map(lambda x: x ^ never if x.dtype == bool else x + never.astype(x.dtype), arguments)
 
 
@@ -78,11 +79,12 @@ def _may_use_the_library(step: JaxprEqn) -> bool:
 
 
 def _marked(loop: Loop, allowed: Callable[[JaxprEqn], bool], count: Any, arguments: Any) -> Any:
+    """Run the loop, and mark it as one kernel if all its operations are `allowed`."""
     leaves, structure = jax.tree.flatten(arguments)
 
     @jax.jit
     def kernel(count: Any, filled: list[Any]) -> Any:
-        # XLA aborts if such a kernel turns out to ignore an argument, so the count seems to depend on each.
+        # XLA aborts if such a kernel ignores an argument, so make the count appear to depend on them all.
         count = jnp.where(count < 0, sum(leaf.ravel()[0] > 0 for leaf in filled), count)
         rest = iter(filled)
         whole = [next(rest) if leaf.size else np.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
@@ -92,7 +94,7 @@ def _marked(loop: Loop, allowed: Callable[[JaxprEqn], bool], count: Any, argumen
     results = kernel(count, filled)
     if not all(map(allowed, _steps(kernel.trace(count, filled).jaxpr.jaxpr))):
         return results
-    # The mark goes from a result to the call that made it. Each has one, since a caller may use only some.
+    # XLA moves the mark from a result to the call that made it. Mark them all, since a caller may use only some.
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 

@@ -1,1 +1,1 @@
-"""A model, the law of failure that it gives, and the coordinates in which it is fitted."""
+"""A model, the distribution of failure time and cause that it gives, and the coordinates in which it is fitted."""

@@ -1,8 +1,8 @@
-"""The solver's coordinates: unconstrained, centred and rescaled so that units cannot matter.
+"""The solver's coordinates: unconstrained, centred and rescaled, so that the data's units cannot matter.
 
-A cause whose family says how it follows a change of time unit is *anchored*: its coordinates are the
-link-scale parameters at the data's typical time and mean covariates. They stay moderate even when the
-reported parameters, at covariates zero, do not fit in a float. Predictions therefore use coordinates.
+A cause is *anchored* if its own free parameters can absorb a change in the unit of time. Its coordinates are then the
+link-scale parameters at the data's typical time and mean covariates. These stay moderate even when the reported
+parameters, which hold at covariates of zero, do not fit in a float. So predictions use the coordinates.
 """
 
 from collections.abc import Collection
@@ -30,30 +30,39 @@ from jaxcr.core.numerics.stacked import MANY, Stacked, linear_predictor, minus, 
 
 
 class Coordinates(NamedTuple):
-    log_time: Scalar  # a typical failure time
-    centres: Columns  # of the covariate columns
+    """The origin and the units in which a point `x` is measured. They come from the data."""
+
+    log_time: Scalar  # the log of a typical failure time
+    centres: Columns  # the means of the covariate columns
     steps: Vector  # the link-scale length of one unit of each coordinate
 
 
 def anchored(model: Model, part: Cause) -> bool:
-    """Proportional causes are all anchored or none is, so that their rates stay in one unit of time."""
+    """Whether the cause's coordinates are taken at the data's typical time.
+
+    Causes with proportional hazards are all anchored or none is, so that their rates stay in one unit of time.
+    """
     parts = model.parts if model.proportional else (part,)
     return all(owns_units(model, each) for each in parts)
 
 
 def owns_units(model: Model, part: Cause) -> bool:
-    if set(part.ancillary) & set(part.family.entangled):  # each unit would then follow the unit of time in its own way
+    """Whether every parameter that changes with the unit of time is free, and is this cause's alone."""
+    if set(part.ancillary) & set(part.family.entangled):  # the rescaling would then differ from row to row
         return False
     return bool(part.family.units) and all(model.owns(part.slots[name]) for name in part.family.units)
 
 
 def has_own_rate(model: Model, part: Cause) -> bool:
+    """Whether a parameter that multiplies the hazard is free, and is this cause's alone."""
     return part.family.proportional is not None and model.owns(part.slots[part.family.proportional])
 
 
 def centred(model: Model, part: Cause) -> bool:
     """Whether the cause's own parameters can absorb a shift of the covariates' origin."""
-    return anchored(model, part) if model.effect == "time" else has_own_rate(model, part) and not part.ancillary
+    if model.effect == "time":
+        return anchored(model, part)
+    return has_own_rate(model, part) and not part.ancillary
 
 
 def can_vanish(model: Model, part: Cause) -> bool:
@@ -63,8 +72,8 @@ def can_vanish(model: Model, part: Cause) -> bool:
     return any(map(model.owns, part.slots.values()))
 
 
-def _split(model: Model, coordinates: Coordinates, x: Point) -> tuple[dict[str, Array], Params]:
-    """The anchored parameters on the link scale and on the natural scale, fixed ones included.
+def _parameters_at(model: Model, coordinates: Coordinates, x: Point) -> tuple[dict[str, Array], Params]:
+    """The anchored parameters at a point: the free ones on the link scale, and all of them on the natural scale.
 
     If the coefficients are many they stay in one array, and only the second result has them.
     """
@@ -86,19 +95,21 @@ def coefficients_at(model: Model, coordinates: Coordinates, x: Point, slots: Col
 
 
 def _origin(model: Model, part: Cause, coordinates: Coordinates, values: Params) -> Law:
-    """The shift and log hazard ratio that covariates of zero get from the anchored parameters."""
+    """The shift and log hazard ratio that take the anchored law to the data's unit of time and covariates of zero."""
     moved = None
     if part.coefficients and centred(model, part):
         moved = -linear_predictor(part.coefficients, values, coordinates.centres)
     unit = coordinates.log_time if anchored(model, part) else None
-    return Law({}, plus(unit, moved), None) if model.effect == "time" else Law({}, unit, moved)
+    if model.effect == "time":
+        return Law({}, shift=plus(unit, moved))
+    return Law({}, shift=unit, log_hazard_ratio=moved)
 
 
 def laws_at(
     model: Model, coordinates: Coordinates, x: Point, columns: Columns, alive: ByCause | None = None
 ) -> Lifetimes:
     """The laws at a point. A cause that is not `alive` has no hazard."""
-    values: Params = _split(model, coordinates, x)[1]
+    values: Params = _parameters_at(model, coordinates, x)[1]
     offsets = [
         Law(
             {},
@@ -111,11 +122,12 @@ def laws_at(
     if change_with_time(columns):
         moved = overlaid(with_starts({}, starts_of(columns)), moved)
     values = driven(model, values, columns, coordinates.centres)
-    return lifetimes_of(model, values, [moved if centred(model, p) else columns for p in model.parts], offsets)
+    by_cause = [moved if centred(model, part) else columns for part in model.parts]
+    return lifetimes_of(model, values, by_cause, offsets)
 
 
-def _move(model: Model, part: Cause, free: dict[str, Array], values: Params, by: Law) -> None:
-    """Fold a shift and a log hazard ratio into the cause's own link-scale parameters."""
+def _absorb(model: Model, part: Cause, free: dict[str, Array], values: Params, by: Law) -> None:
+    """Absorb a shift and a log hazard ratio into the cause's link-scale parameters. It changes `free` in place."""
     family, params = part.family, {name: values[slot] for name, slot in part.slots.items()}
     if by.shift is not None:
         for name, rescale in family.units.items():
@@ -139,16 +151,17 @@ def reported(
 ) -> Array:
     """The parameters that users see, on the link scale.
 
-    A cause that is not `alive` is at its limit, a rate of 0 or an infinite scale; the data say nothing
-    of its other parameters, which are NaN. If `ordered`, a mixture's like components go by their medians.
+    A cause that is not `alive` is at its limit, a rate of 0 or an infinite scale. The data say nothing of its other
+    parameters, which are NaN. If `ordered`, a mixture's interchangeable components are sorted by their medians.
     """
-    free, values = _split(model, coordinates, x)
+    free, values = _parameters_at(model, coordinates, x)
     free |= {slot: free[slot] - move for slot, move in _to_the_centres(model, coordinates, values).items()}
     for k, part in enumerate(model.parts):
-        _move(model, part, free, values, _origin(model, part, coordinates, values))
-        free |= _in_order(model, part, free, values) if ordered else {}
+        _absorb(model, part, free, values, _origin(model, part, coordinates, values))
+        if ordered:
+            free |= _in_order(model, part, free, values)
         if alive is not None:
-            limits = {slot: limit for slot, limit in _limits(model, part, values).items() if slot in free}
+            limits = {slot: limit for slot, limit in _at_no_hazard(model, part, values).items() if slot in free}
             free |= {slot: jnp.where(alive[k], free[slot], limit) for slot, limit in limits.items()}
     if len(free) == len(model.names):
         return jnp.stack([free[name] for name in model.names]) if model.names else x
@@ -156,7 +169,7 @@ def reported(
 
 
 def _with_coefficients(model: Model, free: dict[str, Array], plain: Vector, alive: ByCause | None) -> Vector:
-    """For `reported`: many coefficients, all at once. They are the same in any frame, and so are taken from `plain`."""
+    """Add many coefficients to the reported parameters at once. Anchoring leaves them as they are in `plain`."""
     if alive is not None:
         owners = np.zeros((len(model.names), len(model.parts)), bool)
         for k, part in enumerate(model.parts):
@@ -168,7 +181,7 @@ def _with_coefficients(model: Model, free: dict[str, Array], plain: Vector, aliv
 
 
 def can_swap(model: Model, part: Cause) -> bool:
-    """Whether a mixture's components are alike in the model too, so that only a convention tells them apart."""
+    """Whether a mixture's components can trade places without changing the model."""
     swap = part.family.swap
     if swap is None:
         return False
@@ -176,6 +189,7 @@ def can_swap(model: Model, part: Cause) -> bool:
 
 
 def _in_order(model: Model, part: Cause, free: Params, values: Params) -> dict[str, Array]:
+    """A mixture's link-scale parameters, with its components swapped if they are out of order."""
     swap = part.family.swap
     if swap is None or not can_swap(model, part):
         return {}
@@ -184,7 +198,8 @@ def _in_order(model: Model, part: Cause, free: Params, values: Params) -> dict[s
     return {part.slots[name]: jnp.where(needed, value, own[name]) for name, value in swap.traded(own).items()}
 
 
-def _limits(model: Model, part: Cause, values: Params) -> dict[str, Array]:
+def _at_no_hazard(model: Model, part: Cause, values: Params) -> dict[str, Array]:
+    """The cause's own link-scale parameters as its hazard goes to zero: infinite for a rate or scale, else NaN."""
     family, params = part.family, {name: values[slot] for name, slot in part.slots.items()}
     limits: dict[str, Array] = {slot: jnp.nan for slot in part.roles.values() if model.owns(slot)}
     if has_own_rate(model, part):
@@ -202,8 +217,10 @@ def point_of(model: Model, coordinates: Coordinates, params: Params) -> Array:
     free |= {slot: free[slot] + move for slot, move in _to_the_centres(model, coordinates, params).items()}
     for part in model.parts:
         origin = _origin(model, part, coordinates, params)
-        _move(model, part, free, params, jax.tree.map(jnp.negative, origin))
-    return jnp.stack([free[name] for name in model.names]) / coordinates.steps if model.names else coordinates.steps
+        _absorb(model, part, free, params, jax.tree.map(jnp.negative, origin))
+    if not model.names:
+        return coordinates.steps
+    return jnp.stack([free[name] for name in model.names]) / coordinates.steps
 
 
 def natural(model: Model, free: Vector, xp: ModuleType = jnp) -> dict[str, Array]:

@@ -13,28 +13,33 @@ from jaxcr.core.model.structure import Structure
 
 
 class Factor(NamedTuple):
-    """A cause as a model of its own, and where that model's parameters sit in the whole."""
+    """One cause as a model of its own."""
 
     model: Model
-    places: np.ndarray
+    places: np.ndarray  # the indices of its free parameters among those of the whole model
 
 
 @functools.lru_cache(maxsize=256)
 def separable(model: Model, kinds: Kinds) -> bool:
-    """Whether the likelihood is a product of one factor for each cause, in coordinates that it would have alone."""
+    """Whether the likelihood is a product of one factor for each cause, so that each can be fitted alone.
+
+    Each cause must also have the same coordinates alone as it has in the whole model.
+    """
     if len(model.causes) == 1 or not model.preserves(Structure.SEPARABLE, kinds):
         return False
     return bool(model.names) and all(map(model.owns, model.names)) and _same_coordinates(model)
 
 
 def separable_given_causes(model: Model, kinds: Kinds) -> bool:
-    """Whether it would be such a product, but for shared parameters, if the cause of every failure time were known."""
+    """Whether the likelihood would be such a product if every failure's cause were known and nothing were shared."""
     known = kinds._replace(masked=False, sets=False)
     return len(model.causes) > 1 and model.preserves(Structure.SEPARABLE, known) and _same_coordinates(model)
 
 
 @functools.lru_cache(maxsize=256)
 def _same_coordinates(model: Model) -> bool:
+    """Whether each cause is anchored and centred alone just as it is in the whole model."""
+
     def frame(model: Model, part: Cause) -> tuple[bool, bool]:
         return anchored(model, part), bool(part.coefficients) and centred(model, part)
 
@@ -57,9 +62,11 @@ def groups_of_like(factors: Sequence[Factor]) -> list[list[int]]:
 
 def _factor(model: Model, cause: int) -> Factor:
     part = model.parts[cause]
+    # From each parameter's name in the model of one cause, labelled "_", to its name in the whole model.
     whole = {f"_.{name}": slot for name, slot in part.slots.items()}
     whole |= {f"_:{name}": slot for name, slot in part.coefficients.items()}
-    whole |= {f"_.{name}:{column}": slot for name, terms in part.ancillary.items() for column, slot in terms.items()}
+    for name, terms in part.ancillary.items():
+        whole |= {f"_.{name}:{column}": slot for column, slot in terms.items()}
     alone = model.replace(
         families=(part.family,),
         causes=("_",),

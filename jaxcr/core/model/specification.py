@@ -29,20 +29,22 @@ _PLAIN_TERM = r"\s*[^\W\d][\w.]*(\[T\.[^\]+]*\])?\s*"
 
 
 class Cause(NamedTuple):
-    """One cause of a model. The maps lead to names in the flat parameter dict."""
+    """One cause of a model. Each dict leads from a short name to a *slot*: a full name among the parameters."""
 
     label: str
     family: Family
-    slots: dict[str, str]  # from the family's own parameter names
-    coefficients: dict[str, str]  # from covariate columns
-    ancillary: dict[str, dict[str, str]]  # likewise, for each of the family's parameters that has covariates
+    slots: dict[str, str]  # the family's parameters, as in {"shape": "1.shape"}
+    coefficients: dict[str, str]  # by covariate column, as in {"age": "1:age"}
+    ancillary: dict[str, dict[str, str]]  # the same, for each of the family's parameters that has covariates
     others: dict[str, str]  # its chances of being masked, and the copula's parameter
 
     @property
     def roles(self) -> dict[str, str]:
-        """All that the cause depends on, by the names that would stand for it in every cause."""
-        driving = {f"{name}:{column}": slot for name, terms in self.ancillary.items() for column, slot in terms.items()}
-        return self.coefficients | driving | self.others | self.slots
+        """The slots of all the parameters that the cause depends on, by their short names."""
+        ancillary: dict[str, str] = {}
+        for name, terms in self.ancillary.items():
+            ancillary |= {f"{name}:{column}": slot for column, slot in terms.items()}
+        return self.coefficients | ancillary | self.others | self.slots
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -70,16 +72,16 @@ class Model:
     families: tuple[Family, ...]
     causes: tuple[str, ...]
     shared: tuple[str, ...]
-    held: tuple[tuple[str, float], ...]
+    held: tuple[tuple[str, float], ...]  # `fixed` as the user gave it
     formulas: tuple[str | None, ...]
     effect: str
     columns: tuple[tuple[str, ...], ...] | None  # by cause; None until a formula is expanded
     ancillary: tuple[tuple[str, str], ...]  # parameters, with their formulas
-    ancillary_columns: tuple[tuple[str, ...], ...] | None  # of each of those
+    ancillary_columns: tuple[tuple[str, ...], ...] | None  # the columns of each of those formulas
     copula: Copula | None
     tau: float | None
     masking: str | None
-    sets: Sets  # that a failure may be reported as, under masking by cause
+    sets: Sets  # under masking by cause, the sets of causes that a failure may be reported as
 
     def __init__(
         self,
@@ -127,9 +129,10 @@ class Model:
             sets=(labels,) if masking == "by-cause" else (),
         )
         if not self.has_formulas:
-            _ = self.names  # refuses a wrong name now rather than at first use
+            _ = self.names  # so that a wrong name is refused now, and not at first use
 
     def replace(self, **changes: object) -> "Model":
+        """A copy with some fields changed. Nothing is checked."""
         model = object.__new__(Model)
         vars(model).update({name: getattr(self, name) for name in self.__dataclass_fields__}, **changes)
         return model
@@ -140,7 +143,7 @@ class Model:
 
     @property
     def options(self) -> dict[str, Any]:
-        """The keywords that make this model again."""
+        """The keyword arguments that would rebuild this model."""
         formula = dict(zip(self.causes, self.formulas, strict=True))
         options = {"shared": list(self.shared), "fixed": dict(self.held), "formula": formula, "effect": self.effect}
         return options | {
@@ -152,44 +155,58 @@ class Model:
 
     @functools.cached_property
     def parts(self) -> tuple[Cause, ...]:
+        """A record for each cause, with the names of its parameters."""
         if self.columns is None or self.ancillary_columns is None:
             raise ValueError("this formula must be expanded on data first: call cr.fit, then use its model and data")
         parts = tuple(
             Cause(
-                label,
-                family,
-                {name: name if name in self.shared else f"{label}.{name}" for name in family.links},
-                {name: name if self._shares(name) else f"{label}:{name}" for name in columns},
-                self._ancillary_of(label, family),
-                self._others_of(label),
+                label=label,
+                family=family,
+                slots=self._slots(label, family.links),
+                coefficients={name: name if self._shares(name) else f"{label}:{name}" for name in columns},
+                ancillary=self._ancillary_of(label, family),
+                others=self._others_of(label),
             )
             for label, family, columns in zip(self.causes, self.families, self.columns, strict=True)
         )
+        self._check_names(parts)
+        return parts
+
+    def _check_names(self, parts: Sequence[Cause]) -> None:
+        """Refuse a name in `ancillary` or `shared` that is unknown or ambiguous, and any clash of names."""
         own = {name for part in parts for name in part.slots}
         columns = {name for part in parts for name in part.coefficients}
         for name, _ in self.ancillary:
             if name not in own and not any(name in part.slots.values() for part in parts):
                 raise ValueError(f"ancillary: no parameter {name!r}; this model has {', '.join(sorted(own))}")
-        if clashes := {slot for part in parts for slot in part.others.values() if slot in part.slots.values()}:
+        clashes = {slot for part in parts for slot in part.others.values() if slot in part.slots.values()}
+        if clashes:
             raise ValueError(f"a family's parameter cannot be called {clashes.pop()!r} in this model: rename it")
         own |= {name for part in parts for name in part.others}
         for name in self.shared:
-            if (name in own) == any(name in (column, variable_of(column)) for column in columns):
+            is_covariate = any(name in (column, variable_of(column)) for column in columns)
+            if (name in own) == is_covariate:
                 raise ValueError(
                     f"cannot share {name!r}: it must be either a parameter or a covariate, "
                     f"and this model has {', '.join(sorted(own | columns))}"
                 )
-        return parts
+
+    def _slots(self, label: str, names: Iterable[str]) -> dict[str, str]:
+        """The full names of these parameters of one cause. A shared one keeps its short name."""
+        return {name: name if name in self.shared else f"{label}.{name}" for name in names}
 
     def _ancillary_of(self, label: str, family: Family) -> dict[str, dict[str, str]]:
-        """A shared parameter shares its coefficients too. A full name wins over a short one."""
+        """One cause's ancillary coefficients. A shared parameter shares its coefficients too."""
         columns = dict(zip(dict(self.ancillary), self.ancillary_columns or (), strict=True))
-        slots = {name: name if name in self.shared else f"{label}.{name}" for name in family.links}
-        chosen = {name: columns.get(slot, columns.get(name, ())) for name, slot in slots.items()}
-        return {name: {column: f"{slots[name]}:{column}" for column in each} for name, each in chosen.items() if each}
+        ancillary = {}
+        for name, slot in self._slots(label, family.links).items():
+            own = columns.get(slot, columns.get(name, ()))  # a full name wins over a short one
+            if own:
+                ancillary[name] = {column: f"{slot}:{column}" for column in own}
+        return ancillary
 
     def _others_of(self, label: str) -> dict[str, str]:
-        masking = {name: name if name in self.shared else f"{label}.{name}" for name in masking_names(label, self.sets)}
+        masking = self._slots(label, masking_names(label, self.sets))
         return masking | ({} if self.copula is None else {"theta": "theta"})
 
     def _shares(self, column: str) -> bool:
@@ -197,7 +214,10 @@ class Model:
 
     @functools.cached_property
     def links(self) -> dict[str, Link]:
-        """The range of every parameter, fixed ones included: shared, then by cause, then coefficients."""
+        """The range of every parameter, fixed ones included.
+
+        The order is: shared parameters, each cause's own, coefficients, chances of masking, and theta.
+        """
         links: dict[str, Link] = {}
         for part in self.parts:
             for name, slot in part.slots.items():
@@ -216,7 +236,7 @@ class Model:
 
     @functools.cached_property
     def fixed(self) -> dict[str, float]:
-        """The values held, under their full names."""
+        """The fixed parameters' values, under their full names."""
         values: dict[str, float] = {}
         for name, value in sorted(self.held, key=lambda item: item[0] in self.links):  # full names win
             for slot in self.slots_named(name):
@@ -233,7 +253,7 @@ class Model:
         """The full names that `name` stands for: itself, or that parameter of every cause."""
         if name in self.links:
             return [name]
-        slots = [slot for part in self.parts if (slot := part.roles.get(name))]
+        slots = [part.roles[name] for part in self.parts if name in part.roles]
         if not slots:
             raise ValueError(f"no parameter {name!r}: this model has {', '.join(self.links)}")
         return slots
@@ -278,21 +298,22 @@ class Model:
 
     def owns(self, slot: str) -> bool:
         """Whether a parameter is free and belongs to one cause alone."""
-        return self._users[slot] == 1 and slot not in self.fixed
+        return self._causes_using[slot] == 1 and slot not in self.fixed
 
     @functools.cached_property
-    def _users(self) -> Counter[str]:
+    def _causes_using(self) -> Counter[str]:
         return Counter(slot for part in self.parts for slot in set(part.roles.values()))
 
     def preserves(self, wanted: Structure, kinds: Kinds | None = None) -> bool:
-        """Whether every option in use, and every one of these kinds of row, is known to preserve that."""
+        """Whether the likelihood is known to have that structure, with this model's options and these kinds of row."""
         return wanted in self._structure and (kinds is None or wanted in structure.of_rows(kinds))
 
     @functools.cached_property
     def _structure(self) -> Structure:
         options = [name for name in self.__dataclass_fields__ if name not in structure.DESCRIPTIONS]
         in_use = [name for name in options if getattr(self, name) is not None and getattr(self, name) != ()]
-        in_use += [f"covariates on {self.effect}"] * any(self.columns or ())
+        if any(self.columns or ()):
+            in_use.append(f"covariates on {self.effect}")
         return structure.of_options(in_use)
 
     @functools.cached_property
@@ -311,7 +332,7 @@ class Model:
 
     @functools.cached_property
     def rates(self) -> tuple[str, ...]:
-        """For a model H_k = rate_k G(t) with no covariates and free rates, their names; else none."""
+        """The names of the rates, if H_k = rate_k G(t) with no covariates and each rate is free. Otherwise empty."""
         if not (self.proportional and self.preserves(Structure.RATES)):
             return ()
         slots = tuple(part.slots[part.family.proportional or ""] for part in self.parts)
@@ -334,20 +355,23 @@ def _check_assumptions(causes: int, copula: object, tau: object, masking: object
 
 
 def variable_of(column: str) -> str:
-    """The factor of which this column is one level."""
+    """The factor of which this column is one level, as "sex" for "sex[T.M]". Any other column gives its own name."""
     return re.sub(r"\[[^\]]*\]$", "", column)
 
 
 def _by_cause(value: Choice | Mapping[Label, Choice], causes: tuple[str, ...], what: str) -> tuple[Any, ...]:
+    """One value for each cause, from a single value or a dict by cause."""
     if not isinstance(value, Mapping):
         return (value,) * len(causes)
     given = {cause_label(cause): each for cause, each in value.items()}
-    if strangers := [cause for cause in given if cause not in causes]:
-        raise ValueError(f"a {what} is given for {strangers[0]!r}, but the causes are {', '.join(causes)}")
+    unknown = [cause for cause in given if cause not in causes]
+    if unknown:
+        raise ValueError(f"a {what} is given for {unknown[0]!r}, but the causes are {', '.join(causes)}")
     return tuple(given.get(cause) for cause in causes)
 
 
 def _plain_columns(formula: str | None) -> tuple[str, ...] | None:
+    """The columns of a formula that is a plain sum of names, or None if it must be expanded on data."""
     terms = [term for term in (formula or "").split("+") if term.strip() not in ("", "1")]
     if all(re.fullmatch(_PLAIN_TERM, term) for term in terms):
         return tuple(dict.fromkeys(term.strip() for term in terms))

@@ -1,7 +1,7 @@
-"""What each option of a model, and each kind of row, leaves true of the likelihood.
+"""Which properties of the likelihood survive each option of a model, and each kind of row.
 
-A shortcut asks `Model.preserves`. Whatever is missing from these tables preserves nothing, so a new option or kind
-of row gets the plain likelihood and every start until someone shows that it deserves more.
+A shortcut asks `Model.preserves` for the property that it needs. Whatever is missing from these tables preserves
+nothing, so a new option or kind of row gets the plain likelihood and every start until it is listed here.
 """
 
 import enum
@@ -11,20 +11,29 @@ from jaxcr.core.data.record import Kinds
 
 
 class Structure(enum.Flag):
+    """The properties that a shortcut may rely on."""
+
     NOTHING = 0
-    SEPARABLE = enum.auto()  # causes that share no parameter each have a factor of the likelihood to themselves
-    PROPORTIONAL = enum.auto()  # hazards that are multiples of one curve stay so, on every row
-    RATES = enum.auto()  # those multiples enter only through counts of failures and the total time on test
-    ONE_MAXIMUM = enum.auto()  # families that have one maximum still do
-    ONE_MAXIMUM_ON_ONE_CURVE = enum.auto()  # at least if all the causes have one curve
-    HAZARDS = enum.auto()  # the cause-specific hazards say all that there is about how rows come to be
-    MARGINS = enum.auto()  # each cause's Kaplan-Meier curve estimates its own family's curve
+    # Causes that share no parameter each have their own factor of the likelihood.
+    SEPARABLE = enum.auto()
+    # Hazards that are multiples of one curve stay so, on every row.
+    PROPORTIONAL = enum.auto()
+    # Those multiples enter only through the counts of failures and the total time on test.
+    RATES = enum.auto()
+    # Families whose likelihood has one maximum still have one.
+    ONE_MAXIMUM = enum.auto()
+    # The same, provided that all the causes' hazards are multiples of one curve.
+    ONE_MAXIMUM_ON_ONE_CURVE = enum.auto()
+    # The cause-specific hazards alone determine the distribution of the observed rows.
+    HAZARDS = enum.auto()
+    # Each cause's Kaplan-Meier curve estimates its own family's survival curve.
+    MARGINS = enum.auto()
 
 
 _ALL = ~Structure.NOTHING
 _UNCERTAIN = _ALL & ~(Structure.SEPARABLE | Structure.ONE_MAXIMUM)  # a failure may have several causes
 
-# By the names of the fields of `Model`, but that covariates go by their effect.
+# The keys are the fields of `Model`, except that covariates are listed by their effect.
 OPTIONS = {
     "covariates on time": _ALL & ~(Structure.PROPORTIONAL | Structure.RATES),
     "covariates on hazard": _ALL & ~Structure.RATES,
@@ -32,11 +41,11 @@ OPTIONS = {
     "copula": Structure.HAZARDS,
     "masking": Structure.PROPORTIONAL | Structure.ONE_MAXIMUM,
 }
-# These fields are no options. They name the parts of a model, or give the details of an option above.
+# These fields are not options. They name the parts of a model, or give the details of an option above.
 DESCRIPTIONS = {"families", "causes", "shared", "held", "formulas", "columns", "effect"}
 DESCRIPTIONS |= {"ancillary_columns", "tau", "sets"}
 
-# By the names of the fields of `Kinds`.
+# The keys are the fields of `Kinds`.
 ROWS = {
     "entry": _ALL,
     "edges": _ALL,
@@ -57,7 +66,7 @@ def of_rows(kinds: Kinds) -> Structure:
 
 
 def _preserved_by(names: Iterable[str], table: Mapping[str, Structure]) -> Structure:
-    """By all of these together."""
+    """The properties that every one of `names` preserves."""
     kept = _ALL
     for name in names:
         kept &= table.get(name, Structure.NOTHING)
