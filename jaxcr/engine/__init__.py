@@ -1,1 +1,1 @@
-"""Eager searches and profiles, for batches of samples, and the choice of how they run."""
+"""Searches, profiles and targets for the eager verbs, on batches of samples."""

@@ -24,13 +24,25 @@ from jaxcr.runtime.items import Chosen, Resident, count_of, some_of
 
 
 def job_of_fitting(model: Model, data: Data, count: int = 1) -> Job:
-    """The job of fitting these samples, which may be only some of `count`."""
+    """The job of fitting `count` samples, of which `data` may hold only some."""
     return Job(Task.FIT, model, data.kinds, data.lower.shape[-1], count)
+
+
+def all_alive(model: Model, lanes: int) -> ByCause:
+    return np.ones((lanes, len(model.causes)), bool)
+
+
+def blank_point(model: Model) -> tuple[Vector, ByCause]:
+    """An `x` and an `alive` for one lane. Only their shapes matter: they let a program compile before it is needed."""
+    return np.zeros((1, len(model.names))), all_alive(model, 1)
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Samples in lanes. `source` is what they share, and `items` what each has: see `core/resampling/sources.py`."""
+    """Samples of one model, each in its own lane.
+
+    `source` is what they share, and `items` what each has of its own: see `core/resampling/sources.py`.
+    """
 
     job: Job
     source: Any
@@ -70,7 +82,13 @@ class Batch:
         what: str,
         counting: str | None = None,
     ) -> Tree:
-        """Call function(model, *static, sample, common, *own) in every lane, or `lanes`. `own` comes from `each`."""
+        """Call function(model, *static, sample, common, *own) in every lane, or only in `lanes`.
+
+        static: arguments that are compiled into the program.
+        common: arrays that every lane gets whole.
+        each: arrays with one entry for each lane that is run. A lane's entries are its `own`.
+        what, counting: the names that the user sees, of the program while it compiles and of a progress bar.
+        """
         items = self.items if lanes is None else some_of(self.items, lanes)
         kernel = self._kernel(function, static, layout or self.strategy.layout, what)
         return kernel((self.source, common), items, *each, counting=counting)
@@ -80,25 +98,26 @@ class Batch:
 
     @property
     def _prelude(self) -> Callable[..., Any] | None:
+        """The step that draws a reweighted replicate's weights, unless its rows are already stored."""
         return _ready if self.job.reweighted and not isinstance(self.source, sources.Stored) else None
 
     def layout_for(self, cost: int, loops: bool = False) -> Layout:
         """The layout of a program other than a search, with this cost for each sample."""
         if self.job.count > 1:
             return strategy.layout_for(cost, self.job.count, loops)
-        return strategy.layout_for_one(cost)._replace(shares_out=strategy.choose(self.job).layout.shares_out)
+        shares_out = strategy.choose(self.job).layout.shares_out
+        return strategy.layout_for_one(cost)._replace(shares_out=shares_out)
 
     def expand(self, x: Vector, lanes: Indices, alive: ByCause | None = None) -> Expansion:
         """Value, score and information of each of `lanes`, at its own row of `x`."""
-        alive = np.ones((len(x), len(self.model.causes)), bool) if alive is None else alive
+        alive = all_alive(self.model, len(x)) if alive is None else alive
         found = self.map(_expansion, self.strategy.derivatives, each=(x, alive), lanes=lanes, what="the likelihood")
         return found._replace(x=x)
 
     def prepare(self) -> None:
         """Start compiling `expand`."""
-        blank = (np.zeros((1, len(self.model.names))), np.ones((1, len(self.model.causes)), bool))
         kernel = self._kernel(_expansion, (self.strategy.derivatives,), self.strategy.layout, "the likelihood")
-        kernel.prepare((self.source, None), self.items, *blank)
+        kernel.prepare((self.source, None), self.items, *blank_point(self.model))
 
     def increasing(self, x: Vector) -> ByCause:
         """Whether each cause's cumulative hazard rises throughout, at each lane's row of `x`."""
@@ -115,6 +134,8 @@ class Batch:
 
 @functools.cache
 def _on_a_sample(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Wrap a function of a sample as one of a source and an item. It is cached, so that its program is reused."""
+
     @functools.wraps(function)
     def on_a_lane(model: Model, static: tuple[Hashable, ...], shared: Any, item: Any, *own: Any) -> Tree:
         source, common = shared

@@ -12,7 +12,7 @@ from jaxcr.core.solver.limits import HEIGHT_TOLERANCE
 from jaxcr.core.solver.solution import Solution
 from jaxcr.engine.profile import Profile
 
-_RADII = np.array([0.5, 1.0, 1.5, 2.0, 3.0, 5.0])  # in standard errors
+_RADII = np.array([0.5, 1.0, 1.5, 2.0, 3.0, 5.0])  # in standard errors, at which to look for a finite target
 _FIRST_STRIDE, _LEAST_STRIDE = 0.1, 1e-9
 _ROOT_TOLERANCE = 1e-8
 _FURTHEST = 60.0  # on the link scale; a root not reached within this distance is taken to be at infinity
@@ -29,7 +29,8 @@ def limits_from_the_edge(
     if not len(wanted):
         return found
     starts = _finite_points(profile, lanes[wanted], pick(fits, wanted))
-    plausible = ~np.isnan(starts).any(axis=1)  # or else nothing that the data allow makes the target finite
+    # If the target is infinite at every point near the estimate, the limit stays at the estimate.
+    plausible = ~np.isnan(starts).any(axis=1)
     wanted = wanted[plausible]
     if len(wanted):
         goal = _Goal(lanes[wanted], fits.loglik[wanted], estimates[wanted], roots[wanted])
@@ -38,7 +39,7 @@ def limits_from_the_edge(
 
 
 def _finite_points(profile: Profile, lanes: Indices, fits: Solution) -> Vector:
-    """Each estimate, or else the likeliest point around it at which the target is finite. NaN if there is none."""
+    """A point at which the target is finite: the estimate, or else the likeliest point near it, or else NaN."""
     points = fits.x.copy()
     for place in np.flatnonzero(_heights_where_finite(profile, lanes, fits.x) == -np.inf):
         around = fits.x[place] + _offsets(fits.covariance[place])
@@ -48,33 +49,43 @@ def _finite_points(profile: Profile, lanes: Indices, fits: Solution) -> Vector:
 
 
 def _offsets(covariance: Matrix) -> Vector:
+    """Steps away from the estimate, of each length in `_RADII`, along the principal axes and some other directions."""
     variances, axes = np.linalg.eigh(covariance)
     spread = axes * np.sqrt(np.maximum(variances, 0))
-    # Each direction takes one coordinate as far as it can go for the likelihood that it costs.
+    # Each of these directions moves one coordinate as far as possible for a given fall in the likelihood.
     steepest = covariance / np.sqrt(np.maximum(np.diagonal(covariance), 1e-300))[:, None]
     directions = np.vstack([spread.T, steepest])
-    return (np.concatenate([_RADII, -_RADII])[:, None, None] * directions).reshape(-1, len(covariance))
+    lengths = np.concatenate([_RADII, -_RADII])
+    return (lengths[:, None, None] * directions).reshape(-1, len(covariance))
 
 
 def _heights_where_finite(profile: Profile, lanes: Indices, points: Vector) -> np.ndarray:
-    local, heights = profile.surface(points, lanes), profile.batch.expand(points, lanes).value
+    """The log-likelihood at each point, or -inf where it, the target or the target's gradient is not finite."""
+    local = profile.surface(points, lanes)
+    heights = profile.batch.expand(points, lanes).value
     return np.where(np.isfinite(local.value + local.gradient.sum(axis=1) + heights), heights, -np.inf)
 
 
 class _Goal(NamedTuple):
+    """The limits that are sought, one in each lane."""
+
     lanes: Indices
-    top: Scalar
-    estimate: Scalar
-    root: Scalar
+    top: Scalar  # the maximum of the log-likelihood
+    estimate: Scalar  # of the target
+    root: Scalar  # the signed root at the limit
 
     def excess(self, profile: Profile, values: np.ndarray, starts: Vector) -> tuple[np.ndarray, Vector]:
         """How far the signed root at these values exceeds the one wanted, and the constrained maxima there."""
         height, x = profile.heights(self.lanes, values, starts, HEIGHT_TOLERANCE)
-        return np.sign(self.estimate - values) * np.sqrt(np.maximum(2 * (self.top - height), 0.0)) - self.root, x
+        size = np.sqrt(np.maximum(2 * (self.top - height), 0.0))
+        return np.sign(self.estimate - values) * size - self.root, x
 
 
 class _Bracket(NamedTuple):
-    """Distances are from the first value, in the direction of the limit. Excesses are positive short of it."""
+    """The search for one limit.
+
+    Distances are from the first value, in the direction of the limit. An excess is positive short of the limit.
+    """
 
     near: Scalar
     near_excess: Scalar
@@ -106,7 +117,7 @@ def _walk(profile: Profile, goal: _Goal, starts: Vector) -> np.ndarray:
         excess, x = pick(goal, places).excess(profile, first[places] + way[places] * trial, state.x)
         excess = excess * way[places]
         short, passed = excess > -_ROOT_TOLERANCE, excess <= -_ROOT_TOLERANCE
-        # An end that stays twice running counts for half, so that both ends move (the Illinois rule).
+        # The Illinois rule: halve the excess at an end that is kept twice in a row, so that both ends move.
         near_excess = np.where(passed & ~state.fell_short, state.near_excess / 2, state.near_excess)
         far_excess = np.where(short & state.fell_short, state.far_excess / 2, state.far_excess)
         return _Bracket(
@@ -117,6 +128,15 @@ def _walk(profile: Profile, goal: _Goal, starts: Vector) -> np.ndarray:
             tries=state.tries + 1,
         )
 
-    begun = _Bracket(zero, np.abs(excess), x, zero + np.inf, zero - 1, zero + _FIRST_STRIDE, zero == 0, zero)
+    begun = _Bracket(
+        near=zero,
+        near_excess=np.abs(excess),
+        x=x,
+        far=zero + np.inf,
+        far_excess=zero - 1,
+        stride=zero + _FIRST_STRIDE,
+        fell_short=zero == 0,
+        tries=zero,
+    )
     end = iterate(going, advance, begun, np.arange(len(first)))
     return np.select([arrived(end), end.near > _FURTHEST], [first + way * end.near, way * np.inf], np.nan)

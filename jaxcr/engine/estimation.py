@@ -24,7 +24,7 @@ from jaxcr.core.solver.search import search
 from jaxcr.core.solver.solution import Solution
 from jaxcr.core.solver.start import start_count, starts_from
 from jaxcr.engine import scouting
-from jaxcr.engine.batch import Batch, job_of_fitting
+from jaxcr.engine.batch import Batch, blank_point, job_of_fitting
 from jaxcr.engine.likelihoods import Likelihoods
 from jaxcr.engine.programs import Kernel
 from jaxcr.runtime.items import Chosen, Resident
@@ -34,30 +34,32 @@ class ReportedSolution(NamedTuple):
     """A `Solution` together with the parameters that users see, and their standard errors, on the link scale."""
 
     solution: Solution
-    free: Vector
+    free: Vector  # the free parameters, in the order of `model.names`
     error: Vector
 
 
 def estimate(
     model: Model, data: Data, given: Params | None = None, count: int = 1, retry_from: Status = Status.STEP_LIMIT
 ) -> tuple[Batch, Solution]:
-    """Fit each sample of `data`, which may be only some of `count`.
+    """Fit each sample of `data`. They may be only some of the job's `count` samples.
 
-    `given` has the caller's starting values for some parameters. Among many samples, those whose status is
-    `retry_from` or worse are fitted again with a rescue, so that nothing is compiled for it before it is needed.
+    `given` has the caller's starting values for some parameters. Many samples are first fitted without a rescue, so
+    that it is compiled only if needed. Those whose status is `retry_from` or worse are then fitted again with one.
     """
     job = job_of_fitting(model, data, count)
     batch, found = _estimate(job, data, given)
     stalled = np.flatnonzero(found.status >= retry_from)
     if count > 1 and len(stalled):
-        overwrite(found, stalled, _estimate(job._replace(again=True), pick(data, stalled), given)[1])
+        _, refitted = _estimate(job._replace(again=True), pick(data, stalled), given)
+        overwrite(found, stalled, refitted)
     return batch, found
 
 
 def _estimate(job: Job, data: Data, given: Params | None) -> tuple[Batch, Solution]:
     chosen = strategy.choose(job)
     if chosen.driver is Driver.WHOLE:
-        kernel, resident = Kernel(_fit, job.model, chosen, layout=chosen.layout, what="the search"), Resident(data)
+        kernel = Kernel(_fit, job.model, chosen, layout=chosen.layout, what="the search")
+        resident = Resident(data)
         coordinates, found = kernel(given, Chosen(resident, np.arange(len(data.lower))))
         return Batch.of_data(job, resident, coordinates), found
     likelihoods, starts = set_up(job, data, given)
@@ -80,7 +82,8 @@ def refit(batch: Batch, starts: Chosen, counting: str | None = None) -> Reported
 
 
 def _refit(model: Model, chosen: Strategy, sample: Sample, _: None, start: Vector) -> ReportedSolution:
-    found = search(problem_of(model, sample, chosen.derivatives, chosen.closed_form), start[None], chosen.plan)
+    problem = problem_of(model, sample, chosen.derivatives, chosen.closed_form)
+    found = search(problem, start[None], chosen.plan)
     free, covariance = link_estimates(model, sample.coordinates, found)
     return ReportedSolution(found, free, jnp.sqrt(jnp.diagonal(covariance)))
 
@@ -103,19 +106,28 @@ def unfitted(model: Model, data: Data) -> Batch:
 def prepare_estimation(
     model: Model, data: Data, given: Params | None = None, count: int = 1, searching: bool = True
 ) -> None:
-    """Start compiling what a stepwise `estimate` and `summarise` need or, if not `searching`, what `at_point` does."""
+    """Start compiling the programs of a stepwise `estimate` and of `summarise`.
+
+    If not `searching`, leave out those that `at_point` does not need.
+    """
     job = job_of_fitting(model, data, count)
-    blank = _set_up_kernel(job).prepare(given, data) if strategy.choose(job).driver is Driver.STEPWISE else None
-    if blank is not None:
-        likelihoods = Likelihoods.of(job, blank[0])
-        (likelihoods.prepare_search if searching else likelihoods.prepare)()
-        vector, alive = np.zeros((1, len(model.names))), np.ones((1, len(model.causes)), bool)
-        solution = Solution(vector, outer(vector, vector), np.zeros(1), np.zeros(1, np.int32), alive, vector)
-        _summary_kernel(model, count).prepare(None, likelihoods.coordinates, solution)
+    if strategy.choose(job).driver is not Driver.STEPWISE:
+        return
+    blank = _set_up_kernel(job).prepare(given, data)
+    if blank is None:
+        return
+    likelihoods = Likelihoods.of(job, blank[0])
+    if searching:
+        likelihoods.prepare_search()
+    else:
+        likelihoods.prepare()
+    x, alive = blank_point(model)
+    solution = Solution(x, outer(x, x), np.zeros(1), np.zeros(1, np.int32), alive, x)
+    _summary_kernel(model, count).prepare(None, likelihoods.coordinates, solution)
 
 
 def _set_up_kernel(job: Job) -> Kernel[tuple[Sample, Starts]]:
-    guesses = 500 * any(family.start is None for family in job.model.families)
+    guesses = 500 if any(family.start is None for family in job.model.families) else 0  # the random search's cost
     cost = 5 * job.rows + guesses
     layout = strategy.layout_for_one(cost) if job.count == 1 else strategy.layout_for(cost, job.count)
     return Kernel(_set_up, job.model, layout=layout, what="the starting values")
@@ -139,7 +151,7 @@ def summarise(
 
 
 def _summary_kernel(model: Model, count: int) -> Kernel[tuple[Vector, Matrix]]:
-    # A fit's program then serves a small bootstrap too.
+    # The layout is for at least 64 solutions, so that a fit's program serves a small bootstrap too.
     layout = strategy.layout_for(len(model.names) ** 3 // 4, max(count, 64), loops=True)
     return Kernel(_link_estimates, model, layout=layout, what="the estimates")
 
@@ -149,10 +161,10 @@ def _link_estimates(model: Model, _: None, coordinates: Coordinates, solution: S
 
 
 def at_point(batch: Batch, solution: Solution) -> tuple[Solution, Vector]:
-    """Evaluate one sample's log-likelihood and covariance exactly at its solution, and Newton's step from there.
+    """One sample's solution with its log-likelihood and covariance evaluated afresh, and Newton's step from there.
 
-    At a maximum that step is next to nothing, and it is NaN if the point is not near one. A fit ends with this and
-    so does `load`, which therefore gives the same numbers to the last bit.
+    At a maximum that step is negligible. It is NaN if the information is not positive definite.
+    Both `fit` and `load` end with this, so they give the same numbers to the last bit.
     """
     local = batch.expand(solution.x, np.zeros(1, int), solution.alive)
     frozen = frozen_coordinates(causes.uses(batch.model), solution.alive)

@@ -25,7 +25,7 @@ from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.newton import LocalOptimum
 from jaxcr.core.solver.problem import Alike, Problem, Product, Proposal, Solver, Starts
 from jaxcr.core.solver.solution import Solution, block_diagonal, side_by_side
-from jaxcr.engine.batch import Batch
+from jaxcr.engine.batch import Batch, blank_point
 from jaxcr.runtime.items import Chosen, Resident
 
 _MOST_STACKED = 2**20  # the most rows in all for which causes with one structure are stacked in one batch
@@ -40,7 +40,8 @@ class Likelihoods(Batch):
     @classmethod
     def of(cls, job: Job, samples: Sample, **more: Any) -> Any:
         rows = samples.rows
-        kinds = rows.kinds._replace(edges=False)  # which makes no difference once rows are prepared
+        # `edges` makes no difference once rows are prepared, so clear it and share one program.
+        kinds = rows.kinds._replace(edges=False)
         as_compiled = samples._replace(rows=dataclasses.replace(rows, kinds=kinds))
         segments = segment_count(rows.columns)
         job = job._replace(kinds=rows.kinds, rows=rows.exact.shape[1], segments=segments)
@@ -56,6 +57,7 @@ class Likelihoods(Batch):
         return np.asarray(self.samples.rows.failures.sum(axis=-1))
 
     def problem(self) -> Problem | Product:
+        """The problem of maximising every sample's likelihood, cause by cause if possible."""
         closed_form = self.strategy.closed_form
         if self._groups and not closed_form:
             return Product([Alike(group.causes, group.places, group.solve) for group in self._groups])
@@ -70,7 +72,7 @@ class Likelihoods(Batch):
         return self.map(_tuned, each=(start, alive), lanes=lanes, what="the likelihood")
 
     def expand(self, x: Vector, lanes: Indices, alive: ByCause | None = None) -> Expansion:
-        """Expand cause by cause if the likelihood is a product, since one cause's program is far smaller."""
+        """Like `Batch.expand`, but cause by cause if the likelihood is a product, for a far smaller program."""
         if not self._groups:
             return super().expand(x, lanes, alive)
         places, parts = list[np.ndarray](), list[Expansion]()
@@ -94,21 +96,23 @@ class Likelihoods(Batch):
     def prepare_search(self) -> None:
         """Start compiling what a search is sure to need."""
         if self.strategy.closed_form:
-            blank = (np.zeros((1, len(self.model.names))), np.ones((1, len(self.model.causes)), bool))
-            self._kernel(_tuned, (), self.strategy.layout, "the likelihood").prepare(
-                (self.source, None), self.items, *blank
-            )
+            kernel = self._kernel(_tuned, (), self.strategy.layout, "the likelihood")
+            kernel.prepare((self.source, None), self.items, *blank_point(self.model))
         self.prepare()
 
     @functools.cached_property
     def _groups(self) -> list["_Group"]:
-        """Empty unless the likelihood is a product over the causes."""
+        """The causes, in groups that share a program. It is empty unless the likelihood is a product."""
         rows = self.samples.rows
         if not separable(self.model, rows.kinds):
             return []
-        factors, groups = factors_of(self.model), []
-        stack = rows.exact.size * self.job.segments * len(factors) <= _MOST_STACKED
-        for alike in groups_of_like(factors) if stack else [[cause] for cause in range(len(factors))]:
+        factors = factors_of(self.model)
+        if rows.exact.size * self.job.segments * len(factors) <= _MOST_STACKED:
+            members = groups_of_like(factors)
+        else:
+            members = [[cause] for cause in range(len(factors))]
+        groups = []
+        for alike in members:
             samples = [causes.sample_of_cause(self.samples, rows.among[k], factors[k].places) for k in alike]
             job = self.job._replace(model=factors[alike[0]].model)
             stacked = Likelihoods.of(job, samples[0] if len(alike) == 1 else join(samples))
@@ -127,7 +131,7 @@ class _Group(NamedTuple):
         return self.split(solver(self.likelihoods.problem(), np.concatenate(starts)))
 
     def split(self, results: Tree) -> list[Tree]:
-        """Results for every cause in turn, as a list by cause."""
+        """Split results that hold one cause after another into a list by cause."""
         size = len(jax.tree.leaves(results)[0]) // len(self.causes)
         return [pick(results, slice(k * size, (k + 1) * size)) for k in range(len(self.causes))]
 
@@ -137,10 +141,14 @@ def _tuned(model: Model, sample: Sample, _: None, start: Vector, alive: ByCause)
 
 
 def stored(batch: Batch, like: Job | None = None) -> Likelihoods:
-    """The batch with its rows drawn or prepared. Rows with integrals are shaped `like` a fit's, to reuse its code."""
+    """The batch with its rows drawn or prepared, and held in NumPy.
+
+    Rows that take integrals are given the shape of those in the job `like`, so that they reuse its program.
+    """
     if isinstance(batch, Likelihoods):
         return batch
-    cost = 4 * batch.job.rows * max(family.nodes for family in batch.model.families)  # calibration draws them again
+    # The cost allows for calibration, which draws the rows several times.
+    cost = 4 * batch.job.rows * max(family.nodes for family in batch.model.families)
     rows = batch.map(_rows, layout=batch.layout_for(cost, loops=True), what="the rows")
     if objective.integrates(batch.model, rows.kinds) and like is not None:
         rows = _shaped_like(_integrals_first(rows), like)
@@ -154,12 +162,14 @@ def _rows(model: Model, sample: Sample, _: None) -> Rows:
 def _integrals_first(rows: Rows) -> Rows:
     """Each lane's rows in an order that lets whole blocks be skipped: integrals first, unused rows last."""
     rank = 1 * ~rows.used
-    order = np.argsort(rank if rows.narrowed is None else rank - (rows.narrowed != 0), axis=1, kind="stable")
+    if rows.narrowed is not None:
+        rank = rank - (rows.narrowed != 0)
+    order = np.argsort(rank, axis=1, kind="stable")
     return jax.tree.map(lambda leaf: leaf[np.arange(len(order))[:, None], order], rows)
 
 
 def _shaped_like(rows: Rows, job: Job) -> Rows:
-    """Pad the rows, and add unused terms, to match that job's."""
+    """Pad the rows, and add terms of weight 0, so that they have the same shape and kinds as that job's."""
     count = rows.exact.shape[1]
     rows = pick(rows, (slice(None), np.minimum(np.arange(max(count, job.rows)), count - 1)))
     rows = rows.scaled(lambda weight: np.where(np.arange(weight.shape[1]) < count, weight, 0.0))

@@ -1,4 +1,4 @@
-"""Compiled code is shared by structure. So programs see numbers in place of the names of causes and covariates."""
+"""Replace the names of causes and covariates by numbers, so that models of one structure share compiled code."""
 
 import functools
 from typing import Any, NamedTuple
@@ -17,8 +17,10 @@ class _NamesMatter(Exception):
 
 
 class Renaming(NamedTuple):
+    """A map from old names to new ones. Calling it renames every dict and `Data` in a tree of arrays."""
+
     causes: dict[str, str]
-    keys: dict[str, str]  # of dicts: the covariate columns and the parameters
+    keys: dict[str, str]  # the keys of dicts: covariate columns and parameters
 
     def __call__(self, tree: Tree) -> Tree:
         if not self.causes:
@@ -32,7 +34,8 @@ class Renaming(NamedTuple):
             return Stacked((self.keys.get(name, name) for name in node), node.array)
         if isinstance(node, Data):
             children, (causes, *rest) = node.tree_flatten_with_keys()
-            return Data.tree_unflatten((tuple(map(self.causes.get, causes)), *rest), [self(x) for _, x in children])
+            static = (tuple(map(self.causes.get, causes)), *rest)
+            return Data.tree_unflatten(static, [self(child) for _, child in children])
         if isinstance(node, Resident):
             return node.form((*self.causes.items(), *self.keys.items()), lambda tree: Resident(self(tree)))
         if getattr(node, "reads_names", False):
@@ -48,6 +51,8 @@ def _has_names(node: object) -> bool:
 
 
 class Nameless(NamedTuple):
+    """A model with numbers for names, and the renamings to them and back."""
+
     model: Model
     hide: Renaming
     restore: Renaming
@@ -68,6 +73,7 @@ def _as_it_is(model: Model) -> Nameless:
 
 @functools.lru_cache(maxsize=256)
 def _nameless(model: Model) -> Nameless:
+    """The model with numbers for names, or as it is if renaming could confuse its parameters."""
     causes = {label: str(number) for number, label in enumerate(model.causes)}
     columns = {name: f"#{number}" for number, name in enumerate(model.covariates)}
     driven, shared = dict[str, tuple[str, ...]](), set[str]()
@@ -75,9 +81,8 @@ def _nameless(model: Model) -> Nameless:
         shared |= {name for name, slot in (part.slots | part.others).items() if slot in model.shared}
         shared |= {columns[name] for name, slot in part.coefficients.items() if slot == name}
         for name, terms in part.ancillary.items():
-            driven[name if name in model.shared else f"{causes[part.label]}.{name}"] = tuple(
-                columns[term] for term in terms
-            )
+            slot = name if name in model.shared else f"{causes[part.label]}.{name}"
+            driven[slot] = tuple(columns[term] for term in terms)
     numbered = model.replace(
         causes=tuple(causes.values()),
         shared=tuple(sorted(shared)),

@@ -1,5 +1,6 @@
-"""The profile likelihood of any target: its height, and its limits."""
+"""The profile likelihood of any target, and the limits that it gives."""
 
+import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -28,20 +29,22 @@ _LIMITS_A_THREAD = 500
 
 @dataclass(frozen=True)
 class Profile:
-    """One target's profile in each lane of a batch. Python drives the searches if that is `Likelihoods`."""
+    """One target's profile in each lane of a batch. Python drives the searches if the batch is a `Likelihoods`."""
 
     batch: Batch
     measurer: Measurer  # of order 2
     target: Target
 
     def surface(self, x: Vector, lanes: Indices) -> Expansion:
-        coordinates, points = Chosen(self.batch.coordinates, lanes), self.batch.confined(x, lanes)
-        return self.batch.along(self.measurer.expand(self.target, coordinates, points))._replace(x=x)
+        """The target's value and derivatives at each lane's row of `x`, within whatever the batch holds fixed."""
+        coordinates = Chosen(self.batch.coordinates, lanes)
+        local = self.measurer.expand(self.target, coordinates, self.batch.confined(x, lanes))
+        return self.batch.along(local)._replace(x=x)
 
     def heights(
         self, lanes: Indices, values: np.ndarray, starts: Vector, within: float, counting: str | None = None
     ) -> tuple[np.ndarray, Vector]:
-        """Each lane's supremum with the target held at its entry of `values`, and where that is. NaN if not found."""
+        """Each lane's profile log-likelihood at its entry of `values`, or NaN if not found; and the point there."""
         if isinstance(self.batch, Likelihoods):
             found = self._highest(values, starts, lanes, within)
             return np.where(found.status == Status.CONVERGED, found.value, np.nan), found.x
@@ -67,9 +70,12 @@ class Profile:
     def along(self, values: np.ndarray, x: Vector) -> np.ndarray:
         """The first lane's profile log-likelihood along `values`, which lead away from its estimate `x`."""
         heights = np.full(len(values), np.nan)
+        first = np.zeros(1, int)
         for index in range(len(values)):
-            [heights[index]], [there] = self.heights(np.zeros(1, int), values[[index]], x[None], 10 * HEIGHT_TOLERANCE)
-            x = x if np.isnan(heights[index]) else there
+            [height], [there] = self.heights(first, values[[index]], x[None], 10 * HEIGHT_TOLERANCE)
+            heights[index] = height
+            if not np.isnan(height):
+                x = there  # the next search starts from here
         return heights
 
     def limits(self, fits: Solution, roots: np.ndarray) -> Limit:
@@ -87,8 +93,9 @@ class Profile:
 
             return find_limit(highest, self.surface(own.x, lanes), own, roots.ravel()[places])
 
-        jobs = np.array_split(np.arange(roots.size), -(-roots.size // _LIMITS_A_THREAD))
-        found = join([search(jobs[0])] if len(jobs) == 1 else list(in_threads(search, jobs, thread_count())))
+        jobs = np.array_split(np.arange(roots.size), math.ceil(roots.size / _LIMITS_A_THREAD))
+        parts = map(search, jobs) if len(jobs) == 1 else in_threads(search, jobs, thread_count())
+        found = join(list(parts))
         return Limit(found.value.reshape(roots.shape), found.x.reshape(*roots.shape, -1))
 
 

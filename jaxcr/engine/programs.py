@@ -19,7 +19,10 @@ Result = TypeVar("Result")
 
 
 class Kernel(Generic[Result]):
-    """function(model, *static, shared, *item) for each item, as in `runtime/kernels.py`."""
+    """Computes function(model, *static, shared, *item) for each item.
+
+    It is the `Kernel` of `runtime/kernels.py`, with the model's names hidden from the program.
+    """
 
     def __init__(
         self,
@@ -43,14 +46,14 @@ class Kernel(Generic[Result]):
 
 
 def computed(function: Callable[..., Result], model: Model, *arguments: object, cost: int = 0, what: str) -> Result:
-    """function(model, *arguments), once. `cost` is in array elements."""
+    """Compile function(model, *arguments) and call it once. `cost` is in array elements."""
     nameless, arguments = without_names(model, arguments)
     program = Program(function, nameless.model, effort=strategy.layout_for_one(cost).effort, what=what)
     return nameless.restore(to_host(program(*on_host(arguments))))
 
 
 def shapes_of(function: Callable[..., Result], model: Model, *arguments: object) -> Result:
-    """function(model, *arguments), with shapes in place of arrays."""
+    """The shapes of the result of function(model, *arguments). Nothing is computed."""
     nameless, arguments = without_names(model, arguments)
     leaves, structure = jax.tree.flatten(on_host(arguments))
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)

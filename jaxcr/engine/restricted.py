@@ -17,16 +17,16 @@ from jaxcr.engine.batch import Batch
 from jaxcr.engine.likelihoods import Likelihoods, stored
 
 _TAUS = np.arange(0, 0.91, 0.15)
-_WIDEST = 0.4  # a confidence set for tau that is wider than this leaves the dependence as good as unknown
+_WIDEST = 0.4  # if a confidence set for tau is this wide, the data do not determine the dependence
 _FALL = 1.92  # of the log-likelihood, at the ends of a 95% interval
 
 
 @dataclass(frozen=True, kw_only=True)
 class Held(Likelihoods):
-    """A constrained likelihood. Each sample moves from its row of `anchors` only in the subspace of `free`."""
+    """A likelihood under linear constraints. Each sample can move from its anchor only in the free directions."""
 
-    anchors: Vector
-    free: Matrix
+    anchors: Vector  # for each sample, a point that meets its constraints
+    free: Matrix  # the projection onto the free directions
 
     def confined(self, x: Vector, lanes: Indices) -> Vector:
         return self.anchors[lanes] + (x - self.anchors[lanes]) @ self.free
@@ -80,7 +80,7 @@ def holding_tau(batch: Batch, taus: np.ndarray) -> Held:
 
 
 def doubts_of_theta(batch: Batch, solution: Solution) -> list[str]:
-    """Warn if a wide range of tau fits about equally well. The curvature at the estimate can hide that."""
+    """A warning, if a wide range of tau fits about as well as the estimate. The standard error can hide that."""
     model = batch.model
     if model.copula is None or "theta" not in model.names:
         return []
@@ -91,7 +91,8 @@ def doubts_of_theta(batch: Batch, solution: Solution) -> list[str]:
     plausible = taus[(found.status == Status.CONVERGED) & (found.loglik > solution.loglik - _FALL)]
     if not len(plausible):
         return []
-    if np.ptp(plausible) < min(_WIDEST, np.ptp(taus) - 1e-9) and np.nanmax(found.loglik) < solution.loglik + 1e-6:
+    narrow = np.ptp(plausible) < min(_WIDEST, np.ptp(taus) - 1e-9)
+    if narrow and np.nanmax(found.loglik) < solution.loglik + 1e-6:
         return []
     return [
         f"the data do not determine the copula's theta: Kendall's tau from {plausible.min():g} to {plausible.max():g} "
@@ -101,6 +102,7 @@ def doubts_of_theta(batch: Batch, solution: Solution) -> list[str]:
 
 
 def _reaches(model: Model, tau: float) -> bool:
+    """Whether some theta gives the model's copula this tau."""
     assert model.copula is not None
     try:
         theta_for(model.copula, len(model.causes), float(tau))

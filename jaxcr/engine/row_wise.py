@@ -41,7 +41,7 @@ class FittedLaws(NamedTuple):
 def by_row(
     function: Callable[..., Tree], model: Model, fitted: FittedLaws, rows: Data, *more: Array, cost: int = 1
 ) -> Tree:
-    """function(model, fitted, row, *more) for each row and its entries of `more`. `cost` is in array elements."""
+    """Call function(model, fitted, row, *more) for each row and its entries of `more`. `cost` is that of one row."""
     layout = strategy.layout_for(cost, len(rows.lower))
     return Kernel(function, model, layout=layout, what="each row's figures")(fitted, rows, *more)
 
@@ -51,8 +51,9 @@ def _one_unit(model: Model, row: Data) -> Rows:
 
 
 def scores(model: Model, fitted: FittedLaws, rows: Data) -> np.ndarray:
-    """Rows by coordinates, for one unit of weight 1."""
-    return by_row(_score, model, fitted, rows, cost=objective.row_cost(model, rows.kinds) * len(model.names))
+    """Rows by coordinates: each row's score, as if it had a weight of 1."""
+    cost = objective.row_cost(model, rows.kinds) * len(model.names)
+    return by_row(_score, model, fitted, rows, cost=cost)
 
 
 def _score(model: Model, fitted: FittedLaws, row: Data) -> Vector:
@@ -61,14 +62,14 @@ def _score(model: Model, fitted: FittedLaws, row: Data) -> Vector:
 
 def failure_scores(model: Model, fitted: FittedLaws, failures: Data) -> np.ndarray:
     """Like `scores`, without the term for surviving until the failure or its window."""
-    return by_row(
-        _failure_score, model, fitted, failures, cost=objective.row_cost(model, failures.kinds) * len(model.names)
-    )
+    cost = objective.row_cost(model, failures.kinds) * len(model.names)
+    return by_row(_failure_score, model, fitted, failures, cost=cost)
 
 
 def _failure_score(model: Model, fitted: FittedLaws, row: Data) -> Vector:
     unit = _one_unit(model, row)
-    return _gradient(model, fitted, dataclasses.replace(unit, at_lower=0 * unit.at_lower, entry=None, truncation=None))
+    unit = dataclasses.replace(unit, at_lower=0 * unit.at_lower, entry=None, truncation=None)
+    return _gradient(model, fitted, unit)
 
 
 def _gradient(model: Model, fitted: FittedLaws, unit: Rows) -> Vector:
@@ -77,8 +78,12 @@ def _gradient(model: Model, fitted: FittedLaws, unit: Rows) -> Vector:
 
 
 def martingale_residuals(model: Model, fitted: FittedLaws, rows: Data) -> np.ndarray:
-    """Rows by causes: the score for a multiple of that cause's hazard, which for an exact time is failed - H."""
-    return by_row(_martingale, model, fitted, rows, cost=objective.row_cost(model, rows.kinds) * len(model.causes))
+    """Rows by causes: the score for a multiplier of that cause's hazard.
+
+    For an exact or censored time, that is the number of failures from the cause less its cumulative hazard.
+    """
+    cost = objective.row_cost(model, rows.kinds) * len(model.causes)
+    return by_row(_martingale, model, fitted, rows, cost=cost)
 
 
 def _martingale(model: Model, fitted: FittedLaws, row: Data) -> ByCause:
@@ -95,7 +100,8 @@ def _martingale(model: Model, fitted: FittedLaws, row: Data) -> ByCause:
 
 def levels(model: Model, fitted: FittedLaws, rows: Data, times: np.ndarray) -> np.ndarray:
     """Each row's own -log S at its row of `times`."""
-    return by_row(_level, model, fitted, rows, times, cost=times.shape[1] * max(each.nodes for each in model.families))
+    cost = times.shape[1] * max(family.nodes for family in model.families)
+    return by_row(_level, model, fitted, rows, times, cost=cost)
 
 
 def _level(model: Model, fitted: FittedLaws, row: Data, times: Array) -> Array:

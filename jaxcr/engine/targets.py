@@ -14,6 +14,7 @@ from jaxcr.core.numerics import quadrature
 from jaxcr.core.numerics.arrays import Array, ByCause, Vector, dot, times
 from jaxcr.core.numerics.expansion import Expansion, Mode, Point, expand, mode_of_a_target
 from jaxcr.core.quantities.target import Measured, Target
+from jaxcr.engine.batch import all_alive, blank_point
 from jaxcr.engine.estimation import ReportedSolution
 from jaxcr.engine.programs import Kernel
 from jaxcr.runtime.items import Chosen
@@ -38,22 +39,22 @@ class Measurer:
     ) -> Expansion:
         """Expand the target at each row of `x`. Parts beyond `order` are None. A `Chosen` target may vary by row."""
         targets = target if isinstance(target, Chosen) else Chosen(stacked([target]), np.zeros(len(x), int))
-        alive = np.ones((len(x), len(self.model.causes)), bool) if alive is None else alive
+        alive = all_alive(self.model, len(x)) if alive is None else alive
         return self._kernel(targets.table)(None, targets, coordinates, x, alive)._replace(x=x)
 
     def prepare(self, target: Target, coordinates: Coordinates) -> None:
         """Start compiling the program for this target."""
-        first, model = np.zeros(1, int), self.model
-        blank = (np.zeros((1, len(model.names))), np.ones((1, len(model.causes)), bool))
-        self._kernel(target).prepare(None, Chosen(stacked([target]), first), Chosen(coordinates, first), *blank)
+        first = np.zeros(1, int)
+        items = (Chosen(stacked([target]), first), Chosen(coordinates, first), *blank_point(self.model))
+        self._kernel(target).prepare(None, *items)
 
     def estimates(
         self, target: Target | Chosen, coordinates: Chosen, solved: ReportedSolution
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A target and its delta-method standard error, for each of a row of solutions.
+        """A target's estimate and its delta-method standard error, for each of several solutions.
 
-        Both are NaN where there is no maximum. A limit, such as the rate 0 of a cause without failures,
-        has a value but no standard error.
+        Both are NaN where there is no maximum. An estimate at the edge of its range, such as the rate 0 of a cause
+        without failures, has a value but no standard error.
         """
         if isinstance(target, Target) and target.is_parameter:
             value, error = solved.free[:, target.index], solved.error[:, target.index]
@@ -77,10 +78,13 @@ def with_target(job: Job, task: Task, target: Target) -> Job:
 
 
 def target_cost(model: Model, target: Target) -> int:
-    """Array elements that one evaluation takes, for each cause."""
+    """The number of array elements that one evaluation takes, for each cause."""
     nodes = max(_TYPICAL_NODES if family.integrated else family.nodes for family in model.families)
-    costs = [nodes * (_TYPICAL_NODES if term.measure.integrates(model) else 4) * _units(term) for term in target.terms]
-    return sum(costs) or 1
+    cost = 0
+    for term in target.terms:
+        points = _TYPICAL_NODES if term.measure.integrates(model) else 4
+        cost += nodes * points * _units(term)
+    return cost or 1
 
 
 def _units(term: Measured) -> int:

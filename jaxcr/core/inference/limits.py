@@ -82,7 +82,8 @@ def limits(
     if not model.names:
         raise ValueError("limits needs a model with at least one free parameter")
     several = isinstance(target, Sequence) and not isinstance(target, str)
-    links, targets = zip(*(_bound(model, each) for each in (target if several else [target])), strict=True)  # type: ignore[union-attr]
+    wanted: Any = target if several else [target]
+    links, targets = zip(*(_bound(model, each) for each in wanted), strict=True)
     request = _request(model, data, method, level, key, count) if method in ("percentile", "calibrated") else None
     found = _limits(model, method, request, links, data, targets, level, key)
     return found if several else pick(found, 0)
@@ -117,7 +118,9 @@ def _bound(model: Model, target: Any) -> tuple[Link, Target]:
     return model.links[target], Target(model.names.index(target))
 
 
-class _Fitted(NamedTuple):
+class _Inputs(NamedTuple):
+    """What every method of `limits` needs: the fitted sample and the level."""
+
     model: Model
     sample: Sample
     top: Solution
@@ -136,19 +139,22 @@ def _limits(
     key: Key,
 ) -> Limits:
     sample, top = maximum(model, data)
-    fitted, dtype = _Fitted(model, sample, top, ((1 - level) / 2).astype(top.x.dtype)), top.x.dtype
+    dtype = top.x.dtype
+    inputs = _Inputs(model, sample, top, ((1 - level) / 2).astype(dtype))
     ends: Callable[..., Array] = _wald if method == "wald" else _profile
     if request is not None:
         drawn = Draws.of(model, request, key, data, sample.coordinates, top)
-        refitted = drawn.map(drawn.refit) if method == "percentile" else None
-        ends = functools.partial(_calibrated, drawn) if refitted is None else functools.partial(_percentile, refitted)
+        if method == "percentile":
+            ends = functools.partial(_percentile, drawn.map(drawn.refit))
+        else:
+            ends = functools.partial(_calibrated, drawn)
 
     def of_target(link: Link, target: Target) -> Limits:
         target = jax.tree.map(lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, target)
         value, error = _measured(model, sample.coordinates, target, top)
         usable = top.status <= Status.NO_FAILURES.value
         value = jnp.where(usable, value, jnp.nan)
-        lower, upper = jnp.where(usable, ends(fitted, link, target, value, error), jnp.nan)
+        lower, upper = jnp.where(usable, ends(inputs, link, target, value, error), jnp.nan)
         unfound = (top.status == Status.CONVERGED.value) & (jnp.isnan(lower) | jnp.isnan(upper))
         return Limits(link.natural(value), lower, upper, jnp.where(unfound, Status.STEP_LIMIT.value, top.status))
 
@@ -174,36 +180,36 @@ def _of_a_replicate(model: Model, coordinates: Coordinates, target: Target, refi
     return jnp.where(refit.status <= Status.NO_FAILURES.value, value, escaped)
 
 
-def _normal_roots(fitted: _Fitted) -> Array:
+def _normal_roots(inputs: _Inputs) -> Array:
     """The signed likelihood roots at the lower and the upper limit."""
-    return ndtri(fitted.tail) * np.array([-1, 1], fitted.tail.dtype)
+    return ndtri(inputs.tail) * np.array([-1, 1], inputs.tail.dtype)
 
 
-def _wald(fitted: _Fitted, link: Link, target: Target, value: Scalar, error: Scalar) -> Array:
-    return link.natural(value - error * _normal_roots(fitted))
+def _wald(inputs: _Inputs, link: Link, target: Target, value: Scalar, error: Scalar) -> Array:
+    return link.natural(value - error * _normal_roots(inputs))
 
 
-def _profile(fitted: _Fitted, link: Link, target: Target, value: Scalar, error: Scalar) -> Array:
-    return link.natural(_at_roots(fitted, target, _normal_roots(fitted)).value)
+def _profile(inputs: _Inputs, link: Link, target: Target, value: Scalar, error: Scalar) -> Array:
+    return link.natural(_at_roots(inputs, target, _normal_roots(inputs)).value)
 
 
-def _at_roots(fitted: _Fitted, target: Target, roots: Array) -> Limit:
-    model, rows = fitted.model, fitted.sample.rows
+def _at_roots(inputs: _Inputs, target: Target, roots: Array) -> Limit:
+    model, rows = inputs.model, inputs.sample.rows
     derivatives = strategy.inside_jax(Job(Task.LIMITS, model, rows.kinds, len(rows.exact))).derivatives
-    return samples.profile_limits(model, derivatives, fitted.sample, target, fitted.top, roots)
+    return samples.profile_limits(model, derivatives, inputs.sample, target, inputs.top, roots)
 
 
-def _percentile(refits: Solution, fitted: _Fitted, link: Link, target: Target, value: Scalar, error: Scalar) -> Array:
+def _percentile(refits: Solution, inputs: _Inputs, link: Link, target: Target, value: Scalar, error: Scalar) -> Array:
     def one(refit: Solution) -> Scalar:
-        return _of_a_replicate(fitted.model, fitted.sample.coordinates, target, refit, (value, error))
+        return _of_a_replicate(inputs.model, inputs.sample.coordinates, target, refit, (value, error))
 
     draws = link.natural(jax.vmap(one)(refits))
-    lost = jnp.sum(jnp.isnan(draws) & (refits.status != Status.NO_FAILURES.value)) > len(draws) * fitted.tail
-    return jnp.where(lost | (fitted.top.status != Status.CONVERGED.value), jnp.nan, _quantiles(fitted, draws))
+    lost = jnp.sum(jnp.isnan(draws) & (refits.status != Status.NO_FAILURES.value)) > len(draws) * inputs.tail
+    return jnp.where(lost | (inputs.top.status != Status.CONVERGED.value), jnp.nan, _quantiles(inputs, draws))
 
 
-def _quantiles(fitted: _Fitted, draws: Array) -> Array:
-    return jnp.concatenate(outcomes.order_statistics(draws[None], jnp.stack([fitted.tail, 1 - fitted.tail])))
+def _quantiles(inputs: _Inputs, draws: Array) -> Array:
+    return jnp.concatenate(outcomes.order_statistics(draws[None], jnp.stack([inputs.tail, 1 - inputs.tail])))
 
 
 class _Round(NamedTuple):
@@ -216,7 +222,7 @@ class _Round(NamedTuple):
     done: Flag
 
 
-def _calibrated(drawn: Draws, fitted: _Fitted, link: Link, target: Target, value: Scalar, error: Scalar) -> Array:
+def _calibrated(drawn: Draws, inputs: _Inputs, link: Link, target: Target, value: Scalar, error: Scalar) -> Array:
     """Calibrate each limit with replicates drawn at that limit, as `interval` does with few failures.
 
     Resampled cases can only be calibrated at the estimate.
@@ -226,22 +232,22 @@ def _calibrated(drawn: Draws, fitted: _Fitted, link: Link, target: Target, value
         return drawn.map(functools.partial(_root_of_a_replicate, drawn), target, held, (value, error))
 
     def too_many_lost(roots: Array) -> Flag:
-        return jnp.isnan(roots).sum() > len(roots) * fitted.tail
+        return jnp.isnan(roots).sum() > len(roots) * inputs.tail
 
     if not isinstance(drawn.source, Simulated):
         roots = roots_of(drawn, value)
-        found = _at_roots(fitted, target, _quantiles(fitted, roots)[::-1]).value
+        found = _at_roots(inputs, target, _quantiles(inputs, roots)[::-1]).value
         return jnp.where(too_many_lost(roots), jnp.nan, link.natural(found))
 
     def one_side(wanted: Scalar) -> Scalar:
         def correction(root: Scalar, held: Scalar, x: Vector) -> Scalar:
             roots = roots_of(drawn.drawn_at(x), held)
-            return jnp.where(too_many_lost(roots), jnp.nan, wanted - ndtri(outcomes.mid_p(roots - root))).astype(
-                x.dtype
-            )
+            lost = too_many_lost(roots)
+            change = wanted - ndtri(outcomes.mid_p(roots - root))
+            return jnp.where(lost, jnp.nan, change).astype(x.dtype)
 
         def advance(before: _Round) -> _Round:
-            held, x = pick(_at_roots(fitted, target, before.root[None]), 0)
+            held, x = pick(_at_roots(inputs, target, before.root[None]), 0)
             done = before.settled | ~jnp.isfinite(held + x.sum())
             change = lax.cond(done, lambda root, *_: 0 * root, correction, before.root, held, x)
             settled = (jnp.abs(change) <= outcomes.SETTLED) | (before.number + 1 >= outcomes.MOST_ROUNDS)
@@ -251,7 +257,7 @@ def _calibrated(drawn: Draws, fitted: _Fitted, link: Link, target: Target, value
         first = _Round(wanted, wanted, jnp.int32(0), jnp.bool_(False), jnp.bool_(False))
         return sharding.while_loop(lambda state: ~state.done, advance, first, like=value).limit
 
-    return link.natural(lax.map(one_side, _normal_roots(fitted)))
+    return link.natural(lax.map(one_side, _normal_roots(inputs)))
 
 
 def _root_of_a_replicate(drawn: Draws, sample: Sample, start: Vector, target: Target, held: Scalar, own: Any) -> Scalar:

@@ -76,9 +76,8 @@ class Draws:
         sampler = sampler_of(model, data, request, top.x.dtype)
         origin = Origin(jax.random.bits(key, (2,), jnp.uint32), coordinates, top.x)
         shape = jax.eval_shape(lambda: sources.replicate(model, sampler, origin, np.int32(0)))
-        job = Job(
-            Task.REFIT, model, shape.kinds, shape.lower.size, max(request.count, 2), isinstance(sampler, Reweighting)
-        )
+        reweighted = isinstance(sampler, Reweighting)
+        job = Job(Task.REFIT, model, shape.kinds, shape.lower.size, max(request.count, 2), reweighted)
         chosen = strategy.inside_jax(job)
         if not isinstance(sampler, Reweighting):
             return cls(model, request.count, Simulated(sampler, origin), chosen)

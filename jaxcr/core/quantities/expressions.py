@@ -114,7 +114,9 @@ class Expression(abc.ABC):
 
 def _shape(value: Any) -> Shape:
     """The shape of a value. NumPy's own function would refuse a list of traced numbers."""
-    return (len(value), *(_shape(value[0]) if value else ())) if isinstance(value, list | tuple) else np.shape(value)
+    if not isinstance(value, list | tuple):
+        return np.shape(value)
+    return (len(value), *_shape(value[0])) if value else (0,)
 
 
 def _as_data(value: float | Array) -> Array:
@@ -149,7 +151,8 @@ class Quantity(Expression):
         words = [each for each in shown if each is not None]
         words += [f"given {_shown(self.given, '.12g')}"] if self.given is not None else []
         words += [f"without {cause}" for cause in self.without]
-        words += ["average curve" if self.average == "curve" else "average"] if self.average else []
+        if self.average:
+            words.append("average curve" if self.average == "curve" else "average")
         where = " | " + ", ".join(f"{name}={_shown(value)}" for name, value in self.at) if self.at else ""
         return f"{self.name}({', '.join(words)}{where})"
 

@@ -54,7 +54,9 @@ def make(name: str, measure: Measure, cause: Label | None, values: ArrayLike | N
     """Make a quantity, or a list for several times or units. Traced values, or an age by row, give one quantity."""
     at, given, without, average = options
     values, given = sharding.placed((values, given))
-    removed = [] if without is None else list(without) if isinstance(without, list | tuple | set) else [without]
+    removed = [] if without is None else without
+    if not isinstance(removed, list | tuple | set):
+        removed = [removed]
     age = _checked_age(given)
     quantity = Quantity(
         name=name,
@@ -74,8 +76,11 @@ def make(name: str, measure: Measure, cause: Label | None, values: ArrayLike | N
 
 
 def _is_traced(tree: object) -> bool:
-    parts = tree.values() if isinstance(tree, Mapping) else tree if isinstance(tree, list | tuple) else ()
-    return isinstance(tree, jax.core.Tracer) or any(map(_is_traced, parts))
+    if isinstance(tree, Mapping):
+        return any(map(_is_traced, tree.values()))
+    if isinstance(tree, list | tuple):
+        return any(map(_is_traced, tree))
+    return isinstance(tree, jax.core.Tracer)
 
 
 def _checked_argument(measure: Measure, values: ArrayLike, age: float | Array | None) -> float | Array:

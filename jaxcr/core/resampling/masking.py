@@ -50,4 +50,5 @@ class Masking(NamedTuple):
 
 def period_of(data: Data, cuts: Array) -> ByRow:
     failed = data.upper < np.inf
-    return (failed[:, None] & (data.upper[:, None] > cuts[None, :]) | (data.lower[:, None] > cuts[None, :])).sum(axis=1)
+    past_at_failure = failed[:, None] & (data.upper[:, None] > cuts[None, :])
+    return (past_at_failure | (data.lower[:, None] > cuts[None, :])).sum(axis=1)

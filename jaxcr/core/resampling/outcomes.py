@@ -5,9 +5,8 @@ import numpy as np
 from jaxcr.core.numerics.arrays import Array, namespace
 from jaxcr.core.solver.limits import ABOVE_THE_TOP
 
-HEIGHT_TOLERANCE = (
-    1e-5  # for a replicate's constrained maximum; far below the Monte Carlo error of the roots' quantiles
-)
+# For a replicate's constrained maximum. It is far below the Monte Carlo error of the roots' quantiles.
+HEIGHT_TOLERANCE = 1e-5
 MOST_ROUNDS = 3  # of recalibrating a limit with replicates drawn at that limit
 SETTLED = 0.3  # a correction of the root this small leaves an error well below the Monte Carlo one
 _TIED = 1e-3  # roots that differ by less than this are tied, as happens with discrete data

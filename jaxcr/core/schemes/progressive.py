@@ -77,7 +77,9 @@ class _Withdrawing(Scheme):
     def _end(self, failures: Array) -> Array | float:
         """The time limit, put off until there are enough failures."""
         _, stop, at_least = self._times()
-        return jnp.inf if stop is None else jnp.maximum(stop, failures[at_least - 1]) if at_least else stop
+        if stop is None:
+            return jnp.inf
+        return jnp.maximum(stop, failures[at_least - 1]) if at_least else stop
 
     def _unit_by_unit(self, key: Key, life: Lifetimes, removals: Array) -> Data:
         [count], quiet_from = life.shape, self._times()[0]
