@@ -147,7 +147,8 @@ def summarise(
     Also gives their covariance on the link scale. `count` is the number of solutions in the whole job.
     """
     free, covariance = _summary_kernel(model, count)(None, Chosen(coordinates, samples), solution)
-    return ReportedSolution(solution, free, np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))), covariance
+    error = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    return ReportedSolution(solution, free, error), covariance
 
 
 def _summary_kernel(model: Model, count: int) -> Kernel[tuple[Vector, Matrix]]:

@@ -174,5 +174,6 @@ def _shaped_like(rows: Rows, job: Job) -> Rows:
     rows = pick(rows, (slice(None), np.minimum(np.arange(max(count, job.rows)), count - 1)))
     rows = rows.scaled(lambda weight: np.where(np.arange(weight.shape[1]) < count, weight, 0.0))
     if job.kinds.bounded and rows.report is None and rows.kinds.narrowed and not rows.kinds.bounded:
-        rows = dataclasses.replace(rows, bounded=np.zeros_like(rows.exact), kinds=rows.kinds._replace(bounded=True))
+        kinds = rows.kinds._replace(bounded=True)
+        rows = dataclasses.replace(rows, bounded=np.zeros_like(rows.exact), kinds=kinds)
     return rows

@@ -37,7 +37,8 @@ class Renaming(NamedTuple):
             static = (tuple(map(self.causes.get, causes)), *rest)
             return Data.tree_unflatten(static, [self(child) for _, child in children])
         if isinstance(node, Resident):
-            return node.form((*self.causes.items(), *self.keys.items()), lambda tree: Resident(self(tree)))
+            key = (*self.causes.items(), *self.keys.items())
+            return node.form(key, lambda tree: Resident(self(tree)))
         if getattr(node, "reads_names", False):
             raise _NamesMatter
         return node

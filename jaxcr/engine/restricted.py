@@ -50,7 +50,8 @@ class Held(Likelihoods):
 
     def maximise(self, starts: Starts) -> Solution:
         """Maximise every sample from the same starts."""
-        found = search(self.problem(), np.tile(starts, (len(self), 1, 1)), self.strategy.plan._replace(rescue=None))
+        plan = self.strategy.plan._replace(rescue=None)
+        found = search(self.problem(), np.tile(starts, (len(self), 1, 1)), plan)
         x = self.confined(found.x, np.arange(len(self)))
         return found._replace(x=x, covariance=self.free @ found.covariance @ self.free)
 

@@ -73,8 +73,11 @@ def _failure_score(model: Model, fitted: FittedLaws, row: Data) -> Vector:
 
 
 def _gradient(model: Model, fitted: FittedLaws, unit: Rows) -> Vector:
+    def term(x: Vector) -> Array:
+        return objective.terms(model, unit, fitted.coordinates, x, fitted.alive)[0]
+
     with quadrature.forward_mode():
-        return jax.jacfwd(lambda x: objective.terms(model, unit, fitted.coordinates, x, fitted.alive)[0])(fitted.x)
+        return jax.jacfwd(term)(fitted.x)
 
 
 def martingale_residuals(model: Model, fitted: FittedLaws, rows: Data) -> np.ndarray:

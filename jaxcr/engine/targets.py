@@ -38,9 +38,10 @@ class Measurer:
         self, target: Target | Chosen, coordinates: Chosen, x: Vector, alive: ByCause | None = None
     ) -> Expansion:
         """Expand the target at each row of `x`. Parts beyond `order` are None. A `Chosen` target may vary by row."""
-        targets = target if isinstance(target, Chosen) else Chosen(stacked([target]), np.zeros(len(x), int))
+        if not isinstance(target, Chosen):
+            target = Chosen(stacked([target]), np.zeros(len(x), int))
         alive = all_alive(self.model, len(x)) if alive is None else alive
-        return self._kernel(targets.table)(None, targets, coordinates, x, alive)._replace(x=x)
+        return self._kernel(target.table)(None, target, coordinates, x, alive)._replace(x=x)
 
     def prepare(self, target: Target, coordinates: Coordinates) -> None:
         """Start compiling the program for this target."""

@@ -87,7 +87,8 @@ def history(starts: Sequence[float], values: Sequence[float | str]) -> Course:
     paired = ages.ndim == 1 and 0 < len(ages) == len(values)
     if not (paired and ages[0] == 0 and np.all(np.diff(ages, append=np.inf) > 0)):
         raise ValueError("a history needs increasing starts, the first of them 0, and a value for each")
-    return Course(tuple(ages.tolist()), tuple(float(x) if isinstance(x, numbers.Real) else str(x) for x in values))
+    plain = tuple(float(x) if isinstance(x, numbers.Real) else str(x) for x in values)
+    return Course(tuple(ages.tolist()), plain)
 
 
 def split_courses(settings: Mapping[str, Any]) -> tuple[dict[str, Any], History | None]:
@@ -96,8 +97,12 @@ def split_courses(settings: Mapping[str, Any]) -> tuple[dict[str, Any], History 
     if not courses:
         return dict(settings), None
     starts = np.unique(np.concatenate([each.starts for each in courses.values()]))
-    steps = {name: np.array(x.values)[np.searchsorted(x.starts, starts, "right") - 1] for name, x in courses.items()}
-    return {**settings, **{name: each.values[-1] for name, each in courses.items()}}, History(starts, steps)
+    steps, last = {}, {}
+    for name, course in courses.items():
+        in_force = np.searchsorted(course.starts, starts, "right") - 1
+        steps[name] = np.array(course.values)[in_force]
+        last[name] = course.values[-1]
+    return {**settings, **last}, History(starts, steps)
 
 
 def courses_by_row(settings: Mapping[str, Sequence[Any]]) -> tuple[dict[str, Any], History]:
@@ -107,7 +112,11 @@ def courses_by_row(settings: Mapping[str, Sequence[Any]]) -> tuple[dict[str, Any
         courses = (each if isinstance(each, Course) else history([0], [each]) for each in row)
         units.append(split_courses(dict(zip(settings, courses, strict=True)))[1])
     most = max(len(unit.starts) for unit in units if unit)
-    whole = jax.tree.map(lambda *own: np.stack([np.pad(each, (0, most - len(each)), "edge") for each in own]), *units)
+
+    def padded(*by_unit: np.ndarray) -> np.ndarray:
+        return np.stack([np.pad(each, (0, most - len(each)), "edge") for each in by_unit])
+
+    whole = jax.tree.map(padded, *units)
     return {name: steps[:, -1] for name, steps in whole.covariates.items()}, whole
 
 
@@ -135,7 +144,12 @@ class Segments(NamedTuple):
         if self.shifts is None:
             return time
         t = _positive(time)
-        pace = self._sum(lambda start, end, shift: (jnp.minimum(end, t) - jnp.minimum(start, t)) / t * jnp.exp(-shift))
+
+        def term(start: Array, end: Array, shift: Array) -> Array:
+            share = (jnp.minimum(end, t) - jnp.minimum(start, t)) / t
+            return share * jnp.exp(-shift)
+
+        pace = self._sum(term)  # the mean rate of ageing so far
         return Time(time.value * pace, time.log + jnp.log(pace))
 
     def cumulative(self, curve: Callable[[Time], Array], time: Time) -> Array:

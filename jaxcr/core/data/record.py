@@ -175,7 +175,7 @@ def _kinds(arrays: tuple[Array, ...], known: Known | None) -> Kinds:
     traced = [isinstance(array, jax.core.Tracer) for array in arrays]
     if known is not None and all(same):
         return known.kinds
-    entry = known.kinds.entry if known and same[3] else traced[3] or bool(np.any(np.asarray(arrays[3]) > 0))
+    entry = known.kinds.entry if known is not None and same[3] else _may_enter_late(arrays[3])
     if known is not None and all(same[:3]):
         return known.kinds._replace(entry=entry)
     causes = np.shape(arrays[2])[-1]
@@ -190,6 +190,10 @@ def _kinds(arrays: tuple[Array, ...], known: Known | None) -> Kinds:
         narrowed=bool(np.any(window & (size < causes))),
         entry=entry,
     )
+
+
+def _may_enter_late(entry: ByRow) -> bool:
+    return isinstance(entry, jax.core.Tracer) or bool(np.any(np.asarray(entry) > 0))
 
 
 def candidate_counts(candidates: Array) -> np.ndarray:

@@ -66,7 +66,11 @@ def expand(
     if parts > 1:
         runs = jax.tree.map(lambda x: x.reshape(parts, -1, *x.shape[1:]), rows)
         within_a_run = derivatives._replace(parts=1)
-        each = jax.vmap(lambda run: expand(model, run, coordinates, x, alive, within_a_run)._replace(x=None))(runs)
+
+        def of_a_run(run: Rows) -> Expansion:
+            return expand(model, run, coordinates, x, alive, within_a_run)._replace(x=None)
+
+        each = jax.vmap(of_a_run)(runs)
         return jax.tree.map(lambda part: part.sum(axis=0), each)._replace(x=x)
 
     def of_rows(rows: Rows) -> Expansion:
@@ -81,7 +85,8 @@ def expand(
         part = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, first, size), rows)
         if count % size:  # the last block overlaps the one before it, so rows already counted get no weight
             part = part.only(first + jnp.arange(size, dtype=first.dtype) >= index * size)
-        return jax.tree.map(jnp.add, so_far, _without_spare_segments(of_rows, part, derivatives.few_segments))
+        block = _without_spare_segments(of_rows, part, derivatives.few_segments)
+        return jax.tree.map(jnp.add, so_far, block)
 
     last_used = jnp.max(jnp.where(rows.used, jnp.arange(count), 0))
     nothing = Expansion(None, *(jnp.zeros(x.shape * rank, x.dtype) for rank in range(3)))
@@ -93,7 +98,8 @@ def _without_spare_segments(of_rows: Callable[[Rows], Expansion], rows: Rows, fe
     if not few:
         return of_rows(rows)
     starts = starts_of(rows.columns)
-    short = dataclasses.replace(rows, columns={name: column[:, :few] for name, column in rows.columns.items()})
+    columns = {name: column[:, :few] for name, column in rows.columns.items()}
+    short = dataclasses.replace(rows, columns=columns)
     only_padding = jnp.all(starts[:, few - 1] == starts[:, -1])
     return lax.cond(only_padding, lambda: of_rows(short), lambda: of_rows(rows))
 
@@ -102,7 +108,8 @@ def _of_a_block(
     derivatives: Derivatives, model: Model, rows: Rows, coordinates: Coordinates, x: Vector, alive: ByCause | None
 ) -> Expansion:
     if derivatives.by_cause and len(model.causes) > 1:
-        return shares.expand(functools.partial(_of_a_block, derivatives), model, rows, coordinates, x, alive)
+        of_one_cause = functools.partial(_of_a_block, derivatives)
+        return shares.expand(of_one_cause, model, rows, coordinates, x, alive)
     if derivatives.by_predictor and model.covariates and not change_with_time(rows.columns):
         return predictors.expand(terms, model, rows, coordinates, x, alive)
     with quadrature.forward_mode(derivatives.mode is Mode.FORWARD and integrates(model, rows.kinds)):

@@ -65,7 +65,8 @@ def expand(
     reduced, predictors = _reduced(model)
     others = np.array([model.places[name] for name in reduced.names], int)
     zero = jnp.zeros((), x.dtype)
-    frame = Coordinates(coordinates.log_time, {each.name: zero for each in predictors}, coordinates.steps[others])
+    centres = {each.name: zero for each in predictors}
+    frame = Coordinates(coordinates.log_time, centres, coordinates.steps[others])
     places = [np.array([model.places.get(slot, -1) for slot in each.slots.values()]) for each in predictors]
     designs = [_design(each, rows, coordinates) for each in predictors]
     steps = [coordinates.steps[own] for own in places]
@@ -97,7 +98,9 @@ def expand(
 
 
 def _design(predictor: _Predictor, rows: Rows, coordinates: Coordinates) -> Array:
-    columns = minus(rows.columns, coordinates.centres, predictor.slots) if predictor.centred else rows.columns
+    columns = rows.columns
+    if predictor.centred:
+        columns = minus(columns, coordinates.centres, predictor.slots)
     return side_by_side(columns, predictor.slots)
 
 

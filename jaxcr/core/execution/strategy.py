@@ -127,9 +127,11 @@ def inside_jax(job: Job) -> Strategy:
     if on_accelerator():
         strategy = _on_an_accelerator(job)
         # Nothing here can measure the device's memory, so the batches are modest.
-        strategy = strategy._replace(layout=strategy.layout._replace(lanes=max(strategy.layout.lanes // 8, 1)))
+        lanes = max(strategy.layout.lanes // 8, 1)
+        strategy = strategy._replace(layout=strategy.layout._replace(lanes=lanes))
     elif job.count == 1:
-        strategy = side_by_side(job)._replace(derivatives=_derivatives(job, Mode.REVERSE, _cache_block(job)))
+        in_reverse = _derivatives(job, Mode.REVERSE, _cache_block(job))
+        strategy = side_by_side(job)._replace(derivatives=in_reverse)
     else:
         strategy = choose(job)
         if strategy.driver is Driver.STEPWISE or strategy.layout.lanes == 1:
@@ -263,7 +265,8 @@ def _one_step(job: Job) -> tuple[Derivatives, Layout]:
     if many and _integrates(job) and not objective.integrates_windows(job.model, job.kinds):
         return usual._replace(block=64), Layout(1, 16, Effort.LIGHT)  # a block shares the integrals of a hazard
     if _integrates(job):  # a small block skips the rows that need no integral
-        return usual._replace(block=min(64 if long else 8, usual.block)), Layout(1, 1, Effort.LIGHT, Shared.ITEMS)
+        block = min(64 if long else 8, usual.block)
+        return usual._replace(block=block), Layout(1, 1, Effort.LIGHT, Shared.ITEMS)
     if many and job.cost <= _CACHE_ROWS:
         return usual, Layout(1, _most_that_fit(4 * _CACHE_ROWS, job.cost, 256), Effort.LIGHT)
     if _multiplies_matrices(job):
@@ -305,7 +308,8 @@ def layout_for(cost: int, count: int, loops: bool = False) -> Layout:
     shares_out = Shared.NOTHING if effort is Effort.NONE else Shared.ITEMS
     if loops and count < 50_000:
         return Layout(1, _most_that_fit(_CACHE, cost, 256 if count > 50 else 32), effort, shares_out)
-    return Layout(_most_that_fit(_CACHE // 2, cost, 256 if count < 20_000 else 4096), 1, effort, shares_out)
+    lanes = _most_that_fit(_CACHE // 2, cost, 256 if count < 20_000 else 4096)
+    return Layout(lanes, 1, effort, shares_out)
 
 
 def layout_for_very_many(cost: int, count: int) -> Layout:

@@ -84,7 +84,9 @@ def limits(
     several = isinstance(target, Sequence) and not isinstance(target, str)
     wanted: Any = target if several else [target]
     links, targets = zip(*(_bound(model, each) for each in wanted), strict=True)
-    request = _request(model, data, method, level, key, count) if method in ("percentile", "calibrated") else None
+    request = None
+    if method in ("percentile", "calibrated"):
+        request = _request(model, data, method, level, key, count)
     found = _limits(model, method, request, links, data, targets, level, key)
     return found if several else pick(found, 0)
 
@@ -158,9 +160,13 @@ def _limits(
         unfound = (top.status == Status.CONVERGED.value) & (jnp.isnan(lower) | jnp.isnan(upper))
         return Limits(link.natural(value), lower, upper, jnp.where(unfound, Status.STEP_LIMIT.value, top.status))
 
-    if len(targets) > 1 and len({(link, target.kind) for link, target in zip(links, targets, strict=True)}) == 1:
+    if len(targets) > 1 and _of_one_kind(links, targets):
         return lax.map(functools.partial(of_target, links[0]), _stacked(targets))  # compiled once for all
     return _stacked(list(map(of_target, links, targets)))
+
+
+def _of_one_kind(links: Sequence[Link], targets: Sequence[Target]) -> bool:
+    return len({(link, target.kind) for link, target in zip(links, targets, strict=True)}) == 1
 
 
 def _stacked(records: Sequence[Any]) -> Any:
@@ -169,7 +175,12 @@ def _stacked(records: Sequence[Any]) -> Any:
 
 def _measured(model: Model, coordinates: Coordinates, target: Target, at: Solution) -> tuple[Scalar, Scalar]:
     """The target on its link scale, and its standard error."""
-    slope, value = jax.jacfwd(lambda x: (target.value(model, coordinates, x, at.alive),) * 2, has_aux=True)(at.x)
+
+    def twice(x: Vector) -> tuple[Scalar, Scalar]:
+        value = target.value(model, coordinates, x, at.alive)
+        return value, value  # one to differentiate, and one to keep
+
+    slope, value = jax.jacfwd(twice, has_aux=True)(at.x)
     return value, jnp.where(jnp.isfinite(value), jnp.sqrt(dot(slope, times(at.covariance, slope))), jnp.nan)
 
 
@@ -204,8 +215,10 @@ def _percentile(refits: Solution, inputs: _Inputs, link: Link, target: Target, v
         return _of_a_replicate(inputs.model, inputs.sample.coordinates, target, refit, (value, error))
 
     draws = link.natural(jax.vmap(one)(refits))
-    lost = jnp.sum(jnp.isnan(draws) & (refits.status != Status.NO_FAILURES.value)) > len(draws) * inputs.tail
-    return jnp.where(lost | (inputs.top.status != Status.CONVERGED.value), jnp.nan, _quantiles(inputs, draws))
+    failed = jnp.isnan(draws) & (refits.status != Status.NO_FAILURES.value)
+    lost = jnp.sum(failed) > len(draws) * inputs.tail
+    unusable = lost | (inputs.top.status != Status.CONVERGED.value)
+    return jnp.where(unusable, jnp.nan, _quantiles(inputs, draws))
 
 
 def _quantiles(inputs: _Inputs, draws: Array) -> Array:

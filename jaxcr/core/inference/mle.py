@@ -77,7 +77,9 @@ def mle(model: Model, data: Data, start: Params | None = None) -> Estimate:
     >>> round(float(cr.mle(cr.Model("exponential", ["a"]), data).params["a.rate"]), 4)
     0.25
     """
-    estimate = _mle(model, data, start and {name: value for name, value in start.items() if name not in model.fixed})
+    if start:
+        start = {name: value for name, value in start.items() if name not in model.fixed}
+    estimate = _mle(model, data, start)
     return estimate._replace(params={name: estimate.params[name] for name in model.names})
 
 

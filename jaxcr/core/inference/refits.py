@@ -89,7 +89,8 @@ class Draws:
     def drawn_at(self, x: Vector) -> "Draws":
         """The replicates from the same random numbers, under other parameters."""
         assert self.source.origin is not None
-        return dataclasses.replace(self, source=self.source._replace(origin=self.source.origin._replace(x=x)))
+        origin = self.source.origin._replace(x=x)
+        return dataclasses.replace(self, source=self.source._replace(origin=origin))
 
     def map(self, function: Callable[..., Tree], *common: Any) -> Tree:
         """Call function(sample, the point that it was drawn at, *common) for each replicate."""
@@ -104,7 +105,8 @@ class Draws:
 
         assert self.source.origin is not None
         shared = (self.source, self.source.origin.x, *common)
-        return lanes.over_all(one, self.strategy.layout, shared, jnp.arange(self.count, dtype=jnp.int32), ready)
+        indices = jnp.arange(self.count, dtype=jnp.int32)
+        return lanes.over_all(one, self.strategy.layout, shared, indices, ready)
 
     def refit(self, sample: Sample, start: Vector) -> Solution:
         problem = problem_of(self.model, sample, self.strategy.derivatives, self.strategy.closed_form)

@@ -91,7 +91,9 @@ def coefficients_at(model: Model, coordinates: Coordinates, x: Point, slots: Col
     """The values of these coefficients, free or fixed."""
     held = np.array([model.fixed.get(slot, 0.0) for slot in slots], coordinates.steps.dtype)
     places = np.array([model.places.get(slot, -1) for slot in slots])
-    return jnp.where(places < 0, held, (jnp.asarray(x) * coordinates.steps)[places]) if model.names else held
+    if not model.names:
+        return held
+    return jnp.where(places < 0, held, (jnp.asarray(x) * coordinates.steps)[places])
 
 
 def _origin(model: Model, part: Cause, coordinates: Coordinates, values: Params) -> Law:
@@ -155,14 +157,16 @@ def reported(
     parameters, which are NaN. If `ordered`, a mixture's interchangeable components are sorted by their medians.
     """
     free, values = _parameters_at(model, coordinates, x)
-    free |= {slot: free[slot] - move for slot, move in _to_the_centres(model, coordinates, values).items()}
+    for slot, move in _to_the_centres(model, coordinates, values).items():
+        free[slot] = free[slot] - move
     for k, part in enumerate(model.parts):
         _absorb(model, part, free, values, _origin(model, part, coordinates, values))
         if ordered:
             free |= _in_order(model, part, free, values)
         if alive is not None:
-            limits = {slot: limit for slot, limit in _at_no_hazard(model, part, values).items() if slot in free}
-            free |= {slot: jnp.where(alive[k], free[slot], limit) for slot, limit in limits.items()}
+            for slot, limit in _at_no_hazard(model, part, values).items():
+                if slot in free:
+                    free[slot] = jnp.where(alive[k], free[slot], limit)
     if len(free) == len(model.names):
         return jnp.stack([free[name] for name in model.names]) if model.names else x
     return _with_coefficients(model, free, jnp.asarray(x) * coordinates.steps, alive)
@@ -214,7 +218,8 @@ def _at_no_hazard(model: Model, part: Cause, values: Params) -> dict[str, Array]
 def point_of(model: Model, coordinates: Coordinates, params: Params) -> Array:
     """The point with these natural parameters, which include the fixed ones."""
     free = {name: model.links[name].free(params[name]) for name in model.names}
-    free |= {slot: free[slot] + move for slot, move in _to_the_centres(model, coordinates, params).items()}
+    for slot, move in _to_the_centres(model, coordinates, params).items():
+        free[slot] = free[slot] + move
     for part in model.parts:
         origin = _origin(model, part, coordinates, params)
         _absorb(model, part, free, params, jax.tree.map(jnp.negative, origin))

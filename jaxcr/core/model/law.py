@@ -39,7 +39,9 @@ class Law(NamedTuple):
 
     def clock(self, time: Time) -> Time:
         """The time on the baseline's own scale: t exp(-shift)."""
-        return time if self.shift is None else Time(time.value * jnp.exp(-self.shift), time.log - self.shift)
+        if self.shift is None:
+            return time
+        return Time(time.value * jnp.exp(-self.shift), time.log - self.shift)
 
     def cumulative(self, family: Family, time: Time) -> Array:
         """The cumulative hazard H(t)."""

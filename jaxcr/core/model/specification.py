@@ -107,11 +107,12 @@ class Model:
             raise ValueError(f"no family is given for cause {labels[families.index(None)]!r}")
         formulas = _by_cause(formula, labels, "formula")
         columns = tuple(map(_plain_columns, formulas))
-        if not isinstance(ancillary or {}, Mapping) or not all(isinstance(x, str) for x in (ancillary or {}).values()):
+        ancillary = ancillary or {}
+        if not isinstance(ancillary, Mapping) or not all(isinstance(x, str) for x in ancillary.values()):
             raise ValueError(f"ancillary must give formulas by parameter, as in {{'shape': 'sex'}}, not {ancillary!r}")
         _check_assumptions(len(labels), copula, tau, masking)
         joined = None if copula is None else find_copula(copula)
-        driven = tuple(sorted((ancillary or {}).items()))
+        driven = tuple(sorted(ancillary.items()))
         driving = tuple(_plain_columns(text) for _, text in driven)
         vars(self).update(
             families=tuple(map(find_family, families)),

@@ -132,6 +132,8 @@ def _shown(value: Any, form: str = "") -> str:
 
 @dataclass(frozen=True, repr=False)
 class Quantity(Expression):
+    """One thing that a user asks for, such as `survival(3000)`: a measure, with its cause, argument and options."""
+
     name: str
     measure: Measure
     cause: str | None = None
@@ -250,7 +252,8 @@ class Contrast(Expression):
 
     @property
     def quantities(self) -> list[Quantity]:
-        return [one for each in (self.first, self.second) if isinstance(each, Expression) for one in each.quantities]
+        sides = [each for each in (self.first, self.second) if isinstance(each, Expression)]
+        return [quantity for side in sides for quantity in side.quantities]
 
     def _on_grid(self, model: Model, params: Params, layout: Layout) -> Array:
         first, second = (

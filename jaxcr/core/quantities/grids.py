@@ -32,6 +32,8 @@ INTEGRALS_AT_ONCE = 2**13  # each takes hundreds of nodes, which must fit in mem
 
 
 class Layout(NamedTuple):
+    """The shape of a result: the axes of its rows, and then of its times."""
+
     rows: Shape
     times: Shape  # one axis, or none for a single time
 

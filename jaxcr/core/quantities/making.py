@@ -25,6 +25,8 @@ Quantities = Any  # one quantity, or a list for several times or units. Callers 
 
 
 class Options(NamedTuple):
+    """The keyword arguments that the functions for quantities have in common."""
+
     at: At = None
     given: ArrayLike | None = None
     without: Causes = None

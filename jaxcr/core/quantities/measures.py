@@ -38,6 +38,8 @@ _SHARE = Range("p must lie strictly between 0 and 1", lambda p: (p > 0) & (p < 1
 
 
 class Measure(NamedTuple):
+    """A kind of quantity, such as survival or incidence, as a function of the laws."""
+
     value: Callable[[Lifetimes, Question], Scalar]
     link: Link  # the scale of that value, on which Wald limits are made
     integrates: Callable[[Model], bool] = lambda model: False  # whether it takes a quadrature, and so is slow
@@ -113,7 +115,9 @@ def _hazard(life: Lifetimes, question: Question) -> Scalar:
 
 def _quantile(life: Lifetimes, question: Question) -> Scalar:
     level = -jnp.log1p(-question.argument)
-    return life.log_time_at(jnp.log(level if question.given is None else level + life.level_at(question.given)))
+    if question.given is not None:
+        level = level + life.level_at(question.given)
+    return life.log_time_at(jnp.log(level))
 
 
 def _mean_life(life: Lifetimes, question: Question) -> Scalar:

@@ -27,6 +27,7 @@ def field_sampler(units: Data, groups: ByRow, masking: Masking | None) -> Field:
     # If the last unit at risk is censored the jump is still finite, so that later entrants go on.
     jumps = xp.where(at_risk > 1, -xp.log1p(-1 / xp.maximum(at_risk, 2.0)), _BEYOND_ANY_DRAW) * leaves
     opens = xp.diff(groups[order], prepend=groups[order][:1]) > 0  # a draw that gets so far is never censored
-    levels = xp.cumsum(xp.append(xp.where(opens, _BEYOND_ANY_DRAW, jumps), _BEYOND_ANY_DRAW)).astype(times.dtype)
+    jumps = xp.append(xp.where(opens, _BEYOND_ANY_DRAW, jumps), _BEYOND_ANY_DRAW)
+    levels = xp.cumsum(jumps).astype(times.dtype)
     times = xp.append(xp.where(opens, np.inf, times[order]), np.inf).astype(times.dtype)
     return Field(units, levels[xp.argsort(order)[:size]], levels, times, masking)

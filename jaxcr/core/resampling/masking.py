@@ -40,7 +40,9 @@ class Masking(NamedTuple):
             mark = jax.random.uniform(hide_key, data.lower.shape, edges.dtype)
             sets = jnp.concatenate([self.sets, jnp.zeros_like(self.sets[:1])])
             data = widen(data, sets[jnp.sum(mark[:, None] >= edges, axis=1)])
-        return data if self.revealed is None else reveal_causes(reveal_key, data, life, of_rows(self.revealed))
+        if self.revealed is None:
+            return data
+        return reveal_causes(reveal_key, data, life, of_rows(self.revealed))
 
     def of_units(self, rows: np.ndarray) -> "Masking":
         """Keep only these rows of the chances."""

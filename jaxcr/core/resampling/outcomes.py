@@ -50,7 +50,8 @@ def order_statistics(values: Array, chances: Array) -> tuple[Array, Array]:
     rank = xp.where(whole, xp.round(rank), rank)
     reached = (rank >= 1) & (rank <= count)
     rank = xp.where(reached, rank, 1.0)
-    below, above = (xp.take_along_axis(ordered, f(rank).astype(np.int32) - 1, 1) for f in (xp.floor, xp.ceil))
+    below = xp.take_along_axis(ordered, xp.floor(rank).astype(np.int32) - 1, 1)
+    above = xp.take_along_axis(ordered, xp.ceil(rank).astype(np.int32) - 1, 1)
     mixed = xp.where((below == above) | xp.isinf(below), below, below + rank % 1 * (above - below))
     low, high = xp.where(reached, mixed, np.nan).T
     return low, high

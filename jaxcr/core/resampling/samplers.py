@@ -26,6 +26,8 @@ _STATIC = {"static": True}
 
 
 class Sampler(Protocol):
+    """A way to draw one bootstrap replicate, given the fitted point `x`."""
+
     def draw(self, key: Key, model: Model, coordinates: Coordinates, x: Vector) -> Data: ...
 
 
@@ -63,7 +65,8 @@ class Rerun:
         else:
             key, masking_key = jax.random.split(key)
             data = self.masking.apply(masking_key, scheme.run(key, life), life, self.units)
-        return with_columns(with_kinds(data, data.kinds._replace(sets=data.kinds.sets or self.sets)), self.columns)
+        kinds = data.kinds._replace(sets=data.kinds.sets or self.sets)
+        return with_columns(with_kinds(data, kinds), self.columns)
 
     def draw(self, key: Key, model: Model, coordinates: Coordinates, x: Vector) -> Data:
         return self.run(key, laws_at(model, coordinates, x, self.columns))

@@ -1,6 +1,7 @@
 """Sources of samples for a batch: each holds what the lanes share, and builds a lane's sample from its item."""
 
 import dataclasses
+import functools
 from typing import Annotated, Any, NamedTuple, Protocol
 
 import jax
@@ -67,7 +68,8 @@ class Simulated(NamedTuple):
     def sample(self, model: Model, item: tuple[Scalar, Origin | None]) -> Sample:
         index, origin = item[0], self.origin or item[1]
         assert origin is not None
-        return Sample(prepare(model, replicate(model, self.sampler, origin, index), origin.x.dtype), origin.coordinates)
+        data = replicate(model, self.sampler, origin, index)
+        return Sample(prepare(model, data, origin.x.dtype), origin.coordinates)
 
 
 @jax.jit(static_argnums=0, inline=True)
@@ -91,7 +93,8 @@ class Resampled(NamedTuple):
 
     def _units(self, model: Model) -> Rows:
         rows = self.sampler.rows
-        return prepare(model, dataclasses.replace(rows, weight=1.0 * (rows.weight != 0)), self.origin.x.dtype)
+        unweighted = dataclasses.replace(rows, weight=1.0 * (rows.weight != 0))
+        return prepare(model, unweighted, self.origin.x.dtype)
 
 
 def polynomials_near(model: Model, source: Resampled, covariance: Matrix) -> tuple[Polynomial, ...]:
@@ -99,18 +102,21 @@ def polynomials_near(model: Model, source: Resampled, covariance: Matrix) -> tup
     units, x = Sample(source._units(model), source.origin.coordinates), source.origin.x
 
     def of(model: Model, sample: Sample, x: Vector, covariance: Matrix) -> Polynomial:
-        return Polynomial.by_row(lambda x: objective.terms(model, sample.rows, sample.coordinates, x), x, covariance)
+        terms = functools.partial(objective.terms, model, sample.rows, sample.coordinates)
+        return Polynomial.by_row(terms, x, covariance)
 
     if not separable(model, units.rows.kinds):
         return (of(model, units, x, covariance),)
     factors, found = factors_of(model), dict[int, Polynomial]()
 
     def of_cause(alone: Model, member: ByRow, places: Array) -> Polynomial:
-        return of(alone, causes.sample_of_cause(units, member, places), x[places], covariance[places][:, places])
+        sample = causes.sample_of_cause(units, member, places)
+        return of(alone, sample, x[places], covariance[places][:, places])
 
     for members in groups_of_like(factors):
         alone = factors[members[0]].model
-        own = jnp.stack([units.rows.among[k] for k in members]), jnp.array([factors[k].places for k in members])
+        among = jnp.stack([units.rows.among[k] for k in members])
+        own = among, jnp.array([factors[k].places for k in members])
         stacked = jax.lax.map(lambda each, alone=alone: of_cause(alone, *each), own)  # compiled once for all
         found |= {k: Polynomial(*(part[place] for part in stacked)) for place, k in enumerate(members)}
     return tuple(found[k] for k in sorted(found))
@@ -122,6 +128,7 @@ class Reweighted(NamedTuple):
     units: Sample  # with weights of 1
 
     def sample(self, model: Model, item: tuple[ByRow, list[Array]]) -> Sample:
-        (rows, coordinates, frames), (weights, coefficients) = self.units, item
+        rows, coordinates, frames = self.units
+        weights, coefficients = item
         polynomials = tuple(frame._replace(coefficients=own) for frame, own in zip(frames, coefficients, strict=True))
         return Sample(rows.scaled(lambda weight: weight * weights), coordinates, polynomials)

@@ -75,7 +75,9 @@ def _most_cases(dtype: np.dtype) -> float:
 
 
 def why_not_simulated(model: Model, data: Data) -> str | None:
-    changing = data.history is not None and change_with_time(jax.eval_shape(lambda: unit_columns(model, data, float)))
+    changing = False
+    if data.history is not None:  # the model may use none of the covariates that change
+        changing = change_with_time(jax.eval_shape(lambda: unit_columns(model, data, float)))
     if data.needs_sandwich:
         return "the model does not say how units were sampled, or how the units of a cluster depend on each other"
     if data.scheme is None and changing:
@@ -91,7 +93,8 @@ def _may_have_windows(data: Data) -> bool:
     """Whether some row may be a window. Traced rows cannot be told from survivors with a known eventual cause."""
     if isinstance(data.lower, jax.core.Tracer) or isinstance(data.upper, jax.core.Tracer):
         return data.kinds.bounded or data.kinds.narrowed
-    return bool(np.any((np.asarray(data.lower) < np.asarray(data.upper)) & (np.asarray(data.upper) < np.inf)))
+    lower, upper = np.asarray(data.lower), np.asarray(data.upper)
+    return bool(np.any((lower < upper) & (upper < np.inf)))
 
 
 def sampler_of(model: Model, data: Data, request: Request, dtype: np.dtype) -> Sampler:
@@ -158,7 +161,8 @@ def _single_units(rows: Data, counts: ByRow, room: int) -> Data:
 
 
 def _matches(rows: Data, name: str, value: object) -> ByRow:
-    return rows.covariates[name] == (rows.levels[name].index(cause_label(value)) if name in rows.levels else value)
+    code = rows.levels[name].index(cause_label(value)) if name in rows.levels else value
+    return rows.covariates[name] == code
 
 
 def _simulation(model: Model, units: Data, dtype: np.dtype) -> Sampler:
@@ -225,15 +229,18 @@ def _masking(units: Data, strata: ByRow, by_cause: bool) -> Masking | None:
         return chances(had[:, None], could[:, None])[..., 0]
 
     revealed = chance(~failed & (size < causes), ~failed) if kinds.narrowed else None
-    sets = np.array([each for each in itertools.product([True, False], repeat=causes * kinds.sets) if sum(each) > 1])
+    subsets = itertools.product([True, False], repeat=causes * kinds.sets)
+    sets = np.array([each for each in subsets if sum(each) > 1])
     sets = sets if kinds.sets else np.ones((1, causes), bool)
     if by_cause:
-        at_first = failed & ((units.candidates if units.reported is None else units.reported).sum(axis=1) > 1)
+        first_reported = units.candidates if units.reported is None else units.reported
+        at_first = failed & (first_reported.sum(axis=1) > 1)
         return Masking(cuts, sets[:0], None, revealed, chance(at_first & (size == 1), at_first))
     if not hides:
         return Masking(cuts, sets[:0], None, revealed, None)
     # An uncertain failure is shared among its candidates as the known ones are.
-    known = jnp.sum((units.weight * (failed & (size == 1)))[:, None] * units.candidates, axis=0, keepdims=True) + 0.5
+    of_known_cause = units.weight * (failed & (size == 1))
+    known = jnp.sum(of_known_cause[:, None] * units.candidates, axis=0, keepdims=True) + 0.5
     shares = failed[:, None] * units.candidates * known / jnp.sum(units.candidates * known, axis=1, keepdims=True)
     had = failed[:, None] & (units.candidates[:, None, :] == sets[None]).all(axis=2)
     members = sets.astype(shares.dtype)

@@ -85,6 +85,8 @@ class Rules(NamedTuple):
 
 
 class Schedule(NamedTuple):
+    """An experiment as a progressive one: the survivors withdrawn at each failure, and any time limit."""
+
     removals: Sequence[int]
     limit: float | None = None
     at_least: int = 0  # failures to wait for even after the limit

@@ -82,7 +82,8 @@ class ByGroup(Scheme):
         """The index of each row's group. A row that belongs to none is refused."""
         index = np.full(len(data.lower), -1)
         for number, (values, _) in enumerate(self.parts):
-            index[np.all([_matches(data, *pair) for pair in zip(self.by, values, strict=True)], axis=0)] = number
+            matching = [_matches(data, *pair) for pair in zip(self.by, values, strict=True)]
+            index[np.all(matching, axis=0)] = number
         strays = (index < 0) & (data.weight > 0)
         if strays.any():
             raise DataError(f"it has no group for the {' and '.join(self.by)} of {place(data, strays.argmax())}")

@@ -36,7 +36,8 @@ def watch_until(
     if truncated_at is None:
         return observe(causes_key, life, jnp.minimum(lives, ends), lives <= ends)
     lives = jnp.minimum(lives, truncated_at)  # which only rounding could pass
-    return replace(observe(causes_key, life, jnp.minimum(lives, ends), lives <= ends), truncated_at=truncated_at)
+    observed = observe(causes_key, life, jnp.minimum(lives, ends), lives <= ends)
+    return replace(observed, truncated_at=truncated_at)
 
 
 def check_limit(failures: np.ndarray, limit: float) -> None:
@@ -162,13 +163,16 @@ class Inspection(Scheme):
 
     def __repr__(self) -> str:
         """Name the removals only if there are some, because checkpoints identify a design by this text."""
-        return f"Inspection(n={self.n}, times={self.times}{f', removals={self.removals}' * bool(self.removals)})"
+        removals = f", removals={self.removals}" if self.removals else ""
+        return f"Inspection(n={self.n}, times={self.times}{removals})"
 
     def run(self, key: Key, life: Lifetimes) -> Data:
         edges, last = jnp.asarray([0.0, *self.times, np.inf], life.dtype), len(self.times)
         units = watch_until(key, life, jnp.full(self.n, self.times[-1], life.dtype))
         window = jnp.sum(units.upper[:, None] > edges[None, 1:-1], axis=1)
-        failed, candidates, weight, causes = window < last, units.candidates, units.weight, len(life.causes)
+        failed = window < last
+        candidates, weight = units.candidates, units.weight
+        causes = len(life.causes)
         if self.removals:
             leaving = self._leaving(jax.random.fold_in(key, last), window)
             failed, window = failed & (leaving == last), jnp.minimum(window, leaving)

@@ -33,6 +33,8 @@ from jaxcr.core.schemes.independent import check_limit
 
 
 class _Withdrawing(Scheme):
+    """What the progressive schemes have in common: survivors are withdrawn at each failure."""
+
     removals: Sequence[int]
 
     @abc.abstractmethod

@@ -51,7 +51,8 @@ def maximise_on_surface(loglik: Expand, gap: Expand, start: Vector, failures: Sc
 
     def expand(x: Vector, lanes: Lanes) -> Expansion:
         projected = _project_onto_surface(gap, x, near if lanes is None else near[lanes], lanes)
-        return _within_surface(loglik(projected.gap.x, lanes), projected.gap, projected.length <= projected.near)
+        height = loglik(projected.gap.x, lanes)
+        return _within_surface(height, projected.gap, projected.length <= projected.near)
 
     return ascend(expand, start, failures + 1, _MOST_STEPS, height_only=tolerance, extra=xp.zeros_like(near))
 

@@ -184,7 +184,8 @@ def _improves(new: Expansion, state: _State) -> Flag:
     """Whether the new point is finite throughout and, but for rounding, no lower than the best."""
     xp = namespace(state.trial)
     finite = xp.isfinite(new.gradient.sum(axis=-1) + new.information.sum(axis=(-2, -1)))
-    return finite & (xp.abs(new.value) < _LARGEST_VALUE) & (new.value >= state.best.value - _noise(new, state))
+    usable = finite & (xp.abs(new.value) < _LARGEST_VALUE)
+    return usable & (new.value >= state.best.value - _noise(new, state))
 
 
 def _noise(new: Expansion, state: _State) -> Scalar:
@@ -212,7 +213,9 @@ def _is_a_peak(best: Expansion, step: Vector, inverse: Inverse, state: _State) -
     short = xp.abs(step) < tolerance.step * (1 + xp.abs(best.x))
     curved = variance * xp.minimum(state.failures, 1.0)[..., None] < tolerance.variance * (1 + best.x**2)
     peak = (short & curved).all(axis=-1) & (inverse.least_pivot > tolerance.pivot)
-    return peak if step.shape[-1] == 1 else peak & _off_any_ridge(best, variance, diagonal(state.covariance))
+    if step.shape[-1] == 1:  # a ridge needs two coordinates
+        return peak
+    return peak & _off_any_ridge(best, variance, diagonal(state.covariance))
 
 
 def _off_any_ridge(best: Expansion, variance: Vector, variance_before: Vector) -> Flag:

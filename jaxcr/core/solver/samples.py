@@ -53,7 +53,8 @@ def _product(model: Model, sample: Sample, derivatives: Derivatives) -> Product:
         def one(own: tuple[Array, Array, tuple, Starts]) -> Solution:
             member, places, polynomials, first = own
             alone = causes.sample_of_cause(sample, member, places)._replace(polynomials=polynomials)
-            return solver(problem_of(factors[members[0]].model, alone, derivatives, closed_form=False), first)
+            problem = problem_of(factors[members[0]].model, alone, derivatives, closed_form=False)
+            return solver(problem, first)
 
         each = [
             (sample.rows.among[k], factors[k].places, sample.polynomials[k : k + 1], first)

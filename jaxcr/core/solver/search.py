@@ -57,13 +57,16 @@ def search(problem: Problem | Product, starts: Starts, plan: Plan) -> Solution:
         return solution.without_parameters(first, height, problem.alive)
     optimum, alive = _attempts(problem, starts, plan)
     found = solution.solution_at(optimum, alive, frozen_coordinates(problem.uses, alive))
-    return found if problem.increasing is None else solution.unless_decreasing(found, problem.increasing(found.x))
+    if problem.increasing is None:
+        return found
+    return solution.unless_decreasing(found, problem.increasing(found.x))
 
 
 def _cause_by_cause(product: Product, starts: Starts, plan: Plan) -> Solution:
     places, parts = dict[int, np.ndarray](), dict[int, Solution]()
     for group in product.groups:
-        found = group.solve(functools.partial(search, plan=plan), [starts[..., own] for own in group.places])
+        own_starts = [starts[..., own] for own in group.places]
+        found = group.solve(functools.partial(search, plan=plan), own_starts)
         places |= dict(zip(group.causes, group.places, strict=True))
         parts |= dict(zip(group.causes, found, strict=True))
     return solution.product_of([places[k] for k in sorted(parts)], [parts[k] for k in sorted(parts)])
@@ -130,7 +133,8 @@ def _scattered(starts: Starts, failed: LocalOptimum) -> Starts:
     count, size = starts.shape[-2:]
     shape = (1,) * (starts.ndim - 2) + (count, size)
     points = starts[..., :1, :] + np.random.default_rng(0).normal(size=shape).astype(starts.dtype)
-    resumed = (failed.status == Status.STEP_LIMIT.value)[..., None] & (np.arange(count) == 0).reshape(shape[:-1])
+    unfinished = failed.status == Status.STEP_LIMIT.value
+    resumed = unfinished[..., None] & (np.arange(count) == 0).reshape(shape[:-1])
     return choose(resumed, failed.x[..., None, :], points)
 
 
@@ -179,7 +183,8 @@ def _climb(problem: Problem, plan: Plan, climb: _Climb, lanes: Lanes) -> LocalOp
     climb = climb._replace(start=choose(followed, proposed.x, climb.start))
     general = _newton(problem, climb, steps, lanes, choose(found, proposed.covariance, 0.0))
     # A proposal that diverged may have ended so far out that the general likelihood is not finite there.
-    too_far = followed & (proposed.status == Status.NO_MAXIMUM.value) & (general.status == Status.NON_FINITE.value)
+    diverged = followed & (proposed.status == Status.NO_MAXIMUM.value)
+    too_far = diverged & (general.status == Status.NON_FINITE.value)
     return choose(accepted | too_far, proposed, general)
 
 

@@ -116,7 +116,8 @@ def _guess(model: Model, rows: Rows, outline: _Outline, perturbation: _Perturbat
     for k, part in enumerate(model.parts):
         time = 0 * outline.typical if anchored(model, part) else outline.typical
         level = jnp.log(outline.failures[k]) - exposures[k] + lift[k]
-        held = [model.fixed[slot] * outline.centres[x] for x, slot in part.coefficients.items() if slot in model.fixed]
+        fixed = {column: model.fixed[slot] for column, slot in part.coefficients.items() if slot in model.fixed}
+        held = [value * outline.centres[column] for column, value in fixed.items()]
         if held and not centred(model, part):
             if model.effect == "time":
                 time = time - total(held)
@@ -163,7 +164,9 @@ def _searched(
     # Perturb the table too. Otherwise every start's search could end at the same point.
     table = _table(rows, outline, rough.time, k)
     tilt = perturbation.lift[k] + perturbation.stretch[k] * np.linspace(-1, 1, len(table.ends), dtype=dtype)
-    table = table._replace(failed=table.failed * jnp.exp(tilt if uncertain(model, rows.kinds) else tilt / 3))
+    if not uncertain(model, rows.kinds):
+        tilt = tilt / 3
+    table = table._replace(failed=table.failed * jnp.exp(tilt))
     return {**guessing.search(part.family, table, rough, draws, perturbation.delayed, held), **shared}
 
 
@@ -174,7 +177,8 @@ def _table(rows: Rows, outline: _Outline, typical: Scalar, k: int | None) -> gue
         candidates = total(each.astype(failures.dtype) for each in rows.among)
         failures = jnp.where(rows.among[k], failures / candidates, 0.0)
     units = jnp.maximum(rows.at_lower, rows.failures)
-    return guessing.life_table(outline.log_times + (typical - outline.typical), failures, units, outline.slope)
+    log_times = outline.log_times + (typical - outline.typical)
+    return guessing.life_table(log_times, failures, units, outline.slope)
 
 
 def _copula_and_masking(model: Model, rows: Rows, stretch: ByCause, lift: ByCause) -> dict[str, list[Array]]:
@@ -184,9 +188,9 @@ def _copula_and_masking(model: Model, rows: Rows, stretch: ByCause, lift: ByCaus
         mild = 2.0 if model.links["theta"] == real else 0.0
         guesses["theta"] = [mild + 1.5 * lift[0] - stretch[-1] / 2]
     if rows.report is not None:
-        masked, named = (
-            jnp.sum(jnp.where(each, rows.failures, 0.0)) + 0.5 for each in (rows.report > 0, rows.report == 0)
-        )
+        is_masked, is_named = rows.report > 0, rows.report == 0
+        masked = jnp.sum(jnp.where(is_masked, rows.failures, 0.0)) + 0.5
+        named = jnp.sum(jnp.where(is_named, rows.failures, 0.0)) + 0.5
         for k, part in enumerate(model.parts):
             if "masked" in part.others:
                 guesses[part.others["masked"]] = [jnp.log(masked / named) + lift[k - 1]]
