@@ -10,7 +10,7 @@ import jaxcr as cr
 from jaxcr.core.derivatives.objective import Derivatives
 from jaxcr.core.inference.mle import link_estimates
 from jaxcr.core.likelihood.rows import prepare
-from jaxcr.core.numerics.expansion import Mode, expand
+from jaxcr.core.numerics.expansion import Expansion, Mode, expand
 from jaxcr.core.numerics.matrices import invert
 from jaxcr.core.solver import samples
 from jaxcr.core.solver.causes import Sample
@@ -199,3 +199,18 @@ def test_such_a_cause_is_kept_where_it_explains_the_uncertain_failures():
     found = cr.mle(cr.Model("weibull", ["a", "b"], fixed={"a.shape": 20}), data)
     assert found.converged
     assert found.loglik > cr.fit(cr.read({"time": times, "cause": ["b"] * 30})).loglik + 1
+
+
+def test_a_search_stops_on_a_plateau_where_rounding_still_predicts_a_gain():
+    points = []
+
+    def on_a_plateau(x, lanes):
+        points.append(x[0, 0])
+        slope = np.exp(-x) + 5e-12
+        return Expansion(x, -3000 - np.exp(-x[:, 0]), slope, slope[:, None])
+
+    with np.errstate(all="ignore"):  # as in the eager verbs
+        found = ascend(on_a_plateau, np.zeros((1, 1)), np.array([400.0]), 300)
+    assert found.status == cr.Status.NO_MAXIMUM
+    assert found.value == pytest.approx(-3000, abs=1e-11)
+    assert len(points) < 40

@@ -33,7 +33,8 @@ _FIRST_RADIUS, _MAX_RADIUS = 2.0, 10.0
 _FAR = 7.0  # a coordinate that has moved this far without settling is taken to diverge
 _LEAST_DAMPING = 1e-3  # as a share of the diagonal; less would hardly change a step
 _FLAT_STEPS = 4  # this many steps in a row that predict no gain show a plateau or a ridge
-_IDLE_STEPS = 6  # this many that predict a gain, but neither move nor gain, show that rounding has taken over
+_IDLE_STEPS = 6  # this many that predict a gain, but bring none, show that rounding has taken over
+_NEARLY_FLAT = 1e3  # times the tolerance of a gain; far out on a plateau, rounding alone can predict so much
 _LARGEST_VALUE = 1e25  # a larger magnitude means that some term is `LOG_ZERO`
 
 
@@ -114,6 +115,7 @@ def ascend(
     """
     xp = namespace(start)
     least_radius = _tolerances(start.dtype).radius
+    origin = start if origin is None else origin
 
     def going(state: _State) -> Flag:
         stalled = (state.flat_steps >= _FLAT_STEPS) | (state.idle_steps >= _IDLE_STEPS)
@@ -121,7 +123,8 @@ def ascend(
         return ~state.done & ~stuck & (state.taken < steps)
 
     def advance(state: _State, lanes: Lanes) -> _State:
-        return _step(state, lanes_last(expand(state.trial, lanes)), height_only)
+        far = _is_far(state.best.x - (origin if lanes is None else origin[lanes]))
+        return _step(state, lanes_last(expand(state.trial, lanes)), far, height_only)
 
     blank = minus_infinity(start)._replace(extra=extra)
     zero, none, no = (xp.zeros(start.shape[:-1], dtype) for dtype in (start.dtype, np.int32, bool))
@@ -140,10 +143,14 @@ def ascend(
         failures=failures,
     )
     end = iterate(going, advance, first, lanes_of(start))
-    return _conclude(end, start if origin is None else origin, take_last_step=height_only is None)
+    return _conclude(end, origin, take_last_step=height_only is None)
 
 
-def _step(state: _State, new: Expansion, height_only: float | None) -> _State:
+def _is_far(moved: Vector) -> Flag:
+    return abs(moved).max(axis=-1) > _FAR
+
+
+def _step(state: _State, new: Expansion, far: Flag, height_only: float | None) -> _State:
     """Accept or reject the trial point, whose expansion is `new`, and choose the next one."""
     xp, tolerance = namespace(state.trial), _tolerances(state.trial.dtype)
     better = _improves(new, state)
@@ -164,6 +171,7 @@ def _step(state: _State, new: Expansion, height_only: float | None) -> _State:
     move = _halley(step, state.best, best) if step.shape[-1] == 1 else step
     # The decrement fades slowly on a plateau, but at once on a ridge.
     on_ridge = flat & (inverse.least_pivot < tolerance.step) & (decrement < 16 * tolerance.eps * few)
+    drifting = far & (decrement < _NEARLY_FLAT * tolerance.gain * few)
     return _State(
         best=best,
         covariance=inverse.matrix,
@@ -172,7 +180,7 @@ def _step(state: _State, new: Expansion, height_only: float | None) -> _State:
         radius=radius,
         damping=damping,
         flat_steps=xp.where(flat, state.flat_steps + 1, xp.where(better & (damping == 0), 0, state.flat_steps)),
-        idle_steps=state.idle_steps + (better & ~flat & _is_idle(new, state)),
+        idle_steps=state.idle_steps + (better & ~flat & _is_idle(new, state, drifting)),
         seen_ridge=state.seen_ridge | on_ridge,
         done=done,
         taken=state.taken + 1,
@@ -192,9 +200,10 @@ def _noise(new: Expansion, state: _State) -> Scalar:
     return _tolerances(state.trial.dtype).noise * (abs(new.value) + state.failures)
 
 
-def _is_idle(new: Expansion, state: _State) -> Flag:
+def _is_idle(new: Expansion, state: _State, drifting: Flag) -> Flag:
+    """Whether a step gained nothing, and either hardly moved or only drifted further along a plateau."""
     short = abs(new.x - state.best.x).max(axis=-1) < _tolerances(state.trial.dtype).step
-    return short & (new.value - state.best.value < _noise(new, state))
+    return (short | drifting) & (new.value - state.best.value < _noise(new, state))
 
 
 def _trust(better: Flag, state: _State) -> tuple[Scalar, Scalar]:
@@ -246,7 +255,7 @@ def _conclude(end: _State, origin: Vector, take_last_step: bool) -> LocalOptimum
     """The result of a search. If it found no maximum, that gives the reason and the direction in which it was going."""
     xp = namespace(origin)
     moved = end.best.x - origin
-    far = xp.abs(moved).max(axis=-1) > _FAR
+    far = _is_far(moved)
     status = xp.where(far | (end.flat_steps > 0), Status.NO_MAXIMUM.value, Status.STEP_LIMIT.value)
     status = xp.where(end.seen_ridge & ~far, Status.SINGULAR.value, status)
     status = xp.where(end.best.value > -np.inf, status, Status.NON_FINITE.value)
