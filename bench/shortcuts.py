@@ -1,5 +1,6 @@
 """What each shortcut buys: a job with it and without it, each in a process of its own."""
 
+import functools
 import multiprocessing
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,7 +11,7 @@ from unittest import mock
 import numpy as np
 
 import jaxcr as cr
-from bench.families import mice
+from bench.families import inspected, mice
 from bench.speed import MODEL, field_data, samples, warm_time
 from jaxcr.core.execution import strategy
 from jaxcr.core.model import structure
@@ -85,6 +86,12 @@ SHORTCUTS = [
         "200,000 rows, 2 causes, a tenth unknown",
         lambda: _masked(200_000, 2),
         (strategy, "SCOUTING_FROM", np.inf),
+    ),
+    Shortcut(
+        "One long panel",
+        "200 units at four inspections, two lognormal causes",
+        lambda: functools.partial(cr.fit, inspected(), "lognormal"),
+        (strategy, "_one_panel", lambda job, derivatives: False),
     ),
 ]
 

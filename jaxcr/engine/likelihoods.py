@@ -6,18 +6,20 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.data.histories import (
     segment_count,
 )
 from jaxcr.core.derivatives import objective
+from jaxcr.core.derivatives.objective import Derivatives
 from jaxcr.core.execution import strategy
-from jaxcr.core.execution.strategy import Job, Strategy
+from jaxcr.core.execution.strategy import Job, Strategy, Task
 from jaxcr.core.likelihood.rows import Rows
 from jaxcr.core.model.factors import factors_of, groups_of_like, separable
 from jaxcr.core.model.specification import Model
-from jaxcr.core.numerics.arrays import ByCause, Indices, Tree, Vector, join, pick
+from jaxcr.core.numerics.arrays import ByCause, Flag, Indices, Tree, Vector, join, overwrite, pick
 from jaxcr.core.numerics.expansion import Expansion
 from jaxcr.core.resampling.sources import Stored
 from jaxcr.core.solver import causes, tuned
@@ -25,7 +27,7 @@ from jaxcr.core.solver.causes import Sample
 from jaxcr.core.solver.newton import LocalOptimum
 from jaxcr.core.solver.problem import Alike, Problem, Product, Proposal, Solver, Starts
 from jaxcr.core.solver.solution import Solution, block_diagonal, side_by_side
-from jaxcr.engine.batch import Batch, blank_point
+from jaxcr.engine.batch import Batch, all_alive, blank_point
 from jaxcr.runtime.items import Chosen, Resident
 
 _MOST_STACKED = 2**20  # the most rows in all for which causes with one structure are stacked in one batch
@@ -66,13 +68,40 @@ class Likelihoods(Batch):
             return self.expand(x, lanes, alive)
 
         proposal = Proposal(self._closed_form, exact=True) if closed_form else None
-        return causes.problem_on(self.model, self.samples.rows, expand, self.increasing, proposal)
+        problem = causes.problem_on(self.model, self.samples.rows, expand, self.increasing, proposal)
+        if self._tries_one_panel and self.job.task is Task.FIT:
+            # A fit passes wild points on its way. Unchecked, they do not call for the adaptive rule to be compiled.
+            return problem._replace(rough=functools.partial(self._by_one_panel, checked=False))
+        return problem
+
+    @functools.cached_property
+    def _tries_one_panel(self) -> bool:
+        """One panel cannot reach to infinity, so it is no use if some survivor's eventual cause is known."""
+        rows = self.samples.rows
+        if not self.strategy.one_panel or rows.upper is None:
+            return False
+        return not np.any((rows.narrowed != 0) & ~rows.upper.is_finite)
+
+    def _by_one_panel(self, x: Vector, alive: ByCause, lanes: Indices, checked: bool) -> Expansion:
+        derivatives, common = self.strategy.derivatives, np.bool_(checked)
+        found = self.map(_on_one_panel, derivatives, common=common, each=(x, alive), lanes=lanes, what="the likelihood")
+        return found._replace(x=x)
+
+    def _by_either_rule(self, x: Vector, alive: ByCause, lanes: Indices) -> Expansion:
+        """By one long panel for each window and, in the lanes where that misses the tolerance, by the adaptive rule."""
+        found = self._by_one_panel(x, alive, lanes, checked=True)._replace(x=None)
+        missed = np.flatnonzero(np.isnan(found.value) & np.isfinite(x).all(axis=1))
+        if len(missed):
+            overwrite(found, missed, super().expand(x[missed], lanes[missed], alive[missed])._replace(x=None))
+        return found._replace(x=x)
 
     def _closed_form(self, start: Vector, alive: ByCause, lanes: Indices) -> LocalOptimum:
         return self.map(_tuned, each=(start, alive), lanes=lanes, what="the likelihood")
 
     def expand(self, x: Vector, lanes: Indices, alive: ByCause | None = None) -> Expansion:
         """Like `Batch.expand`, but cause by cause if the likelihood is a product, for a far smaller program."""
+        if self._tries_one_panel:
+            return self._by_either_rule(x, all_alive(self.model, len(x)) if alive is None else alive, lanes)
         if not self._groups:
             return super().expand(x, lanes, alive)
         places, parts = list[np.ndarray](), list[Expansion]()
@@ -90,6 +119,10 @@ class Likelihoods(Batch):
         )
 
     def prepare(self) -> None:
+        if self.strategy.one_panel:
+            kernel = self._kernel(_on_one_panel, (self.strategy.derivatives,), self.strategy.layout, "the likelihood")
+            kernel.prepare((self.source, np.True_), self.items, *blank_point(self.model))
+            return
         for each in [group.likelihoods for group in self._groups] or [self]:
             Batch.prepare(each)
 
@@ -134,6 +167,13 @@ class _Group(NamedTuple):
         """Split results that hold one cause after another into a list by cause."""
         size = len(jax.tree.leaves(results)[0]) // len(self.causes)
         return [pick(results, slice(k * size, (k + 1) * size)) for k in range(len(self.causes))]
+
+
+def _on_one_panel(
+    model: Model, derivatives: Derivatives, sample: Sample, checked: Flag, x: Vector, alive: ByCause
+) -> Expansion:
+    rows = dataclasses.replace(sample.rows, one_panel=jnp.full(sample.rows.exact.shape, checked))
+    return objective.expand(model, rows, sample.coordinates, x, alive, derivatives)._replace(x=None)
 
 
 def _tuned(model: Model, sample: Sample, _: None, start: Vector, alive: ByCause) -> LocalOptimum:

@@ -20,7 +20,7 @@ from jaxcr.core.likelihood.loglik import row_terms
 from jaxcr.core.likelihood.rows import Rows
 from jaxcr.core.model.coordinates import Coordinates, laws_at
 from jaxcr.core.model.specification import Model
-from jaxcr.core.numerics import expansion, quadrature, sharding
+from jaxcr.core.numerics import expansion, fast, quadrature, sharding
 from jaxcr.core.numerics.arrays import Array, ByCause, Vector
 from jaxcr.core.numerics.expansion import Expansion, Mode, Point
 
@@ -112,7 +112,8 @@ def _of_a_block(
         return shares.expand(of_one_cause, model, rows, coordinates, x, alive)
     if derivatives.by_predictor and model.covariates and not change_with_time(rows.columns):
         return predictors.expand(terms, model, rows, coordinates, x, alive)
-    with quadrature.forward_mode(derivatives.mode is Mode.FORWARD and integrates(model, rows.kinds)):
+    forwards_only = derivatives.mode is Mode.FORWARD and integrates(model, rows.kinds)
+    with quadrature.forward_mode(forwards_only), fast.plain_logs(integrates_windows(model, rows.kinds)):
         return expansion.expand(lambda x: terms(model, rows, coordinates, x, alive), x, derivatives.mode)
 
 

@@ -83,6 +83,7 @@ class Strategy(NamedTuple):
     closed_form: bool = False  # for the rates; see `solver/tuned.py`
     polynomial: bool = False  # to propose a replicate's start; see `solver/polynomial.py`
     scouting: bool = False  # try the starts on a subset of the rows first; see `engine/scouting.py`
+    one_panel: bool = False  # try one long panel for each window's integral; see `engine/likelihoods.py`
 
 
 # On a CPU, a whole search is worth compiling for at least this many searches, or this many rows in all.
@@ -249,7 +250,16 @@ def stepwise(job: Job) -> Strategy:
     scouting = single and job.rows >= SCOUTING_FROM and start_count(job.model, job.kinds) > 1
     plan = _plan(job)._replace(confirm=True)
     closed_form = single and _closed_form(job)
-    return Strategy(Driver.STEPWISE, plan, derivatives, layout, closed_form, scouting=scouting)
+    one_panel = _one_panel(job, derivatives)
+    return Strategy(Driver.STEPWISE, plan, derivatives, layout, closed_form, scouting=scouting, one_panel=one_panel)
+
+
+def _one_panel(job: Job, derivatives: Derivatives) -> bool:
+    """Whether one long panel is likely to resolve every window, with so few rows that compiling is most of the wait."""
+    finite_windows = objective.integrates_windows(job.model, job.kinds) and job.kinds.bounded
+    smooth = job.segments == 1 and not any(family.integrated or family.breaks for family in job.model.families)
+    forwards = derivatives.mode is Mode.FORWARD and not derivatives.by_predictor
+    return finite_windows and smooth and forwards and job.rows <= _FEW_ROWS
 
 
 def _one_step(job: Job) -> tuple[Derivatives, Layout]:

@@ -34,7 +34,7 @@ def row_terms(life: Lifetimes, rows: Rows) -> Array:
     if rows.bounded is not None:  # every cause is a candidate
         terms += rows.bounded * windows.log_any_failure(life, rows.window(weights), level)
     if rows.narrowed is not None:
-        terms += rows.narrowed * windows.log_candidate_failure(life, rows.window(weights))
+        terms += rows.narrowed * windows.log_candidate_failure(life, rows.window(weights), level)
     at_entry: Array = 0.0
     if rows.entry is not None:
         at_entry = life.cumulative(rows.entry.time)

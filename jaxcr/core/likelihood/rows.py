@@ -36,6 +36,7 @@ class Window(NamedTuple):
     started: Array  # whether it opens after time 0
     upper: Time
     log_weights: Sequence[Array] | None = None  # by cause, under masking by cause: of the row's report
+    one_panel: Array | None = None  # as in `Rows`
 
     def log_sum(self, logs: Sequence[Array]) -> Array:
         """Over the causes that count, each with its weight."""
@@ -67,10 +68,12 @@ class Rows:
     truncation: Weighted | None  # of -log P(failure by then | alive at entry)
     report: ByRow | None  # under masking by cause: see `masking.py`
     kinds: Kinds = field(metadata={"static": True})
+    # If given, each window is integrated on one long panel. Where this is true, one that it does not resolve gives NaN.
+    one_panel: ByRow | None = None
 
     def window(self, log_weights: Sequence[ByRow] | None) -> Window:
         assert self.upper is not None and self.started is not None, "these rows have no windows"
-        return Window(self.among, self.lower, self.started, self.upper, log_weights)
+        return Window(self.among, self.lower, self.started, self.upper, log_weights, self.one_panel)
 
     @property
     def failures(self) -> ByRow:

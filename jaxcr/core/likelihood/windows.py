@@ -17,7 +17,7 @@ from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.numerics import quadrature, sharding
 from jaxcr.core.numerics.arrays import Array, pick
 from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, reach, safe_log, total
-from jaxcr.core.numerics.panels import ORDER, Panels, Survey
+from jaxcr.core.numerics.panels import NEGLIGIBLE, ORDER, Panels, Survey, log_tolerance, mass_and_error
 from jaxcr.core.numerics.quadrature import Span
 
 PANELS = 32
@@ -32,7 +32,7 @@ def log_any_failure(life: Lifetimes, windows: Window, level: Array) -> Array:
     return log_failing(life, jnp.where(windows.started, level, 0.0), windows.upper, windows.lower)
 
 
-def log_candidate_failure(life: Lifetimes, windows: Window) -> Array:
+def log_candidate_failure(life: Lifetimes, windows: Window, level: Array) -> Array:
     """`log_failing_of` on the rows that have a window and rule out some cause, and 0 on the others."""
     wanted = (windows.upper.log > windows.lower.log) | ~windows.started
     every = jnp.stack(windows.among).all(axis=0)
@@ -40,12 +40,12 @@ def log_candidate_failure(life: Lifetimes, windows: Window) -> Array:
     # The other rows get a short window that is sure to evaluate.
     lower = windows.lower.where(wanted | windows.lower.is_finite, Time.from_log(windows.lower.log.min()))
     upper = windows.upper.where(wanted, Time.from_log(lower.log + 1e-3))
-    safe = Window(
-        [member | ~wanted for member in windows.among], lower, windows.started | ~wanted, upper, windows.log_weights
-    )
+    among = [member | ~wanted for member in windows.among]
+    safe = windows._replace(among=among, lower=lower, started=windows.started | ~wanted, upper=upper)
 
     def integrals() -> Array:
-        return jnp.where(wanted, log_failing_of(life, safe), 0.0)
+        opening = jnp.where(wanted & windows.started, level, 0.0)
+        return jnp.where(wanted, log_failing_of(life, safe, opening), 0.0)
 
     if life.proportional or sharding.varying_axes(wanted):  # JAX cannot `vmap` this `cond` under `shard_map`
         return integrals()
@@ -54,27 +54,30 @@ def log_candidate_failure(life: Lifetimes, windows: Window) -> Array:
 
 def log_failing(life: Lifetimes, level: Array, upper: Time, safe: Time) -> Array:
     """log P(failure by `upper` | alive where -log S is `level`). `safe` is any time that evaluates."""
-    # A far upper end may overflow, and must then stay out of the derivatives too.
-    near = lax.stop_gradient(life).cumulative(lax.stop_gradient(upper)) - level < _CERTAIN
-    gain = jnp.where(near, life.cumulative(upper.where(near, safe)) - level, _CERTAIN)
+    if quadrature.is_forward_only():
+        gain = life.cumulative(upper) - level
+        near = gain < _CERTAIN
+    else:  # a far upper end may overflow, and in reverse mode `where` does not keep that out of the derivatives
+        near = lax.stop_gradient(life).cumulative(lax.stop_gradient(upper)) - level < _CERTAIN
+        gain = life.cumulative(upper.where(near, safe)) - level
+    gain = jnp.where(near, gain, _CERTAIN)
     early = gain < 1
     return safe_log(jnp.where(early, -jnp.expm1(-gain), 1 - jnp.exp(-gain)))
 
 
-def log_failing_of(life: Lifetimes, windows: Window) -> Array:
-    """log P(failure in the window from one of its causes | alive when it opens), for each row."""
+def log_failing_of(life: Lifetimes, windows: Window, opening: Array) -> Array:
+    """log P(failure in the window from one of its causes | alive when it opens). `opening` is -log S at that time."""
     if life.proportional:
         rates = life.log_rates()
-        level = jnp.where(windows.started, life.cumulative(windows.lower), 0.0)
-        return windows.log_sum(rates) - log_sum(rates) + log_failing(life, level, windows.upper, windows.lower)
+        return windows.log_sum(rates) - log_sum(rates) + log_failing(life, opening, windows.upper, windows.lower)
     if windows.upper.log.ndim == 0:
-        return log_by_quadrature(life, windows)
+        return log_by_quadrature(life, windows) + opening
     axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, life)
-    return jax.vmap(log_by_quadrature, (axes, 0))(life, windows)
+    return jax.vmap(log_by_quadrature, (axes, 0))(life, windows) + opening
 
 
 def log_by_quadrature(life: Lifetimes, window: Window, tapered: bool = False) -> Array:
-    """`log_failing_of` for one row. If `tapered`, a failure at time u counts for 1 - u / upper."""
+    """log P(failure in one window from one of its causes). If `tapered`, one at time u counts for 1 - u / upper."""
     far, among = reach(life.dtype), window.among
     endless = window.upper.log > far
     span = Span(
@@ -91,14 +94,40 @@ def log_by_quadrature(life: Lifetimes, window: Window, tapered: bool = False) ->
         return log_width(panels.nodes) + window.log_sum(log_hazards) - level_on(life, panels)
 
     def survey(life: Lifetimes, panels: Panels) -> Survey:
-        curves = PanelCurves.on(life, panels)
-        gain = _of_candidates([b - a for a, b in zip(curves.before, curves.after, strict=True)], among)
-        most = jnp.log(jnp.fmin(gain, 1.0)) - curves.opening  # that the panel can hold
-        logs = log_width(panels.nodes) + window.log_sum(curves.log_hazards) - curves.level
-        return Survey(logs, curves.log_miss(panels) + most)
+        seen = _survey(PanelCurves.on(life, panels), window, panels)
+        return seen._replace(logs=log_width(panels.nodes) + seen.logs)
 
+    if window.one_panel is not None and life.breaks() is None:
+        return _log_by_one_panel(life, window, span, endless)
     inside = log_integral(log_density, life, span, survey)
     return _with_ends(life, window, endless, inside)
+
+
+def _survey(curves: "PanelCurves", window: Window, panels: Panels) -> Survey:
+    """The log density in time of a failure from the window's causes, and a bound on what the nodes may miss."""
+    gain = _of_candidates([b - a for a, b in zip(curves.before, curves.after, strict=True)], window.among)
+    most = jnp.log(jnp.fmin(gain, 1.0)) - curves.opening  # that the panel can hold
+    return Survey(window.log_sum(curves.log_hazards) - curves.level, curves.log_miss(panels) + most)
+
+
+def _log_by_one_panel(life: Lifetimes, window: Window, span: Span, endless: Array) -> Array:
+    """The same integral with no loops and no ends, for forward mode. It compiles three times as fast.
+
+    If it is to be checked, it must meet the bound on the error that the adaptive rule aims at.
+    """
+    panel = quadrature.one_long_panel(span)
+    curves = PanelCurves.on(life, panel)
+    logs = panel.nodes + window.log_sum(curves.log_hazards) - curves.level
+    still_curves, still_panel = lax.stop_gradient((curves, panel))
+    seen = _survey(still_curves, window, still_panel)._replace(logs=lax.stop_gradient(logs))
+    [log_size], [log_error] = mass_and_error(still_panel, seen)
+    relative = logs - log_size
+    inside = log_size + jnp.log(jnp.where(relative > -NEGLIGIBLE, panel.weights * jnp.exp(relative), 0.0).sum())
+
+    [earlier] = jnp.log(_of_candidates(still_curves.before, window.among))
+    reaches_the_ends = ~endless & (window.started | (earlier < log_size - UNSEEN))
+    resolved = reaches_the_ends & (log_error < log_size + log_tolerance(life.dtype))
+    return jnp.where(window.one_panel & ~resolved, jnp.nan, inside)
 
 
 def log_integral(
@@ -134,23 +163,28 @@ def _of_candidates(values: Sequence[Array], among: Sequence[Array]) -> Array:
 
 
 def _with_ends(life: Lifetimes, window: Window, endless: Array, inside: Array) -> Array:
-    """Add the two ends that the nodes cannot reach, and condition on being alive when the window opens.
-
-    Those ends count only for tiny shapes and very heavy tails.
-    """
+    """Add the two ends that the nodes cannot reach. They count only for tiny shapes and very heavy tails."""
     far = jnp.asarray(reach(life.dtype), life.dtype)
-    first, last = Time.from_log(-far), Time.from_log(far)
-    levels = lax.stop_gradient(life).cumulatives(Time.stack([first, last, Time.end(far)]))
-    _, at_last, at_end = life.joint(levels)
-    early = ~window.started & (safe_log(_of_candidates(levels, window.among)[0]) > inside - UNSEEN)
-    late = endless & (-at_last > inside - UNSEEN) & ~(at_end <= at_last)
+    times = Time.stack([Time.from_log(-far), Time.from_log(far), Time.end(far)])
+    open_ends = jnp.stack([~window.started, endless, jnp.zeros_like(endless)])
 
-    times = Time.stack([first.where(early, window.lower), last.where(late, window.lower), window.lower])
-    levels, logs = life.cumulatives(times), life.log_hazards(pick(times, 1))
-    _, at_last, at_opening = life.joint(levels)
-    before_first = jnp.where(early, window.log_sum([safe_log(level[0]) for level in levels]), LOG_ZERO)
-    after_last = jnp.where(late, window.log_sum(logs) - log_sum(logs) - at_last, LOG_ZERO)
-    return log_sum([inside, before_first, after_last]) + jnp.where(window.started, at_opening, 0.0)
+    def beyond(life: Lifetimes, times: Time) -> tuple[Array, Array]:
+        """The log chances before the first time and after the second, and whether each of them counts."""
+        levels, logs = life.cumulatives(times), life.log_hazards(times)
+        joint = life.joint(levels)
+        before = window.log_sum([safe_log(level) for level in levels]) - joint / 2  # to second order in H
+        after = window.log_sum(logs) - log_sum(logs) - joint
+        is_first = np.arange(3) == 0
+        still_rising = ~(joint[2] <= joint)
+        large = jnp.where(is_first, before > inside - UNSEEN, (-joint > inside - UNSEEN) & still_rising)
+        return jnp.where(is_first, before, after), open_ends & large
+
+    if quadrature.is_forward_only():
+        chances, counts = beyond(life, times)
+    else:  # as in `log_failing`
+        _, counts = beyond(lax.stop_gradient(life), times)
+        chances, _ = beyond(life, times.where(counts, window.lower))
+    return log_sum([inside, *jnp.where(counts, chances, LOG_ZERO)[:2]])
 
 
 def level_on(life: Lifetimes, panels: Panels) -> Array:

@@ -1,7 +1,8 @@
 """The joint law of failure time and cause that a model gives, at given parameters and covariates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxcr.core.model.law import Law, plus
 from jaxcr.core.model.masking import Reporting
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import fast
-from jaxcr.core.numerics.arrays import Array, Key
+from jaxcr.core.numerics.arrays import Array, Key, pick
 from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, total
 from jaxcr.core.numerics.roots import find_root
 from jaxcr.core.numerics.stacked import linear_predictor, minus, overlaid
@@ -95,16 +96,17 @@ class Lifetimes:
 
     def cumulatives(self, time: Time) -> list[Array]:
         """H_k(t) for each cause, as if it acted alone."""
-        if self._share_a_quadrature:
-            stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *self.laws)
-            return list(jax.vmap(lambda law: law.cumulative(self.families[0], time))(stacked))
-        return [law.cumulative(family, time) for family, law in zip(self.families, self.laws, strict=True)]
+        return self._by_cause(Law.cumulative, time)
 
-    @property
-    def _share_a_quadrature(self) -> bool:
-        """Whether one integral, compiled once, can serve every cause."""
+    def _by_cause(self, curve: Callable[[Law, Family, Time], Any], time: Time) -> list[Any]:
+        """A curve of each cause. Causes of one costly family are taken together, so that its code is compiled once."""
         first, *others = zip(self.families, jax.tree.map(jnp.shape, self.laws), strict=True)
-        return self.families[0].integrated and bool(others) and all(other == first for other in others)
+        family = self.families[0]
+        if family.nodes > 1 and others and all(other == first for other in others):
+            stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *self.laws)
+            together = jax.vmap(lambda law: curve(law, family, time))(stacked)
+            return [pick(together, k) for k in range(len(self.laws))]
+        return [curve(law, family, time) for family, law in zip(self.families, self.laws, strict=True)]
 
     def cumulative(self, time: Time) -> Array:
         """The cumulative hazard of all the causes together, -log S(t)."""
@@ -118,7 +120,7 @@ class Lifetimes:
 
     def log_hazards(self, time: Time) -> list[Array]:
         """The log of each cause-specific hazard h_k(t). Under a copula it differs from the margin's hazard."""
-        logs = [law.log_hazard(family, time) for family, law in zip(self.families, self.laws, strict=True)]
+        logs = self._by_cause(Law.log_hazard, time)
         if self.copula is None:
             return logs
         margins = jnp.stack(jnp.broadcast_arrays(*self.cumulatives(time), self.theta)[:-1])
@@ -129,7 +131,7 @@ class Lifetimes:
         """`cumulative` and `log_hazards`, with the work that they share done once."""
         if self.copula is not None or all(family.both is None for family in self.families):
             return self.cumulative(time), self.log_hazards(time)
-        pairs = [law.both(family, time) for family, law in zip(self.families, self.laws, strict=True)]
+        pairs = self._by_cause(Law.both, time)
         return total(level for level, _ in pairs), [log for _, log in pairs]
 
     @staticmethod

@@ -1,5 +1,6 @@
 """Stand-ins for operations that XLA runs slowly on a CPU. Other devices get the usual ones, with the same result."""
 
+import contextlib
 import math
 from collections.abc import Callable
 
@@ -17,15 +18,29 @@ Unary = Callable[[Array], Array]
 
 _SHORT = 256
 
+_plain_logs = jax.make_user_context(False)
+
+
+def plain_logs(wanted: bool = True) -> contextlib.AbstractContextManager[None]:
+    """Use JAX's own logarithms in what is traced here.
+
+    XLA copies a series into each kernel that uses it. On short vectors that only slows both compiling and running.
+    """
+    return _plain_logs(True) if wanted else contextlib.nullcontext()
+
+
+def _takes_a_series(x: Array) -> bool:
+    return x.dtype == np.float64 and x.ndim > 0 and not _plain_logs.value
+
 
 def log(x: Array) -> Array:
     """A quicker `jnp.log`. On a CPU in float64, JAX's own calls the C library one element at a time."""
-    return _series_log.bind(jnp.asarray(x)) if x.dtype == np.float64 and x.ndim else jnp.log(x)
+    return _series_log.bind(jnp.asarray(x)) if _takes_a_series(x) else jnp.log(x)
 
 
 def log1p(x: Array) -> Array:
     """A quicker `jnp.log1p`, for x from -1/2 to 1."""
-    return _series_log1p.bind(jnp.asarray(x)) if x.dtype == np.float64 and x.ndim else jnp.log1p(x)
+    return _series_log1p.bind(jnp.asarray(x)) if _takes_a_series(x) else jnp.log1p(x)
 
 
 def _log_by_series(x: Array) -> Array:

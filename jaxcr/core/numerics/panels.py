@@ -106,8 +106,9 @@ def mass_and_error(panels: Panels, seen: Survey) -> tuple[Array, Array]:
 def _log_relative_error(terms: Array, size: Array) -> Array:
     """A bound for each panel, from the terms of its sum and their total."""
     # The last Legendre coefficients measure interpolation; the rule itself is of twice the order.
-    last_two = np.polynomial.legendre.legvander(2 * gauss_legendre(ORDER)[0] - 1, ORDER - 1).T[-2:].astype(size.dtype)
-    roughness = ORDER * sum(jnp.abs((terms * each[None, :]).sum(axis=1)) for each in last_two) / size
+    order = terms.shape[1]
+    last_two = np.polynomial.legendre.legvander(2 * gauss_legendre(order)[0] - 1, order - 1).T[-2:].astype(size.dtype)
+    roughness = order * sum(jnp.abs((terms * each[None, :]).sum(axis=1)) for each in last_two) / size
     return 1.5 * jnp.log(jnp.minimum(roughness, 1.0)) - 3.0
 
 

@@ -21,6 +21,7 @@ from jaxcr.core.numerics.panels import NEGLIGIBLE, ORDER, Panels, Survey, log_to
 Args = TypeVar("Args")  # whatever the integrand depends on
 LogIntegrand = Callable[[Args, Panels], Array]  # at the nodes
 
+LONG_ORDER = 78  # nodes in `one_long_panel`; with 62, a third of lognormal fits missed the tolerance
 _GROUP = 2  # panels that are summed at a time; every budget is a multiple
 _REFUSED_ERROR = 1e-3  # a bound above this gives NaN; the bound is usually far above the error itself
 
@@ -60,14 +61,20 @@ class _Stretch(NamedTuple):
         start = jnp.arcsinh(span.low - span.centre)
         return cls(span.centre, start, jnp.arcsinh(span.high - span.centre) - start)
 
-    def panels(self, left: Array, right: Array) -> Panels:
+    def panels(self, left: Array, right: Array, order: int = ORDER) -> Panels:
         """The panels between these values of u."""
-        nodes, weights = gauss_legendre(ORDER)
+        nodes, weights = gauss_legendre(order)
         places = np.append(nodes, [0, 1]).astype(left.dtype)[None, :]  # the two ends come last
         size = (right - left)[:, None] * self.width
         grown = jnp.exp(self.start + left[:, None] * self.width + size * places)
         s, slope = self.centre + (grown - 1 / grown) / 2, (grown + 1 / grown) / 2
         return Panels(s[:, -2], s[:, -1], s[:, :-2], size * weights.astype(left.dtype)[None, :] * slope[:, :-2])
+
+
+def one_long_panel(span: Span) -> Panels:
+    """A single panel of high order over the whole span."""
+    ends = np.array([0, 1], span.low.dtype)
+    return _Stretch.onto(span).panels(ends[:1], ends[1:], LONG_ORDER)
 
 
 class _Partition(NamedTuple):

@@ -47,9 +47,13 @@ class Measure(NamedTuple):
     allowed: Range = _TIME
 
 
+def _opening(life: Lifetimes, question: Question) -> Scalar:
+    """-log S at the age that is given, or else at 0."""
+    return 0.0 if question.given is None else life.level_at(question.given)
+
+
 def _level_gained(life: Lifetimes, question: Question) -> Scalar:
-    level = life.level_at(question.argument)
-    return level if question.given is None else level - life.level_at(question.given)
+    return life.level_at(question.argument) - _opening(life, question)
 
 
 def _past(t: Scalar, given: Scalar) -> Scalar:
@@ -91,18 +95,19 @@ def _failing(life: Lifetimes, question: Question) -> Scalar:
 def _incidence(life: Lifetimes, question: Question) -> Scalar:
     if len(life.causes) == 1:
         return _failing(life, question)
-    return _after_the_start(question, _logit(log_failing_of(life, _window(life, question))))
+    log_chance = log_failing_of(life, _window(life, question), _opening(life, question))
+    return _after_the_start(question, _logit(log_chance))
 
 
 def _share(life: Lifetimes, question: Question) -> Scalar:
-    window = _window(life, question)
-    opening = 0.0 if question.given is None else life.level_at(question.given)
-    return _logit(log_failing_of(life, window) - log_failing(life, opening, window.upper, window.lower))
+    window, opening = _window(life, question), _opening(life, question)
+    return _logit(log_failing_of(life, window, opening) - log_failing(life, opening, window.upper, window.lower))
 
 
 def _time_lost(life: Lifetimes, question: Question) -> Scalar:
     window = _window(life, question)
-    return _after_the_start(question, window.upper.log + log_by_quadrature(life, window, tapered=True))
+    log_share_lost = log_by_quadrature(life, window, tapered=True) + _opening(life, question)
+    return _after_the_start(question, window.upper.log + log_share_lost)
 
 
 def _survival(life: Lifetimes, question: Question) -> Scalar:

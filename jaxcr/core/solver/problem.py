@@ -35,6 +35,8 @@ class Problem(NamedTuple):
     proposal: Proposal | None = None
     # Whether each cumulative hazard rises throughout. It is given only if some point could make one fall.
     increasing: Callable[[Vector], ByCause] | None = None
+    # An approximation to `expand`. Each climb goes as far as it can on this, and then goes on from there.
+    rough: Callable[[Vector, ByCause, Lanes], Expansion] | None = None
 
 
 Solver = Callable[["Problem | Product", Starts], Solution]

@@ -169,6 +169,10 @@ def _highest(problem: Problem, plan: Plan, climbs: _Climb, count: Scalar, lanes:
 
 def _climb(problem: Problem, plan: Plan, climb: _Climb, lanes: Lanes) -> LocalOptimum:
     """Climb from one start. If the problem has a proposal, Newton's method starts from that, or is not needed."""
+    if problem.rough is not None:
+        near = _newton(problem._replace(expand=problem.rough), climb, plan.steps, lanes)
+        covariance = choose(near.status == Status.CONVERGED.value, near.covariance, 0.0)
+        return _newton(problem, climb._replace(start=near.x), plan.steps, lanes, covariance)
     if problem.proposal is None:
         return _newton(problem, climb, plan.steps, lanes)
     proposed = problem.proposal.maximum(climb.start, climb.alive, lanes)
