@@ -78,7 +78,7 @@ def log_failing_of(life: Lifetimes, windows: Window, opening: Array) -> Array:
 
 def log_by_quadrature(life: Lifetimes, window: Window, tapered: bool = False) -> Array:
     """log P(failure in one window from one of its causes). If `tapered`, one at time u counts for 1 - u / upper."""
-    far, among = reach(life.dtype), window.among
+    far = reach(life.dtype)
     endless = window.upper.log > far
     span = Span(
         low=jnp.where(window.started, window.lower.log, -far),

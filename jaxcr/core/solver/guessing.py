@@ -23,6 +23,8 @@ _STREAMS = 64  # of random numbers, one for each start; any further starts reuse
 _REDRAWN = 0.25  # at most, the chance that a parameter of the best guess is drawn afresh, not just moved
 _SHAPE_CHANCE = 0.4  # that a fresh draw is a value typical of a shape, not of a time or a rate
 _SPARE_SURVIVORS = 0.25  # in every bin, so that no guess makes the last failure impossible
+_LOG_LEVELS = np.linspace(-15, 3, 31)  # of H, at which a quantile function is tabulated
+_PAST_THE_TABLE = 1e3  # H beyond the last of those quantiles
 
 
 class LifeTable(NamedTuple):
@@ -166,6 +168,8 @@ def _options(link: Link, table: LifeTable, rough: Rough, delayed: Array) -> tupl
 
 def _levels(family: Family, params: Mapping[str, Array], ends: Array, slope: Scalar) -> Array:
     """H at the ends of the bins. If it needs an integral, the midpoint rule is accurate enough for a start."""
+    if family.inverted and family.inverse is not None and family.origin is None:
+        return _interpolated(family.inverse(_LOG_LEVELS.astype(ends.dtype), params), ends)
     if not family.integrated or family.origin is not None:
         return family.cumulative(Time.from_log(ends), params)
     outside = np.geomspace(0.3, 12, 6).astype(ends.dtype) / slope
@@ -178,3 +182,13 @@ def _levels(family: Family, params: Mapping[str, Array], ends: Array, slope: Sca
     if family.log_density is None:
         return below
     return jnp.log1p(below / (above + jnp.maximum(1 - pieces.sum(), 0)))
+
+
+def _interpolated(log_quantiles: Array, ends: Array) -> Array:
+    """H at the ends of the bins, from a table of quantiles. For a start that spares a search for each root."""
+    lows, highs, times = log_quantiles[None, :-1], log_quantiles[None, 1:], ends[:, None]
+    passed = jnp.where(times >= highs, 1.0, jnp.where(times <= lows, 0.0, (times - lows) / (highs - lows)))
+    first, second = _LOG_LEVELS[:2].tolist()
+    levels = jnp.exp(first + (second - first) * passed.sum(axis=1))
+    levels = jnp.where(ends < log_quantiles[0], 0.0, jnp.where(ends > log_quantiles[-1], _PAST_THE_TABLE, levels))
+    return jnp.where((highs >= lows).all(), levels, jnp.nan)
