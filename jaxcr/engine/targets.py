@@ -10,7 +10,7 @@ from jaxcr.core.execution import strategy
 from jaxcr.core.execution.strategy import Job, Task
 from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.model.specification import Model
-from jaxcr.core.numerics import quadrature
+from jaxcr.core.numerics import fast, quadrature
 from jaxcr.core.numerics.arrays import Array, ByCause, Vector, dot, times
 from jaxcr.core.numerics.expansion import Expansion, Mode, Point, expand, mode_of_a_target
 from jaxcr.core.quantities.target import Measured, Target
@@ -117,7 +117,8 @@ def _measure(
         return target.value(model, coordinates, x, alive)
 
     mode = mode_of_a_target(x) if order == 2 else Mode.FORWARD
-    with quadrature.forward_mode(mode is Mode.FORWARD and target.integrates(model)):
+    integrates = target.integrates(model)
+    with quadrature.forward_mode(mode is Mode.FORWARD and integrates), fast.plain_logs(integrates):
         if order == 0:
             return Expansion(None, value(x), None, None)
         if order == 1:

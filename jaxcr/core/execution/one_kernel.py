@@ -22,7 +22,7 @@ Loop = Callable[[Any, Any], Any]  # of a count and the other arguments
 LIBRARY_FROM = 4096  # by default, XLA hands a sum of this many elements or more to the YNN library
 # Operations that need nothing of XLA's runtime. Sorts, scatters and calls to LAPACK are among those that do.
 _SELF_CONTAINED = """
-    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp closed_call concatenate cond
+    abs add add_any and argmax argmin asinh bitcast_convert_type broadcast_in_dim clamp closed_call concatenate cond
     convert_element_type copy cos cumsum custom_jvp_call custom_linear_solve digamma div dot_general dynamic_slice
     dynamic_update_slice eq erf erf_inv erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma
     log log1p logistic lt max min mul ne neg not or pad platform_index polygamma pow random_bits random_fold_in
