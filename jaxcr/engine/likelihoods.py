@@ -28,7 +28,8 @@ from jaxcr.core.solver.newton import LocalOptimum
 from jaxcr.core.solver.problem import Alike, Problem, Product, Proposal, Solver, Starts
 from jaxcr.core.solver.solution import Solution, block_diagonal, side_by_side
 from jaxcr.engine.batch import Batch, all_alive, blank_point
-from jaxcr.runtime.items import Chosen, Resident
+from jaxcr.engine.programs import Kernel
+from jaxcr.runtime.items import Chosen, Resident, some_of
 
 _MOST_STACKED = 2**20  # the most rows in all for which causes with one structure are stacked in one batch
 
@@ -83,9 +84,15 @@ class Likelihoods(Batch):
         return not np.any((rows.narrowed != 0) & ~rows.upper.is_finite)
 
     def _by_one_panel(self, x: Vector, alive: ByCause, lanes: Indices, checked: bool) -> Expansion:
-        derivatives, common = self.strategy.derivatives, np.bool_(checked)
-        found = self.map(_on_one_panel, derivatives, common=common, each=(x, alive), lanes=lanes, what="the likelihood")
+        found = self._one_panel_kernel((self.source, np.bool_(checked)), some_of(self.items, lanes), x, alive)
         return found._replace(x=x)
+
+    @functools.cached_property
+    def _one_panel_kernel(self) -> Kernel[Expansion]:
+        """The term for windows that are open to every cause is compiled only if some row has one."""
+        bounded = self.samples.rows.bounded
+        static = (self.strategy.derivatives, bounded is not None and bool(np.any(bounded)))
+        return self._kernel(_on_one_panel, static, self.strategy.layout, "the likelihood")
 
     def _by_either_rule(self, x: Vector, alive: ByCause, lanes: Indices) -> Expansion:
         """By one long panel for each window and, in the lanes where that misses the tolerance, by the adaptive rule."""
@@ -119,9 +126,8 @@ class Likelihoods(Batch):
         )
 
     def prepare(self) -> None:
-        if self.strategy.one_panel:
-            kernel = self._kernel(_on_one_panel, (self.strategy.derivatives,), self.strategy.layout, "the likelihood")
-            kernel.prepare((self.source, np.True_), self.items, *blank_point(self.model))
+        if self._tries_one_panel:
+            self._one_panel_kernel.prepare((self.source, np.True_), self.items, *blank_point(self.model))
             return
         for each in [group.likelihoods for group in self._groups] or [self]:
             Batch.prepare(each)
@@ -170,9 +176,10 @@ class _Group(NamedTuple):
 
 
 def _on_one_panel(
-    model: Model, derivatives: Derivatives, sample: Sample, checked: Flag, x: Vector, alive: ByCause
+    model: Model, derivatives: Derivatives, bounded: bool, sample: Sample, checked: Flag, x: Vector, alive: ByCause
 ) -> Expansion:
     rows = dataclasses.replace(sample.rows, one_panel=jnp.full(sample.rows.exact.shape, checked))
+    rows = rows if bounded else dataclasses.replace(rows, bounded=None)
     return objective.expand(model, rows, sample.coordinates, x, alive, derivatives)._replace(x=None)
 
 

@@ -1,9 +1,11 @@
 """Compiled functions. XLA compiles in the background, so the next program can be traced meanwhile."""
 
 import collections
+import contextlib
 import functools
+import gc
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -89,7 +91,7 @@ class Program(Generic[Result]):
             bound = functools.partial(self.function, *self.static)
             bound.__name__ = self.function.__name__  # type: ignore[attr-defined]
             build = Build(jax.jit(bound, compiler_options=xla.options(self.effort)), Future(), {})
-            with doing(self._activity):
+            with doing(self._activity), _no_collections():
                 lowered = build.function.lower(*arguments)
             work = (lowered, chosen_device(), build.compiling)
             threading.Thread(target=_compile, args=work, name="jaxcr compiler").start()
@@ -97,6 +99,18 @@ class Program(Generic[Result]):
             while len(_builds) > MOST_KEPT:
                 _builds.popitem(last=False)
         return build, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), lowered.out_info)
+
+
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """Put off Python's search for garbage. Tracing makes so many objects that it would take a tenth of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _recently_used(key: Hashable) -> Build | None:

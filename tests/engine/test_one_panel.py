@@ -51,8 +51,14 @@ def eventual_causes():
     return rows | {"cause": np.where((rows["cause"] == 0) & (np.arange(300) % 5 == 0), 1, rows["cause"])}
 
 
+def unknown_causes():
+    rows = inspected([0.6, 2.5], [0.2, 0.5, 0.8])
+    return rows | {"cause": np.where((rows["cause"] > 0) & (np.arange(300) % 5 == 0), "?", rows["cause"].astype(str))}
+
+
 CASES = {
     "ordinary": (lambda: inspected([0.6, 2.5], [0.2, 0.5, 0.8, 1.2]), {ONE_PANEL}),
+    "unknown causes": (unknown_causes, {ONE_PANEL}),
     "just the most rows": (lambda: inspected([0.6, 2.5], [0.2, 0.5], size=1200, exact=1010), {ONE_PANEL}),
     "too many rows": (lambda: inspected([0.6, 2.5], [0.2, 0.5], size=1200, exact=1030), {ADAPTIVE}),
     "tiny shapes": (lambda: inspected([0.03, 0.05], [1e-20, 1e-10, 1e-3, 1]), {ONE_PANEL, ADAPTIVE}),
