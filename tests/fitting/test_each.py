@@ -71,6 +71,15 @@ def test_a_lacking_cause_may_be_kept_and_rates_are_failures_over_time(table):
     )
 
 
+def test_part_numbers_that_differ_only_in_leading_zeros_are_not_joined_in_silence():
+    def printed(*parts):
+        rows = {"time": [1, 3, 2, 8], "status": [1, 1, 1, 0], "part": parts}
+        return " ".join(str(cr.fit_each(cr.read(rows), "exponential", by="part")).split())
+
+    assert "007 and 7 in 'part' are read as one number" in printed("007", "7", "08", "08")
+    assert "one number" not in printed("007", "007", "70", "70")
+
+
 def test_long_part_numbers_are_named_in_full_and_never_joined():
     rows = pd.DataFrame({"time": [1, 3, 2, 8], "status": [1, 1, 0, 0]})
     with pytest.raises(KeyError, match="part = 12345678 has no fit"):

@@ -126,6 +126,19 @@ class Covariates(NamedTuple):
     notes: list[str]
 
 
+def _joined_codes(name: str, cells: np.ndarray, values: np.ndarray) -> list[str]:
+    """A note if codes such as 007 and 7, which may be different part numbers, have become one number."""
+    if cells.dtype != object or np.any(values > np.floor(values)):
+        return []
+    spellings: dict[str, str] = {}
+    for code in sorted({cell.strip() for cell in set(map(str, cells.tolist()))}):
+        if code.isdigit():
+            first = spellings.setdefault(code.lstrip("0"), code)
+            if first != code:
+                return [f"{first} and {code} in {name!r} are read as one number (if they differ, add a letter to each)"]
+    return []
+
+
 def read_covariates(numbers: NumberReader, names: list[str]) -> Covariates:
     table, found = numbers.table, Covariates({}, {}, [])
     for name in names:
@@ -133,6 +146,7 @@ def read_covariates(numbers: NumberReader, names: list[str]) -> Covariates:
         if not wrong.any() and name not in table.orders:
             if name in table.coded:
                 found.notes.append(codes.labelled_numbers(table, name))
+            found.notes.extend(_joined_codes(name, table.columns[name], found.values[name]))
             continue
         declared = [text(level) or level for level in table.orders.get(name, ())]  # spelt as the cells will be
         column = levels(table.columns[name], declared)
