@@ -273,7 +273,7 @@ def _one_step(job: Job) -> tuple[Derivatives, Layout]:
         by_block = usual._replace(block=_HISTORIES_AT_ONCE, few_segments=_FEW_SEGMENTS)
         return by_block, Layout(1, 1, Effort.LIGHT, Shared.ITEMS)
     if (many or not long) and _integrates(job) and not objective.integrates_windows(job.model, job.kinds):
-        return usual._replace(block=64), Layout(1, 16, Effort.LIGHT)  # a block shares the integrals of a hazard
+        return usual._replace(block=32), Layout(1, 16, Effort.LIGHT)  # a block shares the integrals of a hazard
     if _integrates(job):  # a small block skips the rows that need no integral
         block = min(64 if long else 8, usual.block)
         return usual._replace(block=block), Layout(1, 1, Effort.LIGHT, Shared.ITEMS)
