@@ -5,6 +5,7 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxcr as cr
 from tests.helpers import EXPONENTIAL, FAMILIES, WEIBULL
@@ -240,3 +241,14 @@ def test_a_quantity_takes_several_values_only_if_they_agree_in_shape(x64):
     np.testing.assert_allclose(cr.survival(2)(ONE_RATE, {"a.rate": RATES}), np.exp(-2 * RATES))
     with pytest.raises(ValueError, match=r"a\.shape has shape \(3, 1\), but a\.scale has shape \(3,\)"):
         cr.survival(2)(cr.Model("weibull", ["a"]), {"a.shape": RATES[:, None], "a.scale": RATES})
+
+
+def test_causes_of_one_costly_family_keep_their_own_parameters():
+    """Such causes are evaluated together, along an axis."""
+    data = cr.read({"time": [1.0, 2.0, 3.0, 4.0], "cause": ["a", "b", "?", 0], "x": [0.0, 1.0, -1.0, 0.5]})
+    params = {"a.shape": 0.7, "a.rate": 0.2, "a:x": 0.3, "b.shape": 3.0, "b.rate": 0.9, "b:x": -0.4}
+    t, x = data.lower, data.covariates["x"]
+    laws = [stats.gamma(params[f"{k}.shape"], scale=np.exp(params[f"{k}:x"] * x) / params[f"{k}.rate"]) for k in "ab"]
+    a, b = (law.pdf(t) / law.sf(t) for law in laws)
+    expected = sum(law.logsf(t).sum() for law in laws) + np.log(a[0] * b[1] * (a[2] + b[2]))
+    assert cr.loglik(cr.Model("gamma", ["a", "b"], formula="x"), params, data) == pytest.approx(expected, rel=1e-12)

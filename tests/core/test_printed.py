@@ -9,10 +9,12 @@ import jax.scipy.special as jsp
 import mpmath as mp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxcr as cr
 from jaxcr.core.numerics.beta import beta_smaller_tail
 from jaxcr.core.numerics.elementary import Time
+from jaxcr.core.solver import guessing
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -219,3 +221,29 @@ def test_a_quantile_function_that_rounds_to_infinity_leaves_no_survivors():
     level = np.asarray(family(np.exp([2.0, 9.0, 100.0]), sigma=1.0))
     assert level[0] == pytest.approx(-float(mp.log(mp.ncdf(-2))), rel=1e-9)
     assert np.all(np.exp(-level[1:]) == 0)
+
+
+def weibull_by_quantiles(p, shape, scale, least):
+    return least + scale * (-jnp.log(1 - p)) ** (1 / shape)
+
+
+def test_starts_read_a_quantile_function_from_a_table_that_is_close_to_it():
+    family = cr.family(given="quantile", shape=cr.positive, scale=cr.positive, least=cr.positive)(weibull_by_quantiles)
+    params = {"shape": jnp.array(2.0), "scale": jnp.array(3.0), "least": jnp.array(1.0)}
+    times = np.array([0.5, 1.1, 2, 4, 10, 100])
+    before, *inside, after = guessing._levels(family, params, jnp.log(times), jnp.array(1.0))
+    np.testing.assert_allclose(inside, ((times[1:-1] - 1) / 3) ** 2, rtol=0.03)
+    assert not np.allclose(inside, ((times[1:-1] - 1) / 3) ** 2, rtol=1e-6), "the table was not used"
+    assert before == 0 and after > 100
+
+
+@pytest.mark.ci
+@pytest.mark.filterwarnings("ignore::jaxcr.InferenceWarning")
+def test_a_quantile_function_is_fitted_unaided_in_any_unit_of_time():
+    family = cr.family(given="quantile", shape=cr.positive, scale=cr.positive, least=cr.positive)(weibull_by_quantiles)
+    for seed, unit in enumerate([1e-3, 1.0, 1e6]):
+        lives = 2 + 3 * np.random.default_rng(seed).weibull(2.5, 80)
+        shape, least, scale = stats.weibull_min.fit(lives, 2.5, loc=1.9, scale=3)
+        highest = stats.weibull_min.logpdf(lives * unit, shape, least * unit, scale * unit).sum()
+        fit = cr.fit(cr.read({"time": lives * unit, "cause": np.ones(80, int)}), family)
+        assert fit.loglik == pytest.approx(highest, abs=1e-5)

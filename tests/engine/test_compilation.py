@@ -1,6 +1,7 @@
 """How many programs an analysis compiles."""
 
 import dataclasses
+import gc
 
 import numpy as np
 import pytest
@@ -105,3 +106,17 @@ def test_loading_evaluates_the_likelihood_once(tmp_path, monkeypatch):
     monkeypatch.setattr(Likelihoods, "expand", lambda self, x, *rest: counts.append(len(x)) or usual(self, x, *rest))
     np.testing.assert_array_equal(cr.load(tmp_path / "fit.json").covariance, fit.covariance)
     assert counts == [1]
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_garbage_collection_is_left_as_it_was_even_if_tracing_fails(collecting):
+    def broken(x):
+        raise ValueError(f"collecting: {gc.isenabled()}")
+
+    (gc.enable if collecting else gc.disable)()
+    try:
+        with pytest.raises(ValueError, match="collecting: False"):
+            programs.Program(broken, what="a test")(np.ones(2))
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()
