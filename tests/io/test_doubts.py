@@ -132,6 +132,7 @@ DOUBTFUL = {
     "a time with no telling name": ({"age": AGE, "los": COUNT, "q": TIME, "status": FAILED}, truth()),
     "no usual time": ({"bp": AGE, "seen for": TIME, "status": FAILED}, truth()),
     "a count of events": ({"time": TIME, "event": FAILED, "n_events": COUNT}, truth(weight=COUNT)),
+    "a count in German": ({"time": TIME, "event": FAILED, "Anzahl": COUNT}, truth(weight=COUNT)),
     "a count of bearings": ({"time": TIME, "event": FAILED, "num_bearings": COUNT}, truth(weight=COUNT)),
     "a state that is a place": ({"time": TIME, "state": np.where(COIN, "Ohio", "Utah"), "gone": FAILED}, truth()),
     "causes beside an unused status": ({"time": TIME, "mode": COIN + 1, "is_event": FAILED}, truth(causes=2)),

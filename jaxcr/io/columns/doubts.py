@@ -30,6 +30,7 @@ _COUNT_NAME = re.compile(
     r"(units|failures|items|cases|specimens|pieces|pcs|counts?|qty|quantity|freq|multiplicity)"
     r"|(n|no|num|number|total)( of)? ?(failed|frequency|events?|obs\w*|subjects|patients|people|persons|records|parts)"
     r"|((unit|failure|item|case|event)s?|total) (counts?|qty|quantity|freq|frequency|n|no|num|number|total|failed)"
+    r"|anzahl|stückzahl|häufigkeit|aantal|antal|cantidad|quantidade|quantité|quantità|effectif|frecuencia"
     r"|total (n|no|num|number)( of \w+)?"
 )
 _WEAK_COUNT_NAME = re.compile(r"w|wts?|weights?|nb|num|replicates|(n|no|num|number) .*|.* (count|qty|freq)")
