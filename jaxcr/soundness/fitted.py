@@ -107,7 +107,7 @@ def _refuse_pinned(model: Model, ended: _Ended) -> None:
         if slot in model.fixed or part.family.links[name] not in (positive, real):
             continue
         for which, time, side in (("first", first, "below"), ("last", last, "above")):
-            if abs(value - time) < _PINNED * (last - first):
+            if abs(value - time) < min(_PINNED * (last - first), time / 100):
                 raise FitError(
                     f"no regular maximum for cause {part.label}: the likelihood keeps rising as {slot} nears the "
                     f"{which} failure, at {time:.10g}. For an exponential law with a threshold that time is the "

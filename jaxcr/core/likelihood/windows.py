@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcr.core.likelihood.ends import UNSEEN, with_ends
 from jaxcr.core.likelihood.rows import Window
 from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.numerics import quadrature, sharding
@@ -24,7 +25,6 @@ PANELS = 32
 NODES = PANELS * ORDER
 _PANELS_FOR_JUMPS = 64
 _CERTAIN = 100.0  # an increase of -log S that leaves no survivor worth counting
-UNSEEN = 35.0  # in logs: a term this far below a sum does not change it in float64
 
 
 def log_any_failure(life: Lifetimes, windows: Window, level: Array) -> Array:
@@ -100,7 +100,7 @@ def log_by_quadrature(life: Lifetimes, window: Window, tapered: bool = False) ->
     if window.one_panel is not None and life.breaks() is None:
         return _log_by_one_panel(life, window, span, endless)
     inside = log_integral(log_density, life, span, survey)
-    return _with_ends(life, window, endless, inside)
+    return with_ends(life, window, endless, inside)
 
 
 def _survey(curves: "PanelCurves", window: Window, panels: Panels) -> Survey:
@@ -160,31 +160,6 @@ def log_integral(
 
 def _of_candidates(values: Sequence[Array], among: Sequence[Array]) -> Array:
     return total(jnp.where(member, value, 0.0) for member, value in zip(among, values, strict=True))
-
-
-def _with_ends(life: Lifetimes, window: Window, endless: Array, inside: Array) -> Array:
-    """Add the two ends that the nodes cannot reach. They count only for tiny shapes and very heavy tails."""
-    far = jnp.asarray(reach(life.dtype), life.dtype)
-    times = Time.stack([Time.from_log(-far), Time.from_log(far), Time.end(far)])
-    open_ends = jnp.stack([~window.started, endless, jnp.zeros_like(endless)])
-
-    def beyond(life: Lifetimes, times: Time) -> tuple[Array, Array]:
-        """The log chances before the first time and after the second, and whether each of them counts."""
-        levels, logs = life.cumulatives(times), life.log_hazards(times)
-        joint = life.joint(levels)
-        before = window.log_sum([safe_log(level) for level in levels]) - joint / 2  # to second order in H
-        after = window.log_sum(logs) - log_sum(logs) - joint
-        is_first = np.arange(3) == 0
-        still_rising = ~(joint[2] <= joint)
-        large = jnp.where(is_first, before > inside - UNSEEN, (-joint > inside - UNSEEN) & still_rising)
-        return jnp.where(is_first, before, after), open_ends & large
-
-    if quadrature.is_forward_only():
-        chances, counts = beyond(life, times)
-    else:  # as in `log_failing`
-        _, counts = beyond(lax.stop_gradient(life), times)
-        chances, _ = beyond(life, times.where(counts, window.lower))
-    return log_sum([inside, *jnp.where(counts, chances, LOG_ZERO)[:2]])
 
 
 def level_on(life: Lifetimes, panels: Panels) -> Array:

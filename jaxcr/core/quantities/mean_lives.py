@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcr.core.likelihood.windows import UNSEEN, PanelCurves, level_on, log_integral
+from jaxcr.core.likelihood.ends import UNSEEN
+from jaxcr.core.likelihood.windows import PanelCurves, level_on, log_integral
 from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Array, Scalar
 from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, reach, safe_log
