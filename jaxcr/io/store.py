@@ -20,8 +20,8 @@ from jaxcr.core.families.record import Family
 from jaxcr.core.model.copulas import Copula
 from jaxcr.core.model.specification import Model
 from jaxcr.core.schemes.base import Scheme
-from jaxcr.fitting.restore import Saved, restore
 from jaxcr.fitting.result import Fit
+from jaxcr.io.restore import Saved, restore
 from jaxcr.runtime.eager import eager, warn
 from jaxcr.runtime.files import write_atomically
 
