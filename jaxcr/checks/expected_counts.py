@@ -47,14 +47,30 @@ def distances(fit: Fit, replicates: int, random: np.random.Generator) -> Distanc
     if len(fit.model.causes) > 1:
         gaps = np.concatenate([gaps.sum(axis=1, keepdims=True), gaps], axis=1)
     observed = np.abs(np.tensordot(rows.weight, gaps, 1)).max(axis=1) / rows.weight.sum()
-    left, root = gaps.reshape(len(gaps), -1), np.sqrt(rows.weight)[:, None]
+    left = gaps.reshape(len(gaps), -1)
     if fit.params:
-        scores = row_wise.scores(fit.model, fit._fitted, rows)
-        left = left - scores @ np.linalg.lstsq(root * scores, root * left, rcond=1e-10)[0]
+        left = _without_scores(left, row_wise.scores(fit.model, fit._fitted, rows), rows)
     factor = np.linalg.qr(independent_sums(rows, left), mode="r") / rows.weight.sum()
     draws = random.standard_normal((replicates, len(factor))) @ factor
     simulated = np.abs(draws).reshape(replicates, *gaps.shape[1:]).max(axis=2)
-    return Distances(np.where(observed < _NO_GAP, 0.0, observed), simulated)
+    # If the failures fill only a few windows, the residuals can vanish. A gap of less than one unit is no evidence.
+    one_unit = np.min(rows.weight / np.maximum(rows.counts, 1)) / rows.weight.sum()
+    return Distances(np.where(observed < _NO_GAP, 0.0, observed), np.maximum(simulated, one_unit))
+
+
+def _without_scores(gaps: np.ndarray, scores: np.ndarray, rows: Data) -> np.ndarray:
+    """What is left of each unit's gaps when they are predicted from its scores, by a regression on the other units.
+
+    Plain residuals are too small when failures are few: with 18 of them, the check would reject a true model twice as
+    often as it should.
+    """
+    root = np.sqrt(rows.weight)[:, None]
+    basis, sizes, _ = np.linalg.svd(root * scores, full_matrices=False)
+    basis = basis[:, sizes > 1e-10 * sizes[0]]
+    residuals = gaps - basis @ (basis.T @ (root * gaps)) / root
+    leverage = np.sum(basis**2, axis=1) / np.maximum(rows.counts, 1)
+    # A unit that alone fixes some parameter has no residual.
+    return residuals / np.where(leverage < 1 - 1e-6, 1 - leverage, 1.0)[:, None]
 
 
 def _times(rows: Data) -> np.ndarray:

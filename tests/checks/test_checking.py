@@ -145,3 +145,18 @@ def test_long_data_get_the_large_sample_check_unless_the_replicates_are_few(hybr
     simulated, large = (cr.goodness_of_fit(hybrid_exponential, count) for count in (199, 200))
     assert "ad" in simulated and list(large) == ["distance", "p_value"]
     assert simulated.p_value.iloc[0] < 0.05 and large.p_value.iloc[0] < 0.05
+
+
+@pytest.mark.ci
+@pytest.mark.filterwarnings("ignore::jaxcr.InferenceWarning")
+@pytest.mark.parametrize(("units", "centre"), [(300, 1.05), (30, 0.55)])
+def test_the_check_of_inspections_keeps_its_size_when_failures_are_few(units, centre):
+    """About 18 and 6 failures. With plain residuals the shares rejected would be about 0.11 and 0.3."""
+    edges, rejected = np.append(np.arange(11) / 10, np.inf), []
+    for seed in range(400):
+        place = np.searchsorted(edges, np.random.default_rng(seed).lognormal(centre, 2 / 3, units))
+        if len(set(place)) > 3:  # two windows with failures and the survivors would leave no degree of freedom
+            fit = cr.fit(cr.read({"lower": edges[place - 1], "upper": edges[place]}), "lognormal")
+            rejected.append(cr.goodness_of_fit(fit, 199, seed=seed)["p_value"].iloc[0] <= 0.05)
+    assert len(rejected) > 300
+    assert 0.01 < np.mean(rejected) < 0.08
