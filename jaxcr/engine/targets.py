@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from jaxcr.core.derivatives.objective import in_closed_form
 from jaxcr.core.errors import Status
 from jaxcr.core.execution import strategy
 from jaxcr.core.execution.strategy import Job, Task
@@ -118,7 +119,8 @@ def _measure(
 
     mode = mode_of_a_target(x) if order == 2 else Mode.FORWARD
     integrates = target.integrates(model)
-    with quadrature.forward_mode(mode is Mode.FORWARD and integrates), fast.plain_logs(integrates):
+    short_vectors = integrates and in_closed_form(model)
+    with quadrature.forward_mode(mode is Mode.FORWARD and integrates), fast.plain_logs(short_vectors):
         if order == 0:
             return Expansion(None, value(x), None, None)
         if order == 1:

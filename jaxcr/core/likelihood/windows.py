@@ -111,7 +111,7 @@ def _survey(curves: "PanelCurves", window: Window, panels: Panels) -> Survey:
 
 
 def _log_by_one_panel(life: Lifetimes, window: Window, span: Span, endless: Array) -> Array:
-    """The same integral with no loops and no ends, for forward mode. It compiles three times as fast.
+    """The same integral with no loops and no ends, for forward mode. It compiles much sooner.
 
     If it is to be checked, it must meet the bound on the error that the adaptive rule aims at.
     """
