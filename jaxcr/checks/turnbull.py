@@ -194,7 +194,29 @@ def _maximise(seen: _Spans, visible: _Spans, weight: np.ndarray, support: list[_
         length = np.linalg.norm(change) / np.linalg.norm(bend)
         bold = step(np.maximum(chance + 2 * length * change + length**2 * bend, twice / 10))
         chance = bold if loglik(bold) >= loglik(twice) else twice
+    if _SETTLED < moved < _ROUGH:
+        return _finished(twice, seen, visible, weight), True
     return twice if np.isfinite(moved) else chance, bool(moved < _ROUGH)
+
+
+def _finished(chance: np.ndarray, seen: _Spans, visible: _Spans, weight: np.ndarray) -> np.ndarray:
+    """Go on by a quasi-Newton search. Self-consistency steps crawl when a chance is only just worth setting to 0."""
+    from scipy.optimize import Bounds, minimize
+
+    shares, size = weight / weight.sum(), len(chance)
+    seen_before, visible_before = seen.sums(chance), visible.sums(chance)
+
+    def loss(trial: np.ndarray) -> tuple[float, np.ndarray]:
+        """The fall in the mean log-likelihood, and its gradient."""
+        inside = np.maximum(seen.sums(trial), 1e-9 * seen_before)  # which keeps a wild trial finite
+        whole = np.maximum(visible.sums(trial), visible_before / 2)
+        gain = shares @ np.log(inside / seen_before * visible_before / whole)
+        return -gain, visible.spread(shares / whole, size) - seen.spread(shares / inside, size)
+
+    options = {"ftol": 0, "gtol": 1e-12, "maxiter": 300}
+    found = minimize(loss, chance, jac=True, method="L-BFGS-B", bounds=Bounds(0, np.inf), options=options).x
+    gain = shares @ np.log(seen.sums(found) / seen_before * visible_before / visible.sums(found))
+    return found / found.sum() if gain > 0 else chance
 
 
 @eager

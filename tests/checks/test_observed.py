@@ -17,13 +17,14 @@ def test_with_no_windows_turnbulls_estimate_is_aalen_johansens(given):
     np.testing.assert_allclose(found["estimate"], wanted["estimate"], atol=1e-6)
 
 
-def test_on_current_status_data_it_is_the_isotonic_regression():
-    random = np.random.default_rng(1)
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_on_current_status_data_it_is_the_isotonic_regression(seed):
+    random = np.random.default_rng(seed)
     looks = np.sort(random.uniform(0.1, 3, 150))
     failed = random.exponential(1, 150) < looks
     data = cr.read({"lower": np.where(failed, 0, looks), "upper": np.where(failed, looks, np.nan)})
     found = cr.turnbull(data, times=looks)["estimate"]
-    np.testing.assert_allclose(found, optimize.isotonic_regression(1.0 * failed).x, atol=1e-5)
+    np.testing.assert_allclose(found, optimize.isotonic_regression(1.0 * failed).x, atol=1e-6)
 
 
 def test_with_two_causes_it_maximises_the_likelihood_as_worked_by_hand():
