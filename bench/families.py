@@ -54,7 +54,7 @@ WORK = [
         "survreg",
         100,
     ),
-    Work("The same, gamma", mice, {"model": "gamma"}, "gamma", "optim", 40),
+    Work("The same, gamma", mice, {"model": "gamma"}, "gamma", "optim", 50),
     Work("The same, splines with one inner knot", mice, {"model": "spline(1)"}, "spline", "optim", None),
     Work("The same, Weibull under a Clayton copula", mice, {"copula": "clayton", "tau": 0.5}, "clayton", "optim", None),
     Work("36 appliances, masked Weibull", cr.datasets.appliance, {}, "masked", "optim", 250),
