@@ -9,9 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data.histories import (
-    segment_count,
-)
+from jaxcr.core.data.histories import segment_count
 from jaxcr.core.derivatives import objective
 from jaxcr.core.derivatives.objective import Derivatives
 from jaxcr.core.execution import strategy

@@ -8,12 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcr.core.data.histories import (
-    change_with_time,
-    only_columns,
-    split_courses,
-    with_starts,
-)
+from jaxcr.core.data.histories import change_with_time, only_columns, split_courses, with_starts
 from jaxcr.core.data.record import Columns, Data, Setting, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.links import Link, real

@@ -9,10 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.data.histories import (
-    split_courses,
-    with_starts,
-)
+from jaxcr.core.data.histories import split_courses, with_starts
 from jaxcr.core.data.record import Data, Setting, cause_label, place
 from jaxcr.core.errors import DataError
 from jaxcr.core.model.specification import Model, variable_of

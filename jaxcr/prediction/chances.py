@@ -7,10 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data.histories import (
-    change_with_time,
-    starts_of,
-)
+from jaxcr.core.data.histories import change_with_time, starts_of
 from jaxcr.core.data.record import Columns
 from jaxcr.core.execution import strategy
 from jaxcr.core.model.coordinates import Coordinates, laws_at

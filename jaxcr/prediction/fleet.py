@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.data.histories import (
-    without_starts,
-)
+from jaxcr.core.data.histories import without_starts
 from jaxcr.core.data.record import Columns
 from jaxcr.core.numerics.arrays import Indices, pick
 from jaxcr.fitting.result import Fit

@@ -6,12 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcr.core.data.histories import (
-    Course,
-    change_with_time,
-    segment_count,
-    with_starts,
-)
+from jaxcr.core.data.histories import Course, change_with_time, segment_count, with_starts
 from jaxcr.core.errors import DataError
 from jaxcr.fitting.estimands import columns_for
 from jaxcr.fitting.result import Fit

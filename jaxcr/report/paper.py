@@ -7,9 +7,7 @@ import numpy as np
 
 from jaxcr.checks.observed import Coverage, coverage, observed, on_another_clock
 from jaxcr.checks.stress import setting_in_words
-from jaxcr.core.data.histories import (
-    change_with_time,
-)
+from jaxcr.core.data.histories import change_with_time
 from jaxcr.core.data.record import Data, Label, Setting, cause_label, take
 from jaxcr.core.errors import DataError
 from jaxcr.core.families import built_in

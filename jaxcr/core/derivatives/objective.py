@@ -9,10 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcr.core.data.histories import (
-    change_with_time,
-    starts_of,
-)
+from jaxcr.core.data.histories import change_with_time, starts_of
 from jaxcr.core.data.record import Kinds
 from jaxcr.core.derivatives import predictors, shares
 from jaxcr.core.likelihood import windows

@@ -257,7 +257,8 @@ def stepwise(job: Job) -> Strategy:
 def _one_panel(job: Job, derivatives: Derivatives) -> bool:
     """Whether one long panel is likely to resolve every window, with so few rows that compiling is most of the wait."""
     finite_windows = objective.integrates_windows(job.model, job.kinds) and job.kinds.bounded
-    smooth = job.segments == 1 and not any(family.integrated or family.breaks for family in job.model.families)
+    jumps = job.segments > 1 or any(family.breaks for family in job.model.families)
+    smooth = objective.in_closed_form(job.model) and not jumps
     forwards = derivatives.mode is Mode.FORWARD and not derivatives.by_predictor
     return finite_windows and smooth and forwards and job.rows <= _FEW_ROWS
 

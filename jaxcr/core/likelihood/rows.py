@@ -10,14 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
 
-from jaxcr.core.data.histories import (
-    Course,
-    History,
-    change_with_time,
-    courses_by_row,
-    split_courses,
-    with_starts,
-)
+from jaxcr.core.data.histories import Course, History, change_with_time, courses_by_row, split_courses, with_starts
 from jaxcr.core.data.record import Columns, Data, Kinds
 from jaxcr.core.errors import DataError
 from jaxcr.core.model.lifetimes import weighted

@@ -13,11 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data.histories import (
-    change_with_time,
-    starts_of,
-    with_starts,
-)
+from jaxcr.core.data.histories import change_with_time, starts_of, with_starts
 from jaxcr.core.data.record import Columns
 from jaxcr.core.families.record import Params
 from jaxcr.core.model.law import Law, plus

@@ -13,9 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcr.core.data.histories import (
-    change_with_time,
-)
+from jaxcr.core.data.histories import change_with_time
 from jaxcr.core.data.record import Columns
 from jaxcr.core.families.record import Params
 from jaxcr.core.links import Link

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data.histories import (
-    change_with_time,
-)
+from jaxcr.core.data.histories import change_with_time
 from jaxcr.core.data.record import Columns, Data, cause_label, spell_out, with_kinds
 from jaxcr.core.likelihood.rows import unit_columns
 from jaxcr.core.model.coordinates import Coordinates

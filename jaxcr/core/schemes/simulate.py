@@ -6,11 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.data.histories import (
-    Course,
-    change_with_time,
-    segment_count,
-)
+from jaxcr.core.data.histories import Course, change_with_time, segment_count
 from jaxcr.core.data.record import Columns, Data, spell_out, with_columns, with_kinds
 from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood.rows import covariate_columns

@@ -9,10 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcr.core.data.histories import (
-    change_with_time,
-    without_starts,
-)
+from jaxcr.core.data.histories import change_with_time, without_starts
 from jaxcr.core.data.record import Columns, Kinds
 from jaxcr.core.families.record import Params
 from jaxcr.core.likelihood.rows import Rows

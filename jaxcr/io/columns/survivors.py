@@ -6,11 +6,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from jaxcr.core.data.histories import (
-    change_with_time,
-    split_courses,
-    starts_of,
-)
+from jaxcr.core.data.histories import change_with_time, split_courses, starts_of
 from jaxcr.core.data.record import Data, Setting, cause_label, columns_of, place, spell_out, take, with_history
 from jaxcr.core.errors import DataError
 from jaxcr.core.schemes.base import Scheme
