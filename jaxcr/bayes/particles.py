@@ -1,8 +1,8 @@
 """The posteriors of a whole batch of samples at once, by sequential Monte Carlo.
 
 Each sample's particles start from a Student law around its estimate. That is tempered into the posterior, in steps
-that keep a share of the effective size, and after each the particles are resampled and take a few Metropolis steps
-along their own differences (ter Braak, 2006). Only values of the likelihood are needed.
+that keep a share of the effective size, and after each the particles are resampled and take some Metropolis steps.
+Only values of the likelihood are needed.
 """
 
 import math
@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxcr.bayes.density import LogPrior, log_posterior
+from jaxcr.bayes.proposals import DEGREES, Trial, along_differences, blended, log_student
 from jaxcr.core.data.record import Data
 from jaxcr.core.execution import strategy
 from jaxcr.core.likelihood.rows import prepare
@@ -26,12 +27,17 @@ from jaxcr.runtime.items import Chosen, Resident
 from jaxcr.runtime.threads import in_threads, thread_count
 
 COUNT = 2000
-_DEGREES = 5  # of freedom, of the starting law
+MANY_PARAMETERS = 10  # from this many on, the particles move by blends, until they have left their old places
 _KEPT = 0.6  # the share of the effective sample size that each tempering step keeps
 _MOST_STAGES = 30
 _SAMPLES_AT_ONCE = 25
 # Signs that the last moves had not settled: few were accepted, or the particles were still spreading or shifting.
 _LEAST_ACCEPTED, _MOST_SPREAD, _MOST_SHIFT = 0.05, 1.25, 0.25
+# The correlation of the particles with their old places. Blends go on until its mean over the parameters is below the
+# first figure at each stage, and the second at the end. If any parameter's is then above the third, that is doubtful.
+_STAGE_MEMORY, _LAST_MEMORY, _DOUBTFUL_MEMORY = 0.3, 0.03, 0.25
+_MOST_BLENDS = 8  # for each of the `Moves`
+_BLENDS_ACCEPTED = 0.35  # the share that their freshness is tuned to
 _SDS_IN_WIDTH = 3.3  # between a normal law's 5% and 95% points
 _IMPOSSIBLE = -1e300  # stands for log(0), but can be subtracted from itself
 
@@ -39,7 +45,7 @@ LogDensity = Callable[[np.ndarray, Indices], np.ndarray]  # of the particles of 
 
 
 class Moves(NamedTuple):
-    """How many Metropolis steps every particle takes."""
+    """How many Metropolis steps every particle takes, if there are few parameters."""
 
     each_stage: int = 3
     at_the_end: int = 8
@@ -105,40 +111,36 @@ class _Swarm:
         self.randoms = [np.random.default_rng(words) for words in streams]
         shape = (COUNT, centre.shape[1])
         self.z = np.stack(
-            [r.normal(size=shape) / np.sqrt(r.chisquare(_DEGREES, (COUNT, 1)) / _DEGREES) for r in self.randoms]
+            [r.normal(size=shape) / np.sqrt(r.chisquare(DEGREES, (COUNT, 1)) / DEGREES) for r in self.randoms]
         )
         self.gap = self._gap(self.z, np.arange(len(centre)))
         self.heat = np.zeros(len(centre))  # the tempering exponent: 0 at the starting law, 1 at the posterior
+        self.freshness = np.ones(len(centre))  # of the blends
 
     def _x(self, z: np.ndarray, lanes: Indices | slice) -> np.ndarray:
         return self.centre[lanes, None] + z @ self.root[lanes].swapaxes(1, 2)
 
-    @staticmethod
-    def _start(z: np.ndarray) -> np.ndarray:
-        """The log density of the starting law, up to a constant."""
-        return -(_DEGREES + z.shape[2]) / 2 * np.log1p(np.einsum("spk,spk->sp", z, z) / _DEGREES)
-
     def _gap(self, z: np.ndarray, lanes: Indices) -> np.ndarray:
         """The log of the posterior over the starting law."""
         found = self._log_density(self._x(z, lanes), lanes)
-        return np.nan_to_num(found, nan=_IMPOSSIBLE, neginf=_IMPOSSIBLE) - self._start(z)
+        return np.nan_to_num(found, nan=_IMPOSSIBLE, neginf=_IMPOSSIBLE) - log_student(z)
 
     def run(self, fitted: np.ndarray, moves: Moves) -> Particles:
+        move = self._blend if self.z.shape[2] >= MANY_PARAMETERS else self._walk
         for _ in range(_MOST_STAGES):
             lanes = np.flatnonzero(fitted & (self.heat < 1))
             if not len(lanes):
                 break
             self._temper(lanes)
-            for _ in range(moves.each_stage):
-                self._move(lanes)
-        before, lanes = np.quantile(self.z, [0.05, 0.5, 0.95], axis=1), np.arange(len(fitted))
-        accepted = np.mean([self._move(lanes) for _ in range(moves.at_the_end)], axis=0)
+            move(lanes, moves.each_stage, _STAGE_MEMORY)
+        before = np.quantile(self.z, [0.05, 0.5, 0.95], axis=1)
+        stuck = move(np.arange(len(fitted)), moves.at_the_end, _LAST_MEMORY)
         after = np.quantile(self.z, [0.05, 0.5, 0.95], axis=1)
         width = before[2] - before[0]
         unsettled = (after[2] - after[0] > _MOST_SPREAD * width) | (
             np.abs(after[1] - before[1]) > _MOST_SHIFT * width / _SDS_IN_WIDTH
         )
-        doubtful = (self.heat < 1) | (accepted < _LEAST_ACCEPTED) | unsettled.any(axis=1)
+        doubtful = (self.heat < 1) | stuck | unsettled.any(axis=1)
         return Particles(self._x(self.z, slice(None)), fitted & doubtful)
 
     def _temper(self, lanes: Indices) -> None:
@@ -157,15 +159,41 @@ class _Swarm:
             chosen = np.searchsorted(passed, (np.arange(COUNT) + self.randoms[lane].random()) / COUNT * passed[-1])
             self.z[lane], self.gap[lane] = self.z[lane, chosen], self.gap[lane, chosen]
 
-    def _move(self, lanes: Indices) -> np.ndarray:
-        """One Metropolis step for every particle. Return the share that were accepted."""
-        z, gap, size = self.z[lanes], self.gap[lanes], self.z.shape[2]
-        others = np.stack([self.randoms[lane].integers(COUNT, size=(2, COUNT)) for lane in lanes])
-        marks = np.stack([self.randoms[lane].random((2, COUNT)) for lane in lanes])
-        own = np.arange(len(lanes))[:, None]
-        length = 2.38 / np.sqrt(2 * size) * (0.2 + marks[:, 0, :, None])  # short steps follow a curved ridge
-        trial = z + length * (z[own, others[:, 0]] - z[own, others[:, 1]])
+    def _walk(self, lanes: Indices, steps: int, _: float) -> np.ndarray:
+        """Take this many steps along the particles' differences. Say which samples' particles are stuck."""
+        accepted = [
+            self._step(lanes, [along_differences(self.z[lane], self.randoms[lane]) for lane in lanes])
+            for _ in range(steps)
+        ]
+        return np.mean(accepted, axis=0) < _LEAST_ACCEPTED
+
+    def _blend(self, lanes: Indices, steps: int, memory: float) -> np.ndarray:
+        """Blend until the particles' correlation with their old places is below `memory`. Say which are stuck."""
+        old = self._x(self.z[lanes], lanes)
+        correlation = np.ones((len(lanes), old.shape[2]))
+        for _ in range(steps * _MOST_BLENDS):
+            unmixed = correlation.mean(axis=1) > memory
+            going = lanes[unmixed]
+            if not len(going):
+                break
+            trials = [blended(self.z[lane], self.randoms[lane], self.freshness[lane]) for lane in going]
+            change = np.exp(1.5 * (self._step(going, trials) - _BLENDS_ACCEPTED))
+            self.freshness[going] = np.minimum(self.freshness[going] * change, 2.0)
+            correlation[unmixed] = _correlation(old[unmixed], self._x(self.z[going], going))
+        return ~(correlation.max(axis=1) <= _DOUBTFUL_MEMORY)
+
+    def _step(self, lanes: Indices, trials: list[Trial]) -> np.ndarray:
+        """Accept or reject each particle's trial. Return the share that were accepted."""
+        z, gap = self.z[lanes], self.gap[lanes]
+        trial, log_odds, marks = map(np.stack, zip(*trials, strict=True))
         new = self._gap(trial, lanes)
-        accepted = np.log(marks[:, 1]) < self.heat[lanes, None] * (new - gap) + self._start(trial) - self._start(z)
+        log_ratio = self.heat[lanes, None] * (new - gap) + log_student(trial) - log_student(z) + log_odds
+        accepted = np.log(marks) < log_ratio
         self.z[lanes], self.gap[lanes] = np.where(accepted[..., None], trial, z), np.where(accepted, new, gap)
         return accepted.mean(axis=1)
+
+
+def _correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """By sample and parameter, between two sets of particles."""
+    first, second = (each - each.mean(axis=1, keepdims=True) for each in (first, second))
+    return np.mean(first * second, axis=1) / (first.std(axis=1) * second.std(axis=1))

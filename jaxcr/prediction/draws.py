@@ -21,6 +21,7 @@ from jaxcr.runtime.seeds import stream
 
 # How many rows represent long data, at each try. The sampler evaluates their likelihood some 30,000 times.
 _ROWS, _ROWS_WITH_INTEGRALS = (256, 1024, 4096, 16_384), (64, 256)
+_ROWS_A_PARAMETER = 4  # there are about as many probes, so fewer rows could not be weighted to match them all
 _MOVES_WITH_INTEGRALS = particles.Moves(1, 2)  # reweighting does most of the work, and each move takes seconds
 _GOOD, _TOLERABLE = 0.15, 0.3  # bounds on the error, in standard errors. Chance alone moves a limit by about 0.07
 
@@ -34,7 +35,7 @@ class _Target(NamedTuple):
 
 
 def from_a_fit(fit: Fit, seed: int) -> Points:
-    """Draw from the posterior with a flat link-scale prior. In location-scale families it gives a pivot's limits."""
+    """Draw from the posterior with a flat link-scale prior. In location-scale families this gives pivotal limits."""
     lacking = lacking_causes(fit)
     if lacking:
         raise DataError(
@@ -75,14 +76,15 @@ def _stretched(fit: Fit, target: _Target, x: np.ndarray) -> np.ndarray:
 def _draws(fit: Fit, target: _Target, seed: int) -> particles.Particles:
     """Sample with more and more rows, until their likelihood at the draws is close to that of all the rows."""
     condenser = Condenser(fit.model, fit._coordinates, target.rows, fit._solved.solution.x)
-    sizes = _ROWS if objective.row_cost(fit.model, target.rows.kinds) == 1 else _ROWS_WITH_INTEGRALS
+    *smaller, largest = _ROWS if objective.row_cost(fit.model, target.rows.kinds) == 1 else _ROWS_WITH_INTEGRALS
+    sizes = [most for most in smaller if most >= _ROWS_A_PARAMETER * len(fit.model.names)] + [largest]
     survey, found = None, None
     for most in sizes:
         if len(target.rows.lower) <= most:
             return _sample(fit, target, seed)
         survey = survey or condenser.survey(target.covariance, np.random.default_rng(stream(seed, 1)))
         rows = condenser.condense(survey, most)
-        if found is not None and most < sizes[-1] and condenser.error(rows, found.x) > _GOOD:
+        if found is not None and most < largest and condenser.error(rows, found.x) > _GOOD:
             continue  # the last draws show that these rows are too few as well
         found = _sample(fit, target._replace(rows=rows), seed)
         error = condenser.error(rows, found.x)

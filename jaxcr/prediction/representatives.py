@@ -8,6 +8,7 @@ import numpy as np
 from jaxcr.core.numerics.arrays import Indices, Tree
 
 _SLACK = 1e-3  # how far a calibrated total may miss, so that an unreachable one cannot give wild weights
+_MOST_STEPS = 50  # of the search for the weights; with too few rows for the totals, it would crawl
 
 
 class Weighted(NamedTuple):
@@ -69,9 +70,10 @@ def calibrated(weight: np.ndarray, values: np.ndarray, totals: np.ndarray) -> np
         value = factors.sum() - wanted @ multipliers + ridge @ multipliers**2 / 2
         return value, factors @ basis - wanted + ridge * multipliers
 
-    def curvature(multipliers: np.ndarray) -> np.ndarray:
-        return basis.T * np.exp(basis @ multipliers) @ basis + np.diag(ridge)
+    def curvature(multipliers: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return (np.exp(basis @ multipliers) * (basis @ direction)) @ basis + ridge * direction
 
-    options = {"gtol": 1e-8, "max_trust_radius": 10.0}
-    found = minimize(dual, np.zeros(len(lengths)), jac=True, hess=curvature, method="trust-exact", options=options)
+    # A method that factors the Hessian would use SciPy's BLAS between calls of NumPy's, whose threads then compete.
+    options = {"gtol": 1e-8, "max_trust_radius": 10.0, "maxiter": _MOST_STEPS}
+    found = minimize(dual, np.zeros(len(lengths)), jac=True, hessp=curvature, method="trust-ncg", options=options)
     return weight * np.exp(basis @ found.x)

@@ -55,6 +55,21 @@ def test_a_small_lot_gets_its_gamma_limits_in_a_fleet_of_any_size(rows, failures
     assert len(errors) == (rows > 256)
 
 
+@pytest.mark.parametrize(
+    ("lots", "tried"),
+    [(10, 256), pytest.param(64, 256, marks=pytest.mark.ci), pytest.param(65, 1024, marks=pytest.mark.ci)],
+)
+def test_each_of_many_lots_gets_its_gamma_limits(lots, tried, monkeypatch):
+    lot, condense = np.arange(1500) % lots, spy(monkeypatch, condensed.Condenser, "condense")
+    ages = np.random.default_rng(1).uniform(1, 20, 1500)
+    table = pd.DataFrame({"time": ages, "status": 1 * (np.arange(1500) < 6 * lots), "lot": [f"L{x}" for x in lot]})
+    fit = fitted(table)
+    for last in (0, lots - 1):
+        found = cr.forecast(fit, 12, units={"lot": f"L{last}", "count": [5000]})
+        assert_gamma_limits(found, 6, ages[lot == last].sum(), 5000, 12)
+    assert len(condense[0].lower) == tried
+
+
 def test_a_piece_with_few_failures_gets_its_gamma_limits():
     ages = np.concatenate([np.random.default_rng(0).uniform(0, 10, 3970), np.linspace(11, 20, 30)])
     failed = np.arange(4000) % np.where(ages < 10, 2, 10) == 0
