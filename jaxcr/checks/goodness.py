@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcr.checks import expected_counts, kolmogorov
+from jaxcr.checks.distances import expected_counts, kolmogorov
 from jaxcr.checks.life_stress import level_tests
 from jaxcr.core.errors import DataError, FitError
 from jaxcr.core.model.structure import Structure
@@ -37,8 +37,10 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, *, seed: int = 0, by_level:
 
     For other data, such as inspections, and under a copula or masking by cause, the distance is the largest gap between
     the share of units seen to have failed by some time and the share expected. Its p-value is then a large-sample one,
-    and the other two statistics are left out. That check also serves long data, where the replicates would hold more
-    than 20 million units in all; ask for fewer replicates to get the simulated test.
+    and the other two statistics are left out. That check is also used if the replicates would hold more
+    than 20 million units in all; ask for fewer replicates to get the simulated test. It reads rounded failure
+    times as the windows that they stand for, rounded to the nearest value or upwards, and gives the larger p-value.
+    It warns if it cannot allow for the ties.
 
     fit: the result of `fit`.
     replicates, seed: the number of simulated replicates, and their random seed.
@@ -76,21 +78,25 @@ def _labels(fit: Fit) -> list[str]:
 
 
 def statistics(fit: Fit, replicates: int, seed: int, simulate: bool = True) -> np.ndarray:
-    """Curves by `COLUMNS`, or by the first two of them."""
+    """An array with a row for each curve. Its columns are `COLUMNS`, or only the first two of them."""
     if not census(fit.data).failures:
         raise FitError("there are no failures to check the model against")
     if simulate and _by_kaplan_meier(fit) and census(fit.data).units * replicates <= MOST_SIMULATED:
         ways = kolmogorov.distances(fit, replicates, seed)
     else:
-        ways = [expected_counts.distances(fit, replicates, np.random.default_rng(stream(seed)))]
+        ways = expected_counts.distances(fit, replicates, np.random.default_rng(stream(seed)))
     usable = [way.simulated[~np.isnan(way.simulated).any(axis=1)] for way in ways]
     lost = replicates - min(map(len, usable))
     if lost:
         doubt = ", which therefore cannot be trusted" * (lost > _MOST_LOST * replicates)
         warn(f"{lost:,} of {replicates:,} replicates could not be refitted, and are left out of the p-values{doubt}")
-    observed = ways[0].observed
-    p_values = np.max([(1 + np.sum(each >= observed, axis=0)) / (1 + len(each)) for each in usable], axis=0)
-    return np.column_stack([observed, p_values]).reshape(len(_labels(fit)), -1)
+    distances = np.array([way.observed for way in ways])
+    reached = [np.sum(each >= distance, axis=0) for each, distance in zip(usable, distances, strict=True)]
+    p_values = np.array([(1 + count) / (1 + len(each)) for count, each in zip(reached, usable, strict=True)])
+    # Each curve gets the way of rounding that suits it best: the largest p-value, and then the least distance.
+    best = p_values.max(axis=0)
+    observed = np.where(p_values == best, distances, np.inf).min(axis=0)
+    return np.column_stack([observed, best]).reshape(len(_labels(fit)), -1)
 
 
 def _by_kaplan_meier(fit: Fit) -> bool:

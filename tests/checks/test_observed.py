@@ -1,11 +1,14 @@
 """Turnbull's estimate, curves by group, and the checks of fit on rounded, late and inspected data."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize
 
 import jaxcr as cr
+from jaxcr.checks import turnbull
 from tests.helpers import field_table
 
 
@@ -25,6 +28,27 @@ def test_on_current_status_data_it_is_the_isotonic_regression(seed):
     data = cr.read({"lower": np.where(failed, 0, looks), "upper": np.where(failed, looks, np.nan)})
     found = cr.turnbull(data, times=looks)["estimate"]
     np.testing.assert_allclose(found, optimize.isotonic_regression(1.0 * failed).x, atol=1e-6)
+
+
+def test_with_late_entry_the_search_that_finishes_it_ends_at_the_maximum(monkeypatch):
+    """There the slope of the log-likelihood is 0 in every chance that is positive, and at most 0 in the others."""
+    random = np.random.default_rng(1)
+    entry = random.choice([0, 0, 0.3, 0.6], 300)
+    looks = entry + random.uniform(0.1, 3, 300)
+    failed = entry + random.exponential(1, 300) < looks
+    lower, upper = np.where(failed, entry, looks), np.where(failed, looks, np.inf)
+    times = np.unique([*looks, 0.3, 0.6])
+    monkeypatch.setattr(turnbull, "_MOST_STEPS", 100)  # so that these few rows leave it some work
+    monkeypatch.setattr(turnbull, "_ROUGH", 1.0)
+    with mock.patch.object(turnbull, "_finished", wraps=turnbull._finished) as finished:
+        found = cr.turnbull(cr.read({"lower": lower, "upper": upper, "entry": entry}), times=times)["estimate"]
+    assert finished.called
+
+    chance, ends = np.diff([0, *found, 1]), np.append(times, np.inf)[None]
+    seen, visible = (lower[:, None] < ends) & (ends <= upper[:, None]), entry[:, None] < ends
+    slope = np.mean(seen / (seen @ chance)[:, None] - visible / (visible @ chance)[:, None], axis=0)
+    assert slope.max() < 1e-6
+    np.testing.assert_allclose(slope[chance > 1e-6], 0, atol=1e-6)
 
 
 def test_with_two_causes_it_maximises_the_likelihood_as_worked_by_hand():

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.checks.expected_counts import Distances
+from jaxcr.checks.distances.expected_counts import Distances
+from jaxcr.checks.distances.rounding import rounding_step
 from jaxcr.checks.nonparametric import enough_at_risk
 from jaxcr.core.data.record import Data, with_kinds
 from jaxcr.core.model.coordinates import Coordinates, laws_at
@@ -22,8 +23,6 @@ from jaxcr.fitting.census import tied_rows
 from jaxcr.fitting.result import Fit
 from jaxcr.resampling.bootstrap import draw
 from jaxcr.resampling.replicates import Replicates
-
-_MANY_TIES = 0.05  # as a share of the failures; fewer hardly move the distance
 
 
 def distances(fit: Fit, replicates: int, seed: int) -> list[Distances]:
@@ -43,18 +42,6 @@ def _simulated(drawn: Replicates, rounded: bool) -> np.ndarray:
     refits = drawn.solved.solution
     found = drawn.map(lambda places, batch: _distances(batch, pick(refits, places), rounded), "Checking the fit")
     return np.where(has_supremum(refits.status)[:, None], found, np.nan)
-
-
-def rounding_step(data: Data) -> float | None:
-    """The step to which failure times were rounded, if many are tied: the usual gap from a tie to its neighbour."""
-    failed = (data.lower == data.upper) & (data.upper < np.inf) & (data.weight > 0)
-    times, index = np.unique(data.lower[failed], return_inverse=True)
-    repeats = np.maximum(np.bincount(index, data.weight[failed]) - 1, 0)
-    if len(times) < 2 or repeats.sum() < max(_MANY_TIES * data.weight[failed].sum(), 3):
-        return None
-    gaps = np.diff(times)
-    nearest = np.minimum(np.append(np.inf, gaps), np.append(gaps, np.inf))
-    return float(np.quantile(nearest, 0.25, weights=repeats, method="inverted_cdf"))
 
 
 @jax.tree_util.register_dataclass
