@@ -89,6 +89,7 @@ class _State(NamedTuple):
     flat_steps: Scalar
     idle_steps: Scalar
     seen_ridge: Flag
+    tethered: Flag  # see `_step`
     done: Flag
     taken: Scalar
     failures: Scalar
@@ -103,6 +104,7 @@ def ascend(
     height_only: float | None = None,
     extra: Expansion | Scalar | None = None,
     covariance: Matrix | None = None,
+    tether: bool = False,
 ) -> LocalOptimum:
     """Maximise the function whose value, gradient and information `expand` gives.
 
@@ -112,6 +114,7 @@ def ascend(
     height_only: stop once less than this can be gained, even if the supremum is not attained.
     extra: a placeholder with the shape of the `extra` that `expand` gives.
     covariance: that of an approximation whose maximum is `start`. With it, one step can confirm a true maximum.
+    tether: the function may be flat in some direction, and the search must not wander along that.
     """
     xp = namespace(start)
     least_radius = _tolerances(start.dtype).radius
@@ -124,7 +127,7 @@ def ascend(
 
     def advance(state: _State, lanes: Lanes) -> _State:
         far = _is_far(state.best.x - (origin if lanes is None else origin[lanes]))
-        return _step(state, lanes_last(expand(state.trial, lanes)), far, height_only)
+        return _step(state, lanes_last(expand(state.trial, lanes)), far, height_only, tether)
 
     blank = minus_infinity(start)._replace(extra=extra)
     zero, none, no = (xp.zeros(start.shape[:-1], dtype) for dtype in (start.dtype, np.int32, bool))
@@ -138,6 +141,7 @@ def ascend(
         flat_steps=none,
         idle_steps=none,
         seen_ridge=no,
+        tethered=no,
         done=no,
         taken=none,
         failures=failures,
@@ -150,14 +154,23 @@ def _is_far(moved: Vector) -> Flag:
     return abs(moved).max(axis=-1) > _FAR
 
 
-def _step(state: _State, new: Expansion, far: Flag, height_only: float | None) -> _State:
-    """Accept or reject the trial point, whose expansion is `new`, and choose the next one."""
+def _step(state: _State, new: Expansion, far: Flag, height_only: float | None, tether: bool) -> _State:
+    """Accept or reject the trial point, whose expansion is `new`, and choose the next one.
+
+    In a flat direction Newton's step is arbitrary, and so long that it swamps the other directions. So with `tether`,
+    once the information has failed to be positive definite, the size of the gradient is added to its diagonal. The
+    search then goes to the nearest point of the ridge. That term fades with the gradient, so it can still climb a
+    plateau.
+    """
     xp, tolerance = namespace(state.trial), _tolerances(state.trial.dtype)
     better = _improves(new, state)
     best = choose(better, new, state.best)
     radius, damping = _trust(better, state)
-    added = diagonal_matrix(damping[..., None] * xp.abs(diagonal(best.information)))
-    inverse = invert(best.information + added)
+    added = damping[..., None] * xp.abs(diagonal(best.information))
+    if tether:
+        pull = xp.where(state.tethered, xp.abs(best.gradient).max(axis=-1), 0.0)
+        added = added + pull[..., None]
+    inverse = invert(best.information + diagonal_matrix(added))
     step = times(inverse.matrix, best.gradient)
     decrement = dot(step, best.gradient)  # Newton's: twice the gain that the step should bring
     few = xp.minimum(state.failures, 1.0)  # weights may add up to less than one failure
@@ -169,6 +182,13 @@ def _step(state: _State, new: Expansion, far: Flag, height_only: float | None) -
         flat = (damping == 0) & (decrement < height_only + rounding)
         done = flat & better
     move = _halley(step, state.best, best) if step.shape[-1] == 1 else step
+    tethered = state.tethered
+    if tether:
+        variance = diagonal(inverse.matrix)
+        done = done & (pull * variance.sum(axis=-1) < tolerance.step)  # the curvature must be the function's own
+        tethered = tethered | ~(inverse.least_pivot > tolerance.pivot)
+        only_rounding = state.tethered & flat & ~_is_curved(best, variance, state).all(axis=-1)
+        move = choose((tethered & ~state.tethered) | only_rounding, 0.0, move)
     # The decrement fades slowly on a plateau, but at once on a ridge.
     on_ridge = flat & (inverse.least_pivot < tolerance.step) & (decrement < 16 * tolerance.eps * few)
     drifting = far & (decrement < _NEARLY_FLAT * tolerance.gain * few)
@@ -182,6 +202,7 @@ def _step(state: _State, new: Expansion, far: Flag, height_only: float | None) -
         flat_steps=xp.where(flat, state.flat_steps + 1, xp.where(better & (damping == 0), 0, state.flat_steps)),
         idle_steps=state.idle_steps + (better & ~flat & _is_idle(new, state, drifting)),
         seen_ridge=state.seen_ridge | on_ridge,
+        tethered=tethered,
         done=done,
         taken=state.taken + 1,
         failures=state.failures,
@@ -220,11 +241,16 @@ def _is_a_peak(best: Expansion, step: Vector, inverse: Inverse, state: _State) -
     xp, tolerance = namespace(step), _tolerances(step.dtype)
     variance = diagonal(inverse.matrix)
     short = xp.abs(step) < tolerance.step * (1 + xp.abs(best.x))
-    curved = variance * xp.minimum(state.failures, 1.0)[..., None] < tolerance.variance * (1 + best.x**2)
-    peak = (short & curved).all(axis=-1) & (inverse.least_pivot > tolerance.pivot)
+    peak = (short & _is_curved(best, variance, state)).all(axis=-1) & (inverse.least_pivot > tolerance.pivot)
     if step.shape[-1] == 1:  # a ridge needs two coordinates
         return peak
     return peak & _off_any_ridge(best, variance, diagonal(state.covariance))
+
+
+def _is_curved(best: Expansion, variance: Vector, state: _State) -> Flag:
+    """By coordinate, whether its variance is smaller than that of a flat direction."""
+    few = namespace(variance).minimum(state.failures, 1.0)
+    return variance * few[..., None] < _tolerances(variance.dtype).variance * (1 + best.x**2)
 
 
 def _off_any_ridge(best: Expansion, variance: Vector, variance_before: Vector) -> Flag:

@@ -45,6 +45,7 @@ class Plan(NamedTuple):
     steps: int  # the most Newton steps from each start
     rescue: Status | None  # a search that ends with this status, or a worse one, tries other starts
     confirm: bool = True  # whether the general likelihood must confirm even a closed form
+    tether: bool = False  # whether a sample may say nothing of some coefficient; see `newton.ascend`
 
 
 def search(problem: Problem | Product, starts: Starts, plan: Plan) -> Solution:
@@ -170,11 +171,11 @@ def _highest(problem: Problem, plan: Plan, climbs: _Climb, count: Scalar, lanes:
 def _climb(problem: Problem, plan: Plan, climb: _Climb, lanes: Lanes) -> LocalOptimum:
     """Climb from one start. If the problem has a proposal, Newton's method starts from that, or is not needed."""
     if problem.rough is not None:
-        near = _newton(problem._replace(expand=problem.rough), climb, plan.steps, lanes)
+        near = _newton(problem._replace(expand=problem.rough), climb, plan, lanes)
         covariance = choose(near.status == Status.CONVERGED.value, near.covariance, 0.0)
-        return _newton(problem, climb._replace(start=near.x), plan.steps, lanes, covariance)
+        return _newton(problem, climb._replace(start=near.x), plan, lanes, covariance)
     if problem.proposal is None:
-        return _newton(problem, climb, plan.steps, lanes)
+        return _newton(problem, climb, plan, lanes)
     proposed = problem.proposal.maximum(climb.start, climb.alive, lanes)
     trusted = problem.proposal.exact and not plan.confirm
     if trusted and plan.rescue is None:
@@ -185,16 +186,14 @@ def _climb(problem: Problem, plan: Plan, climb: _Climb, lanes: Lanes) -> LocalOp
     accepted = followed & (proposed.status < Status.STEP_LIMIT.value) & trusted
     steps = xp.where(accepted, 0, plan.steps) if trusted else plan.steps
     climb = climb._replace(start=choose(followed, proposed.x, climb.start))
-    general = _newton(problem, climb, steps, lanes, choose(found, proposed.covariance, 0.0))
+    general = _newton(problem, climb, plan._replace(steps=steps), lanes, choose(found, proposed.covariance, 0.0))
     # A proposal that diverged may have ended so far out that the general likelihood is not finite there.
     diverged = followed & (proposed.status == Status.NO_MAXIMUM.value)
     too_far = diverged & (general.status == Status.NON_FINITE.value)
     return choose(accepted | too_far, proposed, general)
 
 
-def _newton(
-    problem: Problem, climb: _Climb, steps: int | Scalar, lanes: Lanes, covariance: Vector = None
-) -> LocalOptimum:
+def _newton(problem: Problem, climb: _Climb, plan: Plan, lanes: Lanes, covariance: Vector = None) -> LocalOptimum:
     """Newton's method in the coordinates of the causes that are alive. The other coordinates stay where they are."""
     xp, failures = namespace(climb.start), _of_lanes(problem.failures, lanes)
     frozen = diagonal_matrix(frozen_coordinates(problem.uses, climb.alive).astype(climb.start.dtype))
@@ -205,7 +204,7 @@ def _newton(
         return local._replace(information=local.information + still)
 
     never_zero = xp.where(climb.alive.any(axis=-1) & (failures > 0), failures, failures + 1)
-    return ascend(expand, climb.start, never_zero, steps, origin=climb.origin, covariance=covariance)
+    return ascend(expand, climb.start, never_zero, plan.steps, climb.origin, covariance=covariance, tether=plan.tether)
 
 
 def _of_lanes(tree: Tree, lanes: Lanes) -> Tree:
