@@ -14,7 +14,7 @@ import jaxcr as cr
 from bench.families import inspected, mice
 from bench.speed import MODEL, field_data, samples, warm_time
 from jaxcr.core.execution import strategy
-from jaxcr.core.model import structure
+from jaxcr.core.model import lifetimes, structure
 
 Work = Callable[[], Any]
 
@@ -26,7 +26,7 @@ class Shortcut(NamedTuple):
     turn_off: tuple[object, str, object]  # the arguments of `mock.patch.object`
 
 
-def _masked(rows: int, causes: int) -> Work:
+def _masked(rows: int, causes: int) -> Callable[[], cr.Fit]:
     random = np.random.default_rng(0)
     lives = random.weibull(np.linspace(1.2, 2, causes)[:, None], (causes, rows))
     cause = np.where(random.random(rows) < 0.1, "?", 1 + lives.argmin(axis=0))
@@ -82,16 +82,22 @@ SHORTCUTS = [
         (strategy, "MANY_CAUSES", np.inf),
     ),
     Shortcut(
+        "The causes' curves in one array",
+        "Wald limits for an incidence among 16 causes",
+        lambda: functools.partial(cr.interval, _masked(3000, 16)(), cr.incidence(1, 0.1)),
+        (lifetimes, "MANY_CAUSES", np.inf),
+    ),
+    Shortcut(
         "Starts on a few rows",
         "200,000 rows, 2 causes, a tenth unknown",
         lambda: _masked(200_000, 2),
         (strategy, "SCOUTING_FROM", np.inf),
     ),
     Shortcut(
-        "One long panel",
+        "Panels chosen in Python",
         "200 units at four inspections, two lognormal causes",
         lambda: functools.partial(cr.fit, inspected(), "lognormal"),
-        (strategy, "_one_panel", lambda job, derivatives: False),
+        (strategy, "_panels_in_python", lambda job, derivatives: False),
     ),
 ]
 

@@ -117,8 +117,6 @@ def prepare_estimation(
     if blank is None:
         return
     likelihoods = Likelihoods.of(job, blank[0])
-    if likelihoods.strategy.one_panel:  # its program depends on which windows there are
-        likelihoods = set_up(job, data, given)[0]
     if searching:
         likelihoods.prepare_search()
     else:

@@ -6,18 +6,16 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.core.data.histories import segment_count
 from jaxcr.core.derivatives import objective
-from jaxcr.core.derivatives.objective import Derivatives
 from jaxcr.core.execution import strategy
 from jaxcr.core.execution.strategy import Job, Strategy, Task
 from jaxcr.core.likelihood.rows import Rows
 from jaxcr.core.model.factors import factors_of, groups_of_like, separable
 from jaxcr.core.model.specification import Model
-from jaxcr.core.numerics.arrays import ByCause, Flag, Indices, Tree, Vector, join, overwrite, pick
+from jaxcr.core.numerics.arrays import ByCause, Indices, Tree, Vector, join, overwrite, pick
 from jaxcr.core.numerics.expansion import Expansion
 from jaxcr.core.resampling.sources import Stored
 from jaxcr.core.solver import causes, tuned
@@ -26,8 +24,8 @@ from jaxcr.core.solver.newton import LocalOptimum
 from jaxcr.core.solver.problem import Alike, Problem, Product, Proposal, Solver, Starts
 from jaxcr.core.solver.solution import Solution, block_diagonal, side_by_side
 from jaxcr.engine.batch import Batch, all_alive, blank_point
-from jaxcr.engine.programs import Kernel
-from jaxcr.runtime.items import Chosen, Resident, some_of
+from jaxcr.engine.windows.likelihood import WindowLikelihoods
+from jaxcr.runtime.items import Chosen, Resident
 
 _MOST_STACKED = 2**20  # the most rows in all for which causes with one structure are stacked in one batch
 
@@ -68,45 +66,31 @@ class Likelihoods(Batch):
 
         proposal = Proposal(self._closed_form, exact=True) if closed_form else None
         problem = causes.problem_on(self.model, self.samples.rows, expand, self.increasing, proposal)
-        if self._tries_one_panel and self.job.task is Task.FIT:
-            # A fit passes wild points on its way. Unchecked, they do not call for the adaptive rule to be compiled.
-            return problem._replace(rough=functools.partial(self._by_one_panel, checked=False))
+        if self.strategy.panels_in_python and self.job.task is Task.FIT:
+            # A fit passes wild points on its way. Those are not worth compiling the whole quadrature for.
+            return problem._replace(rough=lambda x, alive, lanes: self._windows.expand(x, alive, lanes)[0])
         return problem
 
     @functools.cached_property
-    def _tries_one_panel(self) -> bool:
-        """One panel cannot reach to infinity, so it is no use if some survivor's eventual cause is known."""
-        rows = self.samples.rows
-        if not self.strategy.one_panel or rows.upper is None:
-            return False
-        return not np.any((rows.narrowed != 0) & ~rows.upper.is_finite)
+    def _windows(self) -> WindowLikelihoods:
+        return WindowLikelihoods(self.model, self.samples)
 
-    def _by_one_panel(self, x: Vector, alive: ByCause, lanes: Indices, checked: bool) -> Expansion:
-        found = self._one_panel_kernel((self.source, np.bool_(checked)), some_of(self.items, lanes), x, alive)
-        return found._replace(x=x)
-
-    @functools.cached_property
-    def _one_panel_kernel(self) -> Kernel[Expansion]:
-        """The term for windows that are open to every cause is compiled only if some row has one."""
-        bounded = self.samples.rows.bounded
-        static = (self.strategy.derivatives, bounded is not None and bool(np.any(bounded)))
-        return self._kernel(_on_one_panel, static, self.strategy.layout, "the likelihood")
-
-    def _by_either_rule(self, x: Vector, alive: ByCause, lanes: Indices) -> Expansion:
-        """By one long panel for each window and, in the lanes where that misses the tolerance, by the adaptive rule."""
-        found = self._by_one_panel(x, alive, lanes, checked=True)._replace(x=None)
-        missed = np.flatnonzero(np.isnan(found.value) & np.isfinite(x).all(axis=1))
+    def _with_panels_in_python(self, x: Vector, alive: ByCause, lanes: Indices) -> Expansion:
+        """In the lanes where that misses the tolerance, the compiled quadrature takes over."""
+        found, resolved = self._windows.expand(x, alive, lanes)
+        missed = np.flatnonzero(~resolved & np.isfinite(x).all(axis=1))
         if len(missed):
-            overwrite(found, missed, super().expand(x[missed], lanes[missed], alive[missed])._replace(x=None))
-        return found._replace(x=x)
+            compiled = super().expand(x[missed], lanes[missed], alive[missed])
+            overwrite(found._replace(x=None), missed, compiled._replace(x=None))
+        return found
 
     def _closed_form(self, start: Vector, alive: ByCause, lanes: Indices) -> LocalOptimum:
         return self.map(_tuned, each=(start, alive), lanes=lanes, what="the likelihood")
 
     def expand(self, x: Vector, lanes: Indices, alive: ByCause | None = None) -> Expansion:
         """Like `Batch.expand`, but cause by cause if the likelihood is a product, for a far smaller program."""
-        if self._tries_one_panel:
-            return self._by_either_rule(x, all_alive(self.model, len(x)) if alive is None else alive, lanes)
+        if self.strategy.panels_in_python:
+            return self._with_panels_in_python(x, all_alive(self.model, len(x)) if alive is None else alive, lanes)
         if not self._groups:
             return super().expand(x, lanes, alive)
         places, parts = list[np.ndarray](), list[Expansion]()
@@ -124,8 +108,8 @@ class Likelihoods(Batch):
         )
 
     def prepare(self) -> None:
-        if self._tries_one_panel:
-            self._one_panel_kernel.prepare((self.source, np.True_), self.items, *blank_point(self.model))
+        if self.strategy.panels_in_python:
+            self._windows.prepare()
             return
         for each in [group.likelihoods for group in self._groups] or [self]:
             Batch.prepare(each)
@@ -171,14 +155,6 @@ class _Group(NamedTuple):
         """Split results that hold one cause after another into a list by cause."""
         size = len(jax.tree.leaves(results)[0]) // len(self.causes)
         return [pick(results, slice(k * size, (k + 1) * size)) for k in range(len(self.causes))]
-
-
-def _on_one_panel(
-    model: Model, derivatives: Derivatives, bounded: bool, sample: Sample, checked: Flag, x: Vector, alive: ByCause
-) -> Expansion:
-    rows = dataclasses.replace(sample.rows, one_panel=jnp.full(sample.rows.exact.shape, checked))
-    rows = rows if bounded else dataclasses.replace(rows, bounded=None)
-    return objective.expand(model, rows, sample.coordinates, x, alive, derivatives)._replace(x=None)
 
 
 def _tuned(model: Model, sample: Sample, _: None, start: Vector, alive: ByCause) -> LocalOptimum:

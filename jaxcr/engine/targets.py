@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxcr.core.derivatives.objective import in_closed_form
 from jaxcr.core.errors import Status
 from jaxcr.core.execution import strategy
 from jaxcr.core.execution.strategy import Job, Task
+from jaxcr.core.families.record import in_closed_form
 from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import fast, quadrature
@@ -119,7 +119,7 @@ def _measure(
 
     mode = mode_of_a_target(x) if order == 2 else Mode.FORWARD
     integrates = target.integrates(model)
-    short_vectors = integrates and in_closed_form(model)
+    short_vectors = integrates and in_closed_form(model.families)
     with quadrature.forward_mode(mode is Mode.FORWARD and integrates), fast.plain_logs(short_vectors):
         if order == 0:
             return Expansion(None, value(x), None, None)

@@ -30,7 +30,7 @@ from jaxcr.runtime.items import Chosen, Resident
 from jaxcr.runtime.progress import report
 from jaxcr.runtime.threads import in_threads, thread_count
 
-_KEPT_ROWS = 2**20  # replicates of a stepwise search are drawn once and kept, up to this many rows in all
+_KEPT_CELLS = 2**21  # replicates of a stepwise search are drawn once and kept, up to this size in all
 
 
 @dataclass(frozen=True)
@@ -192,6 +192,6 @@ class Replicates:
             return batch.some(places)
         key = (batch.job.again, places.tobytes())
         drawn = self._kept.get(key) or stored(batch.some(places), like=self.fits.batch.job)
-        if len(batch) * batch.job.rows <= _KEPT_ROWS:
+        if len(batch) * batch.job.cells <= _KEPT_CELLS:
             self._kept[key] = drawn
         return drawn

@@ -38,7 +38,8 @@ CASES = {
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("case", [pytest.param(x, marks=[pytest.mark.ci] * (x != "shared and fixed")) for x in CASES])
+@pytest.mark.ci
+@pytest.mark.parametrize("case", CASES)
 def test_the_expansion_is_that_of_the_whole_likelihood(case, monkeypatch):
     frame, family, options = CASES[case]
     model, data, ran = cr.Model(family, CAUSES, **options), cr.read(frame), set()

@@ -133,7 +133,7 @@ def test_shapes_are_rows_then_times_and_what_is_ambiguous_is_refused():
         (lambda: survival(3.0, given=TIMES), r"a\.rate has shape \(3,\), but given has shape \(2,\)"),
         (lambda: survival(3.0, given=-AGES), "0 or more"),
         (lambda: survival(np.ones((2, 4))), "last axis"),
-        (lambda: cr.interval(cr.fit(cr.datasets.appliance(), "exponential"), cr.survival(3, given=AGES)), "one age"),
+        (lambda: cr.interval(cr.fit(cr.datasets.appliance(), "exponential"), cr.survival(3, given=AGES)), "one time"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

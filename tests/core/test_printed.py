@@ -99,7 +99,15 @@ MORE = {
     "mixture": (lambda x, t, p, a: p * weibull(x, t) + (1 - p) * weibull(x, a * t), [0.3, 0.4], STEEP),
     "cure": (lambda x, t, c, a: (1 - c) * weibull(x, a * t), [0.3, 1.4], STEEP),
 }
-LONGER = ("alpha power", "odd log-logistic", "sharp inverse Gaussian", "Nakagami", "beta exponential")
+LONGER = (
+    "truncated normal",
+    "threshold",
+    "alpha power",
+    "odd log-logistic",
+    "sharp inverse Gaussian",
+    "Nakagami",
+    "beta exponential",
+)
 CASES = [pytest.param(*case, id=name, marks=[pytest.mark.ci] * (name in LONGER)) for name, case in QUICK.items()]
 CASES += [pytest.param(*case, id=name, marks=pytest.mark.slow) for name, case in MORE.items()]
 

@@ -49,10 +49,11 @@ def test_every_mode_of_autodiff_gives_the_expansion_worked_by_hand(mode):
     ("model", "params", "scheme"),
     [
         (WEIBULL, TRUTH, S.TypeII(20, 4)),  # a cause is often lacking
-        pytest.param(cr.Model("weibull", [1, 2]), SEPARATE, S.TypeII(12, 5), marks=pytest.mark.ci),  # often no maximum
-        pytest.param(cr.Model("weibull", [1, 2]), SEPARATE, S.Masked(S.Complete(30), share=0.3), marks=pytest.mark.ci),
+        (cr.Model("weibull", [1, 2]), SEPARATE, S.TypeII(12, 5)),  # often no maximum
+        (cr.Model("weibull", [1, 2]), SEPARATE, S.Masked(S.Complete(30), share=0.3)),
     ],
 )
+@pytest.mark.ci
 def test_the_pure_mle_and_the_eager_search_agree_in_status_and_height(model, params, scheme):
     data = many(model, params, scheme, 30)
     pure = jax.vmap(lambda sample: cr.mle(model, sample))(data)

@@ -122,7 +122,8 @@ def test_a_fit_and_its_profile_are_the_same_by_either_driver(model, monkeypatch)
     np.testing.assert_allclose(whole_limits, limits, rtol=1e-7)
 
 
-@pytest.mark.parametrize("model", ["one curve", pytest.param("unlike causes", marks=pytest.mark.ci)])
+@pytest.mark.ci
+@pytest.mark.parametrize("model", ["one curve", "unlike causes"])
 def test_calibration_is_the_same_by_either_driver(model, monkeypatch):
     fit = plain(model).fit
 
@@ -203,3 +204,9 @@ def test_an_option_or_a_kind_of_row_that_declares_nothing_gets_no_shortcut(monke
     assert shortcuts(rates.replace(novelty=0.0)) == (False, False, False)
     monkeypatch.delitem(structure.ROWS, "entry")
     assert shortcuts(WEIBULL, PLAIN_ROWS._replace(entry=True)) == (False, False, False)
+
+
+def test_the_replicates_of_a_wide_formula_are_held_a_few_at_a_time():
+    wide = cr.Model("lognormal", [1, 2], formula=" + ".join(f"x{j}" for j in range(50)))
+    held = [strategy.samples_at_once(Job(Task.REFIT, each, PLAIN_ROWS, 5000, 199)) for each in (SEPARATE, wide)]
+    assert held == [32, 8]

@@ -1,8 +1,9 @@
-"""A cause that is nearly all in the window from time 0 has a tiny shape, and fails before any quadrature begins."""
+"""Failures beyond the nodes of any quadrature: too early, as for a cause that is dead on arrival, or too late."""
 
 import jax
 import numpy as np
 import pytest
+from scipy import integrate, special
 
 import jaxcr as cr
 
@@ -41,3 +42,22 @@ def test_early_failures_are_counted_exactly_or_not_at_all():
 
     assert log_chance(0.001, 2.0, 1e10) == pytest.approx(np.log(1 - np.exp(-1)), abs=1e-10)
     assert np.isnan(log_chance(0.001, 0.003, 1.0)), "two such causes cannot be told apart before the first node"
+
+
+@pytest.mark.ci
+@pytest.mark.usefixtures("x64")
+def test_late_failures_are_counted_exactly_or_not_at_all():
+    data = cr.read({"time": [1, 1], "time_upper": [np.inf, np.inf], "cause": ["a", "b"]})
+
+    def log_chance(family, params):
+        return jax.jit(lambda params: cr.loglik(cr.Model(family, ["a", "b"]), params, data, by_row=True)[0])(params)
+
+    def survival(s):
+        return np.exp(-0.001 * np.logaddexp(0, 2 * s) - 0.002 * np.logaddexp(0, 3 * s))
+
+    # A tenth of the units outlive the last node. By log time 30, cause a has a constant quarter of the hazard.
+    early = integrate.quad(lambda s: 0.002 * special.expit(2 * s) * survival(s), 0, 30, epsabs=1e-14)[0]
+    heavy = {"a.c": 2.0, "a.k": 0.001, "a.scale": 1.0, "b.c": 3.0, "b.k": 0.002, "b.scale": 1.0}
+    assert log_chance("burr12", heavy) == pytest.approx(np.log(early + survival(30) / 4), abs=1e-10)
+    changing = {"a.shape": 0.001, "a.scale": 1.0, "b.shape": 0.002, "b.scale": 1.0}
+    assert np.isnan(log_chance("weibull", changing)), "the causes' shares are still changing at the last node"

@@ -12,6 +12,7 @@ from jax import lax
 from jaxcr.core.data.histories import change_with_time, starts_of
 from jaxcr.core.data.record import Kinds
 from jaxcr.core.derivatives import predictors, shares
+from jaxcr.core.families.record import in_closed_form
 from jaxcr.core.likelihood import windows
 from jaxcr.core.likelihood.loglik import row_terms
 from jaxcr.core.likelihood.rows import Rows
@@ -39,14 +40,9 @@ def integrates_windows(model: Model, kinds: Kinds) -> bool:
     return cause_matters and not model.proportional
 
 
-def in_closed_form(model: Model) -> bool:
-    """Whether every cumulative hazard is known without an integral."""
-    return not any(family.integrated for family in model.families)
-
-
 def integrates(model: Model, kinds: Kinds) -> bool:
     """Whether some row takes an adaptive quadrature."""
-    return integrates_windows(model, kinds) or not in_closed_form(model)
+    return integrates_windows(model, kinds) or not in_closed_form(model.families)
 
 
 def row_cost(model: Model, kinds: Kinds) -> int:
@@ -115,7 +111,7 @@ def _of_a_block(
     if derivatives.by_predictor and model.covariates and not change_with_time(rows.columns):
         return predictors.expand(terms, model, rows, coordinates, x, alive)
     forwards_only = derivatives.mode is Mode.FORWARD and integrates(model, rows.kinds)
-    short_vectors = integrates_windows(model, rows.kinds) and in_closed_form(model)
+    short_vectors = integrates_windows(model, rows.kinds) and in_closed_form(model.families)
     with quadrature.forward_mode(forwards_only), fast.plain_logs(short_vectors):
         return expansion.expand(lambda x: terms(model, rows, coordinates, x, alive), x, derivatives.mode)
 

@@ -15,6 +15,8 @@ from jaxcr.core.errors import Status
 from jaxcr.core.execution.devices import devices, on_accelerator
 from jaxcr.core.execution.lanes import Effort, Layout, Shared
 from jaxcr.core.execution.one_kernel import LIBRARY_FROM
+from jaxcr.core.families.record import in_closed_form, is_smooth
+from jaxcr.core.model import lifetimes
 from jaxcr.core.model.factors import factors_of, separable, separable_given_causes
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import stacked
@@ -65,6 +67,11 @@ class Job(NamedTuple):
         return self.rows * self.row_cost
 
     @property
+    def cells(self) -> int:
+        """The size of one sample in memory: a cell for each row, and one more for each of its covariates."""
+        return self.rows * (1 + len(self.model.covariates))
+
+    @property
     def coordinates(self) -> int:
         """The largest number of coordinates in any one search."""
         models = [self.model]
@@ -83,7 +90,7 @@ class Strategy(NamedTuple):
     closed_form: bool = False  # for the rates; see `solver/tuned.py`
     polynomial: bool = False  # to propose a replicate's start; see `solver/polynomial.py`
     scouting: bool = False  # try the starts on a subset of the rows first; see `engine/scouting.py`
-    one_panel: bool = False  # try one long panel for each window's integral; see `engine/likelihoods.py`
+    panels_in_python: bool = False  # the quadrature of the windows is not compiled; see `engine/windows`
 
 
 # On a CPU, a whole search is worth compiling for at least this many searches, or this many rows in all.
@@ -91,7 +98,7 @@ WHOLE_FROM = {Task.FIT: 10_000, Task.REFIT: 10_000, Task.HOLD: 50_000, Task.LIMI
 WHOLE_FROM_ROWS = 1_000_000
 REWEIGHTED_FROM = 1000  # this many reweighted replicates, or more, run as whole searches in turn
 MANY_COEFFICIENTS = stacked.MANY  # in one formula, for derivatives by linear predictor
-MANY_CAUSES = 6  # for derivatives by shares of the failures
+MANY_CAUSES = lifetimes.MANY_CAUSES  # for derivatives by shares of the failures
 LONG_HISTORY = 64  # segments; with a history this long, blocks of short ones skip their padding
 _FEW_SEGMENTS = 8  # the most in a short history
 _HISTORIES_AT_ONCE = 16  # in one such block
@@ -99,6 +106,7 @@ SCOUTING_FROM = 30_000  # rows
 POLYNOMIAL_FROM = 150  # the cost of all the causes in one search
 POLYNOMIAL_MOST_COORDINATES = 6
 ROWS_SHARED_FROM = 2**16  # from this cost on, several accelerators divide one sample's rows among them
+PANELS_LAYOUT = Layout(1, 64, Effort.LIGHT)  # of the program in `engine/windows/groups.py`
 
 _FEW_ROWS = 1024  # up to this many, a fit takes less time than optimising its code would
 _BRIEF = 100_000  # the same for any other job, as a cost
@@ -180,9 +188,10 @@ def _plan(job: Job) -> Plan:
     """How hard to search. Some replicates are expected to have no maximum, so only one that stalls is rescued."""
     if job.task is Task.FIT and (job.count == 1 or job.again):
         return Plan(_STEPS, rescue=Status.NO_MAXIMUM)
+    tether = job.reweighted and bool(job.model.covariates)  # a resample may lack a rare level
     if job.again:
-        return Plan(_STEPS, rescue=Status.STEP_LIMIT)
-    return Plan(_REFIT_STEPS if job.task is Task.REFIT else _STEPS, rescue=None, confirm=False)
+        return Plan(_STEPS, rescue=Status.STEP_LIMIT, tether=tether)
+    return Plan(_REFIT_STEPS if job.task is Task.REFIT else _STEPS, rescue=None, confirm=False, tether=tether)
 
 
 def _closed_form(job: Job) -> bool:
@@ -250,17 +259,16 @@ def stepwise(job: Job) -> Strategy:
     scouting = single and job.rows >= SCOUTING_FROM and start_count(job.model, job.kinds) > 1
     plan = _plan(job)._replace(confirm=True)
     closed_form = single and _closed_form(job)
-    one_panel = _one_panel(job, derivatives)
-    return Strategy(Driver.STEPWISE, plan, derivatives, layout, closed_form, scouting=scouting, one_panel=one_panel)
+    chosen = Strategy(Driver.STEPWISE, plan, derivatives, layout, closed_form, scouting=scouting)
+    return chosen._replace(panels_in_python=_panels_in_python(job, derivatives))
 
 
-def _one_panel(job: Job, derivatives: Derivatives) -> bool:
-    """Whether one long panel is likely to resolve every window, with so few rows that compiling is most of the wait."""
-    finite_windows = objective.integrates_windows(job.model, job.kinds) and job.kinds.bounded
-    jumps = job.segments > 1 or any(family.breaks for family in job.model.families)
-    smooth = objective.in_closed_form(job.model) and not jumps
-    forwards = derivatives.mode is Mode.FORWARD and not derivatives.by_predictor
-    return finite_windows and smooth and forwards and job.rows <= _FEW_ROWS
+def _panels_in_python(job: Job, derivatives: Derivatives) -> bool:
+    """Whether the windows' hazards are smooth, and the sample so small that compiling is most of the wait."""
+    families = job.model.families
+    smooth = in_closed_form(families) and all(map(is_smooth, families)) and job.segments == 1
+    small = job.rows <= _FEW_ROWS and derivatives.mode is Mode.FORWARD and not derivatives.by_predictor
+    return objective.integrates_windows(job.model, job.kinds) and smooth and small and not on_accelerator()
 
 
 def _one_step(job: Job) -> tuple[Derivatives, Layout]:
@@ -300,7 +308,7 @@ def samples_at_once(job: Job) -> int:
     if on_accelerator():
         return _most_that_fit(_DEVICE_BATCH, job.rows, _DEVICE_LANES)
     wanted = max(_most_that_fit(2**17, job.cost, 1024), 32)
-    return min(wanted, _most_that_fit(2**21, job.rows, 1024))
+    return min(wanted, _most_that_fit(2**21, job.cells, 1024))
 
 
 def layout_for_one(cost: int) -> Layout:

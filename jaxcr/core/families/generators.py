@@ -184,6 +184,14 @@ GENERATORS = {
 }
 
 
+def has_threshold(family: Family) -> bool:
+    """Whether it is made by `threshold`, or built on a family that is. `inverse` turns a threshold into an end."""
+    origin = family.origin
+    if origin is None or origin.generator is inverse:
+        return False
+    return origin.generator is threshold or any(map(has_threshold, origin.bases))
+
+
 def find_family(family: str | Family) -> Family:
     """The family with a name such as "weibull", "spline(2)" or "cure(exponentiated(weibull))"."""
     if isinstance(family, Family):

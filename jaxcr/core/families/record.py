@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -143,6 +143,16 @@ class Family:
         if getattr(sys.modules.get(function.__module__), self.name, None) is self:
             return imported, (function.__module__, self.name)
         return self.declaration.declare, ()
+
+
+def in_closed_form(families: Iterable[Family]) -> bool:
+    """Whether every cumulative hazard is known without an integral."""
+    return not any(family.integrated for family in families)
+
+
+def is_smooth(family: Family) -> bool:
+    """Whether its hazard has no declared jump, and its law neither starts late nor ends."""
+    return not (family.breaks or family.kinks(dict.fromkeys(family.links, 1.0)))
 
 
 def with_logs(family: Family, params: Params) -> Params:

@@ -16,8 +16,9 @@ from jaxcr.core.errors import DataError
 from jaxcr.core.model.lifetimes import weighted
 from jaxcr.core.model.masking import UNFORESEEN, report_of
 from jaxcr.core.model.specification import Model, variable_of
-from jaxcr.core.numerics.arrays import Array, ByRow, Scalar, choose
-from jaxcr.core.numerics.elementary import Time, log_sum, total
+from jaxcr.core.numerics.arrays import Array, ByRow, Scalar, choose, namespace
+from jaxcr.core.numerics.elementary import Time, log_sum, reach, total
+from jaxcr.core.numerics.quadrature import Span
 from jaxcr.core.numerics.stacked import stacked_if_many
 
 
@@ -29,7 +30,21 @@ class Window(NamedTuple):
     started: Array  # whether it opens after time 0
     upper: Time
     log_weights: Sequence[Array] | None = None  # by cause, under masking by cause: of the row's report
-    one_panel: Array | None = None  # as in `Rows`
+
+    @property
+    def endless(self) -> Array:
+        """Whether it runs on past the last time that can be evaluated."""
+        return self.upper.log > reach(self.upper.log.dtype)
+
+    @property
+    def span(self) -> Span:
+        """The part of it that can be evaluated, in log time. Panels start finest at its first finite end."""
+        xp, far = namespace(self.upper.log), reach(self.upper.log.dtype)
+        return Span(
+            low=xp.where(self.started, self.lower.log, -far),
+            centre=xp.where(self.started | self.endless, self.lower.log, self.upper.log),
+            high=xp.where(self.endless, far, self.upper.log),
+        )
 
     def log_sum(self, logs: Sequence[Array]) -> Array:
         """Over the causes that count, each with its weight."""
@@ -61,12 +76,10 @@ class Rows:
     truncation: Weighted | None  # of -log P(failure by then | alive at entry)
     report: ByRow | None  # under masking by cause: see `masking.py`
     kinds: Kinds = field(metadata={"static": True})
-    # If given, each window is integrated on one long panel. Where this is true, one that it does not resolve gives NaN.
-    one_panel: ByRow | None = None
 
     def window(self, log_weights: Sequence[ByRow] | None) -> Window:
         assert self.upper is not None and self.started is not None, "these rows have no windows"
-        return Window(self.among, self.lower, self.started, self.upper, log_weights, self.one_panel)
+        return Window(self.among, self.lower, self.started, self.upper, log_weights)
 
     @property
     def failures(self) -> ByRow:
@@ -229,5 +242,8 @@ def _columns(
             matches = (codes == levels[level[1]].index(level[2])).astype(dtype)
             columns[name] = jnp.where(codes < 0, jnp.nan, matches)
         else:
-            raise DataError(f"no covariate {name!r} is given; a fit's own data hold its expanded formula")
+            raise DataError(
+                f"no covariate {name!r} is given. For a fit's model, use fit.data or fit.encode(data), which have the "
+                "formula's columns"
+            )
     return columns

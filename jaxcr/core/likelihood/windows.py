@@ -3,6 +3,7 @@
 Each evaluates the families in as few places as it can, on stacked times: every place is compiled apart.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -12,19 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcr.core.likelihood.ends import UNSEEN, with_ends
+from jaxcr.core.families.generators import has_threshold
+from jaxcr.core.families.record import in_closed_form
+from jaxcr.core.likelihood import thresholds
+from jaxcr.core.likelihood.ends import UNSEEN, with_ends, with_slivers
 from jaxcr.core.likelihood.rows import Window
 from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.numerics import quadrature, sharding
-from jaxcr.core.numerics.arrays import Array, pick
-from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, reach, safe_log, total
-from jaxcr.core.numerics.panels import NEGLIGIBLE, ORDER, Panels, Survey, log_tolerance, mass_and_error
+from jaxcr.core.numerics.arrays import Array, namespace, pick
+from jaxcr.core.numerics.elementary import LOG_ZERO, Time, for_each, log_sum, safe_log, total_among
+from jaxcr.core.numerics.panels import ORDER, Panels, Survey
 from jaxcr.core.numerics.quadrature import Span
 
 PANELS = 32
 NODES = PANELS * ORDER
 _PANELS_FOR_JUMPS = 64
-_CERTAIN = 100.0  # an increase of -log S that leaves no survivor worth counting
+CERTAIN = 100.0  # an increase of -log S that leaves no survivor worth counting
 
 
 def log_any_failure(life: Lifetimes, windows: Window, level: Array) -> Array:
@@ -56,11 +60,11 @@ def log_failing(life: Lifetimes, level: Array, upper: Time, safe: Time) -> Array
     """log P(failure by `upper` | alive where -log S is `level`). `safe` is any time that evaluates."""
     if quadrature.is_forward_only():
         gain = life.cumulative(upper) - level
-        near = gain < _CERTAIN
+        near = gain < CERTAIN
     else:  # a far upper end may overflow, and in reverse mode `where` does not keep that out of the derivatives
-        near = lax.stop_gradient(life).cumulative(lax.stop_gradient(upper)) - level < _CERTAIN
+        near = lax.stop_gradient(life).cumulative(lax.stop_gradient(upper)) - level < CERTAIN
         gain = life.cumulative(upper.where(near, safe)) - level
-    gain = jnp.where(near, gain, _CERTAIN)
+    gain = jnp.where(near, gain, CERTAIN)
     early = gain < 1
     return safe_log(jnp.where(early, -jnp.expm1(-gain), 1 - jnp.exp(-gain)))
 
@@ -78,56 +82,27 @@ def log_failing_of(life: Lifetimes, windows: Window, opening: Array) -> Array:
 
 def log_by_quadrature(life: Lifetimes, window: Window, tapered: bool = False) -> Array:
     """log P(failure in one window from one of its causes). If `tapered`, one at time u counts for 1 - u / upper."""
-    far = reach(life.dtype)
-    endless = window.upper.log > far
-    span = Span(
-        low=jnp.where(window.started, window.lower.log, -far),
-        centre=lax.stop_gradient(jnp.where(window.started | endless, window.lower.log, window.upper.log)),
-        high=jnp.where(endless, far, window.upper.log),
-    )
+    span = window.span
+    span = span._replace(centre=lax.stop_gradient(span.centre))
+
+    def log_taper(s: Array) -> Array:
+        return safe_log(-jnp.expm1(s - span.high)) if tapered else jnp.zeros_like(s)
 
     def log_width(s: Array) -> Array:
-        return s + safe_log(-jnp.expm1(s - span.high)) if tapered else s
+        return s + log_taper(s) if tapered else s
 
     def log_density(life: Lifetimes, panels: Panels) -> Array:
         log_hazards = life.log_hazards(Time.from_log(panels.nodes))
         return log_width(panels.nodes) + window.log_sum(log_hazards) - level_on(life, panels)
 
     def survey(life: Lifetimes, panels: Panels) -> Survey:
-        seen = _survey(PanelCurves.on(life, panels), window, panels)
-        return seen._replace(logs=log_width(panels.nodes) + seen.logs)
+        curves = PanelCurves.on(life, panels)
+        gains = for_each(jnp.subtract, curves.after, curves.before)
+        logs = log_width(panels.nodes) + window.log_sum(curves.log_hazards) - curves.all_causes.level
+        return Survey(logs, curves.all_causes.log_unseen(panels, total_among(gains, window.among)))
 
-    if window.one_panel is not None and life.breaks() is None:
-        return _log_by_one_panel(life, window, span, endless)
-    inside = log_integral(log_density, life, span, survey)
-    return with_ends(life, window, endless, inside)
-
-
-def _survey(curves: "PanelCurves", window: Window, panels: Panels) -> Survey:
-    """The log density in time of a failure from the window's causes, and a bound on what the nodes may miss."""
-    gain = _of_candidates([b - a for a, b in zip(curves.before, curves.after, strict=True)], window.among)
-    most = jnp.log(jnp.fmin(gain, 1.0)) - curves.opening  # that the panel can hold
-    return Survey(window.log_sum(curves.log_hazards) - curves.level, curves.log_miss(panels) + most)
-
-
-def _log_by_one_panel(life: Lifetimes, window: Window, span: Span, endless: Array) -> Array:
-    """The same integral with no loops and no ends, for forward mode. It compiles much sooner.
-
-    If it is to be checked, it must meet the bound on the error that the adaptive rule aims at.
-    """
-    panel = quadrature.one_long_panel(span)
-    curves = PanelCurves.on(life, panel)
-    logs = panel.nodes + window.log_sum(curves.log_hazards) - curves.level
-    still_curves, still_panel = lax.stop_gradient((curves, panel))
-    seen = _survey(still_curves, window, still_panel)._replace(logs=lax.stop_gradient(logs))
-    [log_size], [log_error] = mass_and_error(still_panel, seen)
-    relative = logs - log_size
-    inside = log_size + jnp.log(jnp.where(relative > -NEGLIGIBLE, panel.weights * jnp.exp(relative), 0.0).sum())
-
-    [earlier] = jnp.log(_of_candidates(still_curves.before, window.among))
-    reaches_the_ends = ~endless & (window.started | (earlier < log_size - UNSEEN))
-    resolved = reaches_the_ends & (log_error < log_size + log_tolerance(life.dtype))
-    return jnp.where(window.one_panel & ~resolved, jnp.nan, inside)
+    add_slivers = functools.partial(with_slivers, life, window, log_taper)
+    return with_ends(life, window, log_integral(log_density, life, span, survey, add_slivers))
 
 
 def log_integral(
@@ -135,18 +110,26 @@ def log_integral(
     life: Lifetimes,
     span: Span,
     survey: Callable[[Lifetimes, Panels], Survey],
+    add_slivers: thresholds.AddSlivers | None = None,
 ) -> Array:
-    """Over a span of log time, in pieces if some hazard jumps: no rule converges across a jump."""
+    """Over a span of log time, in pieces if some hazard jumps: no rule converges across a jump.
+
+    An integrand that can be unbounded at a threshold needs `add_slivers`.
+    """
     # The jumps of a hazard that is given alone are not declared, so the panels must close in on them.
-    budget = _PANELS_FOR_JUMPS if any(family.integrated for family in life.families) else PANELS
+    budget = PANELS if in_closed_form(life.families) else _PANELS_FOR_JUMPS
 
     def over(span: Span) -> Array:
         return quadrature.log_integral(log_integrand, life, quadrature.rule_for(survey, life, span, budget))
 
     if (breaks := life.breaks()) is None:
         return over(span)
-    inner = jnp.clip(jnp.sort(safe_log(lax.stop_gradient(breaks))), span.low, span.high)
+    # The pieces' ends move with a threshold. Derivatives at fixed nodes would miss the effect of that move.
+    inner = jnp.sort(safe_log(breaks))
+    inner = jnp.where(inner <= span.low, span.low, jnp.where(inner >= span.high, span.high, inner))
     edges = jnp.concatenate([span.low[None], inner, span.high[None]])
+    if any(map(has_threshold, life.families)):
+        return thresholds.log_integral(log_integrand, life, edges, span.centre, survey, budget, add_slivers)
     widest = jnp.argmax(jnp.diff(edges))
 
     def piece(low: Array, high: Array) -> Array:
@@ -156,10 +139,6 @@ def log_integral(
         return jnp.where(empty, LOG_ZERO, over(own))
 
     return jax.nn.logsumexp(jax.vmap(piece)(edges[:-1], edges[1:]))
-
-
-def _of_candidates(values: Sequence[Array], among: Sequence[Array]) -> Array:
-    return total(jnp.where(member, value, 0.0) for member, value in zip(among, values, strict=True))
 
 
 def level_on(life: Lifetimes, panels: Panels) -> Array:
@@ -175,7 +154,7 @@ def _sums_hazards(life: Lifetimes) -> bool:
 
     That is Gauss collocation, whose integrals keep the order of the rule. Reverse mode moves some nodes, so cannot.
     """
-    return any(family.integrated for family in life.families) and life.copula is None and quadrature.is_forward_only()
+    return not in_closed_form(life.families) and life.copula is None and quadrature.is_forward_only()
 
 
 def _level_from(opening: Array, log_hazards: Sequence[Array], panels: Panels) -> Array:
@@ -183,35 +162,53 @@ def _level_from(opening: Array, log_hazards: Sequence[Array], panels: Panels) ->
     return opening[:, None] + panels.running_integrals(panels.nodes + log_sum(log_hazards))
 
 
+class AllCauses(NamedTuple):
+    """The law of the first failure on some panels, in JAX or in NumPy.
+
+    The integral of its density is known, so it shows what the nodes miss, such as a peak between two of them.
+    """
+
+    log_hazard: Array  # at the nodes
+    level: Array  # -log S at the nodes
+    opening: Array  # -log S at the left ends
+    closing: Array  # and at the right ends
+
+    def log_miss(self, panels: Panels) -> Array:
+        """The log of each panel's relative error on that density."""
+        xp = namespace(self.level)
+        logs = panels.nodes + self.log_hazard - (self.level - self.opening[:, None])
+        exact = -xp.expm1(-xp.fmin(self.closing - self.opening, CERTAIN))
+        rounding = 64 * np.finfo(exact.dtype).eps * (self.opening + exact)
+        miss = xp.abs(xp.exp(panels.log_integrals(logs)) - exact) - rounding
+        return xp.where(miss > 0, xp.log(xp.minimum(miss / exact, 1.0)), LOG_ZERO)
+
+    def log_unseen(self, panels: Panels, gain: Array) -> Array:
+        """A bound on the log chance of the failures that each panel's nodes miss, from some of the causes.
+
+        `gain` is the rise in those causes' cumulative hazard over the panel.
+        """
+        xp = namespace(self.level)
+        most = xp.log(xp.fmin(gain, 1.0)) - self.opening  # that the panel can hold
+        return self.log_miss(panels) + most
+
+
 class PanelCurves(NamedTuple):
     """The causes' curves on some panels."""
 
-    log_hazards: list[Array]  # at the nodes
-    level: Array  # -log S at the nodes
-    before: list[Array]  # cumulative hazards at the left ends
-    after: list[Array]  # and at the right ends
-    opening: Array  # -log S at the left ends
-    closing: Array
+    log_hazards: Sequence[Array]  # at the nodes
+    before: Sequence[Array]  # cumulative hazards at the left ends
+    after: Sequence[Array]  # and at the right ends
+    all_causes: AllCauses
 
     @classmethod
     def on(cls, life: Lifetimes, panels: Panels) -> "PanelCurves":
         time = Time.from_log(jnp.column_stack([panels.nodes, panels.left, panels.right]))
         levels = life.cumulatives(pick(time, np.s_[:, -2:]) if _sums_hazards(life) else time)
-        joint, log_hazards = life.joint(levels), [each[:, :-2] for each in life.log_hazards(time)]
+        joint, log_hazards = life.joint(levels), pick(life.log_hazards(time), np.s_[..., :-2])
+        level = _level_from(joint[:, -2], log_hazards, panels) if _sums_hazards(life) else joint[:, :-2]
         return cls(
             log_hazards=log_hazards,
-            level=_level_from(joint[:, -2], log_hazards, panels) if _sums_hazards(life) else joint[:, :-2],
-            before=[each[:, -2] for each in levels],
-            after=[each[:, -1] for each in levels],
-            opening=joint[:, -2],
-            closing=joint[:, -1],
+            before=pick(levels, np.s_[..., -2]),
+            after=pick(levels, np.s_[..., -1]),
+            all_causes=AllCauses(log_sum(log_hazards), level, opening=joint[:, -2], closing=joint[:, -1]),
         )
-
-    def log_miss(self, panels: Panels) -> Array:
-        """The log relative error of each panel on the all-cause density, whose integral is known."""
-        before, after = self.opening, self.closing
-        logs = panels.nodes + log_sum(self.log_hazards) - (self.level - before[:, None])
-        exact = -jnp.expm1(-jnp.fmin(after - before, _CERTAIN))
-        rounding = 64 * jnp.finfo(before.dtype).eps * (before + exact)
-        miss = jnp.abs(jnp.exp(panels.log_integrals(logs)) - exact) - rounding
-        return safe_log(jnp.where(miss > 0, jnp.minimum(miss / exact, 1.0), 0.0))

@@ -19,14 +19,16 @@ from jaxcr.core.model.masking import Reporting
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import fast
 from jaxcr.core.numerics.arrays import Array, Key, pick
-from jaxcr.core.numerics.elementary import LOG_ZERO, Time, log_sum, total
+from jaxcr.core.numerics.elementary import LOG_ZERO, Time, for_each, log_sum, total, total_among
 from jaxcr.core.numerics.roots import find_root
 from jaxcr.core.numerics.stacked import linear_predictor, minus, overlaid
+
+MANY_CAUSES = 6  # the curves of this many causes of one family, or more, are held in one array
 
 
 def weighted(logs: Sequence[Array], log_weights: Sequence[Array] | None) -> Sequence[Array]:
     """Add each cause's log weight, if there are weights, to its log hazard."""
-    return logs if log_weights is None else [log + weight for log, weight in zip(logs, log_weights, strict=True)]
+    return logs if log_weights is None else for_each(jnp.add, logs, log_weights)
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +46,8 @@ class Lifetimes:
     copula: Copula | None = field(default=None, metadata={"static": True})  # the laws are then its margins
     theta: Array = None  # the copula's parameter
     reporting: Reporting | None = None  # the chances of masking, if they depend on the cause
+    # Whether causes of one family are always computed together, to compile sooner, and given as a list, to run faster.
+    together: bool = field(default=False, metadata={"static": True})
 
     @property
     def dtype(self) -> np.dtype:
@@ -94,18 +98,21 @@ class Lifetimes:
             return self
         return replace(self, laws=tuple(law.only_if(causes[k]) for k, law in enumerate(self.laws)))
 
-    def cumulatives(self, time: Time) -> list[Array]:
+    def cumulatives(self, time: Time) -> Sequence[Array]:
         """H_k(t) for each cause, as if it acted alone."""
         return self._by_cause(Law.cumulative, time)
 
-    def _by_cause(self, curve: Callable[[Law, Family, Time], Any], time: Time) -> list[Any]:
-        """A curve of each cause. Causes of one costly family are taken together, so that its code is compiled once."""
+    def _by_cause(self, curve: Callable[[Law, Family, Time], Any], time: Time) -> Any:
+        """A curve of each cause, in a list. For many causes of one family, it is one array: see `for_each`.
+
+        A few causes of one costly family are computed together too, so that its code is compiled once.
+        """
         first, *others = zip(self.families, jax.tree.map(jnp.shape, self.laws), strict=True)
-        family = self.families[0]
-        if family.nodes > 1 and others and all(other == first for other in others):
+        family, many = self.families[0], len(self.laws) >= MANY_CAUSES and not self.together
+        if (many or self.together or family.nodes > 1) and others and all(other == first for other in others):
             stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *self.laws)
-            together = jax.vmap(lambda law: curve(law, family, time))(stacked)
-            return [pick(together, k) for k in range(len(self.laws))]
+            curves = jax.vmap(lambda law: curve(law, family, time))(stacked)
+            return curves if many else [pick(curves, k) for k in range(len(self.laws))]
         return [curve(law, family, time) for family, law in zip(self.families, self.laws, strict=True)]
 
     def cumulative(self, time: Time) -> Array:
@@ -118,7 +125,7 @@ class Lifetimes:
             return total(margins)
         return self.copula.joint(jnp.stack(jnp.broadcast_arrays(*margins, self.theta)[:-1]), self.theta)
 
-    def log_hazards(self, time: Time) -> list[Array]:
+    def log_hazards(self, time: Time) -> Sequence[Array]:
         """The log of each cause-specific hazard h_k(t). Under a copula it differs from the margin's hazard."""
         logs = self._by_cause(Law.log_hazard, time)
         if self.copula is None:
@@ -132,7 +139,8 @@ class Lifetimes:
         if self.copula is not None or all(family.both is None for family in self.families):
             return self.cumulative(time), self.log_hazards(time)
         pairs = self._by_cause(Law.both, time)
-        return total(level for level, _ in pairs), [log for _, log in pairs]
+        levels, logs = zip(*pairs, strict=True) if isinstance(pairs, list) else pairs
+        return total(levels), logs
 
     @staticmethod
     def log_hazard_among(
@@ -145,7 +153,7 @@ class Lifetimes:
         logs = weighted(log_hazards, log_weights)
         if several:
             return log_sum(logs, among)
-        return total(jnp.where(member, log, 0.0) for member, log in zip(among, logs, strict=True))
+        return total_among(logs, among)
 
     def log_rates(self) -> list[Array]:
         """For proportional hazards, the log of each cause's multiple of the common curve."""

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -61,19 +61,38 @@ class Time(NamedTuple):
         return Time(jnp.where(keep, self.value, other.value), jnp.where(keep, self.log, other.log))
 
 
+def for_each(function: Callable[..., Array], terms: Sequence[Array], *more: Sequence[Array]) -> Sequence[Array]:
+    """Apply a function to each of the terms, such as the causes' curves, and to its entry in each of `more`.
+
+    Here and in the sums below, the terms are a list, or one JAX array that has them along its first axis. A list runs
+    faster. With an array, the size of the program does not grow with their number.
+    """
+    if isinstance(terms, jax.Array):
+        others = (each if isinstance(each, jax.Array) else jnp.stack(jnp.broadcast_arrays(*each)) for each in more)
+        return jax.vmap(function)(terms, *others)
+    return [function(*each) for each in zip(terms, *more, strict=True)]
+
+
 def total(terms: Iterable[Array]) -> Array:
     """Like `sum`, without adding a zero first."""
+    if isinstance(terms, jax.Array):
+        return terms.sum(axis=0)
     return functools.reduce(operator.add, terms)
+
+
+def total_among(terms: Sequence[Array], among: Sequence[Array]) -> Array:
+    """The sum of the terms that `among` marks."""
+    return total(for_each(lambda term, member: jnp.where(member, term, 0.0), terms, among))
 
 
 def log_sum(logs: Sequence[Array], among: Sequence[Array] | None = None) -> Array:
     """The log of the sum of exponentials, optionally of only the terms that `among` marks."""
     if among is not None:
-        logs = [jnp.where(member, log, LOG_ZERO) for member, log in zip(among, logs, strict=True)]
+        logs = for_each(lambda log, member: jnp.where(member, log, LOG_ZERO), logs, among)
     if len(logs) == 1:
         return logs[0]
-    peak = lax.stop_gradient(functools.reduce(jnp.maximum, logs))
-    return peak + fast.log(total(jnp.exp(log - peak) for log in logs))
+    peak = lax.stop_gradient(logs.max(axis=0) if isinstance(logs, jax.Array) else functools.reduce(jnp.maximum, logs))
+    return peak + fast.log(total(for_each(lambda log: jnp.exp(log - peak), logs)))
 
 
 def safe_log(value: Array) -> Array:

@@ -65,7 +65,7 @@ def expand(function: Function, x: Vector, mode: Mode = Mode.REVERSE) -> Expansio
     if len(x) == 0:
         return minus_infinity(x)._replace(value=summed(x))
     if mode is Mode.FORWARD:
-        return _forward(summed, x)
+        return forward(summed, x)
     if mode is Mode.UNROLLED and len(x) <= _MOST_UNROLLED:
         return _unrolled(summed, x)
     if mode is Mode.ONE_PASS:
@@ -82,7 +82,8 @@ def _reverse(function: Function, x: Vector) -> Expansion:
     return Expansion(x, value, gradient, -hessian)
 
 
-def _forward(function: Function, x: Vector) -> Expansion:
+def forward(function: Function, x: Vector) -> Expansion:
+    """The expansion by `Mode.FORWARD`. If the function gives several values, each part has them on its last axis."""
     size = len(x)
     rows, columns = np.triu_indices(size)
     pair = np.zeros((size, size), int)  # where each entry of the Hessian is in the list of pairs

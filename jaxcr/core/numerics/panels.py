@@ -1,5 +1,6 @@
-"""Gauss-Legendre panels: their sums, and bounds on their errors."""
+"""Gauss-Legendre panels: their sums, and bounds on their errors. Those two work in JAX or in NumPy."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.core.numerics.arrays import Array
+from jaxcr.core.numerics.arrays import Array, namespace
 from jaxcr.core.numerics.elementary import LOG_ZERO, gauss_legendre
 
 ORDER = 14  # nodes in a panel; with its two ends they fill whole vector registers
@@ -23,15 +24,21 @@ class Panels(NamedTuple):
     nodes: Array
     weights: Array
 
+    def after(self, start: Array) -> "Panels":
+        """If these panels are in the log of the time since `start`, the same panels in log time."""
+        left, right, nodes = (jnp.log(start + jnp.exp(each)) for each in (self.left, self.right, self.nodes))
+        return Panels(left, right, nodes, self.weights * jnp.exp(self.nodes - nodes))
+
     def log_integrals(self, logs: Array) -> Array:
         values, peak = self.scaled(logs)
-        return peak + jnp.log(values.sum(axis=1))
+        return peak + namespace(logs).log(values.sum(axis=1))
 
     def scaled(self, logs: Array) -> tuple[Array, Array]:
         """The terms of each panel's sum, as multiples of exp(peak), and that peak."""
-        logs = jnp.where(logs > LOG_ZERO, logs, LOG_ZERO)
+        xp = namespace(logs)
+        logs = xp.where(logs > LOG_ZERO, logs, LOG_ZERO)
         peak = logs.max(axis=1)
-        return self.weights * jnp.exp(logs - peak[:, None]), peak
+        return self.weights * xp.exp(logs - peak[:, None]), peak
 
     def running_integrals(self, logs: Array) -> Array:
         """The integrals from each panel's left end to each of its nodes, by the interpolating polynomial.
@@ -96,20 +103,26 @@ def by_one_panel(functions: Callable[[Array], Array], low: Array, high: Array) -
 
 def mass_and_error(panels: Panels, seen: Survey) -> tuple[Array, Array]:
     """The logs of each panel's integral and of a bound on its error."""
+    xp = namespace(seen.logs)
     values, peak = panels.scaled(seen.logs)
     size = values.sum(axis=1)
-    log_mass = peak + jnp.log(size)
+    log_mass = peak + xp.log(size)
     log_error = log_mass + _log_relative_error(values, size)
-    return log_mass, jnp.fmax(jnp.fmax(log_error, seen.log_error_bound), LOG_ZERO)
+    return log_mass, xp.fmax(xp.fmax(log_error, seen.log_error_bound), LOG_ZERO)
 
 
 def _log_relative_error(terms: Array, size: Array) -> Array:
     """A bound for each panel, from the terms of its sum and their total."""
     # The last Legendre coefficients measure interpolation; the rule itself is of twice the order.
-    order = terms.shape[1]
-    last_two = np.polynomial.legendre.legvander(2 * gauss_legendre(order)[0] - 1, order - 1).T[-2:].astype(size.dtype)
-    roughness = order * sum(jnp.abs((terms * each[None, :]).sum(axis=1)) for each in last_two) / size
-    return 1.5 * jnp.log(jnp.minimum(roughness, 1.0)) - 3.0
+    xp, last_two = namespace(terms), _last_two_polynomials().astype(size.dtype)
+    roughness = ORDER * sum(xp.abs((terms * each[None, :]).sum(axis=1)) for each in last_two) / size
+    return 1.5 * xp.log(xp.minimum(roughness, 1.0)) - 3.0
+
+
+@functools.cache
+def _last_two_polynomials() -> np.ndarray:
+    """The values at the nodes of the two highest Legendre polynomials that they can resolve."""
+    return np.polynomial.legendre.legvander(2 * gauss_legendre(ORDER)[0] - 1, ORDER - 1).T[-2:]
 
 
 def log_tolerance(dtype: np.dtype) -> float:

@@ -14,14 +14,13 @@ import numpy as np
 from jax import lax
 
 from jaxcr.core.numerics import sharding
-from jaxcr.core.numerics.arrays import Array
+from jaxcr.core.numerics.arrays import Array, namespace
 from jaxcr.core.numerics.elementary import LOG_ZERO, gauss_legendre, total
 from jaxcr.core.numerics.panels import NEGLIGIBLE, ORDER, Panels, Survey, log_tolerance, mass_and_error
 
 Args = TypeVar("Args")  # whatever the integrand depends on
 LogIntegrand = Callable[[Args, Panels], Array]  # at the nodes
 
-LONG_ORDER = 78  # nodes in `one_long_panel`; with 62, a third of lognormal fits missed the tolerance
 _GROUP = 2  # panels that are summed at a time; every budget is a multiple
 _REFUSED_ERROR = 1e-3  # a bound above this gives NaN; the bound is usually far above the error itself
 
@@ -49,32 +48,30 @@ class Span(NamedTuple):
     high: Array
 
 
-class _Stretch(NamedTuple):
-    """The change of variable s = centre + sinh(start + width * u), which takes u in (0, 1) onto a span."""
+class Stretch(NamedTuple):
+    """The change of variable s = centre + sinh(start + width * u), which takes u in (0, 1) onto a span.
+
+    Its fields are scalars, or columns with an entry for each panel. They may be JAX's arrays or NumPy's.
+    """
 
     centre: Array
     start: Array
     width: Array
 
     @classmethod
-    def onto(cls, span: Span) -> "_Stretch":
-        start = jnp.arcsinh(span.low - span.centre)
-        return cls(span.centre, start, jnp.arcsinh(span.high - span.centre) - start)
+    def onto(cls, span: Span) -> "Stretch":
+        xp = namespace(span.centre)
+        start = xp.arcsinh(span.low - span.centre)
+        return cls(span.centre, start, xp.arcsinh(span.high - span.centre) - start)
 
-    def panels(self, left: Array, right: Array, order: int = ORDER) -> Panels:
+    def panels(self, left: Array, right: Array) -> Panels:
         """The panels between these values of u."""
-        nodes, weights = gauss_legendre(order)
+        nodes, weights = gauss_legendre(ORDER)
         places = np.append(nodes, [0, 1]).astype(left.dtype)[None, :]  # the two ends come last
         size = (right - left)[:, None] * self.width
-        grown = jnp.exp(self.start + left[:, None] * self.width + size * places)
+        grown = namespace(size).exp(self.start + left[:, None] * self.width + size * places)
         s, slope = self.centre + (grown - 1 / grown) / 2, (grown + 1 / grown) / 2
         return Panels(s[:, -2], s[:, -1], s[:, :-2], size * weights.astype(left.dtype)[None, :] * slope[:, :-2])
-
-
-def one_long_panel(span: Span) -> Panels:
-    """A single panel of high order over the whole span."""
-    ends = np.array([0, 1], span.low.dtype)
-    return _Stretch.onto(span).panels(ends[:1], ends[1:], LONG_ORDER)
 
 
 class _Partition(NamedTuple):
@@ -90,7 +87,7 @@ class _Partition(NamedTuple):
 class Rule(NamedTuple):
     """The panels chosen for one integrand."""
 
-    stretch: _Stretch
+    stretch: Stretch
     partition: _Partition
     undefined: Array  # whether anything that the integrand depends on is NaN
 
@@ -137,7 +134,7 @@ def rule_for(
     least: int = 2,
 ) -> Rule:
     """Choose from `least` to `budget` panels for the integrand that `survey` looks at."""
-    stretch = _Stretch.onto(span)
+    stretch = Stretch.onto(span)
     still_args, still_stretch = lax.stop_gradient((args, stretch))
     fingerprint = total(map(jnp.sum, jax.tree.leaves((still_args, still_stretch))))
     partition = _refine(lambda panels: survey(still_args, panels), still_stretch, least, budget, fingerprint)
@@ -179,7 +176,7 @@ def _without_overflow(panels: Panels, logs: Array) -> Panels:
     return panels._replace(nodes=jnp.where(counts, panels.nodes, peak), weights=jnp.where(counts, panels.weights, 0.0))
 
 
-def _refine(look: Callable[[Panels], Survey], stretch: _Stretch, least: int, budget: int, like: Array) -> _Partition:
+def _refine(look: Callable[[Panels], Survey], stretch: Stretch, least: int, budget: int, like: Array) -> _Partition:
     """Halve the panel with the largest error bound until all are small, or the budget is spent."""
     dtype = stretch.width.dtype
     slot = np.arange(budget, dtype=np.int32)

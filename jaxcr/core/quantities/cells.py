@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.numerics.arrays import Array
-from jaxcr.core.numerics.elementary import Time, gauss_legendre, total
+from jaxcr.core.numerics.elementary import Time, for_each, gauss_legendre, total
 
 NODES = 8
 # Edges to put before the first time, as its multiples: hazards are often unbounded at 0.
@@ -40,8 +40,12 @@ def cells(life: Lifetimes, edges: Array) -> Cells:
     levels = life.cumulative(time)
     level, opening = levels[-1], jnp.concatenate([jnp.zeros_like(edges[:1]), levels[-1, :-1]])
     gained = jnp.fmin(levels - opening[None, :], CERTAIN)
-    densities = [weights * jnp.exp(logs + log - gained)[:-1] for log in life.log_hazards(time)]
-    masses = [jnp.where(gained[:-1] < CERTAIN, each, 0.0).sum(axis=0) for each in densities]
+
+    def mass_of(log_hazard: Array) -> Array:
+        density = weights * jnp.exp(logs + log_hazard - gained)[:-1]
+        return jnp.where(gained[:-1] < CERTAIN, density, 0.0).sum(axis=0)
+
+    masses = for_each(mass_of, life.log_hazards(time))
     whole, exact = total(masses), -jnp.expm1(-gained[-1])
-    chances = jnp.stack([jnp.where(whole > 0, exact * mass / whole, 0.0) for mass in masses])
+    chances = jnp.stack(for_each(lambda mass: jnp.where(whole > 0, exact * mass / whole, 0.0), masses))
     return Cells(level, chances, jnp.abs(whole * width[0] - exact))

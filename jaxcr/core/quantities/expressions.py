@@ -176,7 +176,7 @@ class Quantity(Expression):
 
     def bind(self, model: Model, units: Units) -> Measured:
         if _shape(self.argument) or _shape(self.given):
-            raise ValueError(f"{self.label}: a target has one time and one age, so make a quantity for each")
+            raise ValueError(f"{self.label}: a target takes one time and one given= age, so make a quantity for each")
         return self._bound(model, units)
 
     def _on_grid(self, model: Model, params: Params, layout: Layout) -> Array:

@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxcr.core.data.histories import change_with_time
 from jaxcr.core.data.record import Columns
-from jaxcr.core.families.record import Params
+from jaxcr.core.families.record import Params, in_closed_form
 from jaxcr.core.links import Link
 from jaxcr.core.model.lifetimes import lifetimes
 from jaxcr.core.model.specification import Model
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
 
 def layout_of(by_row: Mapping[str, Shape], grids: Mapping[str, Shape]) -> Layout:
     """The layout, from the named shapes of the by-row values and of the times. Ambiguous shapes are refused."""
-    by_row = {**by_row, **{f"{name}, but for its last axis,": shape[:-1] for name, shape in grids.items()}}
+    by_row = {**by_row, **{f"{name}, without its last axis,": shape[:-1] for name, shape in grids.items()}}
     rows = _common(by_row, "give each one value, or one for each row, with .ravel() for a column")
     times = _common({name: shape[-1:] for name, shape in grids.items()}, "give them the same times")
     if times and math.prod(rows) > 1 and rows[-1] == 1:
@@ -74,7 +74,7 @@ class _Row(NamedTuple):
 def on_grid(model: Model, layout: Layout, quantity: Measured, params: Params) -> Array:
     """The quantity on its natural scale, in the shape of the layout."""
 
-    integrates = quantity.measure.integrates(model) or any(family.integrated for family in model.families)
+    integrates = quantity.measure.integrates(model) or not in_closed_form(model.families)
 
     def free(cell: _Row) -> Scalar:
         question = quantity.question._replace(argument=cell.arguments, given=cell.given)

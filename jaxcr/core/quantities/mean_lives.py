@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcr.core.families.generators import has_threshold
 from jaxcr.core.likelihood.ends import UNSEEN
 from jaxcr.core.likelihood.windows import PanelCurves, level_on, log_integral
 from jaxcr.core.model.lifetimes import Lifetimes
@@ -43,9 +44,11 @@ def _log_area(life: Lifetimes, span: Span) -> Scalar:
         return panels.nodes - level_on(life, panels)
 
     def survey(life: Lifetimes, panels: Panels) -> Survey:
-        curves = PanelCurves.on(life, panels)
+        curves = PanelCurves.on(life, panels).all_causes
         before, after = curves.opening, curves.closing
         most = jnp.log(jnp.fmin(after - before, 1.0)) + panels.right - before  # how much S can vary, times the width
+        if any(map(has_threshold, life.families)):  # the panels just after one are far narrower than their times
+            most += jnp.log(jnp.minimum(panels.right - panels.left, 1.0))
         return Survey(panels.nodes - curves.level, curves.log_miss(panels) + most)
 
     return log_integral(log_integrand, life, span, survey)

@@ -43,7 +43,7 @@ class Request:
         if kind not in KINDS:
             raise ValueError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}")
         if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
-            raise ValueError(f"count must be a plain whole number of 1 or more, since it sets a shape, not {count!r}")
+            raise ValueError(f"count must be a Python integer of 1 or more, not {count!r}: it cannot be traced")
         if np.ndim(data.lower) != 1:
             raise ValueError("these data are several samples: use jax.vmap")
         reason = why_not_simulated(model, data) if kind == "parametric" else None

@@ -215,6 +215,6 @@ class Inspection(Scheme):
         for time, count in [*zip(self.times, self.removals, strict=False), (self.times[-1], self.n)]:
             present = self.n - int(np.sum(failures <= time * (1 + 1e-9))) - sum(gone for _, gone in made)
             if present < 0:
-                raise DataError(f"by time {time:g} more units fail than its withdrawals leave on test")
+                raise DataError(f"by time {time:g}, more units have failed than the scheme's withdrawals leave on test")
             made.append((time, min(count, present)))
         return made

@@ -40,7 +40,7 @@ class Masked(Scheme):
             raise ValueError("Masked wraps one other scheme, as in Masked(Complete(20), count=2)")
         ways_to_hide = (self.count is not None) + (self.share is not None)
         if ways_to_hide == 2 or not (ways_to_hide or self.reveal or self.resolved is not None):
-            raise ValueError("give either count or share")
+            raise ValueError("give either count or share, not both. With reveal or resolved, both may be left out")
         if not (0 <= (self.share or 0) <= 1 and 0 <= self.reveal <= 1 and 0 <= (self.resolved or 0) <= 1):
             raise ValueError("share, reveal and resolved are chances, from 0 to 1")
         if self.count is not None:
