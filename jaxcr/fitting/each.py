@@ -27,6 +27,7 @@ from jaxcr.formulas.syntax import STATEFUL
 from jaxcr.runtime.eager import eager, warn
 from jaxcr.runtime.progress import report
 from jaxcr.runtime.threads import in_threads, thread_count
+from jaxcr.soundness.derivatives import doubts_of_derivatives
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -217,6 +218,9 @@ def _fit_together(each: EachFit, stacks: list[stacking.Stack], given: Any, keep:
         columns["status"][groups], each._fitted[groups] = solution.status, usable
         for lane in np.flatnonzero(~usable | solution.drift.any(axis=1)).tolist():
             columns["reason"][groups[lane]] = _reason(fits, lane, usable[lane], keep)
+        for lane, doubt in doubts_of_derivatives(fits.batch, solution).items():
+            earlier = columns["reason"][groups[lane]]
+            columns["reason"][groups[lane]] = f"{earlier}; {doubt}" if earlier else doubt
         if usable.any():
             each._together.append(Together(groups[usable], fits.some(np.flatnonzero(usable))))
         done += len(groups)

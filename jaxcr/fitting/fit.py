@@ -23,6 +23,7 @@ from jaxcr.formulas.histories import check_histories, unjoined_histories
 from jaxcr.runtime.eager import eager, warn
 from jaxcr.runtime.progress import doing
 from jaxcr.soundness.copulas import require_a_copula
+from jaxcr.soundness.derivatives import doubts_of_derivatives
 from jaxcr.soundness.families import prepare_check
 from jaxcr.soundness.fitted import check_families
 
@@ -92,7 +93,7 @@ def fit(
         check_own_code(model, rows, coordinates, solution)
     if solution.status > (Status.NO_FAILURES if keep else Status.CONVERGED):
         raise with_status(diagnosis.explain(model, counts, solution, batch), Status(int(solution.status)))
-    for message in doubts_of_theta(batch, solution):
+    for message in [*doubts_of_theta(batch, solution), *doubts_of_derivatives(batch, found).values()]:
         warn(message)
     return assemble(data, encoding, used, batch, estimation.at_point(batch, found)[0])
 

@@ -112,7 +112,8 @@ def _refuse_pinned(model: Model, ended: _Ended) -> None:
                     f"no regular maximum for cause {part.label}: the likelihood keeps rising as {slot} nears the "
                     f"{which} failure, at {time:.10g}. For an exponential law with a threshold that time is the "
                     "estimate, and has no standard error; for a shape below 1 the likelihood is unbounded there. "
-                    f"Hold {name} just {side} it with fixed=, or record the failures as windows of their precision."
+                    f"Hold {name} just {side} it with fixed=, or record each failure as a window as wide as its "
+                    "rounding."
                 )
 
 
