@@ -1,10 +1,11 @@
 """Rank models by AIC and BIC, and test the nested ones against each other."""
 
+import collections
 import contextlib
 import itertools
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 
 _COMPARING = "comparing models by AIC, BIC or a likelihood ratio"
 _USUAL = ("exponential", "weibull", "burr12", "lognormal", "loglogistic", "gamma", "gompertz")
+_AHEAD = 3  # models that compile while an earlier one is fitted
 _ROUNDING = 1e-6  # a likelihood ratio further below 0 than this shows that the larger model missed its maximum
 
 
@@ -119,8 +121,8 @@ def compare(
     goodness: add `aicc`, and what `goodness_of_fit` gives for all causes together: `ks`, `cvm` and `ad`, each with
         its p-value.
     by_cause: choose a family for each cause, from `models`, which must then be a list of families. From the best
-        common family, one cause's is changed at a time until the AIC stops falling. The result's `best` is that fit.
-    replicates, seed: the number of refits for those p-values, and their random seed.
+        common family, it changes one cause's family at a time until the AIC stops falling. `best` is the final fit.
+    replicates, seed: the number of refits for the p-values of `goodness`, and their random seed.
 
     >>> import jaxcr as cr
     >>> cr.compare(cr.datasets.appliance(), ["exponential", "weibull"]).table.index.tolist()
@@ -141,11 +143,8 @@ def compare(
     chosen: dict[str, Model] = dict(zip(labels_of(bound, wishes), bound, strict=True))
     given = {label: spec for label, spec in zip(chosen, sources, strict=True) if spec is not None}
     left_out = equal_masking(data) if any(model.masking for model in chosen.values()) else MaskingPart(0.0, 0)
-    for label, model in chosen.items():
-        if label not in given:  # each is traced while the one before it compiles
-            _prepare(data, model)
     fits, rows = {}, {}
-    for done, (label, model) in enumerate(chosen.items()):
+    for done, (label, model) in enumerate(_compiling_ahead(data, chosen, fitted=given)):
         report("Fitting", done, len(chosen))
         try:
             fits[label] = _with_a_maximum(given[label]) if label in given else fit(data, model)
@@ -186,7 +185,9 @@ def _for_each_cause(data: Data, models: Any, **options: Any) -> tuple[list[_Entr
 
     families: list[Any] = _listed(models)
     if not families or not all(map(_is_a_family, families)):
-        raise DataError("by_cause needs a list of families, such as ['weibull', 'lognormal'], with nothing shared")
+        raise DataError(
+            "by_cause needs a list of families, such as ['weibull', 'lognormal'], with no shared parameters"
+        )
     tried: dict[family_choice.Choice, _Entry] = {}
 
     def aic_of(choice: family_choice.Choice) -> float:
@@ -262,12 +263,10 @@ def ranking(own: Fit, families: Sequence[str]) -> list[tuple[str, float]]:
     options["fixed"] = {name: value for name, value in own.model.held if name in assumption_names(own.model)}
     models = {name: Model(name, own.model.causes, **options) for name in families if not own.data.needs_sandwich}
     models = {name: each for name, each in models.items() if repr(each) != repr(own.model)}
-    for model in models.values():
-        _prepare(own.data, model)
     changes = {}
-    for name, model in models.items():
+    for name, model in _compiling_ahead(own.data, models):
         with contextlib.suppress(FitError, DataError), warnings.catch_warnings():
-            warnings.simplefilter("ignore", InferenceWarning)  # of models that the reader did not ask for
+            warnings.simplefilter("ignore", InferenceWarning)  # they concern models that the user did not ask for
             changes[name] = fit(own.data, model).aic - own.aic
     return sorted(changes.items(), key=lambda item: item[1])
 
@@ -299,6 +298,20 @@ def _same_rows(first: Data, second: Data) -> bool:
     """Whether two data sets have the same times, causes and weights. The covariates may differ."""
     parts = ("lower", "upper", "candidates", "reported", "weight", "entry", "truncated_at")
     return all(np.array_equal(getattr(first, part), getattr(second, part)) for part in parts)
+
+
+def _compiling_ahead(
+    data: Data, models: Mapping[str, Model], fitted: Container[str] = ()
+) -> Iterator[tuple[str, Model]]:
+    """Each label and model in turn. The next few compile while one is fitted, unless they are already `fitted`."""
+    waiting = collections.deque[tuple[str, Model]]()
+    for label, model in models.items():
+        if label not in fitted:
+            _prepare(data, model)
+        waiting.append((label, model))
+        if len(waiting) > _AHEAD:
+            yield waiting.popleft()
+    yield from waiting
 
 
 def _prepare(data: Data, model: Model) -> None:
