@@ -71,13 +71,17 @@ def test_a_lacking_cause_may_be_kept_and_rates_are_failures_over_time(table):
     )
 
 
-def test_part_numbers_that_differ_only_in_leading_zeros_are_not_joined_in_silence():
+def test_part_numbers_that_read_as_one_number_are_not_joined_in_silence():
     def printed(*parts):
         rows = {"time": [1, 3, 2, 8], "status": [1, 1, 1, 0], "part": parts}
         return " ".join(str(cr.fit_each(cr.read(rows), "exponential", by="part")).split())
 
     assert "007 and 7 in 'part' are read as one number" in printed("007", "7", "08", "08")
+    assert "1.1 and 1.10 in 'part' are read as one number" in printed("1.10", "1.1", "1.2", "1.2")
+    assert "07 and 7 in 'part' are read as one number" in printed("7", "0.123456", "07", "7.0")
+    assert "12000 and 12E3 in 'part' are read as one number" in printed("12E3", "12000", "5", "5")
     assert "one number" not in printed("007", "007", "70", "70")
+    assert "one number" not in printed("7", "7.0", "1.10", "1.10")
 
 
 def test_long_part_numbers_are_named_in_full_and_never_joined():

@@ -1,5 +1,6 @@
 """Read the columns of numbers: each row's window, its count and its covariates."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from jaxcr.io.columns.statuses import Fates
 from jaxcr.io.formats.table import ERROR_VALUE, Table
 
 MAX_COUNT = 1e12
+_CODE = re.compile(r"[0-9]+([.Ee][0-9]+)?")  # a part or version number that also reads as a number
 _SUMMARIES: dict[str, Callable[[np.ndarray], float]] = {"total": np.sum, "sum": np.sum, "median": np.median}
 _SUMMARIES |= dict.fromkeys(("mean", "average", "avg"), np.mean)
 
@@ -127,15 +129,19 @@ class Covariates(NamedTuple):
 
 
 def _joined_codes(name: str, cells: np.ndarray, values: np.ndarray) -> list[str]:
-    """A note if codes such as 007 and 7, which may be different part numbers, have become one number."""
-    if cells.dtype != object or np.any(values > np.floor(values)):
+    """A note if codes that may mean different parts, such as 007 and 7 or 1.1 and 1.10, have become one number."""
+    if cells.dtype != object:
         return []
-    spellings: dict[str, str] = {}
-    for code in sorted({cell.strip() for cell in set(map(str, cells.tolist()))}):
-        if code.isdigit():
-            first = spellings.setdefault(code.lstrip("0"), code)
-            if first != code:
-                return [f"{first} and {code} in {name!r} are read as one number (if they differ, add a letter to each)"]
+    order = np.argsort(values)
+    ties = np.flatnonzero(values[order[:-1]] == values[order[1:]])
+    pairs = cells[order[[ties, ties + 1]]]
+    unlike = set(pairs[:, pairs[0] != pairs[1]].ravel())
+    spelt = {re.sub(r"\.0+$", "", str(cell).strip()) for cell in unlike}  # 7.0 is only another way to write 7
+    spellings: dict[float, str] = {}
+    for code in sorted(filter(_CODE.fullmatch, spelt)):
+        first = spellings.setdefault(float(code), code)
+        if first != code:
+            return [f"{first} and {code} in {name!r} are read as one number (if they differ, add a letter to each)"]
     return []
 
 
