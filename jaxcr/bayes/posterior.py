@@ -30,11 +30,10 @@ Prior = Mapping[str, Marginal] | Joint | None
 
 _MOST_RHAT = 1.01  # above this, the chains are taken to disagree
 _NOT_CONJUGATE = (
-    "the posterior is conjugate only if the hazards are free multiples of one known curve, with gamma priors "
+    "the posterior is conjugate only if the hazards are unknown multiples of one known curve, with gamma priors "
     "on those multiples, and the data have no windows, candidate sets or right truncation. With unknown causes the "
     "priors must also have the same rate, and the censored units of known cause must not outnumber the failures of "
-    "unknown "
-    "cause. Use method='nuts'."
+    "unknown cause. Use method='nuts'."
 )
 
 

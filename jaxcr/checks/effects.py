@@ -42,7 +42,7 @@ def effects(source: Source, *, method: str | None = None, level: float = 0.95) -
 
     The p-value is the likelihood-ratio test that all `df` coefficients of the `term` are 0 for that cause, with every
     other term kept. So a factor's levels share one p-value. A term that is also in an interaction is tested where the
-    other covariate is 0, or at its first level. With sampling weights or clusters it is Wald's test, by the sandwich.
+    other covariate is 0, or at its first level. With sampling weights or clusters it is a sandwich Wald test.
 
     source: a fit with covariates, or a bootstrap or a posterior of one.
     method, level: the method and level of the limits, as in `interval`.

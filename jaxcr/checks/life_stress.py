@@ -87,7 +87,7 @@ def level_tests(fit: Fit) -> list[LevelTest]:
 
 
 def _column(level: int) -> str:
-    return f"[level {level}]"  # which no formula can make
+    return f"[level {level}]"  # a name that no formula can make, so it cannot clash
 
 
 def _failed_of(part: Cause, rows: Data) -> np.ndarray:

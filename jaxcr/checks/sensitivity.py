@@ -63,11 +63,14 @@ def sensitivity(
     method: str = "wald",
     level: float = 0.95,
 ) -> "pd.DataFrame":
-    """Refit at each value of `tau`, or of `odds`: a table of it, `target`, `estimate`, `lower`, `upper` and `loglik`.
+    """Refit at each value of `tau`, or of `odds`, to show how the estimates depend on it.
+
+    The table has that value, `target`, `estimate`, `lower`, `upper` and `loglik`.
 
     targets: as in `interval`; by default the fit's parameters, except those of the assumption that is varied.
     tau: values of Kendall's tau between the causes' latent lifetimes; by default 0, 0.1, ..., 0.8. At 0 they are
-    independent. copula: by default the fit's own, or else "clayton".
+        independent.
+    copula: by default the fit's own, or else "clayton".
     odds: in place of `tau`, the odds that a failure from `cause` is masked, as multiples of the other causes' odds.
         At 1 masking does not depend on the cause.
     cause: the cause whose odds are varied, by default the first. Without `odds`, they are 1/8, 1/4, ..., 8.
@@ -147,8 +150,8 @@ def _held(likelihoods: Likelihoods, chosen: Sweep) -> Held:
             raise DataError(str(error)) from None
     if model.sets != (model.causes,):
         raise DataError(
-            "with sets of candidates, one ratio of odds does not say how each set comes to be reported: fit with "
-            "masking='by-cause' and hold the chances with fixed="
+            "odds= cannot be used with sets of candidates, because each set has its own chance of being reported: fit "
+            "with masking='by-cause' and hold those chances with fixed="
         )
     own = unit_vector(model, f"{chosen.cause}.masked")
     contrasts = np.array(

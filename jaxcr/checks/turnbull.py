@@ -26,7 +26,7 @@ class Masses(NamedTuple):
     chance: np.ndarray
 
     def incidence(self, times: np.ndarray, kinds: int, given: float = 0.0) -> np.ndarray:
-        """Times by kinds. A chance is counted from the end of its stretch."""
+        """Cumulative incidences, times by kinds. Each mass counts from the end of its interval."""
         chance = np.where((self.closes > given) | (given == 0), self.chance, 0.0)
         order = np.argsort(self.closes, kind="stable")
         sums = np.cumsum(np.eye(kinds)[self.kind[order]] * chance[order, None], axis=0) / chance.sum()
@@ -235,7 +235,7 @@ def turnbull(
     and `at_most` at its start. There are no standard errors, since the estimate is not normal even in large samples.
 
     If every unit is right-truncated, the curves are for units that fail by the last time of truncation. Under
-    either kind of truncation, a stretch of time that no unit spans makes the estimate collapse, with a warning.
+    either kind of truncation, the estimate collapses, with a warning, if there is a gap when no unit is at risk.
 
     data: exact times or windows of any kind, with or without truncation.
     times, pooled, by, given: as in `aalen_johansen`.

@@ -15,7 +15,7 @@ def command(
     *,
     reading: dict[str, str],
     family: Annotated[
-        Many, option("A family to try, or weibull:shape to share its shape. Default: all.", "F", "Model")
+        Many, option("A family to try, or weibull:shape to share its shape. Default: seven common ones.", "F", "Model")
     ] = None,
     formula: options.Formulas = None,
     effect: options.Effect = None,
@@ -25,7 +25,7 @@ def command(
     masking: options.Masking = None,
     by_cause: Annotated[bool, option("Choose a family for each cause.", None, "Model", "--by-cause")] = False,
     goodness: Annotated[bool, option("Add AICc and three tests of fit.", None, None, "--goodness")] = False,
-    replicates: Annotated[int, option("Refits for the p-values of those tests.", "N")] = 999,
+    replicates: Annotated[int, option("The number of refits for the p-values of --goodness.", "N")] = 999,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     out: Annotated[Path | None, option("Write the ranking to a .csv, .md or .tex file.", "FILE")] = None,

@@ -88,7 +88,7 @@ def running(cache: bool) -> Iterator[list[str]]:
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not re.search("RESOURCE_EXHAUSTED|Out of memory|bad_alloc", str(error)):
             raise
-        say("error: out of memory: ask for fewer replicates or samples, or give equal rows a count column")
+        say("error: out of memory: ask for fewer replicates or samples, or merge equal rows and add a count column")
         raise typer.Exit(_NO_MEMORY) from None
 
 

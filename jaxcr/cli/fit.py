@@ -33,27 +33,37 @@ def command(
     *,
     fitting: options.Fitting,
     each: options.Each = None,
-    interval: Annotated[Many, option(f"{', '.join(METHODS)}. May be repeated.", "M", "Intervals")] = None,
+    interval: Annotated[Many, option(f"The method: {', '.join(METHODS)}. May be repeated.", "M", "Intervals")] = None,
     level: options.Level = 0.95,
     side: Annotated[str, option("lower or upper: give only that limit, one-sided.", "WORD", "Intervals")] = "both",
-    bootstrap: Annotated[int | None, option("Replicates; 1999 if an interval needs them.", "N", "Intervals")] = None,
+    bootstrap: Annotated[
+        int | None,
+        option("The number of replicates. Default: 1999, if the interval method needs any.", "N", "Intervals"),
+    ] = None,
     kind: Annotated[
         str | None, option("The kind of bootstrap: parametric, cases or weights.", "WORD", "Intervals")
     ] = None,
-    stratify: Annotated[bool, option("Resample masked failures separately.", None, "Intervals", "--stratify")] = False,
+    stratify: Annotated[
+        bool,
+        option(
+            "Resample the failures of uncertain cause separately, with --kind cases.", None, "Intervals", "--stratify"
+        ),
+    ] = False,
     at: options.At = None,
     target: options.Target = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     plot: Annotated[Path | None, option("Draw the cumulative incidences (png, svg, pdf).", "FILE")] = None,
     report: Annotated[Path | None, option("Write a self-contained HTML report.", "FILE", "Report")] = None,
-    subject: Annotated[str | None, option(f"{', '.join(SUBJECTS)}; guessed by default.", "WORD", "Report")] = None,
+    subject: Annotated[
+        str | None, option(f"What the report is about: {', '.join(SUBJECTS)}. Guessed by default.", "WORD", "Report")
+    ] = None,
     unit: Annotated[str | None, option("The name of the unit of time, such as hours or km.", "WORD", "Report")] = None,
     horizon: Annotated[Many, option("Add a forecast for these lengths of time, as 6,12.", "T", "Report")] = None,
     warranty: Annotated[float | None, option("Forecast only the failures up to this age.", "AGE", "Report")] = None,
     cost: Annotated[Many, option("The cost of one failure: a number, or CAUSE=X for each.", "X", "Report")] = None,
     save: Annotated[Path | None, option("Save the fit as JSON; give it as FILE to use it again.", "FILE")] = None,
-    out: options.Table = None,
+    out: Annotated[Path | None, option("With --each, write the table to a .csv, .md or .tex file.", "FILE")] = None,
     cache: options.Cache = True,
 ) -> None:
     """Fit a model to a file of failure times."""
@@ -67,7 +77,7 @@ def command(
         if each:
             if resampled or plot or report or save or len(notation.names(interval)) > 1:
                 raise DataError(
-                    "--each gives a table by one --interval method, with no bootstrap, plot, report or saved fit"
+                    "--each takes just one --interval method, and gives no bootstrap, plot, report or saved fit"
                 )
             table, lines = _of_each(fitting.fit_each(file, each), notation.names(interval), at, target, level, side)
             console.show_table(table, lines, as_json, notes)

@@ -22,7 +22,12 @@ def command(
         list[str], option("Lengths of time from now, as 30,60,90.", "T", "Forecast", "--horizon", "--horizons")
     ],
     units: Annotated[
-        Path | None, option("Other units: columns time, count, delay and the covariates.", "FILE", "Forecast")
+        Path | None,
+        option(
+            "Forecast these units instead. Columns: the covariates, and any of time, count and delay.",
+            "FILE",
+            "Forecast",
+        ),
     ] = None,
     warranty: Annotated[float | None, option("Count only the failures up to this age.", "AGE", "Forecast")] = None,
     cost: Annotated[Many, option("The cost of one failure: a number, or CAUSE=X for each.", "X", "Forecast")] = None,

@@ -34,8 +34,8 @@ File = Annotated[
 Families = Annotated[
     Many,
     option(
-        f"{', '.join(BUILT_IN)}, spline(2), piecewise(30/45); any inside {', '.join(GENERATORS)}, as in "
-        "'cure(weibull)'; or CAUSE=FAMILY for each. Default: weibull.",
+        f"One of {', '.join(BUILT_IN)}, spline(2) or piecewise(30/45). Wrap it in any of {', '.join(GENERATORS)}, as "
+        "in 'cure(weibull)'. Give CAUSE=FAMILY to choose for each cause. Default: weibull.",
         "F",
         "Model",
     ),
@@ -49,7 +49,7 @@ CopulaName = Annotated[str | None, option("Dependent causes: clayton, frank or g
 Tau = Annotated[str | None, option("Hold the copula at this Kendall's tau.", "X", "Model")]
 Masking = Annotated[str | None, option("by-cause: each cause has its own chance of being unknown.", "WORD", "Model")]
 At = Annotated[Many, option("Predict at time T, or at COVARIATE=VALUE. May be repeated.", "T", "Intervals")]
-Target = Annotated[Many, option("Estimate, say, 'quantile(0.1)' or 'mean_life()'.", "Q", "Intervals")]
+Target = Annotated[Many, option("A quantity to estimate, such as 'quantile(0.1)' or 'mean_life()'.", "Q", "Intervals")]
 Level = Annotated[float, option("Confidence level.", "L", "Intervals")]
 Plot = Annotated[Path | None, option("Draw a picture (png, svg, pdf).", "FILE")]
 Table = Annotated[Path | None, option("Write the table to a .csv, .md or .tex file.", "FILE")]
@@ -64,20 +64,20 @@ SCHEME_HELP = "The experiment, as in hybrid:n=60,failures=50,limit=600 or progre
 
 _COLUMNS = {
     "time": "The column of times.",
-    "cause": "The column of causes: 0 is censored, ? unknown, a|b a set.",
+    "cause": "The column of causes: 0 is censored, ? is unknown, and a|b is either a or b.",
     "status": "The column that says failed or censored.",
-    "time_upper": "The column of windows' upper ends.",
+    "time_upper": "The column of upper times, for failures known only to lie in a window.",
     "entry": "The column of entry times.",
-    "count": "The column of counts.",
+    "count": "The column that says how many units each row stands for.",
     "removed": "The column of units withdrawn at each failure.",
-    "id": "The column that makes rows (start, stop] one unit's history.",
+    "id": "The column of unit ids, which joins rows (start, stop] into each unit's history.",
     "weight": "The column of sampling weights.",
     "cluster": "The column of groups of dependent units.",
     "truncated_at": "The column of times by which a unit had to fail to be seen.",
-    "resolved": "The column of true causes, found later, of some unknown ones.",
+    "resolved": "The column of causes that were unknown at first, and found later.",
 }
 _READING = {
-    **{name: (text + " Or 'none'." * (name != "time"), "COLUMN") for name, text in _COLUMNS.items()},
+    **{name: (text + " Or 'none', for no column." * (name != "time"), "COLUMN") for name, text in _COLUMNS.items()},
     "candidates": ("One true-or-false column for each cause, joined by commas. Or 'none'.", "COLUMNS"),
     "censored": ("The values that mean censored, joined by commas.", "VALUES"),
     "unknown": ("The values that mean an unknown cause.", "VALUES"),
@@ -87,7 +87,7 @@ _READING = {
     "sheet": ("The workbook's sheet, or the data frame of an R file.", "NAME"),
     "origin": ("The column of dates from which ages count.", "COLUMN"),
     "end_of_study": ("The date up to which units with no last date were running.", "DATE"),
-    "after_end": ("censor: censor at the end of the study the units with a later date.", "WORD"),
+    "after_end": ("censor: censor units with a date after --end-of-study, instead of refusing them.", "WORD"),
     "time_unit": ("The unit of ages made from dates: days (the default), hours, years, ...", "UNIT"),
     "layout": ("nevada: a warranty chart, with batches down and periods of return across.", "WORD"),
     "date_format": ("How dates are written, such as %d/%m/%Y.", "FORMAT"),

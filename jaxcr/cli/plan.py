@@ -21,13 +21,18 @@ def command(
     tau: options.Tau = None,
     masking: options.Masking = None,
     scheme: Annotated[Many, option(options.SCHEME_HELP + " May be repeated.", "SPEC", "Designs")] = None,
-    n: Annotated[int | None, option("Search the removal plans for N units ...", "N", "Designs", "--n")] = None,
-    failures: Annotated[int | None, option("... and M failures.", "M", "Designs")] = None,
+    n: Annotated[
+        int | None, option("Search for the best removals in a progressive test of N units.", "N", "Designs", "--n")
+    ] = None,
+    failures: Annotated[int | None, option("The number of failures in that test.", "M", "Designs")] = None,
     duration: Annotated[float | None, option("The longest mean duration allowed.", "T", "Designs")] = None,
     target: Annotated[str | None, option("Rank by this target's variance, as in 'quantile(0.1)'.", "Q", "Aim")] = None,
     at: Annotated[Many, option("The covariates of the target.", "NAME=VALUE", "Aim")] = None,
     precision: Annotated[
-        float | None, option("Find how many units give this half-width on the link scale.", "X", "Aim")
+        float | None,
+        option(
+            "Find the units needed for this half-width on the link scale; for a life, 0.2 is about 20%.", "X", "Aim"
+        ),
     ] = None,
     level: Annotated[float, option("The confidence level of that half-width.", "L", "Aim")] = 0.95,
     top: Annotated[int, option("How many designs to show.", "N")] = 10,

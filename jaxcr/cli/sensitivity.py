@@ -15,13 +15,20 @@ def command(
     file: options.File,
     *,
     fitting: options.Fitting,
-    odds: Annotated[Many, option("Vary instead the odds that one cause is masked, as 0.25,1,4.", "X", "Sweep")] = None,
+    odds: Annotated[
+        Many,
+        option(
+            "Instead of tau, vary one cause's odds of being masked, relative to the others', as 0.25,1,4.",
+            "X",
+            "Masking",
+        ),
+    ] = None,
     masked_cause: Annotated[
-        str | None, option("The cause whose odds vary. Default: the first.", "CAUSE", "Sweep")
+        str | None, option("The cause whose odds vary. Default: the first.", "CAUSE", "Masking")
     ] = None,
     at: options.At = None,
     target: options.Target = None,
-    interval: Annotated[str, option("wald, wald-natural or profile.", "M", "Intervals")] = "wald",
+    interval: Annotated[str, option("The method: wald, wald-natural or profile.", "M", "Intervals")] = "wald",
     level: options.Level = 0.95,
     as_json: options.Json = False,
     plot: options.Plot = None,

@@ -48,8 +48,8 @@ class Design(NamedTuple):
 def _design(model: Model, scheme: Scheme, masked: bool) -> Design:
     if not rates.only_rates(model):
         raise _refuse(
-            "it needs hazards that are free multiples of one known curve, such as exponential ones, or Weibull "
-            "or Burr XII ones with their other parameters fixed, and no covariates, copula or masking by cause"
+            "each hazard must be an unknown multiple of one known curve (exponential, or Weibull or Burr XII with "
+            "the other parameters fixed), with no covariates, copula or masking by cause"
         )
     schedule = scheme.schedule()
     if schedule is None:
@@ -67,7 +67,9 @@ def fitted_design(fits: Fits) -> tuple[Design, rates.Statistics]:
     if counts.narrowed or counts.revealed or counts.windows or counts.late or not plain:
         raise _refuse("the data have candidate sets, windows, truncation or known causes of censored units")
     if fits.scheme is None and counts.censored:
-        raise _refuse("some units are censored, and the law depends on how; read the data with their scheme=")
+        raise _refuse(
+            "some units are censored, and the law depends on how they were censored; read the data with their scheme="
+        )
     if np.any(fits.data.weight % 1):
         raise _refuse("some weights are not whole numbers of units")
     scheme = fits.scheme or Complete(int(counts.units))
@@ -143,7 +145,8 @@ def exact_law(model: Model, params: Params, scheme: Scheme, cause: Label, *, of:
     """The exact law of the estimate of a cause's "rate", or of its reciprocal "mean_life".
 
     The model must be H_k = rate_k G(t) with G known, and mean life is on the scale of G. The scheme may
-    be `Complete`, `TypeI`, `TypeII`, `Hybrid` or `Progressive`; `Masked(..., count=)` if it has no time limit.
+    be `Complete`, `TypeI`, `TypeII`, `Hybrid` or `Progressive`. One with no time limit may be wrapped in
+    `Masked(..., count=)`.
 
     params: the true rates, by name.
 
@@ -157,7 +160,7 @@ def exact_law(model: Model, params: Params, scheme: Scheme, cause: Label, *, of:
         raise DataError(f"give of='mean_life' or 'rate', and a cause among {', '.join(model.causes)}")
     hidden = scheme.count if isinstance(scheme, Masked) else 0
     if hidden is None or (isinstance(scheme, Masked) and scheme.reveal):
-        raise _refuse("masking must hide a fixed count of causes, and reveal none")
+        raise _refuse("a Masked scheme must have count=, and no share= or reveal=")
     design = _design(model, scheme, hidden > 0)
     if hidden >= len(design.on_test):
         raise DataError("at least one failure's cause must be left unmasked")

@@ -36,10 +36,9 @@ def unbiased_rates(fit: Fit) -> "pd.DataFrame":
     schedule = (scheme or Complete(1)).schedule()
     if schedule is None or schedule.limit is not None or (scheme is None and counts.censored):
         raise FitError(
-            "these data are censored in a way that leaves the number of failures to chance, so the total time on "
-            "test is not gamma and no such estimator is unbiased: Kundu's (2004) averages 1.93 times the truth "
-            "under his own censoring. Use the MLE or, if the test was Type-II or progressive, read the data "
-            "with that scheme."
+            "under this censoring the number of failures is random, so the total time on test is not gamma and no "
+            "such estimator is unbiased: that of Kundu (2004) averages 1.93 times the truth under his own censoring. "
+            "Use the MLE or, if the test was Type-II or progressive, read the data with that scheme."
         )
     _, stats = fitted_design(Fits.of(fit))
     failures, known = stats.failures[0], stats.known[0].sum()

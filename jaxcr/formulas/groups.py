@@ -86,7 +86,7 @@ def with_a_plan_for_each_group(data: Data, variables: Sequence[str]) -> Data:
         return data
     rows = take(data, data.weight > 0)
     groups, scheme = groups_of(rows, variables), None
-    note = "the removals were not taken as a plan, because the covariates have too many values"
+    note = "the removals were not taken as a progressive plan, because the covariates have too many values"
     if len(groups.values) <= MOST_GROUPS:
         plans = [(values, _plan(take(rows, groups.of_row == g))) for g, values in enumerate(groups.values)]
         scheme = ByGroup(groups.by, plans)

@@ -62,11 +62,12 @@ def check_histories(model: Model, rows: Data) -> list[str]:
             raise DataError(f"{name} changes with time, so it can act on time or on the hazard, but not on a parameter")
     if rows.truncated_at is not None:
         raise DataError(
-            "right truncation needs each unit's covariates up to that time, but a history ends at the failure"
+            "right truncation needs each unit's covariates up to its time of truncation, but a history ends at the "
+            "failure"
         )
     if model.effect == "time" and (late := int(np.sum(rows.entry > 0))):
         return [
-            f"{late:,} histories start after age 0, and their first values were taken to have held from 0. "
+            f"{late:,} histories start after age 0, and their first covariate values were taken to apply from age 0. "
             "effect='hazard' does not need that assumption."
         ]
     return []
@@ -82,6 +83,6 @@ def unjoined_histories(model: Model, data: Data) -> list[str]:
     if not any(np.any(chained & (np.diff(rows.covariates[name]) != 0)) for name in model.covariates):
         return []
     return [
-        f"rows with the same {named[0]!r} follow one another, but each was taken as a unit that had its covariates "
-        f"from age 0: read the data with id={named[0]!r} (--id {named[0]}), or fit with effect='hazard'"
+        f"rows with the same {named[0]!r} look like one unit's history, but each was taken as a separate unit that had "
+        f"its covariates from age 0: read the data with id={named[0]!r} (--id {named[0]}), or fit with effect='hazard'"
     ]

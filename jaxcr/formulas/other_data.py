@@ -77,7 +77,7 @@ def _check_reports(model: Model, data: Data) -> None:
     _refuse(
         data,
         masked & ~foreseen,
-        "the fit never saw this set of candidates, so it has no estimate of the chance of such a report",
+        "the fit never saw this set of candidates, so it cannot estimate the chance that the set is reported",
     )
 
 

@@ -29,7 +29,7 @@ class Calibrated(NamedTuple):
 
 
 def at_the_limits(replicates: Replicates, measurer: Measurer, target: Target, level: float) -> Calibrated:
-    """Calibrate each limit at itself, in the samples where the target rests on few failures."""
+    """Calibrate each limit by replicates drawn at that limit, in the samples whose target rests on few failures."""
     fits = replicates.fits
     found = Calibrated(np.full((len(fits), 2), np.nan), np.zeros(len(fits), int))
     if not replicates.follow_the_model:

@@ -38,7 +38,9 @@ def intervals_of_each(
 
     name = method or default_method("fit")
     if find_method(name).source != "fit":
-        raise DataError(f"method {name!r} needs cr.{find_method(name).source} of one group's fit, as in fits[group]")
+        raise DataError(
+            f"method {name!r} takes one group's fit at a time: use cr.{find_method(name).source}(fits[group])"
+        )
     check_level(level, side=side)
     estimands = bind_targets(each.model, each._encoding, targets, each._encoded)
     labels, count = [estimand.label for estimand in estimands], len(each._fitted)

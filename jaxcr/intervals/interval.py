@@ -191,13 +191,16 @@ def _left_out(method: str, inputs: Inputs) -> str:
     )
     if np.any(inputs.lost) and method == "calibrated":
         return (
-            f"{fact}. That is enough to fill one tail, so profile limits are given instead, and their coverage cannot "
-            "be trusted"
+            f"{fact}. That is enough to move a limit by any amount, so profile limits are given instead, and their "
+            "coverage cannot be trusted"
         )
     if np.any(inputs.lost):
         return f"{fact}. The rest cannot be trusted, so the limits are NaN: use method='calibrated' or 'profile'"
     if inputs.unused[0] > inputs.tail_size:
-        return f"{fact}. That is enough to fill one tail, so the limits cannot be trusted: use method='calibrated'"
+        return (
+            f"{fact}. That is enough to move a limit by any amount, so the limits cannot be trusted: use "
+            "method='calibrated'"
+        )
     return fact
 
 

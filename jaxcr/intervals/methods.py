@@ -208,7 +208,7 @@ def exact_bound(inputs: Inputs) -> Limits | None:
 def bounds_after_no_failures(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
     """Which samples the classical zero-failure bound applies to, in any model, and a row of limits for each.
 
-    The likelihood ratio is then the chance of seeing no failure. The bound is where that equals the tail's chance.
+    The likelihood ratio is then the chance of seeing no failure. The bound is where that equals the tail probability.
     """
     applies = _rests_on_no_failures(inputs)
     if not applies.any():

@@ -106,10 +106,12 @@ def chances(fit: Fit, points: Points, asked: Asked, errors: bool = False) -> Cha
 
 
 def warn_of_lost(lost: int, drawn: int, level: float) -> None:
-    """Warn of lost draws. They may all lie in one tail, so if there are enough to fill it, that limit is unknown."""
+    """Warn of lost draws. They may all lie in one tail, so if they outnumber that tail, its limit is unknown."""
     what = f"{lost:,} of {drawn:,} draws were left out, because their refit failed or their curves cannot be integrated"
     if lost > drawn * tails(level)[0]:
-        warn(f"these limits cannot be trusted: {what}. That is enough to fill one tail. Try a simpler model")
+        warn(
+            f"these limits cannot be trusted: {what}. That is enough to move a limit by any amount. Try a simpler model"
+        )
     elif lost:
         warn(f"{what}, so the limits may be a little too narrow")
 

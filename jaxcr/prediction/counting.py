@@ -70,7 +70,7 @@ def _acting(causes: tuple[str, ...], without: Causes) -> np.ndarray:
     named = [] if without is None else list(without) if isinstance(without, list | tuple | set) else [without]
     removed = _known(causes, named, "without")  # type: ignore[arg-type]
     if set(removed) == set(causes):
-        raise DataError("without removes every cause, so there is nothing left to forecast")
+        raise DataError("without= removes every cause, so there is nothing left to forecast")
     return np.array([cause not in removed for cause in causes])
 
 

@@ -92,8 +92,8 @@ class Outlook:
                 return found
         if error > _TOLERABLE:
             warn(
-                f"these limits cannot be trusted: {most:,} units do not represent the whole fleet well. "
-                "Forecast its parts one at a time, with units="
+                f"these limits cannot be trusted: they come from a subset of {most:,} units, which does not represent "
+                "the whole fleet well. Forecast parts of the fleet one at a time, with units="
             )
         return found
 

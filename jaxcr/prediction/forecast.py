@@ -138,7 +138,10 @@ def _survivors(fit: Fit) -> Fleet:
         raise DataError("no unit in the data is still running: say which to forecast with units= (--units)")
     known = running & ~rows.candidates.all(axis=1)
     if known.any():
-        raise DataError(f"{place(rows, known.argmax())} has an eventual cause, so it is no longer running: give units=")
+        raise DataError(
+            f"{place(rows, known.argmax())} is censored but has an eventual cause, so it is no longer running: say "
+            "which units to forecast with units= (--units)"
+        )
     rows = take(rows, running)
     return Fleet(columns_of(rows), np.zeros(len(rows.lower)), rows.lower, rows.counts)
 
@@ -150,8 +153,8 @@ def _others(fit: Fit, units: Any) -> Fleet:
     usual, covariates = {"time": 0.0, "delay": 0.0, "count": 1.0}, {name.casefold() for name in fit._encoding.variables}
     for name in sorted(covariates & usual.keys()):
         warn(
-            f"`{name}` is a covariate of the model, so that column of the units cannot also give their {name}, which "
-            f"is taken to be {usual[name]:g}. To set both, rename the covariate"
+            f"`{name}` is a covariate of the model, so that column of the units is read as the covariate, and each "
+            f"row's {name} for the forecast is taken to be {usual[name]:g}. To set both, rename the covariate"
         )
     names = {name.casefold() for name in new.table} - covariates
     spare = names - usual.keys()

@@ -13,7 +13,7 @@ _FUTURES = 20_000  # simulated for a cost's limits; the chance beyond a 2.5% poi
 
 
 def count_limit(moments: Moments, chance: float, units: float) -> np.ndarray:
-    """The least count whose averaged cdf reaches that chance.
+    """The least count at which the cdf, averaged over the draws, reaches that chance.
 
     Given a draw, the count is taken as binomial with the right mean and variance. That is exact for identical units.
     """
@@ -73,7 +73,7 @@ def total_cost_limits(moments: Moments, costs: np.ndarray, chances: np.ndarray, 
         matched = np.divide(mean[:, -1] ** 2, squares[:, -1], out=np.zeros(draws), where=squares[:, -1] > 0)
         trials = np.ceil(np.maximum(matched, by_cause.sum(axis=1)) * (1 - 1e-9)).clip(min=1)
         shares = by_cause / np.maximum(trials, by_cause.sum(axis=1))[:, None]
-        shares = np.column_stack([shares, np.zeros(draws)])  # NumPy gives the last place, no failure, what is left
+        shares = np.column_stack([shares, np.zeros(draws)])  # for no failure; NumPy gives it the remaining chance
         random = np.random.default_rng(stream(seed, 2))
         counts = random.multinomial(trials.astype(np.int64), shares, (-(-_FUTURES // draws), draws))
         limits[:, horizon] = np.quantile(counts[..., :-1] @ costs, chances, method="inverted_cdf")

@@ -208,7 +208,8 @@ def incidence(
     by: a covariate. Each of its groups gets its own steps, and the mean of its units' fitted curves. Colour shows the
         cause, and the dash shows the group. If `at` sets a covariate of the model, or one changes with time, the curve
         is that of the group's typical unit instead. The steps are then left out, since they are not comparable.
-    level, method: of the limits. A method other than Wald's and the source's default gives bars at three times.
+    level, method: of the limits. "wald" and the source's default give a band. Any other method is too slow for that,
+        and gives error bars at three times.
     until: the last time shown; by default the last in the data.
     at_risk: write the numbers at risk under the plot. By default, only a plot of data has them.
 

@@ -118,7 +118,7 @@ def _title(data: Data, found: list[_Estimate], survival: bool, level: float, giv
 def numbers_at_risk(ax: "Axes", data: Data, by: str | None = None) -> "Axes":
     """Write under each tick of the time axis how many units were under observation just before it, by group.
 
-    A unit that failed in a window counts y_label to the window's end.
+    A unit that failed in a window counts as at risk up to the window's end.
     """
     left, right = ax.get_xlim()
     ticks = np.array([tick for tick in ax.get_xticks() if left <= tick <= right])

@@ -147,5 +147,5 @@ def total_time_on_test(source: Data | Source, ax: "Axes | None" = None) -> "Axes
             **look,
         )
     ax.set(xlim=(0, 1.01), ylim=(0, 1.01))
-    title = "Above the diagonal the hazard rises, and below it falls"
+    title = "The curve bows up if the hazard rises, and down if it falls"
     return style.finish(ax, "share of the failures", "share of the total time on test", title)

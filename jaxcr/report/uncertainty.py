@@ -95,7 +95,7 @@ def bootstrap(boot: Bootstrap, target: Targets = None, ax: "Axes | None" = None,
         ax.axvline(end, label=None if i else f"{100 * level:g}% percentile limits", **style.series(1))
     title = f"{len(values):,} {boot.kind} replicates"
     if len(shown) < len(values):
-        title += f"; {len(values) - len(shown):,} far out, infinite or without an estimate"
+        title += f"; {len(values) - len(shown):,} not shown (extreme, infinite or without an estimate)"
     return style.finish(ax, estimand.label, "replicates", title)
 
 

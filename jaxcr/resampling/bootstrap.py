@@ -146,7 +146,7 @@ def draw(fit: Fit, count: int, seed: int, kind: str, stratify: bool = False) -> 
     if kind not in KINDS:
         raise DataError(f"kind must be 'parametric', 'cases' or 'weights', not {kind!r}")
     if stratify and kind != "cases":
-        raise DataError("stratify applies to kind='cases'; a parametric bootstrap masks as its scheme says")
+        raise DataError("stratify applies to kind='cases' only: use that kind, or leave out stratify")
     reason = _why_not_simulated(fit) if kind == "parametric" else None
     if reason:
         raise DataError(f"these data cannot be simulated, because {reason}: use kind='cases'")

@@ -47,7 +47,7 @@ def expected_information(
 ) -> np.ndarray:
     """Fisher's information in the order of `model.names`. Its inverse is the covariance to expect in large samples.
 
-    It is exact for the schemes that stop at a time or a failure or withdraw at failures: alone, in groups, or with
+    It is exact for complete, Type-I, Type-II, hybrid and progressive schemes: alone, in a `ByGroup`, or with
     a share of the causes hidden. Otherwise it is the observed information, averaged over simulations: for any other
     scheme, for covariates that vary within a group, with masking by cause, or if some units never fail.
 
@@ -115,7 +115,7 @@ class Nodes(NamedTuple):
     """A quadrature in the cumulative hazard, with its weights multiplied in."""
 
     levels: np.ndarray
-    widths: np.ndarray  # the hazard that each unit on test bears there
+    widths: np.ndarray  # the cumulative hazard that each node stands for
     information: np.ndarray  # the information that each unit on test adds at each node
     time: np.ndarray  # the time that passes at each node
     quiet: float  # the level from which no unit is withdrawn

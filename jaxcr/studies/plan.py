@@ -62,7 +62,7 @@ def plan(
     schemes: one, a list, or a dict by label.
     target: rank by this target's variance, instead of by the determinant.
     n, failures: in place of `schemes`, search the removals of a progressive test of so many units and failures.
-        Up to 150,000 plans are all tried. Beyond that the search is local, and a warning says so.
+        If there are at most 150,000 plans, all are tried. Otherwise the search is local, and a warning says so.
     duration: leave out the designs whose mean duration is longer than this.
     precision: resize each scheme to the fewest units for which the target's Wald interval, at `level`, has this
         half-width on the link scale. For a life, 0.2 is within about 20%. The smallest test then comes first.

@@ -91,8 +91,8 @@ def study(
     replicates, methods: the number of samples of each design, and any of `interval`'s methods.
     covariates: a dict or a frame with a value for each unit, or a pattern that is repeated. Every sample has them.
     schemes: one, a list, a dict by label, or some rows of the table that `plan` gives.
-    prior: as in `posterior`, for the methods "credible" and "hpd". Their rows judge the posterior mean.
-    linex: constants c of the loss exp(c d) - c d - 1, under which to judge the Bayes estimates too.
+    prior: as in `posterior`, for the methods "credible" and "hpd". In their rows the estimator is the posterior mean.
+    linex: constants c of the loss exp(c d) - c d - 1, for which the table adds the Bayes estimates.
     executor: a `dask.distributed.Client` or a `concurrent.futures` executor. The table is the same with or without one.
     checkpoint: a folder for finished blocks. Run the same study again to resume it.
     targets, level: as in `interval`.
@@ -175,7 +175,7 @@ def _designs(schemes: Any) -> dict[str, Scheme]:
     if isinstance(schemes, Mapping) or not hasattr(schemes, "__iter__"):
         return dict(schemes) if isinstance(schemes, Mapping) else {type(schemes).__name__: schemes}
     if len(schemes) > _MOST_LISTED:
-        raise DataError(f"these are {len(schemes):,} designs: study the best few, as in table.head(3)")
+        raise DataError(f"{len(schemes):,} designs are too many: study the best few, as in table.head(3)")
     pairs = schemes.items() if hasattr(schemes, "items") else enumerate(schemes)
     return {label if isinstance(label, str) else summary.scheme_text(scheme): scheme for label, scheme in pairs}
 

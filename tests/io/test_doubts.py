@@ -252,7 +252,7 @@ def test_a_censored_value_that_matches_nothing_is_named_with_the_nearest():
         ({"hours": [1, 2, 3, 4, 5], "inspected": 40, "failed": [2, 6, 11, 17, 22]}, "look like counts"),
         ({"hours": TIME, "failed": CAUSE}, "may count failures"),
         ({"time": np.minimum(TIME, 300)}, "share the last time, 300"),
-        ({"futime": TIME}, "may only end the follow-up"),
+        ({"futime": TIME}, "may be the end of follow-up"),
         ({"id": np.arange(SIZE) // 3, "time": TIME[::3].repeat(3), "status": 1}, "look like visits"),
         ({"id": np.arange(SIZE) // 2, "time": TIME, "status": FAILED, "PARAMCD": ["OS", "PFS"] * 30}, "'PARAMCD'"),
     ],

@@ -87,7 +87,7 @@ def test_a_part_of_an_effect_is_not_stated_as_the_whole(tmp_path):
     text = words(written(cr.fit(cr.read(table), "exponential", formula="site * dose + lot"), tmp_path))
     assert figures_after("With lot = b against a, the time to failure is multiplied by", text)[0] == 3
     assert text.count("is multiplied by") == 1
-    assert "No one ratio gives the effect of site or of dose" in text
+    assert "No single ratio gives the effect of site or of dose" in text
     assert figures_after("dose = 1 against 0 *", text)[0] == 4
 
 

@@ -202,7 +202,7 @@ def _no_survivors(reading: Reading, confirm: str) -> Iterator[str]:
     if partly_blank:
         sign = f"{partly_blank[0]!r} may be blank for the units that did not fail"
     elif _ends_follow_up(plain(reading.used["time"]), reading.dated):
-        sign = f"{reading.used['time']!r} may only end the follow-up"
+        sign = f"{reading.used['time']!r} may be the end of follow-up, and not a failure time"
     elif len(times) > 2 and units[-1] >= 3 * units[:-1].max():
         sign = f"{units[-1]:g} units share the last time, {times[-1]:g}, as survivors would"
     else:

@@ -33,7 +33,7 @@ def from_columns(source: Any, encoding: str | None = None) -> Table:
 
 def moments(seconds: np.ndarray, epoch: str = "1970-01-01") -> np.ndarray:
     """The dates so many seconds after the epoch. A missing or infinite number is a blank."""
-    known = np.abs(seconds) < 9e12  # which microseconds can hold
+    known = np.abs(seconds) < 9e12  # the range that fits in 64-bit microseconds
     counted = np.round(np.where(known, seconds, 0) * 1e6).astype("timedelta64[us]")
     return np.where(known, np.datetime64(epoch, "us") + counted, np.datetime64("NaT", "us"))
 

@@ -67,7 +67,7 @@ class _Line(NamedTuple):
 def _shapes(records: Records, recognise: Recognise) -> list[_Line]:
     rows = [[str(cell).strip() for cell in row[:10_000]] for _, row in itertools.islice(records, HEADER_WITHIN)]
     valued = [any(map(VALUE.fullmatch, row)) for row in rows]
-    # A word such as "Failed" is no name if rows of data have it in the same column.
+    # A word such as "Failed" is not a column's name if rows of data have it in the same column.
     data = Counter(cell for row in itertools.compress(rows, valued) for cell in enumerate(row))
     return [
         _Line(

@@ -44,7 +44,9 @@ def load_table(source: Any, recognise: Recognise, encoding: str | None = None, s
 def _contents(path: Path) -> bytes:
     try:
         if path.stat().st_size > MAX_BYTES:
-            raise DataError(f"the file is over the limit of {MAX_BYTES >> 30} GiB: give equal rows a count column")
+            raise DataError(
+                f"the file is over the limit of {MAX_BYTES >> 30} GiB: merge equal rows and add a count column"
+            )
         return path.read_bytes()
     except OSError as error:
         raise DataError(f"cannot open {path}: {error.strerror}") from None
@@ -57,7 +59,7 @@ def _from_text(name: str, text: str, recognise: Recognise, notes: tuple[str, ...
             "this is not text, a workbook, or a Parquet, Stata, SAS, SPSS or R file: save it as CSV or xlsx"
         )
     if text.count("\n") > MAX_ROWS + HEADER_WITHIN:
-        raise DataError(f"the file has more than {MAX_ROWS:,} rows, the limit: give equal rows a count column")
+        raise DataError(f"the file has more than {MAX_ROWS:,} rows, the limit: merge equal rows and add a count column")
     table = long_plain_table(name, text, recognise, notes)
     if table is not None:
         return table

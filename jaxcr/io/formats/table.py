@@ -155,5 +155,5 @@ def checked(table: Table) -> Table:
     if not len(table.numbers):
         raise DataError("there are no rows of data")
     if len(table.numbers) > MAX_ROWS:
-        raise DataError(f"there are more than {MAX_ROWS:,} rows, the limit: give equal rows a count column")
+        raise DataError(f"there are more than {MAX_ROWS:,} rows, the limit: merge equal rows and add a count column")
     return table

@@ -11,7 +11,7 @@ from jaxcr.io.formats.layout import Recognise, find_header
 from jaxcr.io.formats.sheet_scan import Scan, scan
 from jaxcr.io.formats.table import MERGED, Table, from_records
 
-_ROOMY_AREA, _SPARSEST = 5_000_000, 20  # beyond that many cells, one in this many must hold something
+_ROOMY_AREA, _SPARSEST = 5_000_000, 20  # a sheet of over 5 million cells must have one in 20 filled
 
 Grid = list[list[object]]
 

@@ -86,8 +86,8 @@ def _by_calendar(grid: Grid) -> Service:
     whole = grid.unbroken and np.array_equal(grid.first, start)
     if whole and np.all(followed[blanks] == followed.max()):
         doubt = (
-            f"no batch has a number after its period {followed.max()}, so the older ones are censored at that age, as "
-            "when a warranty ends. If those blanks mean no returns, write 0"
+            f"every batch is blank after its period {followed.max()} in service, so the older ones are censored at "
+            "that age, as when a warranty ends. If those blanks mean no returns, write 0"
         )
         certain = np.count_nonzero(blanks) > 2
         return Service(start, grid.after_last, (doubt,), doubts if certain else (*doubts, doubt))
@@ -153,16 +153,16 @@ def _after_shipment(grid: Grid, shipped: np.ndarray) -> tuple[np.ndarray, tuple[
     at_once = np.any(grid.returns[gap == 0] > 0) or (grid.filled[gap == 0].any() and not padded)
     if at_once and np.any(shipped < 0):
         raise DataError(
-            f"{grid.place(int(shipped.argmin()))}: other batches have returns in their period of shipment, but this "
-            "one's has no column. Add that column, or leave those cells blank"
+            f"{grid.place(int(shipped.argmin()))}: other batches have returns in their period of shipment, but the "
+            "chart has no column for this batch's. Add that column, or leave those cells blank"
         )
     if at_once or np.any(shipped < 0):
         return shipped + (not at_once), ()
     if not padded and np.any(grid.returns == 0):
         return shipped + 1, ()
     doubt = (
-        "no batch has a return in its period of shipment, which was still taken as its first. If service starts in "
-        "the next, leave those cells blank and write 0 for no returns"
+        "each batch was taken to enter service in its period of shipment, although none has a return in that period. "
+        "If service starts in the next one, leave those cells blank and write 0 for no returns"
     )
     return shipped, (doubt,)
 

@@ -119,7 +119,7 @@ def the_life(results: Results) -> Finding:
             if reason and row.estimate < math.inf:
                 caveats.append(f"The {name} is an extrapolation: {reason}.")
     if topic.span.given:
-        caveats.append(f"Up to {results.time(topic.span.given)} this rests on the model, as few were watched so early.")
+        caveats.append(f"Few were watched before {results.time(topic.span.given)}, so the model fills in those ages.")
     stresses = topic.levels.names if topic.levels else ()
     unstated = [name for name in stresses if name not in (topic.request.at or {})]
     if unstated:
@@ -280,7 +280,7 @@ def the_gain(results: Results) -> Iterator[Finding]:
     ratio = results.figures[analysis.gain(life, cause)]
     longer = results.figures[analysis.without(life, cause)]
     assumed = "the causes act independently" if topic.fit.model.copula is None else "the copula is right"
-    caveat = f"This assumes that {assumed}, which no such data can test."
+    caveat = f"This assumes that {assumed}, which data of this kind cannot test."
     linked = results.by_tau.estimates[cause][-1] if results.by_tau else math.nan
     if math.isfinite(linked):
         caveat += f" With strongly linked causes, the factor is about {amount(linked, 3)}."

@@ -100,7 +100,7 @@ def the_effects(results: Results) -> Iterator[Finding]:
         sentences.append(f"The table below has {more} more.")
     entangled = dict.fromkeys(name for each in effects for name in each.entangled)
     if entangled:
-        sentences.append(f"No one ratio gives the effect of {' or of '.join(entangled)}: see the table below.")
+        sentences.append(f"No single ratio gives the effect of {' or of '.join(entangled)}: see the table below.")
     unknown = any(math.isnan(each.ratio.lower) or math.isnan(each.ratio.upper) for each in effects)
     nothing = "See the table below." if unknown else "No covariate has a clear effect."
     yield Finding("Effects", " ".join(sentences) or nothing, quoted=[each.ratio for each in effects])
@@ -121,7 +121,7 @@ def the_forecast(results: Results, table: "pd.DataFrame") -> Finding:
     text += " These brackets hold prediction limits."
     oldest = data.lower[(data.upper == np.inf) & (data.lower < np.inf) & (data.weight > 0)].max(initial=0)
     reached = min(oldest + row["horizon"], math.inf if warranty is None else warranty)
-    caveat = f"This takes the curves on to {results.time(reached)}, but {results.outside(reached)}."
+    caveat = f"This extrapolates the curves to {results.time(reached)}, but {results.outside(reached)}."
     return Finding("Forecast", text, [caveat] if reached > topic.span.last else [])
 
 
