@@ -8,6 +8,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/has-core
 	$(BIN)/jaxcr fit examples/data/appliance.csv --bootstrap 1999 --interval wald --interval percentile
 
+# The two workers fill the cores, and threads of BLAS would only wait for each other.
+test test-ci test-slow: export OPENBLAS_NUM_THREADS = 1
+
 test: $(VENV)/has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
 

@@ -218,7 +218,8 @@ IN_CI += map(of_kind, ["masking", "entry", "windows"])
 
 
 def cell(name, use):
-    return pytest.param(name, use, id=f"{name}-{use.__name__}", marks=[pytest.mark.ci] * (use in IN_CI))
+    slow = use in IN_CI or (use is loglik and name in ("gengamma", "copula"))
+    return pytest.param(name, use, id=f"{name}-{use.__name__}", marks=[pytest.mark.ci] * slow)
 
 
 @pytest.mark.parametrize(("name", "use"), [cell(name, use) for name in EXTENSIONS for use in ALWAYS + IN_CI])

@@ -261,8 +261,15 @@ def original(verb):
     return VERBS[verb][0](ORIGINAL)
 
 
-@pytest.mark.parametrize("verb", VERBS)
-@pytest.mark.parametrize("change", CHANGES)
+SLOW_TO_COMPILE = {"counted rows", "names", "refits", "limits", "loglik score information mle"}
+
+
+def marked(names):
+    return [pytest.param(name, marks=[pytest.mark.ci] * (name in SLOW_TO_COMPILE)) for name in names]
+
+
+@pytest.mark.parametrize("verb", marked(VERBS))
+@pytest.mark.parametrize("change", marked(CHANGES))
 def test_the_change_does_not_matter(change, verb):
     result, agree = VERBS[verb]
     agree(result(CHANGES[change]), original(verb))

@@ -39,7 +39,13 @@ def alternating_cdf(n, r, limit, x):
 
 @pytest.mark.parametrize(
     ("n", "r", "limit", "x"),
-    [(1, 1, 1, 0.3), (5, 5, 0.05, 0.23), (25, 18, 0.5, 1.5), (30, 9, 40, 1), (200, 150, 0.9, 1.05)],
+    [
+        (1, 1, 1, 0.3),
+        (5, 5, 0.05, 0.23),
+        (25, 18, 0.5, 1.5),
+        (30, 9, 40, 1),
+        pytest.param(200, 150, 0.9, 1.05, marks=pytest.mark.ci),
+    ],
 )
 def test_the_hybrid_law_matches_multiple_precision(n, r, limit, x):
     found = cr.exact_law(EXPONENTIAL, RATES, S.Hybrid(n, r, limit), 1).cdf(x)
