@@ -14,13 +14,18 @@ from bench.waits import IMPORT, Cost, cost
 class Job(NamedTuple):
     name: str
     code: str
-    goal: float
+    goal: float | None = None
     in_cpu_seconds: bool = False  # the goal is otherwise a multiple of the import
 
 
 JOBS = [
     Job("10,000 rows, a factor of 200 levels", 'cr.fit(cr.read("levels.csv"), formula="lot")', 8),
     Job("3,000 rows, 30 causes, a tenth of them unknown", 'cr.fit(cr.read("causes.csv"))', 8),
+    Job(
+        "The same, with profile limits for an incidence",
+        'cr.interval(cr.fit(cr.read("causes.csv")), cr.incidence(1, 1), method="profile")',
+    ),
+    Job("The same, with a forecast", 'cr.forecast(cr.fit(cr.read("causes.csv")), 1)'),
     Job(
         "5,000 rows, 50 covariates, 199 replicates",
         'cr.bootstrap(cr.fit(cr.read("covariates.csv"), formula=" + ".join(f"x{j}" for j in range(50))), 199)',
@@ -100,6 +105,8 @@ def lines(rounds: int = 2) -> Iterator[str]:
             turns = [(cost(IMPORT, folder), cost(program, folder)) for _ in range(rounds)]
             unit, ours = (Cost(*each) for each in np.min(turns, axis=0))
             ratio = ours.seconds / unit.seconds
-            met = (ours.cpu_seconds if job.in_cpu_seconds else ratio) <= job.goal
-            goal = f"{job.goal:g}{' CPU seconds' * job.in_cpu_seconds} ({'met' if met else 'missed'})"
+            goal = ""
+            if job.goal is not None:
+                met = (ours.cpu_seconds if job.in_cpu_seconds else ratio) <= job.goal
+                goal = f"{job.goal:g}{' CPU seconds' * job.in_cpu_seconds} ({'met' if met else 'missed'})"
             yield f"| {job.name} | {ratio:.1f} | {ours.cpu_seconds:.1f} | {ours.gibibytes:.2f} GiB | {goal} |"
