@@ -126,15 +126,14 @@ class _Swarm:
         return np.nan_to_num(found, nan=_IMPOSSIBLE, neginf=_IMPOSSIBLE) - log_student(z)
 
     def run(self, fitted: np.ndarray, moves: Moves) -> Particles:
-        move = self._blend if self.z.shape[2] >= MANY_PARAMETERS else self._walk
         for _ in range(_MOST_STAGES):
             lanes = np.flatnonzero(fitted & (self.heat < 1))
             if not len(lanes):
                 break
             self._temper(lanes)
-            move(lanes, moves.each_stage, _STAGE_MEMORY)
+            self._move(lanes, moves.each_stage, _STAGE_MEMORY)
         before = np.quantile(self.z, [0.05, 0.5, 0.95], axis=1)
-        stuck = move(np.arange(len(fitted)), moves.at_the_end, _LAST_MEMORY)
+        stuck = self._move(np.arange(len(fitted)), moves.at_the_end, _LAST_MEMORY)
         after = np.quantile(self.z, [0.05, 0.5, 0.95], axis=1)
         width = before[2] - before[0]
         unsettled = (after[2] - after[0] > _MOST_SPREAD * width) | (
@@ -159,8 +158,14 @@ class _Swarm:
             chosen = np.searchsorted(passed, (np.arange(COUNT) + self.randoms[lane].random()) / COUNT * passed[-1])
             self.z[lane], self.gap[lane] = self.z[lane, chosen], self.gap[lane, chosen]
 
-    def _walk(self, lanes: Indices, steps: int, _: float) -> np.ndarray:
-        """Take this many steps along the particles' differences. Say which samples' particles are stuck."""
+    def _move(self, lanes: Indices, steps: int, memory: float) -> np.ndarray:
+        """Move the particles of these samples, and say which samples' particles are stuck."""
+        if self.z.shape[2] >= MANY_PARAMETERS:
+            return self._blend(lanes, steps, memory)
+        return self._walk(lanes, steps)
+
+    def _walk(self, lanes: Indices, steps: int) -> np.ndarray:
+        """Take this many steps along the particles' differences."""
         accepted = [
             self._step(lanes, [along_differences(self.z[lane], self.randoms[lane]) for lane in lanes])
             for _ in range(steps)
@@ -168,7 +173,7 @@ class _Swarm:
         return np.mean(accepted, axis=0) < _LEAST_ACCEPTED
 
     def _blend(self, lanes: Indices, steps: int, memory: float) -> np.ndarray:
-        """Blend until the particles' correlation with their old places is below `memory`. Say which are stuck."""
+        """Blend until the particles' correlation with their old places is below `memory`."""
         old = self._x(self.z[lanes], lanes)
         correlation = np.ones((len(lanes), old.shape[2]))
         for _ in range(steps * _MOST_BLENDS):
