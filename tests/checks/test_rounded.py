@@ -91,6 +91,30 @@ def test_ties_on_no_even_grid_get_a_warning():
         p_values({"time": np.exp(np.round(np.log(lives(np.random.default_rng(0))), 1))})
 
 
+@pytest.mark.parametrize("units", [400, UNITS])  # the check by simulation, and the large-sample one
+def test_a_mix_of_days_and_weeks_gets_a_warning(units):
+    step = np.resize([1, 7], units)
+    with pytest.warns(cr.InferenceWarning, match="rounded more coarsely.*far too small"):
+        p_values({"time": rounded(lives(np.random.default_rng(0), units), np.round, step)})
+
+
+def test_times_with_two_significant_figures_are_heaped():
+    life = 3 * lives(np.random.default_rng(0), 1000)
+    with pytest.raises(cr.FitError, match="rounded more coarsely"):
+        rounding.grid_step(cr.read({"time": rounded(life, np.round, np.where(life < 100, 1, 10))}))
+
+
+@pytest.mark.parametrize("units", [300, 300_000])
+@pytest.mark.parametrize("shape", [0.4, 1, 5])
+def test_times_on_one_grid_are_not_heaped(units, shape):
+    random = np.random.default_rng(0)
+    for step in (0.002, 0.05, 1 / 12, 0.3):
+        times = rounded(random.weibull(shape, units), np.round, step).round(3)
+        data = cr.read({"time": times})
+        assert rounding.rounding_step(data) == pytest.approx(step, rel=0.02)
+        rounding.require_even_rounding(data, rounding.rounding_step(data))
+
+
 def test_sampling_weights_are_not_ties():
     data = cr.read({"time": lives(np.random.default_rng(0), 200), "w": np.full(200, 50.0)}, weight="w")
     assert rounding.rounding_step(data) is None

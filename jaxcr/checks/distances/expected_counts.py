@@ -53,11 +53,7 @@ def distances(fit: Fit, replicates: int, random: np.random.Generator) -> list[Di
         step = rounding.grid_step(tied)
         refits = [] if step is None else [rounding.refitted(fit, reading) for reading in rounding.readings(tied, step)]
     except FitError as reason:
-        warn(
-            f"many failure times are tied, but the check of fit cannot allow for their rounding, because {reason}. It "
-            "takes them as exact, so its p-values may be far too small. If they were rounded, give each failure as "
-            "the window in which it lies, with time_upper="
-        )
+        rounding.warn_of_ties(reason)
         refits = []
     if not refits:
         return [_distances(Estimate.at(fit, rows), replicates, random, None)]

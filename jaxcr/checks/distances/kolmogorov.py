@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.checks.distances.expected_counts import Distances
-from jaxcr.checks.distances.rounding import rounding_step
+from jaxcr.checks.distances.rounding import require_even_rounding, rounding_step, warn_of_ties
 from jaxcr.checks.nonparametric import enough_at_risk
 from jaxcr.core.data.record import Data, with_kinds
+from jaxcr.core.errors import FitError
 from jaxcr.core.model.coordinates import Coordinates, laws_at
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics.arrays import ByCause, ByRow, Key, Scalar, Vector, pick
@@ -32,6 +33,10 @@ def distances(fit: Fit, replicates: int, seed: int) -> list[Distances]:
     [observed] = _distances(drawn.fits.likelihoods, drawn.fits.solved.solution, step is not None)
     if step is None:
         return [Distances(observed, _simulated(drawn, False))]
+    try:
+        require_even_rounding(fit.data, step)
+    except FitError as reason:
+        warn_of_ties(reason)
     samplers = [Rounded(drawn.sampler.tree, np.float64(step), np.float64(shift)) for shift in (0.5, 0.0)]
     ways = [Replicates.of(drawn.fits, sampler, drawn.streams, replicates) for sampler in samplers]
     return [Distances(observed, _simulated(each, True)) for each in ways]

@@ -12,11 +12,14 @@ from jaxcr.engine import estimation, row_wise
 from jaxcr.fitting.binding import for_fitting, merged_if_integrated
 from jaxcr.fitting.census import census
 from jaxcr.fitting.result import Fit, lacking_causes
+from jaxcr.runtime.eager import warn
 
 _MANY_TIES = 0.05  # as a share of the failures; fewer hardly move the distance
 _LARGE_TIE = 0.1  # as a multiple of the root of the number of failures, which is the size of the gap's noise
 _ON_GRID = 1e-3  # in steps: a time this near to a point of the grid is on it
 _MOSTLY = 0.95  # the share of failures that must be on the grid
+_HEAP = 3.0  # in standard errors: a time with so many more failures than either of its neighbours is a heap
+_MOST_HEAPS, _HEAPS_BY_CHANCE = 2, 1e-3  # allowed for the law's own modes, and for each distinct time
 # A linear update over d standard errors is wrong by about d^2 / n, and the noise is about 1 / root n.
 _NEAR = 0.02  # the largest d^2 / root n
 _MOST_STEPS = 50
@@ -60,7 +63,30 @@ def grid_step(rows: Data) -> float | None:
     step = float(np.median(positive / np.round(positive / step)))  # one gap is too rough to be multiplied
     if np.average(_on_grid(times, step), weights=counts) < _MOSTLY:
         raise FitError("they are not multiples of one step")
+    require_even_rounding(rows, step)
     return step
+
+
+def require_even_rounding(rows: Data, step: float) -> None:
+    """Refuse times that are heaped on some points of the grid, as when some are in days and others in whole weeks."""
+    exact = rows.lower == rows.upper
+    times, index = np.unique(rows.lower[exact], return_inverse=True)
+    counts = np.bincount(index, rows.counts[exact])
+    so_far = np.append(0, np.cumsum(counts))
+    before = so_far[:-1] - so_far[np.searchsorted(times, times - 1.5 * step)]
+    after = so_far[np.searchsorted(times, times + 1.5 * step)] - so_far[1:]
+    beside = np.maximum(before, after)
+    heaps = np.sum(counts - beside > _HEAP * np.sqrt(counts + beside))
+    if heaps > _MOST_HEAPS + _HEAPS_BY_CHANCE * len(times):
+        raise FitError("some times are far more common than their neighbours, as if they were rounded more coarsely")
+
+
+def warn_of_ties(reason: FitError) -> None:
+    warn(
+        f"many failure times are tied, but the check of fit cannot allow for their rounding, because {reason}. Its "
+        "p-values may be far too small. If the times were rounded, give each failure as the window in which it lies, "
+        "with time_upper="
+    )
 
 
 def readings(rows: Data, step: float) -> list[Data]:
