@@ -14,7 +14,7 @@ from jaxcr.core.execution import strategy
 from jaxcr.core.likelihood.loglik import row_terms
 from jaxcr.core.likelihood.rows import Rows, prepare, unit_columns
 from jaxcr.core.model.coordinates import Coordinates, laws_at
-from jaxcr.core.model.law import plus
+from jaxcr.core.model.law import Law, plus
 from jaxcr.core.model.lifetimes import Lifetimes
 from jaxcr.core.model.specification import Model
 from jaxcr.core.numerics import quadrature
@@ -89,12 +89,27 @@ def martingale_residuals(model: Model, fitted: FittedLaws, rows: Data) -> np.nda
     return by_row(_martingale, model, fitted, rows, cost=cost)
 
 
+def intercept_scores(model: Model, fitted: FittedLaws, rows: Data) -> np.ndarray:
+    """Rows by causes: the score that the coefficient of a column of ones would have in that cause's formula."""
+    cost = objective.row_cost(model, rows.kinds) * len(model.causes)
+    return by_row(_time_scale_score if model.effect == "time" else _martingale, model, fitted, rows, cost=cost)
+
+
 def _martingale(model: Model, fitted: FittedLaws, row: Data) -> ByCause:
+    return _score_for(lambda law, by: law._replace(log_hazard_ratio=plus(law.log_hazard_ratio, by)), model, fitted, row)
+
+
+def _time_scale_score(model: Model, fitted: FittedLaws, row: Data) -> ByCause:
+    return _score_for(lambda law, by: law._replace(shift=plus(law.shift, by)), model, fitted, row)
+
+
+def _score_for(moved: Callable[[Law, Array], Law], model: Model, fitted: FittedLaws, row: Data) -> ByCause:
+    """The derivative of the row's term as each cause's law is moved."""
     unit = _one_unit(model, row)
     life = fitted.laws(model, unit.columns)
 
-    def term(logs: ByCause) -> Array:
-        laws = (law._replace(log_hazard_ratio=plus(law.log_hazard_ratio, logs[k])) for k, law in enumerate(life.laws))
+    def term(amounts: ByCause) -> Array:
+        laws = (moved(law, amounts[k]) for k, law in enumerate(life.laws))
         return row_terms(dataclasses.replace(life, laws=tuple(laws)), unit)[0]
 
     with quadrature.forward_mode():

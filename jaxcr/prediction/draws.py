@@ -15,6 +15,7 @@ from jaxcr.fitting.binding import padded, used_rows
 from jaxcr.fitting.result import Fit, lacking_causes
 from jaxcr.prediction.chances import Points
 from jaxcr.prediction.condensed import Condenser
+from jaxcr.prediction.prior import Prior, prior_for
 from jaxcr.prediction.representatives import distinct
 from jaxcr.runtime.eager import warn
 from jaxcr.runtime.seeds import stream
@@ -22,20 +23,22 @@ from jaxcr.runtime.seeds import stream
 # How many rows represent long data, at each try. The sampler evaluates their likelihood some 30,000 times.
 _ROWS, _ROWS_WITH_INTEGRALS = (256, 1024, 4096, 16_384), (64, 256)
 _ROWS_A_PARAMETER = 4  # there are about as many probes, so fewer rows could not be weighted to match them all
+_MOVES = particles.Moves(blends_from=3)  # they reach further along the curved ridge of a shape and several scales
 _MOVES_WITH_INTEGRALS = particles.Moves(1, 2)  # reweighting does most of the work, and each move takes seconds
 _GOOD, _TOLERABLE = 0.15, 0.3  # bounds on the error, in standard errors. Chance alone moves a limit by about 0.07
 
 
 class _Target(NamedTuple):
-    """A likelihood to sample, and the linear map that then gives its draws the fit's covariance."""
+    """A posterior to sample, and the linear map that then gives its draws the fit's covariance."""
 
     rows: Data
-    covariance: np.ndarray  # the inverse of its information
+    covariance: np.ndarray  # the inverse of their information
+    prior: Prior
     stretch: np.ndarray
 
 
 def from_a_fit(fit: Fit, seed: int) -> Points:
-    """Draw from the posterior with a flat link-scale prior. In location-scale families this gives pivotal limits."""
+    """Draw from the posterior, with the prior of `prior.py`."""
     lacking = lacking_causes(fit)
     if lacking:
         raise DataError(
@@ -58,14 +61,16 @@ def _target(fit: Fit) -> _Target:
     chosen, weight = distinct((*keys, rows.history, rows.truncated_at, rows.reported), rows.weight)
     merged = dataclasses.replace(take(plain, chosen), weight=weight)
     if not rows.needs_sandwich:
-        return _Target(merged, top.covariance, np.eye(len(top.x)))
+        return _Target(merged, top.covariance, prior_for(fit, merged, top.covariance), np.eye(len(top.x)))
     # Sampling weights are scaled so that the lightest failure counts as one.
     lightest = 1.0 if rows.sampling is None else rows.sampling[rows.upper < np.inf].min()
     [information] = Fits.of(fit).likelihoods.expand(top.x[None], np.zeros(1, int)).information / lightest
     root = np.linalg.cholesky(information)
     ratios, axes = np.linalg.eigh(root.T @ top.covariance @ root)
     stretch = np.linalg.solve(root.T, axes * np.sqrt(np.abs(ratios)) @ axes.T @ root.T)
-    return _Target(dataclasses.replace(merged, weight=weight / lightest), np.linalg.inv(information), stretch)
+    covariance = np.linalg.inv(information)
+    prior = prior_for(fit, merged, covariance)
+    return _Target(dataclasses.replace(merged, weight=weight / lightest), covariance, prior, stretch)
 
 
 def _stretched(fit: Fit, target: _Target, x: np.ndarray) -> np.ndarray:
@@ -102,11 +107,11 @@ def _draws(fit: Fit, target: _Target, seed: int) -> particles.Particles:
 def _sample(fit: Fit, target: _Target, seed: int) -> particles.Particles:
     model, rows = fit.model, target.rows
     cheap = objective.row_cost(model, rows.kinds) == 1
-    data, moves = (padded(rows), particles.Moves()) if cheap else (rows, _MOVES_WITH_INTEGRALS)
+    data, moves = (padded(rows), _MOVES) if cheap else (rows, _MOVES_WITH_INTEGRALS)
     density = particles.log_densities(Fits(model, None, *pick((data, fit._coordinates, fit._solved), None)), None)
 
     def log_density(x: np.ndarray, samples: Indices) -> np.ndarray:
-        value = density(x, samples)
+        value = density(x, samples) + target.prior.log_density(x)
         if fit.data.needs_sandwich and objective.may_decrease(model):  # a spline must rise once it is stretched, too
             value = np.where(np.isfinite(density(_stretched(fit, target, x), samples)), value, -np.inf)
         return value

@@ -30,6 +30,8 @@ from jaxcr.runtime.progress import doing
 if TYPE_CHECKING:
     import pandas as pd
 
+_MANY_PARAMETERS = 10  # with fewer, draws that are off centre only show a skewed likelihood
+
 
 @eager
 def forecast(
@@ -51,7 +53,7 @@ def forecast(
     both random variation and the uncertainty of the fit: they are quantiles of the count's distribution, averaged over
     draws of the parameters.
 
-    source: a fit, a bootstrap or a posterior. A fit's draws come from the posterior with a flat link-scale prior.
+    source: a fit, a bootstrap or a posterior. A fit's draws come from a posterior with a vague prior.
         The result of `fit_each` gives rows for each group; any `units` then need the group's column too.
     horizons: lengths of time from now. Each unit ages by that much.
     units: the units to forecast, by default the data's right-censored ones. Give a frame or a dict with the
@@ -110,7 +112,25 @@ def _at_draws(outlook: Outlook, source: Source, level: float, seed: int) -> Mome
     moments = outlook.at_draws(points)
     lost = np.isnan(moments.mean).any(axis=(1, 2))
     warn_of_lost(int(lost.sum()), len(lost), level)
-    return moments if lost.all() else pick(moments, ~lost)
+    if lost.all():
+        return moments
+    moments = pick(moments, ~lost)
+    if isinstance(source, Fit) and len(source.model.names) >= _MANY_PARAMETERS:
+        _warn_of_bias(outlook, moments, len(source.model.names))
+    return moments
+
+
+def _warn_of_bias(outlook: Outlook, moments: Moments, parameters: int) -> None:
+    """Each level's draws are slightly biased. In a total over many levels the biases add up, and the errors cancel."""
+    total = np.s_[:, len(outlook.counting.acting), -1:]
+    [[expected]] = outlook.expected.mean[total]
+    [low], [high] = (count_limit(pick(moments, total), chance, outlook.fleet.units.sum()) for chance in (0.25, 0.75))
+    if expected < low - 1 or expected > high + 1:
+        warn(
+            f"these limits may be too {'high' if expected < low else 'low'}: there are too few failures for each of "
+            f"the {parameters} parameters. The expected total, {expected:,.0f}, is outside the middle half of the "
+            f"forecast's distribution, {low:,.0f} to {high:,.0f}. Merge rare levels or causes, or use a simpler model"
+        )
 
 
 def _figures(outlook: Outlook, moments: Moments, level: float, seed: int) -> np.ndarray:

@@ -42,7 +42,7 @@ _FIRST, _RESCUE, _FEWER, _DONE = range(4)  # the attempts, in their order
 class Plan(NamedTuple):
     """How hard a search tries."""
 
-    steps: int | Scalar  # the most Newton steps from each start; within a search it may differ by lane
+    steps: int  # the most Newton steps from each start
     rescue: Status | None  # a search that ends with this status, or a worse one, tries other starts
     confirm: bool = True  # whether the general likelihood must confirm even a closed form
     tether: bool = False  # whether a sample may say nothing of some coefficient; see `newton.ascend`
