@@ -15,7 +15,7 @@ test: $(VENV)/has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-ci: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal -m ci
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "ci and not slow"
 
 test-slow: $(VENV)/has-test
 	$(BIN)/pytest -q -n 2 -m slow

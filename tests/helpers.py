@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
+import pytest
 
 import jaxcr as cr
 from jaxcr.runtime.programs import Program
@@ -118,3 +119,9 @@ def programs_run():
 
     with mock.patch.object(Program, "run", run):
         yield names
+
+
+def some_slow(names, *slow):
+    """Cases for `parametrize`, of which these are left to `make test-slow`."""
+    assert set(slow) <= set(names)
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]

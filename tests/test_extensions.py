@@ -43,7 +43,7 @@ EXTENSIONS = {
     "truncation": Extension({}, {"truncated_at": "limit"}),
     "weights": Extension({}, {"weight": "w"}, refused=PSEUDO),
     "clusters": Extension({}, {"cluster": "site"}, refused=PSEUDO),
-    "copula": Extension({"copula": "frank", "tau": 0.3}),
+    "copula": Extension({"copula": "clayton", "tau": 0.3}),
     "masking": Extension({"masking": "by-cause"}, {"resolved": "found"}),
 }
 

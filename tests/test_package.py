@@ -100,7 +100,7 @@ def test_a_new_family_from_definition_to_intervals():
     assert ((table.lower < table.estimate) & (table.estimate < table.upper)).all()
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_network_comes_near_the_truth_on_held_out_rows_and_beats_a_regression():
     found = runpy.run_path(str(ROOT / "examples" / "neural_network.py"))
     model, held_out, gain = found["model"], found["held_out"], found["gain"]
@@ -111,7 +111,7 @@ def test_a_network_comes_near_the_truth_on_held_out_rows_and_beats_a_regression(
     assert abs(found["wear"] - cr.incidence("wear", found["times"])(model, truth)).mean() < 0.03
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
 def test_a_hierarchical_model_in_numpyro_finds_each_sites_scale_and_wins_by_loo():
     found = runpy.run_path(str(ROOT / "examples" / "hierarchical.py"))

@@ -20,7 +20,7 @@ def test_kundu_and_basus_tables_1_to_4_come_out_to_the_printed_digits():
     assert (len(cells), differing) == (150, ["Table 2, n=10, theta2=1.75"])
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_kundu_and_basus_simulations():
     cells = kundu_basu.simulations("n == 40 and theta2 in (1.5, 2) and method == 'asymp'", 10_000, 0)
     assert agreeing(cells) == len(cells) == 20

@@ -149,7 +149,7 @@ def test_long_data_get_the_large_sample_check_unless_the_replicates_are_few(hybr
 
 @pytest.mark.ci
 @pytest.mark.filterwarnings("ignore::jaxcr.InferenceWarning")
-@pytest.mark.parametrize(("units", "centre"), [(300, 1.05), (30, 0.55)])
+@pytest.mark.parametrize(("units", "centre"), [pytest.param(300, 1.05, marks=pytest.mark.slow), (30, 0.55)])
 def test_the_check_of_inspections_keeps_its_size_when_failures_are_few(units, centre):
     """About 18 and 6 failures. With plain residuals the shares rejected would be about 0.11 and 0.3."""
     edges, rejected = np.append(np.arange(11) / 10, np.inf), []

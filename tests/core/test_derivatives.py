@@ -14,6 +14,7 @@ from jaxcr.core.likelihood.rows import prepare
 from jaxcr.core.model.coordinates import Coordinates
 from jaxcr.core.numerics.expansion import Mode
 from jaxcr.core.numerics.matrices import _sweep, invert
+from tests.helpers import some_slow
 
 CAUSES = ["a", "b", "c"]
 
@@ -39,7 +40,7 @@ CASES = {
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.ci
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", some_slow(CASES, "known causes", "a copula", "unlike causes"))
 def test_the_expansion_is_that_of_the_whole_likelihood(case, monkeypatch):
     frame, family, options = CASES[case]
     model, data, ran = cr.Model(family, CAUSES, **options), cr.read(frame), set()

@@ -74,7 +74,7 @@ def test_order_and_rank_are_those_of_a_stable_sort(count):
     np.testing.assert_array_equal(np.asarray(order)[rank], np.arange(count))
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_an_analysis_agrees_with_that_of_the_closed_form():
     """With unknown causes, and a shape at which the hazard's derivatives overflow far to the left."""
     random = np.random.default_rng(0)
@@ -138,7 +138,7 @@ def test_the_likelihood_its_score_and_simulation_see_a_peak(x64, pair):
     np.testing.assert_allclose(*map(results, both(pair)), rtol=1e-7)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @PEAKS
 def test_quantities_that_are_integrals_see_a_peak(x64, pair):
     """Beside an exponential cause, whose incidence is its rate times the restricted mean."""

@@ -30,7 +30,10 @@ def test_a_fit_compiles_three_programs_and_other_data_none():
     assert (len(first), second) == (3, [])
 
 
-@pytest.mark.parametrize(("method", "most"), [("wald", 8), ("profile", 9), ("calibrated", 13), ("bca", 12)])
+@pytest.mark.parametrize(
+    ("method", "most"),
+    [("wald", 8), ("profile", 9), ("calibrated", 13), pytest.param("bca", 12, marks=pytest.mark.slow)],
+)
 @pytest.mark.filterwarnings("ignore::jaxcr.InferenceWarning")
 @pytest.mark.ci
 def test_another_cause_time_or_level_compiles_nothing(method, most):

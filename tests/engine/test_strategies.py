@@ -89,10 +89,16 @@ def assert_same_replicates(found, wanted):
         np.testing.assert_allclose(found.se[name], wanted.se[name], rtol=1e-4)  # taken one short step apart
 
 
-@pytest.mark.parametrize(
-    ("model", "way"),
-    [pytest.param(m, w, marks=[] if (m, w) in EVERY_DAY else [pytest.mark.ci]) for m in MODELS for w in WAYS],
-)
+# These compile longest. CI still runs each of the two models in the other ways.
+SLOW = {("windows", "from a polynomial"), ("windows", "side by side"), ("copula", "in turn")}
+
+
+def crossing(model, way):
+    mark = pytest.mark.slow if (model, way) in SLOW else pytest.mark.ci
+    return pytest.param(model, way, marks=[] if (model, way) in EVERY_DAY else [mark])
+
+
+@pytest.mark.parametrize(("model", "way"), [crossing(model, way) for model in MODELS for way in WAYS])
 def test_replicates_are_the_same_by_every_strategy(model, way, monkeypatch):
     wanted = plain(model)
     chosen = force(monkeypatch, WAYS[way], Task.REFIT)
@@ -142,7 +148,7 @@ def test_calibration_is_the_same_by_either_driver(model, monkeypatch):
     np.testing.assert_allclose(limits, stepped_limits, rtol=1e-6)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_study_is_the_same_by_either_driver(monkeypatch):
     def studied(way):
         with monkeypatch.context() as patch, programs_run() as names:

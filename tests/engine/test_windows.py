@@ -13,7 +13,7 @@ from jaxcr.engine.batch import Batch, job_of_fitting
 from jaxcr.engine.windows import likelihood
 from jaxcr.fitting.binding import bind, for_fitting, used_rows
 from jaxcr.runtime.eager import eager
-from tests.helpers import programs_run, values
+from tests.helpers import programs_run, some_slow, values
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcr.InferenceWarning")
 IN_PYTHON, COMPILED = "_groups", "_expansion"
@@ -169,7 +169,7 @@ def assert_same_expansions(found, wanted):
 
 
 @pytest.mark.ci
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", some_slow(MODELS, "a printed formula", "sets of three causes", "a shape by group"))
 def test_the_score_and_the_information_are_those_of_the_compiled_rule(model):
     found, wanted, resolved = expansions(*MODELS[model](), spread=0.3)
     assert resolved.all()

@@ -74,6 +74,7 @@ def assert_true_maximum_and_errors(fit, cumulative, table):
     np.testing.assert_allclose(-np.array(bends) / 0.006**2, np.eye(len(steps)), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the hazard of cause a rises so sharply")
 @pytest.mark.parametrize("shape", [0.25, 0.8, 1.0, 1.6, 3.0])
 def test_a_threshold_inside_a_window_has_the_true_maximum_and_errors(shape):
@@ -119,7 +120,7 @@ def test_a_hazard_that_is_unbounded_at_its_threshold_has_the_true_likelihood(x64
         assert found == pytest.approx(loglik_by_scipy(delayed, table[possible], point), abs=1e-7)
 
 
-@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-7), (False, 1e-3)])
+@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-7), pytest.param(False, 1e-3, marks=pytest.mark.slow)])
 def test_it_has_the_true_incidence_and_gradient_in_reverse_mode(x64, double, tolerance):
     point = np.array([0.1, 4.0, 4.3, 0.05])
     steps = 1e-5 * np.diag(point)
@@ -134,6 +135,7 @@ def test_it_has_the_true_restricted_mean(x64):
     assert float(cr.restricted_mean(9.0)(DELAYED, named(point))) == pytest.approx(area_by_scipy(point, 9), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_two_causes_with_one_threshold_give_nan_if_their_first_failures_cannot_be_told_apart(x64):
     model = cr.Model("threshold(weibull)", ["a", "b"], shared=["scale", "threshold"])
 
@@ -168,6 +170,7 @@ def test_a_corner_that_moves_inside_an_integral_gets_a_warning_unless_it_is_held
         cr.fit(cr.read(known), model, fixed={"knot": 4.3})
 
 
+@pytest.mark.slow
 def test_a_held_corner_that_a_covariate_moves_gets_the_warning_too():
     """With all else held at the truth, only the coefficient can show the fault."""
     lives, held = lives_with_a_corner(), {"a.rate": 0.03, "slope": 0.05, "knot": 4.3, "b.rate": 0.05}

@@ -46,7 +46,7 @@ def test_simulated_limits_of_a_rate_match_the_chi_square_law(type_two):
         np.testing.assert_allclose([found.lower, found.upper], wanted, rtol=0.05, err_msg=method)
 
 
-@pytest.mark.parametrize("counted", [False, True])
+@pytest.mark.parametrize("counted", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.ci
 def test_a_rare_cause_is_lost_by_cases_as_often_as_it_should_be_and_never_by_weights(counted):
     """With all 20 times equal to 1, its rate is its share of the weight: binomial, or Beta(1, 19)."""
@@ -173,7 +173,7 @@ def designs():
     ("design", "kind"),
     [
         ("masked at one site", "parametric"),
-        ("late entry", "parametric"),
+        pytest.param("late entry", "parametric", marks=pytest.mark.slow),
         ("late entry", "weights"),
         ("clusters", "cases"),
     ],

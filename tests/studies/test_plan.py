@@ -44,7 +44,7 @@ def unit_by_unit(random, quiet_from, stop, at_least):
 
 
 @pytest.mark.parametrize(("scheme", "quiet_from", "stop", "at_least"), ORDERED, ids=lambda each: type(each).__name__)
-@pytest.mark.ci
+@pytest.mark.slow
 def test_simulation_information_and_duration_against_a_test_run_unit_by_unit(scheme, quiet_from, stop, at_least):
     random = np.random.default_rng(0)
     runs = np.array([unit_by_unit(random, quiet_from, stop, at_least) for _ in range(6000)])

@@ -119,7 +119,7 @@ def test_two_devices_give_the_same_table(unbroken):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_table_for_a_users_family(tmp_path):
     from distributed import Client, LocalCluster
 
