@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MANY_PARAMETERS = 10  # with fewer, draws that are off centre only show a skewed likelihood
+_MOST_GAP = 0.35  # the limits' bias is about twice the gap, and at this size their coverage is near 0.9
 
 
 @eager
@@ -122,14 +123,17 @@ def _at_draws(outlook: Outlook, source: Source, level: float, seed: int) -> Mome
 
 def _warn_of_bias(outlook: Outlook, moments: Moments, parameters: int) -> None:
     """Each level's draws are slightly biased. In a total over many levels the biases add up, and the errors cancel."""
-    total = np.s_[:, len(outlook.counting.acting), -1:]
-    [[expected]] = outlook.expected.mean[total]
-    [low], [high] = (count_limit(pick(moments, total), chance, outlook.fleet.units.sum()) for chance in (0.25, 0.75))
-    if expected < low - 1 or expected > high + 1:
+    from scipy.special import ndtr, ndtri
+
+    total = np.s_[:, len(outlook.counting.acting), -1]
+    [expected], (mean, squares) = outlook.expected.mean[total], pick(moments, total)
+    spread = np.sqrt(np.maximum(mean - squares, 1.0))  # a gap of less than one failure does not matter
+    gap = ndtri(np.mean(ndtr((expected - mean) / spread)))
+    if abs(gap) > _MOST_GAP:
         warn(
-            f"these limits may be too {'high' if expected < low else 'low'}: there are too few failures for each of "
-            f"the {parameters} parameters. The expected total, {expected:,.0f}, is outside the middle half of the "
-            f"forecast's distribution, {low:,.0f} to {high:,.0f}. Merge rare levels or causes, or use a simpler model"
+            f"these limits may be too {'low' if gap > 0 else 'high'}: there are too few failures for each of the "
+            f"{parameters} parameters. The expected total, {expected:,.0f}, is {abs(gap):.2g} standard deviations from "
+            "the middle of the forecast. Merge rare levels or causes, or use a simpler model"
         )
 
 
