@@ -27,6 +27,7 @@ from jaxcr.runtime.items import Chosen, Resident
 from jaxcr.runtime.threads import in_threads, thread_count
 
 COUNT = 2000
+MANY_PARAMETERS = 10  # from this many on, the particles move by blends, until they have left their old places
 _KEPT = 0.6  # the share of the effective sample size that each tempering step keeps
 _MOST_STAGES = 30
 _SAMPLES_AT_ONCE = 25
@@ -48,7 +49,6 @@ class Moves(NamedTuple):
 
     each_stage: int = 3
     at_the_end: int = 8
-    blends_from: int = 10  # with this many parameters they move by blends, until they have left their old places
 
 
 class Particles(NamedTuple):
@@ -131,9 +131,9 @@ class _Swarm:
             if not len(lanes):
                 break
             self._temper(lanes)
-            self._move(lanes, moves.each_stage, _STAGE_MEMORY, moves.blends_from)
+            self._move(lanes, moves.each_stage, _STAGE_MEMORY)
         before = np.quantile(self.z, [0.05, 0.5, 0.95], axis=1)
-        stuck = self._move(np.arange(len(fitted)), moves.at_the_end, _LAST_MEMORY, moves.blends_from)
+        stuck = self._move(np.arange(len(fitted)), moves.at_the_end, _LAST_MEMORY)
         after = np.quantile(self.z, [0.05, 0.5, 0.95], axis=1)
         width = before[2] - before[0]
         unsettled = (after[2] - after[0] > _MOST_SPREAD * width) | (
@@ -158,9 +158,9 @@ class _Swarm:
             chosen = np.searchsorted(passed, (np.arange(COUNT) + self.randoms[lane].random()) / COUNT * passed[-1])
             self.z[lane], self.gap[lane] = self.z[lane, chosen], self.gap[lane, chosen]
 
-    def _move(self, lanes: Indices, steps: int, memory: float, blends_from: int) -> np.ndarray:
+    def _move(self, lanes: Indices, steps: int, memory: float) -> np.ndarray:
         """Move the particles of these samples, and say which samples' particles are stuck."""
-        if self.z.shape[2] >= blends_from:
+        if self.z.shape[2] >= MANY_PARAMETERS:
             return self._blend(lanes, steps, memory)
         return self._walk(lanes, steps)
 

@@ -23,7 +23,7 @@ from jaxcr.runtime.seeds import stream
 # How many rows represent long data, at each try. The sampler evaluates their likelihood some 30,000 times.
 _ROWS, _ROWS_WITH_INTEGRALS = (256, 1024, 4096, 16_384), (64, 256)
 _ROWS_A_PARAMETER = 4  # there are about as many probes, so fewer rows could not be weighted to match them all
-_MOVES = particles.Moves(blends_from=3)  # they reach further along the curved ridge of a shape and several scales
+_LONG_WALK = particles.Moves(each_stage=12)  # to reach along the curved ridge of a shape and its scales
 _MOVES_WITH_INTEGRALS = particles.Moves(1, 2)  # reweighting does most of the work, and each move takes seconds
 _GOOD, _TOLERABLE = 0.15, 0.3  # bounds on the error, in standard errors. Chance alone moves a limit by about 0.07
 
@@ -107,7 +107,8 @@ def _draws(fit: Fit, target: _Target, seed: int) -> particles.Particles:
 def _sample(fit: Fit, target: _Target, seed: int) -> particles.Particles:
     model, rows = fit.model, target.rows
     cheap = objective.row_cost(model, rows.kinds) == 1
-    data, moves = (padded(rows), _MOVES) if cheap else (rows, _MOVES_WITH_INTEGRALS)
+    usual = _LONG_WALK if len(model.names) < particles.MANY_PARAMETERS else particles.Moves()
+    data, moves = (padded(rows), usual) if cheap else (rows, _MOVES_WITH_INTEGRALS)
     density = particles.log_densities(Fits(model, None, *pick((data, fit._coordinates, fit._solved), None)), None)
 
     def log_density(x: np.ndarray, samples: Indices) -> np.ndarray:

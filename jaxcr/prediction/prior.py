@@ -4,7 +4,7 @@ Call a cause's scale, or a coefficient, a *location*. A prior that is flat in ea
 about their shape. If the units are heavily censored, each lot's flat log scale has the effect of one failure fewer on
 the Weibull shape. With 30 lots of 7 failures that lowers the shape by two standard errors, and the forecast with it.
 
-So the prior gets the slope that gives the shapes their modified profile likelihood, in the form of Severini (1999).
+So the prior gets the slope that gives the shapes their modified profile likelihood, in Severini's empirical form.
 That form is the same however the model is written. The slope is that of log |J| - log |I| along the profile, where J
 is the locations' information, and I sums the products of each unit's scores there and at the estimate. One location
 for each cause, or one in all if the causes share a parameter, is left flat, as it is in a model with no others.

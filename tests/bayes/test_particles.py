@@ -44,7 +44,7 @@ def test_the_particles_fill_the_posterior_in_every_direction(causes, monkeypatch
     blends, blended = [], particles.blended
     monkeypatch.setattr(particles, "blended", lambda *given: blends.append(1) or blended(*given))
     found, chances = weibull_causes(np.linspace(10, 100, causes).round())
-    assert bool(blends) == (2 * causes >= particles.Moves().blends_from) == (causes > 4)
+    assert bool(blends) == (2 * causes >= particles.MANY_PARAMETERS) == (causes > 4)
     assert not found.doubtful
     assert np.mean(np.abs(chances - 0.5) > 0.475) == pytest.approx(0.05, abs=0.01)
     # The variances in all directions lie within the range that 500 independent draws would give.
