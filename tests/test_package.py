@@ -72,8 +72,8 @@ PAGES = [
 
 
 def page_case(page):
-    marks = {"researcher": [pytest.mark.slow]}.get(page.stem, [pytest.mark.ci])
-    return pytest.param(page, id=page.name, marks=marks)
+    walk_through = page.stem in ("researcher", "engineer", "accelerated", "biostatistician")
+    return pytest.param(page, id=page.name, marks=pytest.mark.slow if walk_through else pytest.mark.ci)
 
 
 @pytest.mark.parametrize("page", [page_case(page) for page in PAGES])
@@ -92,7 +92,7 @@ def test_the_manuals_code_runs_and_prints_what_it_says(page, tmp_path, monkeypat
     assert anything
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_new_family_from_definition_to_intervals():
     found = runpy.run_path(str(ROOT / "examples" / "new_family.py"))
     fit, table = found["fit"], found["intervals"]

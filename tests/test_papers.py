@@ -48,7 +48,7 @@ def test_conditional_resampling_is_the_hybrid_test_given_how_it_stopped():
         assert stats.ks_2samp(exposures[0][seen == count], exposures[1]).pvalue > 0.001
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_rettigantis_simulations_with_their_bootstraps():
     cells = rettiganti.simulations({"n=50 m=20 C1": rettiganti.designs()["n=50 m=20 C1"]}, 10_000)
     assert agreeing(cells) == len(cells) == 31

@@ -124,7 +124,7 @@ def test_a_peak_is_found_from_the_end_of_time_and_where_there_is_no_other_hazard
     np.testing.assert_allclose(alone(np.inf, 2.0, np.geomspace(1e-12, 1e12, 50)), 2.0, rtol=1e-8)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @PEAKS
 def test_the_likelihood_its_score_and_simulation_see_a_peak(x64, pair):
     data = cr.read({"time": [0.3, 1.001, 7.0, 40.0, 300.0], "cause": ["x", "x", "x", 0, "x"]})

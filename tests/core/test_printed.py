@@ -104,11 +104,10 @@ LONGER = (
     "threshold",
     "alpha power",
     "odd log-logistic",
-    "sharp inverse Gaussian",
-    "Nakagami",
     "beta exponential",
 )
-CASES = [pytest.param(*case, id=name, marks=[pytest.mark.ci] * (name in LONGER)) for name, case in QUICK.items()]
+MARKS = dict.fromkeys(LONGER, pytest.mark.ci) | dict.fromkeys(["sharp inverse Gaussian", "Nakagami"], pytest.mark.slow)
+CASES = [pytest.param(*case, id=name, marks=MARKS.get(name, ())) for name, case in QUICK.items()]
 CASES += [pytest.param(*case, id=name, marks=pytest.mark.slow) for name, case in MORE.items()]
 
 

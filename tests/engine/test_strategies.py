@@ -90,7 +90,13 @@ def assert_same_replicates(found, wanted):
 
 
 # These compile longest. CI still runs each of the two models in the other ways.
-SLOW = {("windows", "from a polynomial"), ("windows", "side by side"), ("copula", "in turn")}
+SLOW = {
+    ("windows", "from a polynomial"),
+    ("windows", "side by side"),
+    ("windows", "in turn"),
+    ("copula", "from a polynomial"),
+    ("copula", "in turn"),
+}
 
 
 def crossing(model, way):

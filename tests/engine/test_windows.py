@@ -169,7 +169,9 @@ def assert_same_expansions(found, wanted):
 
 
 @pytest.mark.ci
-@pytest.mark.parametrize("model", some_slow(MODELS, "a printed formula", "sets of three causes", "a shape by group"))
+@pytest.mark.parametrize(
+    "model", some_slow(MODELS, "a printed formula", "sets of three causes", "a shape by group", "a copula")
+)
 def test_the_score_and_the_information_are_those_of_the_compiled_rule(model):
     found, wanted, resolved = expansions(*MODELS[model](), spread=0.3)
     assert resolved.all()

@@ -120,7 +120,8 @@ def test_a_hazard_that_is_unbounded_at_its_threshold_has_the_true_likelihood(x64
         assert found == pytest.approx(loglik_by_scipy(delayed, table[possible], point), abs=1e-7)
 
 
-@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-7), pytest.param(False, 1e-3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-7), (False, 1e-3)])
 def test_it_has_the_true_incidence_and_gradient_in_reverse_mode(x64, double, tolerance):
     point = np.array([0.1, 4.0, 4.3, 0.05])
     steps = 1e-5 * np.diag(point)
