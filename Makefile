@@ -18,7 +18,7 @@ test-ci: $(VENV)/has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "ci and not slow"
 
 test-slow: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 -m slow
+	$(BIN)/pytest -q -n 2 -m slow --default-compiler
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -76,6 +76,7 @@ def page_case(page):
     return pytest.param(page, id=page.name, marks=pytest.mark.slow if walk_through else pytest.mark.ci)
 
 
+@pytest.mark.default_compiler
 @pytest.mark.parametrize("page", [page_case(page) for page in PAGES])
 def test_the_manuals_code_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

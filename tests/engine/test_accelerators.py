@@ -72,6 +72,7 @@ def test_a_pools_processes_start_without_claiming_the_gpus_memory(monkeypatch):
     assert (inherited, os.environ.get(name)) == (["false"], None)
 
 
+@pytest.mark.default_compiler
 def test_no_product_is_fused_with_one_of_our_sums():
     """At this size JAX 0.10.2 gets half of the first sums wrong, if it is allowed to fuse them."""
     random = np.random.default_rng(0)

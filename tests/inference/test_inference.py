@@ -12,7 +12,7 @@ import jaxcr as cr
 from jaxcr.core.data.record import with_kinds
 from tests.helpers import EXPONENTIAL, RATES, TRUTH, WEIBULL, field_table, many
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.default_compiler]
 KEY, S = jax.random.key(0), cr.schemes
 ONE = cr.Model("exponential", ["failure"])
 
