@@ -1,5 +1,6 @@
 """Read a table from a workbook, without mistaking errors or merged cells for blanks."""
 
+import inspect
 import io
 from collections.abc import Iterator
 
@@ -62,12 +63,15 @@ def _check_extent(title: str, sheet: Scan, others: bool) -> None:
 def _grids(content: bytes, sheet: str | None) -> Iterator[tuple[str, Grid]]:
     import python_calamine
 
+    # Our own scan finds the merged cells. From 0.12, calamine warns unless it is told whether to load them.
+    accepted = inspect.signature(python_calamine.CalamineWorkbook.get_sheet_by_name).parameters
+    options = {"load_merged_cells": False} if "load_merged_cells" in accepted else {}
     try:
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         if sheet is not None and sheet not in book.sheet_names:
             raise DataError(f"no sheet {sheet!r}: the workbook has {', '.join(book.sheet_names)}")
         for title in book.sheet_names if sheet is None else [sheet]:
-            yield title, book.get_sheet_by_name(title).to_python(skip_empty_area=False)  # type: ignore[misc]
+            yield title, book.get_sheet_by_name(title, **options).to_python(skip_empty_area=False)  # type: ignore[misc]
     except python_calamine.CalamineError as error:
         raise DataError(f"cannot read the workbook ({error}): save it again as xlsx or CSV") from None
 
