@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcr.bayes import particles
-from jaxcr.core.data.record import Data, take
+from jaxcr.core.data.record import Data, take, with_kinds
 from jaxcr.core.derivatives import objective
 from jaxcr.core.errors import DataError
 from jaxcr.core.numerics.arrays import Indices, pick
+from jaxcr.engine import row_wise
 from jaxcr.fitting.batches import Fits
 from jaxcr.fitting.binding import padded, used_rows
 from jaxcr.fitting.result import Fit, lacking_causes
@@ -26,6 +27,7 @@ _ROWS_A_PARAMETER = 4  # there are about as many probes, so fewer rows could not
 _LONG_WALK = particles.Moves(each_stage=12)  # to reach along the curved ridge of a shape and its scales
 _MOVES_WITH_INTEGRALS = particles.Moves(1, 2)  # reweighting does most of the work, and each move takes seconds
 _GOOD, _TOLERABLE = 0.15, 0.3  # bounds on the error, in standard errors. Chance alone moves a limit by about 0.07
+_NEGLIGIBLE = 1e-8  # a singular value of the scores, as a share of the largest
 
 
 class _Target(NamedTuple):
@@ -62,15 +64,30 @@ def _target(fit: Fit) -> _Target:
     merged = dataclasses.replace(take(plain, chosen), weight=weight)
     if not rows.needs_sandwich:
         return _Target(merged, top.covariance, prior_for(fit, merged, top.covariance), np.eye(len(top.x)))
-    # Sampling weights are scaled so that the lightest failure counts as one.
-    lightest = 1.0 if rows.sampling is None else rows.sampling[rows.upper < np.inf].min()
-    [information] = Fits.of(fit).likelihoods.expand(top.x[None], np.zeros(1, int)).information / lightest
+    one_failure = _weight_of_one_failure(fit, rows)
+    [information] = Fits.of(fit).likelihoods.expand(top.x[None], np.zeros(1, int)).information / one_failure
     root = np.linalg.cholesky(information)
     ratios, axes = np.linalg.eigh(root.T @ top.covariance @ root)
     stretch = np.linalg.solve(root.T, axes * np.sqrt(np.abs(ratios)) @ axes.T @ root.T)
     covariance = np.linalg.inv(information)
     prior = prior_for(fit, merged, covariance)
-    return _Target(dataclasses.replace(merged, weight=weight / lightest), covariance, prior, stretch)
+    return _Target(dataclasses.replace(merged, weight=weight / one_failure), covariance, prior, stretch)
+
+
+def _weight_of_one_failure(fit: Fit, rows: Data) -> float:
+    """The sampling weight that counts as one failure when the likelihood is sampled.
+
+    For any one combination of the parameters, that is the weighted mean of the weights of the failures that it rests
+    on, as in Kish's effective sample size. The least such mean is taken, so that no level has less than one failure.
+    """
+    if rows.sampling is None:
+        return 1.0
+    failed = rows.upper < np.inf
+    failures, sampling = with_kinds(take(rows, failed), rows.kinds), rows.sampling[failed]
+    scores = np.sqrt(failures.weight)[:, None] * row_wise.failure_scores(fit.model, fit._fitted, failures)
+    axes, sizes, _ = np.linalg.svd(scores, full_matrices=False)
+    axes = axes[:, sizes > _NEGLIGIBLE * sizes[0]]
+    return float(np.linalg.eigvalsh(sampling * axes.T @ axes)[0])
 
 
 def _stretched(fit: Fit, target: _Target, x: np.ndarray) -> np.ndarray:

@@ -26,7 +26,9 @@ from jaxcr.runtime.eager import warn
 
 _STEP = 0.01  # of the central differences, in standard errors
 _ROWS_AT_ONCE = 20_000
-_NO_SCORE = 1e-6  # as a share of the information; the score of a level with a single unit is 0
+_SMALL_SCORES = (
+    0.1  # their sum of squares, as a share of the information. A direction with this much gets half its tilt
+)
 _REACH = 4.0  # in standard errors: how far the tilt goes on rising, beyond the shift that it makes
 
 
@@ -155,8 +157,12 @@ def _split(directions: Matrix, information: Matrix) -> tuple[Matrix, Matrix]:
 
 
 def _inverses(directions: Matrix, information: Matrix, products: Matrix) -> np.ndarray:
-    """The inverses of the information and of the products, within those of the directions that have a score."""
+    """The inverses of the information and of the products, within these directions.
+
+    The products are usually about as large as the information. In a level of one or two units that have all failed
+    they can be nearly 0, and dividing by them would give any slope at all. Such a level needs no tilt, so it fades out.
+    """
     steps = _split(directions, information)[0]
     sizes, axes = np.linalg.eigh(steps.T @ products @ steps)
-    steps, sizes = steps @ axes[:, sizes > _NO_SCORE], sizes[sizes > _NO_SCORE]
-    return np.stack([steps @ steps.T, steps / sizes @ steps.T])
+    steps, inverse_sizes = steps @ axes, sizes / (sizes**2 + _SMALL_SCORES**2)
+    return np.stack([steps * (sizes * inverse_sizes) @ steps.T, steps * inverse_sizes @ steps.T])

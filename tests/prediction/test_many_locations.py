@@ -102,6 +102,36 @@ def test_complete_lognormal_lots_have_no_slope(monkeypatch):
     np.testing.assert_allclose(list(slope.values()), 0, atol=1e-3)
 
 
+@pytest.mark.parametrize("gap", [-0.01, 0, 0.003, 0.03, 0.1])
+def test_a_lot_of_two_nearly_equal_lives_says_little_about_the_others(gap):
+    """Given the load, its lives differ by the share `gap`, so its scores are nearly 0. The main lot has 80 failures."""
+    random = np.random.default_rng(0)
+    load = random.uniform(0, 2, 200)
+    life = np.exp(4 - load) * random.weibull(2, 200)
+    main = pd.DataFrame({"time": np.minimum(life, 12), "status": 1 * (life < 12), "load": load, "lot": "main"})
+    alone = cr.fit(cr.read(main), formula="load")
+    lives = 4 * np.exp([0, alone.params["failure:load"] + gap])
+    pilot = pd.DataFrame({"time": lives, "status": 1, "load": [0.0, 1.0], "lot": "pilot"})
+    both = cr.fit(cr.read(pd.concat([main, pilot])), formula="load + lot")
+    np.testing.assert_allclose(*(cr.forecast(fit, 12)[["lower", "upper"]] for fit in (both, alone)), atol=3)
+
+
+def test_one_failure_of_little_weight_leaves_the_limits_alone():
+    table = lots(6, 500, 7)
+    light = pd.DataFrame({"time": [0.3], "status": 1, "lot": "L00", "count": 1, "w": 0.001})
+    fit = cr.fit(cr.read(pd.concat([table.assign(w=1.0), light]), weight="w"), formula="lot")
+    assert_tails(cr.forecast(fit, 1), counts_of_lots(table))
+
+
+def test_a_lot_whose_failures_are_all_light_sets_the_weight_of_one_failure():
+    table = lots(3, 500, 7).assign(w=lambda x: np.where(x["lot"] == "L01", 2.0, 30.0))
+    fit = cr.fit(cr.read(table, weight="w"), "exponential", formula="lot")
+    assert eager(draws._weight_of_one_failure)(fit, fit.data) == pytest.approx(2)
+    kish = (7 * 2**2 + 14 * 30**2) / (7 * 2 + 14 * 30)
+    fit = cr.fit(fit.data, "exponential")
+    assert eager(draws._weight_of_one_failure)(fit, fit.data) == pytest.approx(kish)
+
+
 def test_the_slope_does_not_depend_on_the_blocks_of_rows(monkeypatch):
     fit = cr.fit(cr.read(lots(6, 500, 7)), formula="lot")
     whole = slope_of(fit)
