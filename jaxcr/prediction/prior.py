@@ -26,9 +26,7 @@ from jaxcr.runtime.eager import warn
 
 _STEP = 0.01  # of the central differences, in standard errors
 _ROWS_AT_ONCE = 20_000
-_SMALL_SCORES = (
-    0.1  # their sum of squares, as a share of the information. A direction with this much gets half its tilt
-)
+_SMALL_SCORES = 0.1  # the tilt is halved where the scores' sum of squares is this share of the information
 _REACH = 4.0  # in standard errors: how far the tilt goes on rising, beyond the shift that it makes
 
 
