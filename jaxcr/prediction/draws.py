@@ -80,13 +80,14 @@ def _weight_of_one_failure(fit: Fit, rows: Data) -> float:
     For any one combination of the parameters, that is the weighted mean of the weights of the failures that it rests
     on, as in Kish's effective sample size. The least such mean is taken, so that no level has less than one failure.
     """
+    from scipy.linalg import orth
+
     if rows.sampling is None:
         return 1.0
     failed = rows.upper < np.inf
     failures, sampling = with_kinds(take(rows, failed), rows.kinds), rows.sampling[failed]
     scores = np.sqrt(failures.weight)[:, None] * row_wise.failure_scores(fit.model, fit._fitted, failures)
-    axes, sizes, _ = np.linalg.svd(scores, full_matrices=False)
-    axes = axes[:, sizes > _NEGLIGIBLE * sizes[0]]
+    axes = orth(scores, rcond=_NEGLIGIBLE)
     return float(np.linalg.eigvalsh(sampling * axes.T @ axes)[0])
 
 

@@ -102,9 +102,9 @@ def test_complete_lognormal_lots_have_no_slope(monkeypatch):
     np.testing.assert_allclose(list(slope.values()), 0, atol=1e-3)
 
 
-@pytest.mark.parametrize("gap", [-0.01, 0, 0.003, 0.03, 0.1])
+@pytest.mark.parametrize("gap", [-0.01, 0, 0.003, 0.03, 0.1, 0.25, -0.4, 0.4, 0.7])
 def test_a_lot_of_two_nearly_equal_lives_says_little_about_the_others(gap):
-    """Given the load, its lives differ by the share `gap`, so its scores are nearly 0. The main lot has 80 failures."""
+    """Given the load, its log lives differ by `gap`. Its tilt is halved near 0.3. The main lot has some 80 failures."""
     random = np.random.default_rng(0)
     load = random.uniform(0, 2, 200)
     life = np.exp(4 - load) * random.weibull(2, 200)
@@ -129,6 +129,14 @@ def test_a_lot_whose_failures_are_all_light_sets_the_weight_of_one_failure():
     assert eager(draws._weight_of_one_failure)(fit, fit.data) == pytest.approx(2)
     kish = (7 * 2**2 + 14 * 30**2) / (7 * 2 + 14 * 30)
     fit = cr.fit(fit.data, "exponential")
+    assert eager(draws._weight_of_one_failure)(fit, fit.data) == pytest.approx(kish)
+
+
+def test_counted_failures_at_one_time_get_kishs_weight():
+    """They have one score for two parameters, and the direction without a score must not count."""
+    table = {"time": [3, 3, 10], "status": [1, 1, 0], "count": [4, 9, 200], "w": [2.0, 30.0, 30.0]}
+    fit = cr.fit(cr.read(table, weight="w"))
+    kish = (4 * 2**2 + 9 * 30**2) / (4 * 2 + 9 * 30)
     assert eager(draws._weight_of_one_failure)(fit, fit.data) == pytest.approx(kish)
 
 

@@ -99,9 +99,10 @@ def _without_scores(gaps: np.ndarray, scores: np.ndarray, rows: Data) -> tuple[n
     Plain residuals are too small when failures are few: with 18 of them, the check would reject a true model twice as
     often as it should. The second result is the total of the part that the scores explain.
     """
+    from scipy.linalg import orth
+
     root = np.sqrt(rows.weight)[:, None]
-    basis, sizes, _ = np.linalg.svd(root * scores, full_matrices=False)
-    basis = basis[:, sizes > 1e-10 * sizes[0]]
+    basis = orth(root * scores, rcond=1e-10)
     slopes = basis.T @ (root * gaps)
     residuals = gaps - basis @ slopes / root
     leverage = np.sum(basis**2, axis=1) / np.maximum(rows.counts, 1)
